@@ -1,0 +1,17 @@
+"""Gait: gyroscope and accelerometer, in the OU-ISIR file layout.
+
+    python -m procti_jax.main --config=configs/gait.py[:fast]
+
+Scores and run times are in docs/results.md.
+"""
+
+from procti_jax import make_config
+
+
+def get_config(recipe="paper"):
+    config = make_config(recipe)
+    config.data.name = "gait"
+    config.data.window = 128
+    if recipe == "paper":
+        config.train.batch_size = 64
+    return config

@@ -1,0 +1,20 @@
+"""PhysioNet 2019: 38 hourly variables from intensive care.
+
+    python -m procti_jax.main --config=configs/physionet.py[:fast]
+
+Scores and run times are in docs/results.md.
+"""
+
+from procti_jax import make_config
+
+
+def get_config(recipe="paper"):
+    config = make_config(recipe)
+    config.data.name = "physionet"
+    config.data.window = 96
+    if recipe == "paper":
+        config.train.batch_size = 8
+        config.model.encoder_width = 64
+        config.model.width = 64
+        config.model.slots = 32
+    return config

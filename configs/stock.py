@@ -1,0 +1,17 @@
+"""Google share prices: 6 daily variables.
+
+    python -m procti_jax.main --config=configs/stock.py[:fast]
+
+Scores and run times are in docs/results.md.
+"""
+
+from procti_jax import make_config
+
+
+def get_config(recipe="paper"):
+    config = make_config(recipe)
+    config.data.name = "stock"
+    config.data.window = 48
+    if recipe == "paper":
+        config.train.batch_size = 53  # every training window, so one update per epoch
+    return config

@@ -1,0 +1,17 @@
+"""Jena weather: the 2020 file's 21 variables, or the 2009-2016 file's 14.
+
+    python -m procti_jax.main --config=configs/weather.py[:fast]
+
+Scores and run times are in docs/results.md.
+"""
+
+from procti_jax import make_config
+
+
+def get_config(recipe="paper"):
+    config = make_config(recipe)
+    config.data.name = "weather"
+    config.data.window = 96
+    if recipe == "paper":
+        config.train.batch_size = 16
+    return config

@@ -1,0 +1,73 @@
+"""Writes that either finish or leave the old contents in place."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from procti_jax.errors import ProctiError
+
+PARTIAL_PREFIX = ".partial-"
+
+
+def check_writable(path: Path, *, folder: bool = False) -> None:
+    """Fail now, not after minutes of training, if `path` cannot be written."""
+    if path.exists() and not (path.is_dir() if folder else path.is_file()):
+        raise ProctiError(f"{path} exists and is not a {'folder' if folder else 'file'}. Choose another path.")
+    parent = path.absolute().parent
+    if folder:
+        parent = next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())
+    try:
+        with tempfile.TemporaryFile(dir=parent):
+            pass
+    except OSError as error:
+        raise ProctiError(
+            f"Cannot write {path}: {error.strerror}. Create the folder, or choose another path."
+        ) from error
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path; the file or folder written there then takes the place of `path`."""
+    path = path.resolve()
+    scratch = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        yield scratch
+        _flush(scratch)
+        _swap(scratch, path)
+    except OSError as error:
+        raise ProctiError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another path; "
+            "what was there before is unchanged."
+        ) from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def _flush(path: Path) -> None:
+    for file in [path] if path.is_file() else filter(Path.is_file, path.rglob("*")):
+        with file.open("rb+") as handle:
+            os.fsync(handle.fileno())
+
+
+def _swap(scratch: Path, path: Path) -> None:
+    if scratch.is_dir() and path.is_dir():
+        # A folder cannot be renamed over another, so the old one steps aside first.
+        previous = path.with_name(f"{path.name}.previous-{uuid.uuid4().hex[:8]}")
+        path.rename(previous)
+        scratch.rename(path)
+        shutil.rmtree(previous)
+        return
+    if path.is_file():
+        shutil.copymode(path, scratch)
+    os.replace(scratch, path)

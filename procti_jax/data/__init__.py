@@ -1,0 +1,1 @@
+"""Series, windows, masks and scaling, and one module per benchmark set."""

@@ -1,0 +1,66 @@
+"""Random masks, drawn on the device. True means that the value stays visible."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+
+Mask = Bool[Array, "window step feature"]
+Shape = tuple[int, ...]
+
+MEAN_GAP = 6.0
+
+
+def markov(key: PRNGKeyArray, shape: Shape, rate: ArrayLike, mean_gap: ArrayLike = MEAN_GAP) -> Mask:
+    """One two-state chain per feature, hiding a share `rate` in gaps of geometric length."""
+    chances = jnp.moveaxis(jax.random.uniform(key, shape), 1, 0)
+    ends = 1 / jnp.asarray(mean_gap)
+    begins = ends * rate / (1 - jnp.asarray(rate))
+
+    def advance(hidden: Array, chance: Array) -> tuple[Array, Array]:
+        return jnp.where(hidden, chance >= ends, chance < begins), hidden
+
+    # The first chance sets the first state, so it goes last, where its effect is discarded.
+    _, hidden = jax.lax.scan(advance, chances[0] < rate, jnp.roll(chances, -1, axis=0))
+    return ~jnp.moveaxis(hidden, 0, 1)
+
+
+def exact_count(key: PRNGKeyArray, shape: Shape, rate: float) -> Mask:
+    """The authors' Beijing test masks: even runs, then single flips until round(rate L) cells are hidden."""
+    chain_key, flip_key = jax.random.split(key)
+    order = markov(chain_key, shape, 0.5) + jax.random.uniform(flip_key, shape)
+    return order.argsort(axis=1).argsort(axis=1) >= round(rate * shape[1])
+
+
+def feature_drop(key: PRNGKeyArray, shape: Shape, count: ArrayLike, droppable: ArrayLike = True) -> Mask:
+    """Hide `count` of the droppable features throughout each window."""
+    order = jnp.where(droppable, jax.random.uniform(key, (shape[0], 1, shape[2])), 2.0)
+    return jnp.broadcast_to(order.argsort(axis=2).argsort(axis=2) >= count, shape)
+
+
+def sensor(key: PRNGKeyArray, shape: Shape, outage: int = 48) -> Mask:
+    """Gaps as real sensors have them: 15% of cells in short gaps, 5% in outages of `outage` rows."""
+    gap_key, outage_key = jax.random.split(key)
+    windows, steps, features = shape
+    # Outages may have begun before the first row. Their rate allows for those that overlap.
+    begins = jax.random.bernoulli(outage_key, 1 - 0.95 ** (1 / outage), (windows, steps + outage, features))
+    begun = jnp.cumsum(begins, axis=1)
+    return markov(gap_key, shape, 0.15 / 0.95) & (begun[:, outage:] == begun[:, :steps])
+
+
+def varied(key: PRNGKeyArray, shape: Shape) -> Mask:
+    """Every kind of gap that `fast` must handle, mixed from window to window."""
+    windows, steps, features = shape
+    dial_key, gap_key, drop_key = jax.random.split(key, 3)
+    kind, rate, gap, count, span, offset = jax.random.uniform(dial_key, (6, windows, 1, 1)[::-1]).T
+    has_outage, has_blackout = kind < 0.35, kind > 0.9
+
+    # Beside an outage the other sensors are mostly working.
+    rate = jnp.where(has_outage, 0.5 * rate**3, 0.05 + 0.7 * rate)
+    mean_gap = jnp.maximum(jnp.interp(gap, jnp.array([0, 0.3, 0.8, 1]), jnp.array([1, 5, 7, 16])), rate / (1 - rate))
+    gaps = markov(gap_key, shape, rate[:, 0], mean_gap[:, 0])
+
+    dropped = 1 + jnp.floor(count * max(2, features // 5))
+    sensors_out = ~feature_drop(drop_key, shape, jnp.minimum(dropped, max(features - 1, 1))) & has_outage
+    length = steps * jnp.where(has_outage, jnp.minimum(0.2 + 1.8 * span, 1), 0.02 + span**3)
+    position = jnp.arange(steps)[:, None] - jnp.floor(offset * jnp.maximum(steps - length, 0))
+    return gaps & ~((sensors_out | has_blackout) & (position >= 0) & (position < length))

@@ -1,0 +1,45 @@
+"""From a series' own units to z-units and back."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from procti_jax.data.clock import clock_inputs, learnable_cycles
+from procti_jax.data.series import Series
+
+# Squares of anything larger would overflow float32 inside the networks.
+_LARGEST = 1e12
+
+
+class Scaled(NamedTuple):
+    """Series as a model reads them: z-units, NaN in the gaps, and the clock."""
+
+    values: Float[np.ndarray, "row feature"]
+    clock: Float[np.ndarray, "row clock"]
+    scorable: Bool[np.ndarray, " row"]
+    lengths: Int[np.ndarray, " series"]
+
+
+class Scaler(NamedTuple):
+    mean: Float[np.ndarray, " feature"]
+    deviation: Float[np.ndarray, " feature"]
+    cycles: Bool[np.ndarray, " cycle"]
+
+    @classmethod
+    def fit(cls, train: Series) -> "Scaler":
+        mean, deviation = np.zeros(train.values.shape[1]), np.ones(train.values.shape[1])
+        for feature, column in enumerate(train.values.T):
+            known = column[~np.isnan(column)].astype(np.float64)
+            if known.size:
+                mean[feature] = known.mean()
+                deviation[feature] = known.std() if np.ptp(known) > 0 else 1.0
+        return cls(mean, deviation, learnable_cycles(train))
+
+    def scale(self, series: Series) -> Scaled:
+        values = np.clip((series.values - self.mean) / self.deviation, -_LARGEST, _LARGEST)
+        scorable = np.ones(len(values), bool) if series.scorable is None else series.scorable
+        return Scaled(values.astype(np.float32), clock_inputs(series, self.cycles), scorable, series.lengths)
+
+    def unscale(self, values: Float[np.ndarray, "*cells feature"]) -> Float[np.ndarray, "*cells feature"]:
+        return values * self.deviation + self.mean

@@ -1,0 +1,64 @@
+"""Many series of unequal length, stored end to end."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+
+@dataclass(frozen=True)
+class Series:
+    """Measurements in their own units, NaN where there is none."""
+
+    values: Float[np.ndarray, "row feature"]
+    lengths: Int[np.ndarray, " series"]
+    # Wall-clock time in seconds since 1970, where the data has a clock.
+    seconds: Float[np.ndarray, " row"] | None = None
+    # Rows that may be scored; the others only give context. None means all.
+    scorable: Bool[np.ndarray, " row"] | None = None
+
+    @property
+    def starts(self) -> Int[np.ndarray, " series"]:
+        return np.cumsum(self.lengths) - self.lengths
+
+    def pieces(self, starts: Int[np.ndarray, " piece"], lengths: Int[np.ndarray, " piece"]) -> "Series":
+        """The given stretches of rows, each as a series of its own."""
+        rows = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+        return Series(
+            self.values[rows],
+            lengths,
+            None if self.seconds is None else self.seconds[rows],
+            None if self.scorable is None else self.scorable[rows],
+        )
+
+    def select(self, which: np.ndarray) -> "Series":
+        return self.pieces(self.starts[which], self.lengths[which])
+
+    def without(self, cells: Bool[np.ndarray, "row #feature"]) -> "Series":
+        return replace(self, values=np.where(cells, np.nan, self.values))
+
+
+@dataclass(frozen=True)
+class Records:
+    """A benchmark set as read from its files, before any split."""
+
+    series: Series
+    features: tuple[str, ...]
+    # The station, patient or person behind each series.
+    owners: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Splits:
+    train: Series
+    validation: Series
+    test: Series
+    features: tuple[str, ...]
+    # The features that a feature drop may hide. None means all.
+    droppable: tuple[str, ...] | None = None
+
+
+def join(parts: Sequence[np.ndarray], seconds: Sequence[np.ndarray] | None = None) -> Series:
+    lengths = np.array([len(part) for part in parts])
+    return Series(np.concatenate(parts), lengths, None if seconds is None else np.concatenate(seconds))

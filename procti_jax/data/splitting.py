@@ -1,0 +1,26 @@
+"""The two 70:15:15 splits of the benchmarks."""
+
+import numpy as np
+
+from procti_jax.data.series import Records, Splits
+
+
+def _boundaries(count: int) -> list[int]:
+    train = int(0.7 * count)
+    return [train, train + int(0.15 * count)]
+
+
+def split_in_time(records: Records) -> Splits:
+    """Cut one long series into its past, its middle and its future."""
+    rows = len(records.series.values)
+    edges = np.array([0, *_boundaries(rows), rows])
+    train, validation, test = (records.series.pieces(edges[[i]], np.diff(edges)[[i]]) for i in range(3))
+    return Splits(train, validation, test, records.features)
+
+
+def split_by_owner(records: Records, seed: int) -> Splits:
+    """Shuffle patients or people, and keep all of each one's series on one side."""
+    owners, owner_of_series = np.unique(records.owners, return_inverse=True)
+    groups = np.split(np.random.default_rng(seed).permutation(len(owners)), _boundaries(len(owners)))
+    train, validation, test = (records.series.select(np.isin(owner_of_series, group)) for group in groups)
+    return Splits(train, validation, test, records.features)
