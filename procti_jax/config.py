@@ -41,8 +41,8 @@ _RECIPES: dict[str, dict[str, Any]] = {
         "eval": {"calibrate": False},
     },
     "fast": {
-        "model": {"width": 0, "frequency": True, "cross_feature": True, "clock": True},
-        "train": {"batch_size": 32, "learning_rate": 6e-3, "checkpoint_every": 500},
+        "model": {"width": 0, "stages": 2, "frequency": True, "cross_feature": True, "clock": True},
+        "train": {"batch_size": 16, "learning_rate": 5e-3, "checkpoint_every": 500},
         "eval": {"calibrate": True},
     },
 }
@@ -55,7 +55,14 @@ _CHOICES = {
 _VARIANTS = {"paper": tuple("ABCDEFG"), "fast": ("A", "E")}
 _MAY_BE_ZERO = {"train.steps", "train.seeds_at_once", "eval.max_windows", "model.alpha", "model.cutoff"}
 # These change where or how a run is computed and scored, never its weights.
-_FREE_TO_CHANGE = ("seeds", "eval.", "data.path", "train.checkpoint_every", "train.seeds_at_once", "model.remat")
+_FREE_TO_CHANGE = (
+    "seeds",
+    "eval.",
+    "data.path",
+    "train.checkpoint_every",
+    "train.seeds_at_once",
+    "model.remat",
+)
 
 
 def make_config(recipe: str = "paper") -> ConfigDict:
@@ -115,14 +122,27 @@ def validate(config: ConfigDict) -> None:
     for key, value in flat.items():
         if type(value) in (int, float):
             zero_allowed = key in _MAY_BE_ZERO or defaults[key] == 0
-            require(value > 0 or (zero_allowed and value == 0), key, "0 or more" if zero_allowed else "above 0")
+            require(
+                value > 0 or (zero_allowed and value == 0), key, "0 or more" if zero_allowed else "above 0"
+            )
     require(config.data.window >= 8, "data.window", "at least 8")
     require(bool(config.seeds) and all_within("seeds", int, 0, 2**31 - 1), "seeds", "distinct whole numbers")
     # Above 6/7 a chain with gaps of mean length 6 cannot hide enough.
-    require(all_within("eval.ratios", float, 0.001, 6 / 7), "eval.ratios", "distinct shares from 0.001 to 0.85")
+    require(
+        all_within("eval.ratios", float, 0.001, 6 / 7), "eval.ratios", "distinct shares from 0.001 to 0.85"
+    )
     require(all_within("eval.drops", int, 1, 10**6), "eval.drops", "distinct whole numbers from 1")
     require(all_within("eval.outages", int, 1, 10**6), "eval.outages", "distinct whole numbers from 1")
+    require(
+        any(flat[f"eval.{kind}"] for kind in ("ratios", "drops", "outages")),
+        "eval.ratios",
+        "non-empty, or eval.drops must",
+    )
     if config.recipe == "paper":
-        for width, heads in [("width", "heads"), ("encoder_width", "heads"), ("prototype_width", "prototype_heads")]:
+        for width, heads in [
+            ("width", "heads"),
+            ("encoder_width", "heads"),
+            ("prototype_width", "prototype_heads"),
+        ]:
             fits = config.model[width] % config.model[heads] == 0 and config.model[width] % 4 == 0
             require(fits, f"model.{width}", f"a multiple of 4 and of model.{heads}")

@@ -57,6 +57,8 @@ class Splits:
     features: tuple[str, ...]
     # The features that a feature drop may hide. None means all.
     droppable: tuple[str, ...] | None = None
+    # Whether scoring hides an exact count of cells in place of running the Markov chain.
+    exact_masks: bool = False
 
 
 def join(parts: Sequence[np.ndarray], seconds: Sequence[np.ndarray] | None = None) -> Series:

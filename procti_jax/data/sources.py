@@ -1,5 +1,6 @@
 """Finding a benchmark set's files, downloading them where their terms allow."""
 
+import contextlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,7 +32,9 @@ def locate(source: Source, path: str = "") -> list[Path]:
     folder = Path(path).expanduser() if path else data_folder(source.name)
     if folder.is_file():
         return [folder]
-    remedy = f"Get it from {source.origin}, and put it in {folder} (or set --config.data.path or PROCTI_DATA_DIR)."
+    remedy = (
+        f"Get it from {source.origin}, and put it in {folder} (or set --config.data.path or PROCTI_DATA_DIR)."
+    )
     # Marks a download that stopped between two files, which would otherwise pass for the whole set.
     unfinished = folder / ".downloading"
     wanted = unfinished.exists() or not _matches(source, folder)
@@ -46,16 +49,12 @@ def locate(source: Source, path: str = "") -> list[Path]:
             unfinished.unlink()
         except (OSError, ValueError) as error:
             if not any((folder / download.filename).exists() for download in source.downloads):
-                _forget(unfinished)
+                with contextlib.suppress(OSError):
+                    unfinished.unlink()
             raise ProctiError(f"Could not download the {source.name} data ({error}). {remedy}") from error
     if files := _matches(source, folder):
         return files
     raise ProctiError(f"No {source.name} data ({' or '.join(source.patterns)}) in {folder}. {remedy}")
-
-
-def _forget(marker: Path) -> None:
-    if marker.exists():
-        marker.unlink()
 
 
 def _matches(source: Source, folder: Path) -> list[Path]:

@@ -1,0 +1,43 @@
+"""The paper's denoising diffusion: 50 steps, predicting the noise."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+STEPS = 50
+BETA = np.linspace(1e-4**0.5, 0.2**0.5, STEPS) ** 2
+# alpha-bar: the share of the signal's variance left after each step.
+SIGNAL_SHARE = np.cumprod(1 - BETA)
+
+Signal = Float[Array, "window step feature"]
+# From noisy values and each window's diffusion step to the predicted noise.
+Denoiser = Callable[[Signal, Int[Array, " window"]], Signal]
+
+
+def corrupt(key: PRNGKeyArray, clean: Signal) -> tuple[Signal, Int[Array, " window"], Signal]:
+    """A training example: the noisy values, each window's diffusion step, and the noise to predict."""
+    step_key, noise_key = jax.random.split(key)
+    step = jax.random.randint(step_key, clean.shape[:1], 0, STEPS)
+    noise = jax.random.normal(noise_key, clean.shape)
+    share = jnp.asarray(SIGNAL_SHARE, jnp.float32)[step, None, None]
+    return jnp.sqrt(share) * clean + jnp.sqrt(1 - share) * noise, step, noise
+
+
+def sample(denoiser: Denoiser, noise: Callable[[Array], Signal]) -> Signal:
+    """Ancestral sampling as one scan. `noise(0)` is the start, and `noise(i)` is added after the i-th step."""
+    previous_share = np.append(1.0, SIGNAL_SHARE[:-1])
+    # The posterior's deviation, which is zero at the last step.
+    deviation = np.sqrt(BETA * (1 - previous_share) / (1 - SIGNAL_SHARE))
+    table = jnp.asarray(
+        np.stack([BETA / np.sqrt(1 - SIGNAL_SHARE), 1 / np.sqrt(1 - BETA), deviation], 1), jnp.float32
+    )
+
+    def reverse(noisy: Signal, step: Array) -> tuple[Signal, None]:
+        noise_weight, growth, spread = table[step]
+        predicted = denoiser(noisy, jnp.full(noisy.shape[:1], step))
+        return growth * (noisy - noise_weight * predicted) + spread * noise(STEPS - step), None
+
+    return jax.lax.scan(reverse, noise(jnp.int32(0)), jnp.arange(STEPS)[::-1])[0]

@@ -1,0 +1,1 @@
+"""Networks and the estimates they start from. Nothing here reads a file or picks a device."""

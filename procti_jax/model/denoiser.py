@@ -1,0 +1,162 @@
+"""The blocks of the paper's denoiser.
+
+Queries and keys come from the guide, so each block has two halves: `prepare`, run once per window, and
+`__call__`, run for every diffusion step and draw. Cells are laid out [window, feature, step, width].
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from flax import linen as nn
+from jaxtyping import Array, Float, Int
+
+from procti_jax.model.layers import (
+    EPSILON,
+    Dense,
+    dropout,
+    gelu,
+    he_normal,
+    layer_norm,
+    projection,
+    split_heads,
+    uniform,
+)
+
+Cells = Float[Array, "window feature step width"]
+TimeMap = Float[Array, "window feature head step step"]
+FeatureMap = Float[Array, "window step head feature feature"]
+
+
+class Prepared(NamedTuple):
+    time_map: TimeMap
+    feature_map: FeatureMap | None
+    side: Float[Array, "feature step gate"]
+
+
+class StepEmbedding(nn.Module):
+    width: int
+
+    @nn.compact
+    def __call__(self, step: Int[Array, " window"]) -> Float[Array, "window width"]:
+        half = self.width // 2
+        # Rounded as the published code rounds: at angles near 5e5 one last bit moves a sine by 0.03.
+        exponents = np.arange(half, dtype=np.float32) / np.float32(half - 1) * np.float32(4)
+        angles = step[:, None] * (10.0 ** exponents.astype(np.float64)).astype(np.float32)
+        waves = jnp.concatenate([jnp.sin(angles), jnp.cos(angles)], axis=-1)
+        return nn.silu(Dense(self.width, name="dense2")(nn.silu(Dense(self.width, name="dense1")(waves))))
+
+
+class TimeAttention(nn.Module):
+    width: int
+    heads: int
+    dtype: str
+
+    def setup(self) -> None:
+        self.query, self.key, self.value = (projection(self.width, self.dtype) for _ in range(3))
+        self.out, self.ff1, self.ff2 = (Dense(width, self.dtype) for width in (self.width, 64, self.width))
+        self.norm1, self.norm2 = layer_norm(), layer_norm()
+
+    def prepare(self, guide: Cells) -> TimeMap:
+        query, key = split_heads(self.query(guide), self.heads), split_heads(self.key(guide), self.heads)
+        return nn.softmax(jnp.einsum("wfshd,wfthd->wfhst", query / math.sqrt(query.shape[-1]), key))
+
+    def __call__(self, cells: Cells, time_map: TimeMap, training: bool) -> Cells:
+        values = split_heads(self.value(cells), self.heads)
+        mixed = _attend("wfhst,wfthd->wfshd", dropout(self, time_map, training), values, self.dtype)
+        cells = self.norm1(cells + dropout(self, self.out(mixed), training))
+        inner = dropout(self, gelu(self.ff1(cells)), training)
+        return self.norm2(cells + dropout(self, self.ff2(inner), training))
+
+
+class FeatureAttention(nn.Module):
+    """Attention to slots that mix the features, folded into one feature-by-feature map."""
+
+    width: int
+    heads: int
+    features: int
+    slots: int
+    dtype: str
+
+    def setup(self) -> None:
+        self.query, self.key, self.value = (
+            projection(self.width, self.dtype, use_bias=False) for _ in range(3)
+        )
+        self.out, self.norm = Dense(self.width, self.dtype), GroupNorm()
+        initial = uniform(1 / math.sqrt(self.slots))
+        self.key_slots = self.param("key_slots", initial, (self.features, self.slots))
+        self.value_slots = self.param("value_slots", initial, (self.features, self.slots))
+
+    def prepare(self, guide: Cells) -> FeatureMap:
+        query, key = split_heads(self.query(guide), self.heads), split_heads(self.key(guide), self.heads)
+        affinity = jnp.einsum("wfshd,wgshd->wshfg", query / math.sqrt(query.shape[-1]), key)
+        return nn.softmax(affinity @ self.key_slots) @ self.value_slots.T
+
+    def __call__(self, cells: Cells, feature_map: FeatureMap) -> Cells:
+        values = split_heads(self.value(cells), self.heads)
+        return self.norm(self.out(_attend("wshfg,wgshd->wfshd", feature_map, values, self.dtype)))
+
+
+class GroupNorm(nn.Module):
+    """Four groups of channels, each normalised over all the cells of a window."""
+
+    @nn.compact
+    def __call__(self, cells: Cells) -> Cells:
+        width = cells.shape[-1]
+
+        def group_mean(entries: Cells) -> Float[Array, "window 1 1 width"]:
+            # Cells first, channels after: the large reduction then runs along whole rows.
+            groups = entries.mean((1, 2)).reshape(-1, 4, width // 4).mean(-1)
+            return jnp.repeat(groups, width // 4, axis=-1)[:, None, None]
+
+        centred = cells - group_mean(cells)
+        scale = self.param("scale", nn.initializers.ones, (width,)) / jnp.sqrt(
+            group_mean(centred**2) + EPSILON
+        )
+        return centred * scale + self.param("bias", nn.initializers.zeros, (width,))
+
+
+class Block(nn.Module):
+    width: int
+    heads: int
+    features: int
+    slots: int
+    dtype: str
+
+    def setup(self) -> None:
+        self.step = Dense(self.width)
+        self.time = TimeAttention(self.width, self.heads, self.dtype)
+        self.feature = FeatureAttention(self.width, self.heads, self.features, self.slots, self.dtype)
+        self.side, self.gate, self.out = (Dense(2 * self.width, self.dtype, he_normal) for _ in range(3))
+
+    def prepare(self, guide: Cells, side: Float[Array, "feature step side"]) -> Prepared:
+        feature_map = self.feature.prepare(guide) if self.features > 1 else None
+        return Prepared(self.time.prepare(guide), feature_map, self.side(side))
+
+    def __call__(
+        self, stream: Cells, step: Float[Array, "window embedding"], prepared: Prepared, training: bool
+    ) -> tuple[Cells, Cells]:
+        """The next stream, and this block's skip."""
+        cells = self.time(stream + self.step(step)[:, None, None], prepared.time_map, training)
+        if prepared.feature_map is not None:
+            cells = self.feature(cells, prepared.feature_map)
+        gate, signal = jnp.split(self.gate(cells) + prepared.side, 2, axis=-1)
+        residual, skip = jnp.split(self.out(nn.sigmoid(gate) * jnp.tanh(signal)), 2, axis=-1)
+        return (stream + residual) / math.sqrt(2), skip
+
+
+class Head(nn.Module):
+    dtype: str
+
+    @nn.compact
+    def __call__(self, skips: Cells) -> Float[Array, "window feature step"]:
+        hidden = nn.relu(Dense(skips.shape[-1], self.dtype, he_normal, name="hidden")(skips))
+        return Dense(1, kernel_init=nn.initializers.zeros, name="out")(hidden)[..., 0]
+
+
+def _attend(pattern: str, weights: Array, values: Array, dtype: str) -> Cells:
+    mixed = jnp.einsum(
+        pattern, weights.astype(dtype), values.astype(dtype), preferred_element_type=jnp.float32
+    )
+    return mixed.reshape(*mixed.shape[:3], -1)

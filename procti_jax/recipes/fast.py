@@ -1,0 +1,183 @@
+"""ProCTI's ideas, arranged to train in minutes on a laptop."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Key, PRNGKeyArray
+from ml_collections import ConfigDict
+
+from procti_jax.data import masks
+from procti_jax.data.scaling import Scaled
+from procti_jax.data.windows import Cropper, Spans, Windows, cut
+from procti_jax.diffusion import flow
+from procti_jax.diffusion.noise import row_noise
+from procti_jax.model import gaussian
+from procti_jax.model.conditioner import Conditioner, Estimate
+from procti_jax.model.flow_denoiser import FlowDenoiser
+from procti_jax.model.interpolation import Mask
+from procti_jax.recipes.interface import Loss, Plan, Prediction, Variables, masked_mean, shapes_of
+from procti_jax.recipes.muon import muon
+
+_VALIDATION_WINDOWS = 256
+_PRIOR_CELLS = 1_000_000
+# The spreads are trained to bound this share of the errors on their side.
+_SPREAD_QUANTILE = 0.8
+
+
+@dataclass(frozen=True)
+class FastRecipe:
+    conditioner: Conditioner
+    denoiser: FlowDenoiser
+    clock: bool
+    window: int
+    batch_size: int
+    learning_rate: float
+    averaging: float = 0.98
+
+    @classmethod
+    def from_config(cls, config: ConfigDict, features: int) -> "FastRecipe":
+        model, train = config.model, config.train
+        conditioner = Conditioner(
+            width=model.width or (96 if features <= 48 else 128),
+            stages=model.stages,
+            prototypes=0 if model.variant == "A" else model.prototypes,
+            cutoff=model.cutoff,
+            dominant_bins=model.dominant_bins,
+            frequency=model.frequency,
+            cross_feature=model.cross_feature,
+            dtype=model.dtype,
+        )
+        denoiser = FlowDenoiser(features, model.dtype)
+        return cls(
+            conditioner, denoiser, model.clock, config.data.window, train.batch_size, train.learning_rate
+        )
+
+    def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
+        steps = steps or self._budget(*train.values.shape)
+        crop = Cropper(train.lengths, self.window)
+
+        def batch(step: int) -> Spans:
+            return crop(np.random.default_rng([seed, 0, step]), self.batch_size)
+
+        held_out = Cropper(validation.lengths, self.window)(
+            np.random.default_rng([seed, 1]), _VALIDATION_WINDOWS
+        )
+        return Plan(steps, batch, held_out, validate_every=max(math.ceil(steps / 12), 25), patience=4)
+
+    def _budget(self, rows: int, features: int) -> int:
+        """More steps for more rows, up to a few minutes' work for two cores."""
+        affordable = 3000 * (96 * 31) / (max(self.window, 96) * (20 + max(features, 11)))
+        return round(max(min(6 * math.sqrt(rows), affordable), 200 if rows > 500 else 100))
+
+    def optimiser(self) -> optax.GradientTransformation:
+        decay = optax.add_decayed_weights(0.05, partial(jax.tree.map, lambda leaf: leaf.ndim == 2))
+        return optax.chain(muon(_is_hidden_matrix), decay, optax.scale(-self.learning_rate))
+
+    def pace(self, step: Array, steps: Array) -> Float[Array, ""]:
+        return jnp.minimum(jnp.minimum((step + 1) / 30, 1), 1.4 * (1 - step / steps))
+
+    def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables:
+        crop_key, prior_key, weights_key = jax.random.split(key, 3)
+        rows, features = train.values.shape
+        count = int(np.clip(min(2 * rows, _PRIOR_CELLS // features) // self.window, 32, 512))
+        generator = np.random.default_rng(np.asarray(jax.random.key_data(crop_key)))
+        windows = self._readable(
+            cut(train, Cropper(train.lengths, self.window)(generator, count), self.window)
+        )
+        if self.conditioner.cross_feature:
+            prior = gaussian.fit(prior_key, windows, rows)
+        else:
+            prior = gaussian.independent(features, windows.clock.shape[-1])
+        conditioner_key, denoiser_key = jax.random.split(weights_key)
+        one = shapes_of(windows.take(slice(1)))
+        tokens = jax.ShapeDtypeStruct((1, self.window, self.conditioner.width), jnp.float32)
+        time = jax.ShapeDtypeStruct((1,), jnp.float32)
+        conditioner = self.conditioner.lazy_init(conditioner_key, one, shapes_of(prior))
+        denoiser = self.denoiser.lazy_init(
+            denoiser_key, tokens, one.visible, one.values, time, method="velocity"
+        )
+        params = {"conditioner": conditioner["params"], "denoiser": denoiser["params"]}
+        return {"params": params, "prior": prior._asdict()}
+
+    def _readable(self, windows: Windows) -> Windows:
+        return windows.hide(windows.visible)._replace(clock=windows.clock * self.clock)
+
+    def _estimate(self, variables: Variables, windows: Windows) -> Any:
+        weights = {"params": variables["params"]["conditioner"]}
+        return self.conditioner.apply(
+            weights, self._readable(windows), gaussian.Gaussian(**variables["prior"])
+        )
+
+    def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
+        mask_key, noise_key = jax.random.split(key)
+        keep = masks.varied(mask_key, windows.values.shape)
+        targets = windows.targets(keep)
+        truth = jnp.where(targets, windows.values, 0)
+        estimate: Estimate = self._estimate(variables, windows.hide(keep))
+        error = masked_mean(jnp.abs(estimate.centre - truth), targets)
+        drafts = sum(masked_mean(jnp.abs(draft - truth), targets) for draft in estimate.drafts)
+
+        # Quantile regression on the log of the error: blind to scale, and calm about spikes.
+        residual = jax.lax.stop_gradient(truth - estimate.centre)
+        spread = jnp.where(residual > 0, estimate.above, estimate.below)
+        excess = jnp.log(jnp.abs(residual) + 1e-4) - jnp.log(spread)
+        spread_loss = masked_mean(
+            jnp.maximum(_SPREAD_QUANTILE * excess, (_SPREAD_QUANTILE - 1) * excess), targets
+        )
+
+        standardised = jnp.where(targets, jnp.arcsinh(2 * residual / jax.lax.stop_gradient(spread)), 0)
+        point, time, velocity = flow.corrupt(noise_key, standardised)
+        predicted = self.denoiser.apply(
+            {"params": variables["params"]["denoiser"]},
+            jax.lax.stop_gradient(estimate.tokens), targets, point, time, method="velocity",
+        )  # fmt: skip
+        flow_loss = masked_mean((predicted - velocity) ** 2, targets)
+
+        # Errors count relative to their size, so that one balance of the terms suits every data set.
+        size = jax.lax.stop_gradient(error) + 1e-4
+        return Loss((error + 0.2 * drafts) / size + 0.15 * spread_loss + flow_loss, error, {})
+
+    def condition(self, variables: Variables, windows: Windows) -> tuple[Estimate, Any, Mask]:
+        estimate, drawn = self._estimate(variables, windows), ~jnp.asarray(windows.visible)
+        guide = self.denoiser.apply(
+            {"params": variables["params"]["denoiser"]}, estimate.tokens, drawn, method="prepare"
+        )
+        return estimate, guide, drawn
+
+    def sample(
+        self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int
+    ) -> Prediction:
+        estimate, guide, drawn = condition
+        velocity: Any = partial(
+            self.denoiser.apply, {"params": variables["params"]["denoiser"]}, guide, drawn
+        )
+
+        def one_draw(draw: Array) -> Array:
+            residual = (
+                jnp.sinh(
+                    jnp.clip(flow.sample(velocity, row_noise(keys, self.denoiser.features, draw)), -9, 9)
+                )
+                / 2
+            )
+            return estimate.centre + residual * jnp.where(residual > 0, estimate.above, estimate.below)
+
+        samples = jax.lax.map(one_draw, jnp.arange(draws)) if draws else jnp.zeros((0, *drawn.shape))
+        return Prediction(
+            estimate.centre, estimate.below, estimate.above, samples, estimate.prototype_weights
+        )
+
+    def windows_at_once(self, draws: int, on_cpu: bool) -> int:
+        return 32 if on_cpu else 256
+
+
+def _is_hidden_matrix(path: str) -> bool:
+    return bool(
+        re.fullmatch(r"conditioner/(stage\d/)?((input|block\d/out|attention/\w+)/kernel|block\d/taps)", path)
+    )

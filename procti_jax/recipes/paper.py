@@ -1,0 +1,104 @@
+"""The paper's model, trained and sampled as the paper does."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Key, PRNGKeyArray
+from ml_collections import ConfigDict
+
+from procti_jax.data import masks
+from procti_jax.data.scaling import Scaled
+from procti_jax.data.windows import Spans, Windows, cut, tiles
+from procti_jax.diffusion import ddpm
+from procti_jax.diffusion.noise import row_noise
+from procti_jax.model.denoiser import Prepared
+from procti_jax.model.paper_network import Context, PaperNetwork
+from procti_jax.recipes.interface import Loss, Plan, Prediction, Variables, masked_mean, shapes_of
+
+_TRAINING_RATE = 0.15
+_PAPER_DRAWS = 20
+_VALIDATION_BATCHES = 4
+
+
+@dataclass(frozen=True)
+class PaperRecipe:
+    network: PaperNetwork
+    window: int
+    batch_size: int
+    epochs: int
+    learning_rate: float
+    averaging: float = 0.0
+
+    @classmethod
+    def from_config(cls, config: ConfigDict, features: int) -> "PaperRecipe":
+        network = PaperNetwork(features=features, **config.model.to_dict())
+        train = config.train
+        return cls(network, config.data.window, train.batch_size, train.epochs, train.learning_rate)
+
+    def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
+        spans, held_out = tiles(train.lengths, self.window), tiles(validation.lengths, self.window)
+        per_epoch = math.ceil(len(spans) / self.batch_size)
+        steps = steps or self.epochs * per_epoch
+
+        def batch(step: int) -> Spans:
+            epoch, index = divmod(step, per_epoch)
+            order = np.random.default_rng([seed, epoch]).permutation(len(spans))
+            return spans[order[index * self.batch_size : (index + 1) * self.batch_size]]
+
+        held_out = np.random.default_rng(seed).permutation(held_out)[: _VALIDATION_BATCHES * self.batch_size]
+        return Plan(
+            steps, batch, held_out, validate_every=min(max(per_epoch, 10), math.ceil(steps / 4)), patience=0
+        )
+
+    def optimiser(self) -> optax.GradientTransformation:
+        return optax.chain(optax.add_decayed_weights(1e-6), optax.adam(self.learning_rate))
+
+    def pace(self, step: Array, steps: Array) -> Float[Array, ""]:
+        return jnp.ones(())
+
+    def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables:
+        one = shapes_of(cut(train, np.zeros((1, 2), int), self.window))
+        return dict(self.network.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
+
+    def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
+        mask_key, noise_key, dropout_key = jax.random.split(key, 3)
+        keep = masks.markov(mask_key, windows.values.shape, _TRAINING_RATE)
+        noisy, step, noise = ddpm.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
+        predicted, updated = self.network.apply(
+            variables, windows.hide(keep), noisy, step, training, rngs={"dropout": dropout_key}, mutable=["batch_stats"]
+        )  # fmt: skip
+        error = masked_mean((predicted - noise) ** 2, windows.targets(keep))
+        return Loss(error, error, dict(updated))
+
+    def condition(self, variables: Variables, windows: Windows) -> tuple[Context, list[Prepared]]:
+        network = self.network.bind(variables)
+        context = network.condition(windows)
+        return context, network.prepare(context)
+
+    def sample(
+        self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int
+    ) -> Prediction:
+        context, prepared = condition
+
+        def denoiser(noisy: Array, step: Array) -> Any:
+            return self.network.apply(variables, context, noisy, step, prepared, method="denoise")
+
+        def one_draw(draw: Array) -> Array:
+            return ddpm.sample(denoiser, partial(row_noise, keys, self.network.features, draw))
+
+        samples = jax.lax.map(one_draw, jnp.arange(draws or _PAPER_DRAWS))
+        lower, centre, upper = jnp.quantile(samples, jnp.array([0.05, 0.5, 0.95]), axis=0)
+        below, above = jnp.maximum(centre - lower, 1e-6), jnp.maximum(upper - centre, 1e-6)
+        return Prediction(centre, below, above, samples[:draws], context.retrieval.weights)
+
+    def windows_at_once(self, draws: int, on_cpu: bool) -> int:
+        # A CPU is quickest when one window's activations stay in its cache.
+        return max(
+            1, (2**17 if on_cpu else 2**23) // (self.window * self.network.features * self.network.width)
+        )
