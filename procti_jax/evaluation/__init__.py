@@ -1,0 +1,1 @@
+"""Metrics, calibration, simple baselines and the scoring run."""

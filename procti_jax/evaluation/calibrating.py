@@ -1,0 +1,68 @@
+"""Gathering a model's errors on held-out cells, and calibrating on them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from procti_jax.data import masks
+from procti_jax.data.scaling import Scaled
+from procti_jax.data.windows import Cropper, cut, rows_of
+from procti_jax.evaluation import baselines
+from procti_jax.evaluation.calibration import Calibration, gap_classes, gap_lengths, scores
+from procti_jax.evaluation.prediction import Predictor
+from procti_jax.recipes.interface import Prediction, Recipe, Variables
+
+_WINDOWS = 2048
+_MOST_CELLS = 2_500_000
+_CALIBRATION_STREAM = 101
+
+
+class HeldOut(NamedTuple):
+    """One entry for each cell that was hidden from the model, in z-units."""
+
+    feature: Int[np.ndarray, " cell"]
+    gap: Int[np.ndarray, " cell"]
+    truth: Float[np.ndarray, " cell"]
+    linear: Float[np.ndarray, " cell"]
+    last: Float[np.ndarray, " cell"]
+    centre: Float[np.ndarray, " cell"]
+    below: Float[np.ndarray, " cell"]
+    above: Float[np.ndarray, " cell"]
+
+    @property
+    def prediction(self) -> Prediction:
+        return Prediction(self.centre, self.below, self.above, np.zeros(0), np.zeros(0))
+
+    def calibration(self, features: int) -> Calibration:
+        return Calibration.fit(scores(self.prediction, self.truth), self.feature, self.gap, features)
+
+
+def hide_and_predict(
+    recipe: Recipe,
+    variables: Variables,
+    series: Scaled,
+    seed: int,
+    mask: Callable[..., masks.Mask] = masks.varied,
+) -> HeldOut:
+    window, features = recipe.window, series.values.shape[1]
+    count = int(np.clip(min(_MOST_CELLS // (window * features), len(series.values)), 256, _WINDOWS))
+    spans = Cropper(series.lengths, window)(np.random.default_rng([seed, _CALIBRATION_STREAM]), count)
+    key = jax.random.fold_in(jax.random.key(seed), _CALIBRATION_STREAM)
+    keep = np.asarray(jax.jit(mask, static_argnums=1)(key, (count, window, features)))
+    predictor = Predictor(recipe, variables, draws=0, seed=seed)
+    parts = []
+    for chunk in predictor.chunks(count):
+        windows = cut(series, spans[chunk], window)
+        shown, targets = windows.hide(keep[chunk]), windows.targets(keep[chunk])
+        prediction = predictor(shown, rows_of(spans[chunk], window)[0])
+        gaps = gap_classes(gap_lengths(np.asarray(shown.visible)), window)
+        columns = (gaps, windows.values, baselines.linear(shown), baselines.last(shown), *prediction[:3])
+        parts.append([np.nonzero(targets)[2], *(column[targets] for column in columns)])
+    return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def calibrate(recipe: Recipe, variables: Variables, validation: Scaled, seed: int) -> Calibration:
+    return hide_and_predict(recipe, variables, validation, seed).calibration(validation.values.shape[1])

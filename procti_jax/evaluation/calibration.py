@@ -1,0 +1,109 @@
+"""Split-conformal calibration, by feature and gap length.
+
+A cell's score is its error over the model's spread on that side. The quantiles of held-out scores give
+intervals at any level, and the draws are moved onto the same quantiles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from procti_jax.recipes.interface import Prediction
+
+# Quantiles are kept at these normal scores, which is to say densely in the tails.
+KNOTS = np.linspace(-3.5, 3.5, 57)
+# A gap of length n is in the class of the first bound that n does not pass; then come longer gaps,
+# and last the features with nothing visible.
+_BOUNDS = np.array([2, 6, 16, 48])
+GAP_CLASSES = len(_BOUNDS) + 2
+# A group with fewer scores borrows from a wider one.
+_ENOUGH = 200
+
+Cells = Float[np.ndarray, "*rows feature"]
+Classes = Int[np.ndarray, "*rows feature"]
+
+
+def gap_lengths(visible: Bool[np.ndarray, "*window step feature"]) -> Int[np.ndarray, "*window step feature"]:
+    """The length of the gap that each cell lies in; 0 where it is visible."""
+    steps = visible.shape[-2]
+    position = np.arange(steps, dtype=np.int32)[:, None]
+    previous = np.maximum.accumulate(np.where(visible, position, -1), axis=-2)
+    following = np.flip(np.minimum.accumulate(np.flip(np.where(visible, position, steps), -2), axis=-2), -2)
+    return np.maximum(following - previous - 1, 0)
+
+
+def gap_classes(lengths: Classes, window: int) -> Classes:
+    return np.where(lengths >= window, GAP_CLASSES - 1, np.searchsorted(_BOUNDS, lengths)).astype(np.int8)
+
+
+def scores(prediction: Prediction, truth: Cells) -> Cells:
+    error = truth - np.asarray(prediction.centre)
+    return error / np.where(error > 0, prediction.above, prediction.below)
+
+
+class Calibration(NamedTuple):
+    quantiles: Float[np.ndarray, "feature gap knot"]
+
+    @classmethod
+    def fit(
+        cls,
+        scores: Float[np.ndarray, " cell"],
+        feature: Int[np.ndarray, " cell"],
+        gap: Int[np.ndarray, " cell"],
+        features: int,
+    ) -> "Calibration":
+        # With no scores at all: the Laplace distribution that the spreads are trained to bound.
+        unseen = -np.sign(KNOTS) * np.log(2 * special.ndtr(-np.abs(KNOTS))) / np.log(5)
+        overall = _quantiles(scores, unseen)
+        table = np.empty((features, GAP_CLASSES, len(KNOTS)), np.float32)
+        for column in range(features):
+            own, own_gap = scores[feature == column], gap[feature == column]
+            of_feature = _quantiles(own, overall)
+            table[column] = [_quantiles(own[own_gap == kind], of_feature) for kind in range(GAP_CLASSES)]
+        return cls(table)
+
+    def quantile(
+        self,
+        prediction: Prediction,
+        gaps: Classes,
+        probability: float | np.ndarray,
+        feature: Classes | None = None,
+    ) -> Cells:
+        """Features lie along the last axis, unless `feature` names each cell's."""
+        feature = np.arange(gaps.shape[-1]) if feature is None else feature
+        position = np.interp(special.ndtri(probability), KNOTS, np.arange(len(KNOTS)) * (1 - 1e-9))
+        knot = np.asarray(position, np.int32)
+        first = (feature * GAP_CLASSES + gaps) * len(KNOTS) + knot
+        lower, upper = self.quantiles.take(first), self.quantiles.take(first + 1)
+        score = lower + np.asarray(position - knot, np.float32) * (upper - lower)
+        return np.asarray(prediction.centre) + score * np.where(score > 0, prediction.above, prediction.below)
+
+    def interval(
+        self, prediction: Prediction, gaps: Classes, level: float, feature: Classes | None = None
+    ) -> tuple[Cells, Cells]:
+        """Widened, where a biased centre falls outside it, to hold the centre."""
+        lower, upper = (self.quantile(prediction, gaps, (1 + side * level) / 2, feature) for side in (-1, 1))
+        return np.minimum(lower, prediction.centre), np.maximum(upper, prediction.centre)
+
+    def draws(
+        self, prediction: Prediction, gaps: Classes, offset: float | np.ndarray
+    ) -> Float[np.ndarray, "draw *rows feature"]:
+        """Ensemble copula coupling: the draws keep their order at each cell, and take calibrated values.
+
+        With `offset` uniform in (0, 1), each draw alone has the calibrated distribution.
+        """
+        ranks = np.asarray(prediction.draws).argsort(axis=0).argsort(axis=0)
+        return np.stack([self.quantile(prediction, gaps, (rank + offset) / len(ranks)) for rank in ranks])
+
+
+def _quantiles(
+    scores: Float[np.ndarray, " cell"], wider: Float[np.ndarray, " knot"]
+) -> Float[np.ndarray, " knot"]:
+    if not len(scores):
+        return wider
+    # Weibull's positions are the conformal ones: order statistic p (n + 1).
+    own = np.quantile(scores, special.ndtr(KNOTS), method="weibull")
+    share = min(len(scores) / _ENOUGH, 1.0)
+    return share * own + (1 - share) * wider

@@ -1,0 +1,161 @@
+"""Scoring a model and the simple baselines on the same hidden cells."""
+
+import hashlib
+import json
+import logging
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from ml_collections import ConfigDict
+from tqdm.auto import tqdm
+
+from procti_jax import __version__, atomic
+from procti_jax.data.series import Splits
+from procti_jax.data.windows import Windows, cut, rows_of
+from procti_jax.evaluation import baselines
+from procti_jax.evaluation.calibration import Calibration, gap_classes, gap_lengths
+from procti_jax.evaluation.metrics import Tally
+from procti_jax.evaluation.prediction import Predictor
+from procti_jax.evaluation.trials import Exam, Trial, make_exam
+from procti_jax.fitted import Model
+from procti_jax.recipes.interface import Prediction
+from procti_jax.training import sharding
+from procti_jax.training.monitor import duration
+
+_log = logging.getLogger(__name__)
+Row = dict[str, Any]
+Cells = Float[np.ndarray, "window step feature"]
+
+
+class Answer(NamedTuple):
+    """A chunk of windows, and what the model made of it."""
+
+    truth: Windows
+    shown: Windows
+    targets: np.ndarray
+    prediction: Prediction
+    calibration: Calibration | None
+
+    def _gaps(self) -> np.ndarray:
+        return gap_classes(gap_lengths(np.asarray(self.shown.visible)), self.targets.shape[1])
+
+    def interval(self, level: float = 0.9) -> tuple[Cells, Cells]:
+        """Without a calibration these are the draws' sample quantiles, as in the paper."""
+        if self.calibration is not None:
+            return self.calibration.interval(self.prediction, self._gaps(), level)
+        lower, upper = np.quantile(self.prediction.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return lower, upper
+
+    def draws(self, offsets: np.ndarray) -> Float[np.ndarray, "draw window step feature"]:
+        if self.calibration is None:
+            return np.asarray(self.prediction.draws)
+        return self.calibration.draws(self.prediction, self._gaps(), offsets)
+
+
+def answers(model: Model, config: ConfigDict, exam: Exam, trial: Trial, seed: int) -> Iterator[Answer]:
+    window = config.data.window
+    predictor = Predictor(model.recipe, model.variables, config.eval.draws, seed)
+    for chunk in predictor.chunks(len(exam.spans)):
+        truth, keep = cut(exam.series, exam.spans[chunk], window), trial.keep[chunk]
+        shown = truth.hide(keep)
+        prediction = predictor(shown, rows_of(exam.spans[chunk], window)[0])
+        yield Answer(
+            truth,
+            shown,
+            truth.targets(keep),
+            prediction,
+            model.calibration if config.eval.calibrate else None,
+        )
+
+
+def _score_trial(
+    answered: Iterator[Answer],
+    fills: dict[str, Callable[[Windows], Cells]],
+    seed: int,
+    advance: Callable[[int], Any],
+) -> dict[str, Row]:
+    tallies = {method: Tally() for method in ("procti", *fills)}
+    generator = np.random.default_rng(seed)
+    for answer in answered:
+        targets = answer.targets
+        truth = np.asarray(answer.truth.values)[targets]
+        draws = answer.draws(generator.random((len(targets), 1, targets.shape[2])))
+        lower, upper = answer.interval()
+        centre = np.asarray(answer.prediction.centre)
+        tallies["procti"].add(truth, centre[targets], draws[:, targets], (lower[targets], upper[targets]))
+        for method, fill in fills.items():
+            tallies[method].add(truth, fill(answer.shown)[targets])
+        advance(len(targets))
+    return {method: tally.result() for method, tally in tallies.items()}
+
+
+def score(
+    model: Model, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None
+) -> list[Row]:
+    """One row per mask and method. Each mask's rows are kept in `folder`, so that scoring resumes."""
+    exam = make_exam(config, splits, model.scaler, seed)
+    fills = baselines.simple_fills(model.scaler.scale(splits.train).values)
+    common = (
+        model.variables,
+        model.calibration if config.eval.calibrate else None,
+        exam.series.values,
+        exam.spans,
+    )
+    setting = _digest(common, f"{__version__} {config.eval.draws}")
+    rows = []
+    with _Pace(len(exam.trials) * len(exam.spans), seed) as pace:
+        for trial in exam.trials:
+            path = folder and folder / f"{trial.mask}-{trial.level}-{_digest(trial.keep, setting)}.json"
+            results = _recall(path)
+            # Hosts must all compute a trial, or none.
+            if sharding.agree(results is None) or results is None:
+                results = _score_trial(answers(model, config, exam, trial, seed), fills, seed, pace.advance)
+                if path and sharding.is_writer():
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    atomic.write_text(path, json.dumps(results))
+            else:
+                pace.total -= len(exam.spans)
+            labels = {"dataset": config.data.name, "protocol": config.data.protocol}
+            place = {"seed": seed, "mask": trial.mask, "level": trial.level}
+            rows += [{**labels, "method": method, **place, **result} for method, result in results.items()]
+    return rows
+
+
+class _Pace(tqdm):
+    """A progress bar that also says early how long a slow scoring will take."""
+
+    def __init__(self, total: int, seed: int) -> None:
+        shown = sharding.is_writer() and _log.isEnabledFor(logging.INFO)
+        super().__init__(
+            total=total, desc=f"Scoring seed {seed}", unit="window", disable=None if shown else True
+        )
+        self._stamps: list[float] = []
+
+    def advance(self, windows: int) -> None:
+        self.update(windows)
+        self._stamps.append(time.monotonic())
+        # The first chunk compiles, so the second sets the pace.
+        if len(self._stamps) == 2 and (seconds := np.diff(self._stamps)[0] / windows * self.total) > 60:
+            self.clear()
+            _log.info(
+                "Scoring will take about %s; eval.max_windows and eval.draws shorten it.", duration(seconds)
+            )
+
+
+def _digest(tree: Any, salt: str) -> str:
+    digest = hashlib.sha256(salt.encode())
+    for leaf in jax.tree.leaves(tree):
+        digest.update(np.asarray(leaf).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _recall(path: Path | None) -> dict[str, Row] | None:
+    try:
+        return json.loads(path.read_text(encoding="utf-8")) if path else None
+    except (OSError, ValueError):
+        return None

@@ -1,0 +1,23 @@
+"""Scores over seeds: their mean and deviation, and the table that a run prints."""
+
+import pandas as pd
+
+METRICS = ["mae", "rmse", "crps", "crps_csdi", "pi90_coverage", "pi90_width"]
+
+
+def summarise(metrics: pd.DataFrame) -> pd.DataFrame:
+    grouped = metrics.groupby(["dataset", "protocol", "mask", "level", "method"], sort=False)
+    summary = grouped[METRICS].mean().join(grouped[METRICS].std().add_suffix("_std"))
+    return summary.assign(seeds=grouped["seed"].nunique()).reset_index()
+
+
+def as_text(summary: pd.DataFrame) -> str:
+    def cell(mean: float, deviation: float) -> str:
+        return "" if pd.isna(mean) else f"{mean:.3f}" + ("" if pd.isna(deviation) else f" ±{deviation:.3f}")
+
+    table = summary[["mask", "level", "method"]].assign(level=summary["level"].map("{:g}".format))
+    for metric in METRICS:
+        table[metric] = list(map(cell, summary[metric], summary[f"{metric}_std"]))
+    markov = summary[summary["mask"] == "markov"].groupby("method", sort=False)["mae"].mean()
+    means = ", ".join(f"{method} {mae:.3f}" for method, mae in markov.items())
+    return table.to_string(index=False) + (f"\n\nMean MAE over the Markov masks: {means}" if means else "")

@@ -1,0 +1,87 @@
+"""Train and score ProCTI on a benchmark set.
+
+python -m procti_jax.main --config=configs/physionet.py[:fast] [--workdir=DIR] [--mode=train|eval]
+"""
+
+import logging
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import jax
+from absl import app, flags
+from absl import logging as absl_logging
+from ml_collections import config_flags
+
+from procti_jax.runtime import prepare_process
+from procti_jax.errors import Interrupted, ProctiError
+from procti_jax.evaluation import summary
+from procti_jax.notices import show_notices
+from procti_jax.run import train_and_score
+from procti_jax.training import sharding
+
+_CONFIG = config_flags.DEFINE_config_file(
+    "config", None, "A config file, then :paper (the default) or :fast."
+)
+_WORKDIR = flags.DEFINE_string("workdir", None, "For checkpoints and results. Default: runs/DATASET-RECIPE.")
+_MODE = flags.DEFINE_enum("mode", None, ["train", "eval"], "Only train, or only score. Default: both.")
+_COORDINATOR = flags.DEFINE_string(
+    "coordinator", None, "Several hosts: host 0's ADDRESS:PORT, or auto on a cluster."
+)
+_HOSTS = flags.DEFINE_integer("hosts", None, "Several hosts: how many there are.", lower_bound=1)
+_HOST_ID = flags.DEFINE_integer("host_id", None, "Several hosts: which one this is, from 0.", lower_bound=0)
+
+
+def _fail(message: object, code: int = 2) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(code)
+
+
+def _parse(argv: list[str]) -> list[str]:
+    try:
+        stray = flags.FLAGS(argv)[1:]
+        config = _CONFIG.value
+    except (flags.Error, OSError, AttributeError, KeyError, TypeError, ValueError, SyntaxError) as error:
+        _fail(f"{str(error).strip()}\nCheck the config file and the flags; docs/reference.md lists the keys.")
+    if stray:
+        # `--config.flag False` would otherwise leave the flag true.
+        _fail(f"Unexpected argument {stray[0]!r}. Write every setting as --name=value, and quote tuples.")
+    if config is None:
+        _fail("No config given. Add one, such as --config=configs/regimes.py.")
+    return argv[:1]
+
+
+def _join_hosts() -> None:
+    given = (_COORDINATOR.value, _HOSTS.value, _HOST_ID.value)
+    if _COORDINATOR.value == "auto":
+        jax.distributed.initialize()
+    elif any(value is not None for value in given):
+        if None in given or _HOST_ID.value >= _HOSTS.value:  # type: ignore[operator]
+            _fail(
+                "Give --coordinator, --hosts and a --host_id below --hosts together, or --coordinator=auto."
+            )
+        jax.distributed.initialize(
+            *given, cluster_detection_method="deactivate", coordinator_bind_address=given[0]
+        )
+
+
+def main(_: Sequence[str]) -> None:
+    absl_logging.set_verbosity(absl_logging.ERROR)
+    prepare_process()
+    _join_hosts()
+    show_notices(logging.INFO if sharding.is_writer() else logging.ERROR)
+    config = _CONFIG.value
+    workdir = _WORKDIR.value or f"runs/{config.data.name}-{config.recipe}"
+    try:
+        metrics = train_and_score(config, workdir, _MODE.value)
+    except (ProctiError, OSError) as error:
+        _fail(error)
+    except KeyboardInterrupt as stop:
+        print("Stopped. Run the same command again to go on.", file=sys.stderr)
+        sys.exit(stop.exit_code if isinstance(stop, Interrupted) else 130)
+    if len(metrics) and sharding.is_writer():
+        print(f"{summary.as_text(summary.summarise(metrics))}\nResults are in {workdir}.")
+
+
+if __name__ == "__main__":
+    app.run(main, flags_parser=_parse)

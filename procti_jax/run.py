@@ -1,0 +1,125 @@
+"""A benchmark run: train every seed, score it, and write the results."""
+
+import logging
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import pandas as pd
+from ml_collections import ConfigDict
+
+from procti_jax import atomic
+from procti_jax import config as configuration
+from procti_jax.data.benchmarks import load_splits
+from procti_jax.data.series import Splits
+from procti_jax.errors import ProctiError
+from procti_jax.evaluation import scoring, summary, trials
+from procti_jax.evaluation.calibrating import calibrate
+from procti_jax.fitted import Model, checkpoint_folder, load_model
+from procti_jax.recipes.registry import make_recipe
+from procti_jax.report import examples, style
+from procti_jax.training import loop, sharding, sweeps
+from procti_jax.training import workdir as workdirs
+from procti_jax.training.member import Member, different_config
+
+_log = logging.getLogger(__name__)
+_WINDOWS_PICTURED = 3
+
+
+def train_and_score(
+    config: ConfigDict, workdir: str | os.PathLike[str], mode: str | None = None
+) -> pd.DataFrame:
+    """Train (or resume) and then score; `mode` "train" or "eval" does only that.
+
+    Returns the rows of `metrics.csv`, of which training alone has none.
+    """
+    if mode not in (None, "train", "eval"):
+        raise ProctiError(f"There is no mode {mode!r}. Choose train or eval, or leave it out for both.")
+    configuration.validate(config)
+    workdir = Path(workdir).expanduser().absolute()
+    splits = load_splits(config.data, config.seeds[0])
+    trials.check_drops(config, splits)
+    with workdirs.claim(workdir):
+        workdirs.check_config(workdir, config, also_free=("train.",) if mode == "eval" else ())
+        if mode == "eval":
+            models = {seed: _load(workdir, seed, config) for seed in config.seeds}
+        else:
+            models = dict(_train(config, workdir, len(splits.features)))
+        return pd.DataFrame() if mode == "train" else _score(config, workdir, models)
+
+
+def _train(config: ConfigDict, workdir: Path, features: int) -> Iterator[tuple[int, Model]]:
+    recipe = make_recipe(config, features)
+
+    def make_member(seed: int) -> Member:
+        splits = load_splits(config.data, seed)
+        member = Member(
+            config,
+            recipe,
+            seed,
+            splits.train,
+            splits.validation,
+            splits.features,
+            checkpoint_folder(workdir, seed),
+        )
+        if member.progress.step:
+            _log.info(
+                "Seed %d %s step %d.",
+                seed,
+                "finished at" if member.progress.finished else "resumes from",
+                member.progress.step,
+            )
+        return member
+
+    _log.info(
+        "Training %s on %s, with %d %s device(s), in %s",
+        config.recipe,
+        config.data.name,
+        jax.device_count(),
+        jax.default_backend(),
+        workdir,
+    )
+    for group in sweeps.groups(recipe, config.seeds, make_member, config.train.seeds_at_once):
+        # No host may write before all have read.
+        sharding.agree(0)
+        workdirs.record_config(workdir, config)
+        loop.train(recipe, group, config.train.checkpoint_every)
+        yield from ((member.seed, member.model) for member in group)
+
+
+def _load(workdir: Path, seed: int, config: ConfigDict) -> Model:
+    model = load_model(workdir, seed)
+    if changed := configuration.differences(model.config, config, also_free=("train.",)):
+        raise different_config(workdir, changed)
+    return model
+
+
+def _score(config: ConfigDict, workdir: Path, models: dict[int, Model]) -> pd.DataFrame:
+    rows = []
+    for seed, model in models.items():
+        splits = load_splits(config.data, seed)
+        if config.eval.calibrate and model.calibration is None:
+            validation = model.scaler.scale(splits.validation)
+            model = replace(model, calibration=calibrate(model.recipe, model.variables, validation, seed))
+        rows += scoring.score(model, config, splits, seed, checkpoint_folder(workdir, seed).parent / "scores")
+        if seed == config.seeds[0]:
+            _picture(model, config, splits, seed, workdir / "examples.png")
+    metrics = pd.DataFrame(rows)
+    if sharding.is_writer():
+        written = metrics.assign(level=metrics["level"].map("{:g}".format))
+        atomic.write_text(workdir / "metrics.csv", written.to_csv(index=False))
+        atomic.write_text(workdir / "summary.csv", summary.summarise(written).to_csv(index=False))
+    return metrics
+
+
+def _picture(model: Model, config: ConfigDict, splits: Splits, seed: int, path: Path) -> None:
+    exam = trials.make_exam(config, splits, model.scaler, seed)
+    trial = exam.trials[min(1, len(exam.trials) - 1)]
+    chosen = slice(None, None, -(-len(exam.spans) // _WINDOWS_PICTURED))
+    few = exam._replace(spans=exam.spans[chosen])
+    answers = list(scoring.answers(model, config, few, trial._replace(keep=trial.keep[chosen]), seed))
+    if sharding.is_writer():
+        title = f"{config.data.name}, {config.recipe} recipe, {trial.mask} {trial.level:g}"
+        style.save(examples.example_fills(answers, model.features, title), path)

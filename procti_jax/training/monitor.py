@@ -1,0 +1,91 @@
+"""What a run shows while it trains: a progress bar, the time it will take, and TensorBoard scalars."""
+
+import logging
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from procti_jax.training import sharding
+from procti_jax.training.member import Member
+
+_log = logging.getLogger(__name__)
+# The first step compiles, so the pace is taken from those after it.
+_TIMED_STEPS, _TIMED_SECONDS = 20, 3.0
+
+
+class Monitor:
+    def __init__(self, members: Sequence[Member]) -> None:
+        shown = sharding.is_writer() and _log.isEnabledFor(logging.INFO)
+        self._left = max(m.plan.steps - m.progress.step for m in members if not m.progress.finished)
+        total = max(member.plan.steps for member in members)
+        # `disable=None` hides the bar where it would only litter a log file.
+        self._bar = tqdm(
+            total=total,
+            initial=total - self._left,
+            desc="Training",
+            unit="step",
+            disable=None if shown else True,
+        )
+        self._writers = {
+            member.seed: _writer(member) for member in members if member.folder and sharding.is_writer()
+        }
+        self._latest: dict[str, str] = {}
+        self._times: list[float] = []
+        self._announced = not shown
+
+    def scalar(self, member: Member, name: str, value: float) -> None:
+        if member.seed in self._writers:
+            self._writers[member.seed].add_scalar(name, value, member.progress.step)
+        self._latest[name] = f"{value:.4f}"
+        self._bar.set_postfix(self._latest, refresh=False)
+
+    def validated(self, member: Member, score: float) -> None:
+        self.scalar(member, "validation", score)
+        if self._bar.disable and member.folder:
+            _log.info(
+                "Seed %d, step %d of %d: validation %.4f",
+                member.seed,
+                member.progress.step,
+                member.plan.steps,
+                score,
+            )
+
+    def stepped(self) -> None:
+        self._bar.update()
+        if self._announced:
+            return
+        self._times.append(time.monotonic())
+        timed, elapsed = len(self._times) - 1, self._times[-1] - self._times[0]
+        if timed >= _TIMED_STEPS or elapsed >= _TIMED_SECONDS:
+            self._announced = True
+            self._bar.clear()
+            place = "this CPU" if sharding.on_cpu() else "these devices"
+            _log.info(
+                "On %s, %d steps of training will take about %s.",
+                place,
+                self._left,
+                duration(elapsed / timed * self._left),
+            )
+
+    def close(self) -> None:
+        self._bar.close()
+        for writer in self._writers.values():
+            writer.close()
+
+
+def _writer(member: Member) -> Any:
+    from tensorboardX import SummaryWriter
+
+    assert member.folder is not None
+    # Steps after the checkpoint are about to be run again.
+    return SummaryWriter(
+        str(member.folder.parent / "tensorboard"), purge_step=member.progress.step + 1, flush_secs=20
+    )
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} hours"

@@ -1,0 +1,57 @@
+"""Laying seeds and windows out over every visible device, on one host or several."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+class Layout:
+    """A mesh whose first axis divides the seeds, and whose second divides each seed's windows."""
+
+    def __init__(self, seeds: int = 1) -> None:
+        devices = np.array(jax.devices())
+        # `Mesh` has automatic axes; `jax.make_mesh` would make them explicit, where gathers raise.
+        mesh = Mesh(devices.reshape(math.gcd(seeds, len(devices)), -1), ("seed", "window"))
+        self.window_shards: int = mesh.shape["window"]
+        self.everywhere = NamedSharding(mesh, PartitionSpec())
+        self.by_seed = NamedSharding(mesh, PartitionSpec("seed"))
+        self.by_window = NamedSharding(mesh, PartitionSpec("window"))
+        self.by_seed_and_window = NamedSharding(mesh, PartitionSpec("seed", "window"))
+
+    def padded(self, windows: int) -> int:
+        return math.ceil(windows / self.window_shards) * self.window_shards
+
+
+def place(tree: Any, sharding: NamedSharding) -> Any:
+    """Put host arrays on the devices. Every host holds all of `tree`, and places its own part."""
+    if jax.process_count() == 1:
+        return jax.device_put(tree, sharding)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__), tree
+    )
+
+
+def fetch(tree: Any) -> Any:
+    """Copy whole arrays back to this host. With several hosts, all must call it."""
+    if jax.process_count() > 1:
+        tree = multihost_utils.process_allgather(tree, tiled=True)
+    return jax.tree.map(np.array, tree)
+
+
+def is_writer() -> bool:
+    return jax.process_index() == 0
+
+
+def agree(number: int) -> int:
+    """The largest of the hosts' numbers. It also makes them wait for each other."""
+    return (
+        number if jax.process_count() == 1 else int(multihost_utils.process_allgather(np.int32(number)).max())
+    )
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"

@@ -1,0 +1,100 @@
+"""The train and validation steps: pure, jitted, and mapped over a leading axis of seeds."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from procti_jax.data.scaling import Scaled
+from procti_jax.data.windows import Windows
+from procti_jax.recipes.interface import Recipe, Variables
+
+# Independent streams of one seed's randomness.
+_INITIAL, _TRAINING, _VALIDATION = range(3)
+
+
+class State(NamedTuple):
+    variables: Variables
+    optimiser: Any
+    # The moving average of "params"; empty for a recipe that keeps none.
+    average: Any
+
+    def served(self) -> Variables:
+        """The variables that are validated and kept."""
+        return {**self.variables, "params": self.average or self.variables["params"]}
+
+
+class Tick(NamedTuple):
+    """Where each seed stands. The step is folded into the key, so a resumed run draws the same masks."""
+
+    seed: Int[Array | np.ndarray, " seed"]
+    step: Int[Array | np.ndarray, " seed"]
+    steps: Int[Array | np.ndarray, " seed"]
+    # False for a seed that has finished while others in its sweep go on.
+    active: Bool[Array | np.ndarray, " seed"]
+
+
+def _key(seed: Any, stream: int, index: Any = 0) -> Array:
+    return jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), stream), index)
+
+
+def initial_state(recipe: Recipe, seed: int, train: Scaled) -> State:
+    return jax.device_get(with_optimiser(recipe, recipe.initialise(_key(seed, _INITIAL), train)))
+
+
+def with_optimiser(recipe: Recipe, variables: Variables) -> State:
+    # Adam and Muon both start from zeros, which need no compiling.
+    shapes = jax.eval_shape(recipe.optimiser().init, variables["params"])
+    optimiser = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+    return State(variables, optimiser, variables["params"] if recipe.averaging else {})
+
+
+def _over_seeds(function: Any, *arguments: Any) -> Any:
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    # Mapping over one seed would turn every product into a slower batched one.
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], arguments)))
+
+
+@partial(jax.jit, static_argnums=0, donate_argnums=1)
+def train_step(
+    recipe: Recipe, state: State, tick: Tick, batch: Windows
+) -> tuple[State, Float[Array, " seed"]]:
+    """One update for every seed. The loss comes back as NaN if the new weights are not finite."""
+
+    def update(state: State, tick: Tick, batch: Windows) -> tuple[State, Array]:
+        def objective(params: Any) -> tuple[Array, Any]:
+            loss = recipe.loss(
+                {**state.variables, "params": params}, _key(tick.seed, _TRAINING, tick.step), batch, True
+            )
+            return loss.objective, loss
+
+        params = state.variables["params"]
+        gradients, loss = jax.grad(objective, has_aux=True)(params)
+        changes, optimiser = recipe.optimiser().update(gradients, state.optimiser, params)
+        params = optax.apply_updates(params, optax.tree.scale(recipe.pace(tick.step, tick.steps), changes))
+        average = state.average
+        if recipe.averaging:
+            # A short memory at first, or the initial weights would linger through a brief run.
+            average = optax.incremental_update(
+                params, average, jnp.maximum(1 - recipe.averaging, 9 / (tick.step + 10))
+            )
+        updated = State({**state.variables, **loss.updated, "params": params}, optimiser, average)
+        finite = jnp.isfinite(loss.objective + optax.tree.sum(params))
+        return optax.tree.where(tick.active, updated, state), jnp.where(finite, loss.score, jnp.nan)
+
+    return _over_seeds(update, state, tick, batch)
+
+
+@partial(jax.jit, static_argnums=0)
+def validation_step(recipe: Recipe, state: State, tick: Tick, batch: Windows) -> Float[Array, " seed"]:
+    """`tick.step` numbers the validation batch, so that every validation sees the same masks."""
+
+    def score(state: State, tick: Tick, batch: Windows) -> Array:
+        return recipe.loss(state.served(), _key(tick.seed, _VALIDATION, tick.step), batch, False).score
+
+    return _over_seeds(score, state, tick, batch)
