@@ -1,0 +1,1 @@
+"""Users' files and frames: read, understand, write back. Nothing here imports JAX."""

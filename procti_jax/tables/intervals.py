@@ -1,0 +1,27 @@
+"""The intervals file: one line for each filled cell."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from procti_jax.tables.frames import edited_columns
+from procti_jax.tables.source import Edits
+from procti_jax.tables.table import Table
+
+Cells = Float[np.ndarray, "row column"]
+_OWN_NAMES = ("row", "column", "value", "lower", "upper")
+
+
+def interval_lines(table: Table, edits: Edits, values: Cells, lower: Cells, upper: Cells) -> pd.DataFrame:
+    """Ids and times keep the table's own names and spelling."""
+    rows, columns = np.nonzero(~np.isnan(values))
+    positions = [*table.ids, *(table.timelines[0].positions if table.timelines else ())]
+    labels = edited_columns({position: table.source.columns[position] for position in positions}, edits)
+    lines: dict[str, object] = {"row": rows}
+    for position, label in zip(positions, labels, strict=True):
+        name = table.source.names[position]
+        lines[f"{name}_" if name in _OWN_NAMES else name] = label.iloc[rows].array
+    lines["column"] = np.array(list(table.columns), object)[columns]
+    return pd.DataFrame(
+        lines | {"value": values[rows, columns], "lower": lower[rows, columns], "upper": upper[rows, columns]}
+    )

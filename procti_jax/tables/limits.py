@@ -1,0 +1,23 @@
+"""How large a table may be. All are well above real use, and exist so that a mistake fails quickly."""
+
+from procti_jax.errors import ProctiError
+
+MAX_CELLS = 50_000_000
+MAX_BYTES = 1_000_000_000
+MAX_COLUMNS = 500
+MAX_INSERTED_ROWS = 2_000_000
+
+
+def check_cells(rows: int, columns: int) -> None:
+    if rows * columns > MAX_CELLS:
+        raise ProctiError(
+            f"The table has about {rows:,} rows of {columns:,} columns, and the limit is {MAX_CELLS:,} cells. "
+            "Split it by station or by period."
+        )
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ProctiError(
+            f"The file holds more than the limit of {MAX_BYTES:,} bytes. Split it by station or by period."
+        )

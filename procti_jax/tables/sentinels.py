@@ -1,0 +1,35 @@
+"""Numbers that probably stand for "no reading"."""
+
+import re
+
+import numpy as np
+from jaxtyping import Float
+
+_FAMILIAR = re.compile(r"-?9{3,}(\.9+)?|-?99\.9+|-99|-?(8888|7777|6999|7999)|-32768|32767|65535")
+
+
+def likely_sentinels(values: Float[np.ndarray, " row"]) -> list[float]:
+    """Familiar codes outside the column's range, and any value that repeats far from all the others."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    extreme = np.flatnonzero((np.arange(len(distinct)) < 3) | (np.arange(len(distinct)) >= len(distinct) - 3))
+    familiar = [index for index in extreme if _FAMILIAR.fullmatch(f"{distinct[index]:.7g}")]
+    rest = np.delete(distinct, familiar)
+    if not len(rest):
+        return [float(value) for value in distinct if value < 0]
+    reach = max(np.ptp(rest), 0.05 * np.abs(rest).max())
+    found = [i for i in familiar if _distance(distinct[i], rest) > reach or (distinct[i] < 0 <= rest[0])]
+
+    for end in (0, -1, 0, -1):
+        left = np.delete(np.arange(len(distinct)), found)
+        others = np.delete(distinct[left], end) if len(left) else left
+        if len(others) < 8 or counts[left[end]] < 2:
+            continue
+        # A column that is mostly one value (no rain, power off) is not mostly missing.
+        usual = counts[left[end]] > 0.3 * counts.sum()
+        if not usual and _distance(distinct[left[end]], others) > 5 * np.ptp(others):
+            found.append(left[end])
+    return sorted(float(distinct[index]) for index in found)
+
+
+def _distance(value: float, others: np.ndarray) -> float:
+    return max(others[0] - value, value - others[-1])
