@@ -53,9 +53,7 @@ class Stage(nn.Module):
             (fill - frame.level) / frame.spread,
             soften(sizes / jnp.tile(frame.roughness, 1 + len(rivals))),
         ]
-        tokens += Dense(tokens.shape[-1], self.dtype, use_bias=False, name="input")(
-            jnp.concatenate(inputs, axis=-1)
-        )
+        tokens += Dense(tokens.shape[-1], self.dtype, use_bias=False, name="input")(jnp.concatenate(inputs, axis=-1))
         offsets = silent(len(_DILATIONS) * tokens.shape[-1], name="modulation")(context)[:, None]
         for index, offset in enumerate(jnp.split(offsets, len(_DILATIONS), axis=-1)):
             if self.attention and index == 2:
@@ -82,23 +80,22 @@ class Conditioner(nn.Module):
         gaps, clock = Gaps.of(jnp.asarray(windows.visible)), jnp.asarray(windows.clock)
         count, steps, features = gaps.visible.shape
         if self.cross_feature:
-            linear, likeliest = gaussian.fill(prior, windows, gaps)
+            linear, likeliest, doubt = gaussian.fill(prior, windows, gaps)
             fill = linear + prior.trust * (likeliest - linear)
         else:
             fill = linear = gaps.interpolate(jnp.asarray(windows.values))
-        frame = Frame.of(fill, gaps, prior.precision)
+            doubt = 1.0 * ~gaps.visible.any(axis=1, keepdims=True)
+        frame = Frame.of(fill, gaps, doubt)
         standardised = (fill - frame.level) / frame.spread
         back, ahead = cues.log_distances(gaps)
-        per_cell = [gaps.visible.astype(jnp.float32), back, ahead, soften(fill), clock]
-        per_feature = [soften(frame.level), jnp.log(frame.spread) / 2, jnp.log(frame.roughness) / 2]
+        per_cell = [gaps.visible.astype(jnp.float32), back, ahead, cues.saturate(fill), clock]
+        per_feature = [cues.saturate(frame.level), jnp.log(frame.spread) / 2, jnp.log(frame.roughness) / 2]
         per_feature.append(gaps.visible.mean(axis=1, keepdims=True))
         rivals = [linear, frame.level + frame.spread * cues.local_mean(standardised, gaps)]
 
         if self.frequency:
             spectrum = frequency.analyse(standardised)
-            per_cell.append(
-                frequency.high_pass(spectrum, steps, self.cutoff) * frame.spread / frame.roughness
-            )
+            per_cell.append(frequency.high_pass(spectrum, steps, self.cutoff) * frame.spread / frame.roughness)
             per_cell.append(frequency.dominant(spectrum, steps, self.dominant_bins))
             per_feature += cues.band_shares(spectrum)
             echo = frame.level + frame.spread * cues.echo(standardised, gaps)
@@ -109,9 +106,7 @@ class Conditioner(nn.Module):
         tokens += Dense(self.width, name="summary")(summary)
         weights, context = jnp.zeros((count, 0)), jnp.zeros((1, 1))
         if self.prototypes:
-            retriever = Prototypes(
-                _CONTEXT_WIDTH, self.prototypes, _CONTEXT_WIDTH, heads=4, name="prototypes"
-            )
+            retriever = Prototypes(_CONTEXT_WIDTH, self.prototypes, _CONTEXT_WIDTH, heads=4, name="prototypes")
             weights, context = retriever(summary[:, 0])
 
         drafts, anchored = [], []
@@ -127,8 +122,6 @@ class Conditioner(nn.Module):
         # Spreads are in the window's own units too, and grow with the distance from what is visible.
         logs = silent(2 * features, name="spread")(normalise(tokens) * 0.5).reshape(count, steps, 2, features)
         nearest = jnp.minimum(back, ahead)
-        unit = jnp.log(frame.roughness) + nearest * (
-            1 + self.param("growth", nn.initializers.zeros, (features,))
-        )
+        unit = jnp.log(frame.roughness) + nearest * (1 + self.param("growth", nn.initializers.zeros, (features,)))
         below, above = (jnp.exp(unit + jnp.clip(logs[:, :, side], -12, 8)) for side in range(2))
         return Estimate(fill, below, above, tuple(drafts[:-1]), tokens, weights)

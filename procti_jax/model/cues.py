@@ -23,19 +23,25 @@ class Frame(NamedTuple):
     roughness: PerFeature
 
     @classmethod
-    def of(cls, filled: Signal, gaps: Gaps, precision: Float[Array, "feature feature"]) -> "Frame":
-        # A feature with nothing visible is as uncertain as its regression on the others.
-        floor = _FLOOR**2 + ~gaps.visible.any(axis=1, keepdims=True) / jnp.diag(precision)
-        spread = jnp.sqrt(filled.var(axis=1, keepdims=True) + floor)
+    def of(cls, filled: Signal, gaps: Gaps, doubt: PerFeature) -> "Frame":
+        """`doubt` is the variance that is left in a feature with nothing visible."""
+        spread = jnp.sqrt(filled.var(axis=1, keepdims=True) + _FLOOR**2 + doubt)
         pairs = gaps.visible[:, 1:] & gaps.visible[:, :-1]
         changes = (jnp.abs(jnp.diff(filled, axis=1)) * pairs).sum(axis=1, keepdims=True)
         roughness = (changes + spread) / (pairs.sum(axis=1, keepdims=True) + 3)
+        # With nothing to anchor it, a feature errs by about its doubt, however much its fill moves.
+        roughness = jnp.where(doubt > 0, jnp.sqrt(doubt) / 4 + spread / 50, roughness)
         return cls(filled.mean(axis=1, keepdims=True), spread, roughness)
 
 
 def soften(signal: Array) -> Array:
     """Linear near zero and a square root far out, like asinh but cheaper."""
     return signal / jnp.sqrt(jnp.sqrt(1 + signal**2))
+
+
+def saturate(level: Array) -> Array:
+    """Bounded, so that a level far outside the training range looks like one at its edge."""
+    return 2 * jnp.tanh(level / 2)
 
 
 def slope(signal: Signal) -> Signal:
@@ -52,9 +58,7 @@ def band_shares(spectrum: frequency.Spectrum) -> list[PerFeature]:
     power = spectrum.power[:, 1:]
     band = (_BANDS * np.log(np.arange(1, power.shape[1] + 1)) / np.log(power.shape[1] + 1)).astype(int)
     total = power.sum(axis=1, keepdims=True) + 1e-3
-    return [
-        jnp.sqrt((power * (band == b)[:, None]).sum(axis=1, keepdims=True) / total) for b in range(_BANDS)
-    ]
+    return [jnp.sqrt((power * (band == b)[:, None]).sum(axis=1, keepdims=True) / total) for b in range(_BANDS)]
 
 
 def echo(standardised: Signal, gaps: Gaps) -> Signal:
@@ -75,14 +79,10 @@ def echo(standardised: Signal, gaps: Gaps) -> Signal:
 def local_mean(standardised: Signal, gaps: Gaps) -> Signal:
     """The nearby visible cells' mean, which beats a straight line between two of them when they are noisy."""
     steps = np.arange(standardised.shape[1], dtype=np.float32)
-    return _average(
-        jnp.asarray((1 + np.abs(np.subtract.outer(steps, steps))) ** -1.5), standardised, gaps, 1e-3
-    )
+    return _average(jnp.asarray((1 + np.abs(np.subtract.outer(steps, steps))) ** -1.5), standardised, gaps, 1e-3)
 
 
-def _average(
-    kernel: Float[Array, "*window step step"], signal: Signal, gaps: Gaps, doubt: Array | float
-) -> Signal:
+def _average(kernel: Float[Array, "*window step step"], signal: Signal, gaps: Gaps, doubt: Array | float) -> Signal:
     seen = gaps.visible.astype(jnp.float32)
     totals, counts = jnp.split(kernel @ jnp.concatenate([signal * seen, seen], axis=-1), 2, axis=-1)
     return totals / (counts + doubt)

@@ -80,9 +80,7 @@ class FeatureAttention(nn.Module):
     dtype: str
 
     def setup(self) -> None:
-        self.query, self.key, self.value = (
-            projection(self.width, self.dtype, use_bias=False) for _ in range(3)
-        )
+        self.query, self.key, self.value = (projection(self.width, self.dtype, use_bias=False) for _ in range(3))
         self.out, self.norm = Dense(self.width, self.dtype), GroupNorm()
         initial = uniform(1 / math.sqrt(self.slots))
         self.key_slots = self.param("key_slots", initial, (self.features, self.slots))
@@ -111,9 +109,7 @@ class GroupNorm(nn.Module):
             return jnp.repeat(groups, width // 4, axis=-1)[:, None, None]
 
         centred = cells - group_mean(cells)
-        scale = self.param("scale", nn.initializers.ones, (width,)) / jnp.sqrt(
-            group_mean(centred**2) + EPSILON
-        )
+        scale = self.param("scale", nn.initializers.ones, (width,)) / jnp.sqrt(group_mean(centred**2) + EPSILON)
         return centred * scale + self.param("bias", nn.initializers.zeros, (width,))
 
 
@@ -156,7 +152,5 @@ class Head(nn.Module):
 
 
 def _attend(pattern: str, weights: Array, values: Array, dtype: str) -> Cells:
-    mixed = jnp.einsum(
-        pattern, weights.astype(dtype), values.astype(dtype), preferred_element_type=jnp.float32
-    )
+    mixed = jnp.einsum(pattern, weights.astype(dtype), values.astype(dtype), preferred_element_type=jnp.float32)
     return mixed.reshape(*mixed.shape[:3], -1)

@@ -40,8 +40,7 @@ class EncoderLayer(nn.Module):
     def __call__(self, tokens: Tokens, real: Bool[Array, " window"], training: bool) -> Tokens:
         width = tokens.shape[-1]
         query, key, value = (
-            split_heads(projection(width, self.dtype, name)(tokens), self.heads)
-            for name in ("query", "key", "value")
+            split_heads(projection(width, self.dtype, name)(tokens), self.heads) for name in ("query", "key", "value")
         )
         attention = nn.softmax(jnp.einsum("wshd,wthd->whst", query, key) / math.sqrt(query.shape[-1]))
         mixed = jnp.einsum("whst,wthd->wshd", dropout(self, attention, training), value).reshape(tokens.shape)

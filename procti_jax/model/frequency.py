@@ -26,9 +26,7 @@ def _waves(steps: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def analyse(signal: Signal) -> Spectrum:
-    return Spectrum(
-        *(jnp.einsum("bs,wsf->wbf", wave, signal, precision=_EXACT) for wave in _waves(signal.shape[1]))
-    )
+    return Spectrum(*(jnp.einsum("bs,wsf->wbf", wave, signal, precision=_EXACT) for wave in _waves(signal.shape[1])))
 
 
 def _synthesise(spectrum: Spectrum, keep: Array | np.ndarray, steps: int) -> Signal:

@@ -34,6 +34,8 @@ class Gaussian(NamedTuple):
 class Fills(NamedTuple):
     linear: Signal
     gaussian: Signal
+    # For a feature with nothing visible, its variance given those that have something; else 0.
+    doubt: Float[Array, "window 1 feature"]
 
 
 def _with_constant(clock: ArrayLike) -> Array:
@@ -42,9 +44,7 @@ def _with_constant(clock: ArrayLike) -> Array:
 
 def _lagged(signal: Signal) -> Float[Array, "window step lagged"]:
     """[x[t], x[t-1], x[t-2]] for t from 1, the first row standing in for the one before it."""
-    return jnp.concatenate(
-        [signal[:, 1:], signal[:, :-1], jnp.concatenate([signal[:, :1], signal[:, :-2]], 1)], -1
-    )
+    return jnp.concatenate([signal[:, 1:], signal[:, :-1], jnp.concatenate([signal[:, :1], signal[:, :-2]], 1)], -1)
 
 
 def _lagged_transpose(parts: Float[Array, "window step lagged"]) -> Signal:
@@ -53,17 +53,18 @@ def _lagged_transpose(parts: Float[Array, "window step lagged"]) -> Signal:
     return now + shift(before, -1) + shift(earlier, -2) + first * earlier[:, 1:2]
 
 
-def _regress_absent(linear: Signal, gaps: Gaps, precision: Array) -> Signal:
+def _regress_absent(linear: Signal, gaps: Gaps, precision: Array) -> tuple[Signal, Array]:
     """Features with nothing visible have no linear fill; they start from a regression on the others."""
     absent = ~gaps.visible.any(axis=1)
     both = absent[:, :, None] & absent[:, None]
     inverse = jnp.linalg.inv(jnp.where(both, precision, jnp.eye(len(precision)))) * both
-    return linear - jnp.matmul(linear, jnp.matmul(precision, inverse, precision=_EXACT), precision=_EXACT)
+    regressed = linear - jnp.matmul(linear, jnp.matmul(precision, inverse, precision=_EXACT), precision=_EXACT)
+    return regressed, jnp.abs(jnp.diagonal(inverse, axis1=1, axis2=2))[:, None]
 
 
 def fill(model: Gaussian, windows: Windows, gaps: Gaps, noise: ArrayLike = 0.0) -> Fills:
     """With standard normal `noise`, the Gaussian fill is a posterior draw instead of the mode."""
-    linear = _regress_absent(gaps.interpolate(jnp.asarray(windows.values)), gaps, model.precision)
+    linear, doubt = _regress_absent(gaps.interpolate(jnp.asarray(windows.values)), gaps, model.precision)
     first = (jnp.arange(linear.shape[1]) == 0)[:, None]
 
     def gradient(signal: Signal, offset: ArrayLike) -> Signal:
@@ -88,9 +89,14 @@ def fill(model: Gaussian, windows: Windows, gaps: Gaps, noise: ArrayLike = 0.0) 
 
     drift = jnp.matmul(_with_constant(windows.clock)[:, 1:], model.drift, precision=_EXACT)
     residual = -gradient(linear, drift + noise)
-    start = (linear, residual, residual * inverse_diagonal, dot(residual, residual * inverse_diagonal))
+    start: tuple[Array, ...] = (
+        linear,
+        residual,
+        residual * inverse_diagonal,
+        dot(residual, residual * inverse_diagonal),
+    )
     solution = jax.lax.scan(iterate, start, length=_ITERATIONS)[0][0]
-    return Fills(linear, jnp.where(jnp.isfinite(solution), solution, linear))
+    return Fills(linear, jnp.where(jnp.isfinite(solution), solution, linear), doubt)
 
 
 @jax.jit
@@ -123,11 +129,9 @@ def fit(key: PRNGKeyArray, windows: Windows, rows: int) -> Gaussian:
     model = _refit(np.asarray(filled, np.float64), windows, rows)
 
     keep = np.asarray(jax.jit(masks.markov, static_argnums=1)(key, (count, steps, features), 0.3))
-    linear, gaussian = map(np.asarray, _fill_some(model, windows.hide(keep), silence))
+    linear, gaussian, _ = map(np.asarray, _fill_some(model, windows.hide(keep), silence))
     choices, targets = np.linspace(0, 1, 5), windows.targets(keep)
-    errors = [
-        (np.abs(linear + c * (gaussian - linear) - windows.values) * targets).sum((0, 1)) for c in choices
-    ]
+    errors = [(np.abs(linear + c * (gaussian - linear) - windows.values) * targets).sum((0, 1)) for c in choices]
     return model._replace(trust=jnp.asarray(choices[np.argmin(errors, axis=0)], jnp.float32))
 
 
@@ -147,9 +151,7 @@ def _refit(filled: np.ndarray, windows: Windows, rows: int) -> Gaussian:
     inputs = np.concatenate([before, before - earlier, clock, np.ones((len(now), 1))], axis=1)
     doubt = min(inputs.shape[1] / rows, 1.0)
     gram = inputs.T @ inputs / len(now)
-    weights = np.linalg.solve(
-        gram + np.diag(doubt * np.diag(gram) + 1e-9), inputs.T @ (now - before) / len(now)
-    )
+    weights = np.linalg.solve(gram + np.diag(doubt * np.diag(gram) + 1e-9), inputs.T @ (now - before) / len(now))
     errors = now - before - inputs @ weights
     covariance = _shrunk(errors.T @ errors / len(now), max(0.5 * doubt, 0.003), 1e-6)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T

@@ -40,9 +40,9 @@ def carry(values: Signal, visible: Mask, initial: float = 0.0, *, reverse: bool 
         return latest, latest
 
     start = jnp.full_like(values[:, 0], initial)
-    return jax.lax.scan(advance, start, (values.swapaxes(0, 1), visible.swapaxes(0, 1)), reverse=reverse)[
-        1
-    ].swapaxes(0, 1)
+    return jax.lax.scan(advance, start, (values.swapaxes(0, 1), visible.swapaxes(0, 1)), reverse=reverse)[1].swapaxes(
+        0, 1
+    )
 
 
 def shift(signal: Float[Array, "window step width"], steps: int) -> Float[Array, "window step width"]:

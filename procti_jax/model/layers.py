@@ -18,9 +18,7 @@ xavier_uniform = nn.initializers.xavier_uniform()
 
 
 def uniform(limit: float) -> Initializer:
-    def initialise(
-        key: PRNGKeyArray, shape: Any, dtype: Any = jnp.float32, out_sharding: Any = None
-    ) -> Array:
+    def initialise(key: PRNGKeyArray, shape: Any, dtype: Any = jnp.float32, out_sharding: Any = None) -> Array:
         if isinstance(key, jax.core.Tracer):
             return jax.random.uniform(key, shape, dtype, -limit, limit)
         # On the host where possible: JAX compiles its generator anew for every shape, for seconds in all.
@@ -51,11 +49,7 @@ class Dense(nn.Module):
         default = uniform(1 / math.sqrt(inputs.shape[-1]))
         kernel = self.param("kernel", self.kernel_init or default, (inputs.shape[-1], self.width))
         outputs = matmul(inputs, kernel, self.dtype)
-        return (
-            outputs + self.param("bias", self.bias_init or default, (self.width,))
-            if self.use_bias
-            else outputs
-        )
+        return outputs + self.param("bias", self.bias_init or default, (self.width,)) if self.use_bias else outputs
 
 
 def projection(width: int, dtype: str = "float32", name: str | None = None, use_bias: bool = True) -> Dense:

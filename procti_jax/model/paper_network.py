@@ -73,20 +73,21 @@ class PaperNetwork(nn.Module):
     def setup(self) -> None:
         variant = VARIANTS[self.variant]
         self.retriever = Prototypes(
-            self.features, self.prototypes, self.prototype_width, self.prototype_heads, variant.attend, variant.frozen_bank
-        )  # fmt: skip
-        learned = variant.learn_alpha
-        self.strength = (
-            self.param("strength", nn.initializers.constant(self.alpha), ()) if learned else self.alpha
+            self.features,
+            self.prototypes,
+            self.prototype_width,
+            self.prototype_heads,
+            variant.attend,
+            variant.frozen_bank,
         )
+        learned = variant.learn_alpha
+        self.strength = self.param("strength", nn.initializers.constant(self.alpha), ()) if learned else self.alpha
         self.encoder = Encoder(self.encoder_width, self.encoder_layers, self.heads, self.dtype)
         self.side = SideInformation(self.time_embedding, self.feature_embedding)
         self.guide = Guide(self.width, self.dtype)
         self.input = Dense(self.width, kernel_init=he_normal)
         self.step = StepEmbedding(self.encoder_width)
-        self.block = [
-            Block(self.width, self.heads, self.features, self.slots, self.dtype) for _ in range(self.blocks)
-        ]
+        self.block = [Block(self.width, self.heads, self.features, self.slots, self.dtype) for _ in range(self.blocks)]
         self.head = Head(self.dtype)
 
     def summarise(self, windows: Windows) -> Float[Array, "window 2"]:
@@ -106,11 +107,9 @@ class PaperNetwork(nn.Module):
         if variant.into_dominant or variant.into_high:
             retrieval = self.retriever(self.summarise(windows))
         shift = self.strength * retrieval.regime[:, None]
-        signals = jnp.stack(
-            [high + variant.into_high * shift, dominant + variant.into_dominant * shift], axis=-1
-        )
+        signals = jnp.stack([high + variant.into_high * shift, dominant + variant.into_dominant * shift], axis=-1)
 
-        tokens = self.encoder(signals.reshape(count, steps, -1), windows.scorable.any(axis=1), training)
+        tokens = self.encoder(signals.reshape(count, steps, -1), jnp.any(windows.scorable, axis=1), training)
         side = self.side(steps, features)
         return Context(values, visible, high, dominant, retrieval, self.guide(tokens, side), side)
 
@@ -136,11 +135,9 @@ class PaperNetwork(nn.Module):
 
         skips = jnp.zeros_like(stream)
         for index, block in enumerate(self.block):
-            stream, skip = (nn.remat(run) if self.remat else run)(block, stream, prepared and prepared[index])
+            stream, skip = (nn.remat(run) if self.remat else run)(block, stream, prepared[index] if prepared else None)
             skips += skip
         return self.head(skips / math.sqrt(self.blocks)).swapaxes(1, 2)
 
-    def __call__(
-        self, windows: Windows, noisy: Signal, step: Int[Array, " window"], training: bool = False
-    ) -> Signal:
+    def __call__(self, windows: Windows, noisy: Signal, step: Int[Array, " window"], training: bool = False) -> Signal:
         return self.denoise(self.condition(windows, training), noisy, step, training=training)

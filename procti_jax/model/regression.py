@@ -37,6 +37,6 @@ class CrossRegression(nn.Module):
         kernel = self.param("kernel", nn.initializers.lecun_normal(), (len(allowed), hidden * features))
         bias = self.param("bias", nn.initializers.normal(0.5), (hidden * features,))
         readout = self.param("readout", nn.initializers.zeros, (hidden * features,))
-        units = nn.relu(matmul(inputs, kernel * np.tile(allowed, hidden), self.dtype) + bias)
-        gather = readout[:, None] * np.tile(1 - others, (hidden, 1))
+        units = nn.relu(matmul(inputs, kernel * jnp.tile(allowed, hidden), self.dtype) + bias)
+        gather = readout[:, None] * jnp.tile(1 - others, (hidden, 1))
         return linear + matmul(units, gather, self.dtype)
