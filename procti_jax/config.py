@@ -122,15 +122,11 @@ def validate(config: ConfigDict) -> None:
     for key, value in flat.items():
         if type(value) in (int, float):
             zero_allowed = key in _MAY_BE_ZERO or defaults[key] == 0
-            require(
-                value > 0 or (zero_allowed and value == 0), key, "0 or more" if zero_allowed else "above 0"
-            )
+            require(value > 0 or (zero_allowed and value == 0), key, "0 or more" if zero_allowed else "above 0")
     require(config.data.window >= 8, "data.window", "at least 8")
     require(bool(config.seeds) and all_within("seeds", int, 0, 2**31 - 1), "seeds", "distinct whole numbers")
     # Above 6/7 a chain with gaps of mean length 6 cannot hide enough.
-    require(
-        all_within("eval.ratios", float, 0.001, 6 / 7), "eval.ratios", "distinct shares from 0.001 to 0.85"
-    )
+    require(all_within("eval.ratios", float, 0.001, 6 / 7), "eval.ratios", "distinct shares from 0.001 to 0.85")
     require(all_within("eval.drops", int, 1, 10**6), "eval.drops", "distinct whole numbers from 1")
     require(all_within("eval.outages", int, 1, 10**6), "eval.outages", "distinct whole numbers from 1")
     require(

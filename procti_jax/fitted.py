@@ -48,7 +48,5 @@ def load_model(workdir: str | os.PathLike[str], seed: int = 1) -> Model:
     """One seed of a launcher run, from its newest whole checkpoint."""
     checkpoint = checkpoints.read_newest(checkpoint_folder(Path(workdir), seed))
     if checkpoint is None:
-        raise ProctiError(
-            f"{workdir} has no checkpoint for seed {seed}. Train it first, or check the workdir."
-        )
+        raise ProctiError(f"{workdir} has no checkpoint for seed {seed}. Train it first, or check the workdir.")
     return Model.from_checkpoint(checkpoint)

@@ -13,21 +13,17 @@ from absl import app, flags
 from absl import logging as absl_logging
 from ml_collections import config_flags
 
-from procti_jax.runtime import prepare_process
 from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.evaluation import summary
 from procti_jax.notices import show_notices
 from procti_jax.run import train_and_score
+from procti_jax.runtime import prepare_process
 from procti_jax.training import sharding
 
-_CONFIG = config_flags.DEFINE_config_file(
-    "config", None, "A config file, then :paper (the default) or :fast."
-)
+_CONFIG = config_flags.DEFINE_config_file("config", None, "A config file, then :paper (the default) or :fast.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "For checkpoints and results. Default: runs/DATASET-RECIPE.")
 _MODE = flags.DEFINE_enum("mode", None, ["train", "eval"], "Only train, or only score. Default: both.")
-_COORDINATOR = flags.DEFINE_string(
-    "coordinator", None, "Several hosts: host 0's ADDRESS:PORT, or auto on a cluster."
-)
+_COORDINATOR = flags.DEFINE_string("coordinator", None, "Several hosts: host 0's ADDRESS:PORT, or auto on a cluster.")
 _HOSTS = flags.DEFINE_integer("hosts", None, "Several hosts: how many there are.", lower_bound=1)
 _HOST_ID = flags.DEFINE_integer("host_id", None, "Several hosts: which one this is, from 0.", lower_bound=0)
 
@@ -57,12 +53,8 @@ def _join_hosts() -> None:
         jax.distributed.initialize()
     elif any(value is not None for value in given):
         if None in given or _HOST_ID.value >= _HOSTS.value:  # type: ignore[operator]
-            _fail(
-                "Give --coordinator, --hosts and a --host_id below --hosts together, or --coordinator=auto."
-            )
-        jax.distributed.initialize(
-            *given, cluster_detection_method="deactivate", coordinator_bind_address=given[0]
-        )
+            _fail("Give --coordinator, --hosts and a --host_id below --hosts together, or --coordinator=auto.")
+        jax.distributed.initialize(*given, cluster_detection_method="deactivate", coordinator_bind_address=given[0])
 
 
 def main(_: Sequence[str]) -> None:

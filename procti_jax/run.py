@@ -28,9 +28,7 @@ _log = logging.getLogger(__name__)
 _WINDOWS_PICTURED = 3
 
 
-def train_and_score(
-    config: ConfigDict, workdir: str | os.PathLike[str], mode: str | None = None
-) -> pd.DataFrame:
+def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: str | None = None) -> pd.DataFrame:
     """Train (or resume) and then score; `mode` "train" or "eval" does only that.
 
     Returns the rows of `metrics.csv`, of which training alone has none.

@@ -13,11 +13,11 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
 def prepare_process() -> None:
-    _reuse_freed_memory()
+    reuse_freed_memory()
     _keep_compiled_programs()
 
 
-def _reuse_freed_memory() -> None:
+def reuse_freed_memory() -> None:
     """XLA frees its scratch memory after every step; glibc would hand it back, and fault it in again."""
     if platform.libc_ver()[0] == "glibc":
         for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1)):

@@ -35,9 +35,7 @@ def read(paths: Sequence[Path]) -> Records:
 
 def split(records: Records, protocol: str, seed: int) -> Splits:
     if absent := sorted({*_TEST, *_VALIDATION} - set(records.owners)):
-        raise ProctiError(
-            f"The Beijing data lacks the stations {', '.join(absent)}. Get all twelve from {_URL}."
-        )
+        raise ProctiError(f"The Beijing data lacks the stations {', '.join(absent)}. Get all twelve from {_URL}.")
     series = _complete_rows(records.series) if protocol == "published" else records.series
     test, validation = np.isin(records.owners, _TEST), np.isin(records.owners, _VALIDATION)
     parts = series.select(~test & ~validation), series.select(validation), series.select(test)

@@ -24,9 +24,7 @@ def read(paths: Sequence[Path]) -> Records:
         lines = text.splitlines()
         declared = [re.search(r"\d+", line) for line in lines[:2]]
         if not person or len(lines) < 3 or not declared[0] or not declared[1]:
-            raise files.damaged(
-                name, "expected ID and digits in its name, and the lines 'rows: N', 'cols: 6'"
-            )
+            raise files.damaged(name, "expected ID and digits in its name, and the lines 'rows: N', 'cols: 6'")
         walk = files.numbers(name, files.read_csv(name, "\n".join([",".join(FEATURES), *lines[2:]])))
         if len(walk) != int(declared[0][0]):
             raise files.damaged(name, f"it declares {declared[0][0]} rows and has {len(walk)}")

@@ -56,9 +56,7 @@ def varied(key: PRNGKeyArray, shape: Shape) -> Mask:
 
     # Beside an outage the other sensors are mostly working.
     rate = jnp.where(has_outage, 0.5 * rate**3, 0.05 + 0.7 * rate)
-    mean_gap = jnp.maximum(
-        jnp.interp(gap, jnp.array([0, 0.3, 0.8, 1]), jnp.array([1, 5, 7, 16])), rate / (1 - rate)
-    )
+    mean_gap = jnp.maximum(jnp.interp(gap, jnp.array([0, 0.3, 0.8, 1]), jnp.array([1, 5, 7, 16])), rate / (1 - rate))
     gaps = markov(gap_key, shape, rate[:, 0], mean_gap[:, 0])
 
     dropped = 1 + jnp.floor(count * max(2, features // 5))

@@ -41,9 +41,7 @@ def read(paths: Sequence[Path]) -> Records:
     text = "\n".join([header, *(line for patient in patients for line in stays[patient])])
     name = f"A .psv file under {paths[0].parent}"
     frame = files.read_csv(name, text, [*_NOT_FEATURES, *_DROPPABLE], "|").drop(columns=_NOT_FEATURES)
-    series = Series(
-        files.numbers(name, frame, np.float32), np.array([len(stays[patient]) for patient in patients])
-    )
+    series = Series(files.numbers(name, frame, np.float32), np.array([len(stays[patient]) for patient in patients]))
     return Records(series, tuple(frame.columns), tuple(patients))
 
 
@@ -52,9 +50,7 @@ def split(records: Records, protocol: str, seed: int) -> Splits:
     if protocol == "measured":
         return splits
     mean = Scaler.fit(splits.train).mean
-    train, validation, test = (
-        _carried(part, mean) for part in (splits.train, splits.validation, splits.test)
-    )
+    train, validation, test = (_carried(part, mean) for part in (splits.train, splits.validation, splits.test))
     return replace(splits, train=train, validation=validation, test=test)
 
 

@@ -32,9 +32,7 @@ def locate(source: Source, path: str = "") -> list[Path]:
     folder = Path(path).expanduser() if path else data_folder(source.name)
     if folder.is_file():
         return [folder]
-    remedy = (
-        f"Get it from {source.origin}, and put it in {folder} (or set --config.data.path or PROCTI_DATA_DIR)."
-    )
+    remedy = f"Get it from {source.origin}, and put it in {folder} (or set --config.data.path or PROCTI_DATA_DIR)."
     # Marks a download that stopped between two files, which would otherwise pass for the whole set.
     unfinished = folder / ".downloading"
     wanted = unfinished.exists() or not _matches(source, folder)

@@ -70,9 +70,7 @@ def pad_spans(spans: Spans, count: int) -> Spans:
     return np.pad(spans, ((0, count - len(spans)), (0, 0)))
 
 
-def rows_of(
-    spans: Spans, window: int
-) -> tuple[Int[np.ndarray, "window step"], Bool[np.ndarray, "window step"]]:
+def rows_of(spans: Spans, window: int) -> tuple[Int[np.ndarray, "window step"], Bool[np.ndarray, "window step"]]:
     """The row behind each step, and whether the step is real."""
     real = np.arange(window) < spans[:, 1:]
     return np.where(real, spans[:, :1] + np.arange(window), 0), real

@@ -31,9 +31,7 @@ def sample(denoiser: Denoiser, noise: Callable[[Array], Signal]) -> Signal:
     previous_share = np.append(1.0, SIGNAL_SHARE[:-1])
     # The posterior's deviation, which is zero at the last step.
     deviation = np.sqrt(BETA * (1 - previous_share) / (1 - SIGNAL_SHARE))
-    table = jnp.asarray(
-        np.stack([BETA / np.sqrt(1 - SIGNAL_SHARE), 1 / np.sqrt(1 - BETA), deviation], 1), jnp.float32
-    )
+    table = jnp.asarray(np.stack([BETA / np.sqrt(1 - SIGNAL_SHARE), 1 / np.sqrt(1 - BETA), deviation], 1), jnp.float32)
 
     def reverse(noisy: Signal, step: Array) -> tuple[Signal, None]:
         noise_weight, growth, spread = table[step]

@@ -20,9 +20,7 @@ def _neighbours(windows: Windows) -> tuple[Filled, Filled, Filled]:
     before = np.maximum.accumulate(np.where(visible, position, -1), axis=1)
     after = np.minimum.accumulate(np.where(visible, position, steps)[:, ::-1], axis=1)[:, ::-1]
     before, after = np.where(before < 0, after, before), np.where(after == steps, before, after)
-    previous, following = (
-        np.take_along_axis(values, np.clip(at, 0, steps - 1), axis=1) for at in (before, after)
-    )
+    previous, following = (np.take_along_axis(values, np.clip(at, 0, steps - 1), axis=1) for at in (before, after))
     return previous, following, ((position - before) / np.maximum(after - before, 1)).astype(values.dtype)
 
 
@@ -53,7 +51,7 @@ class Regression(NamedTuple):
         ridge = 1e-4 + 2 * max(-variances.min(), 0) + (1 - seen.mean()) * 0.01
         return cls((axes * (np.maximum(variances, 0) + ridge)) @ axes.T)
 
-    def __call__(self, windows: Windows) -> Filled:
+    def fill(self, windows: Windows) -> Filled:
         filled = mean(windows)
         identity = np.eye(len(self.covariance))
         for window, visible in zip(filled, np.asarray(windows.visible), strict=True):
@@ -64,4 +62,4 @@ class Regression(NamedTuple):
 
 
 def simple_fills(train: Float[np.ndarray, "row feature"]) -> dict[str, Callable[[Windows], Filled]]:
-    return {"linear": linear, "last": last, "mean": mean, "regression": Regression.fit(train)}
+    return {"linear": linear, "last": last, "mean": mean, "regression": Regression.fit(train).fill}

@@ -98,9 +98,7 @@ class Calibration(NamedTuple):
         return np.stack([self.quantile(prediction, gaps, (rank + offset) / len(ranks)) for rank in ranks])
 
 
-def _quantiles(
-    scores: Float[np.ndarray, " cell"], wider: Float[np.ndarray, " knot"]
-) -> Float[np.ndarray, " knot"]:
+def _quantiles(scores: Float[np.ndarray, " cell"], wider: Float[np.ndarray, " knot"]) -> Float[np.ndarray, " knot"]:
     if not len(scores):
         return wider
     # Weibull's positions are the conformal ones: order statistic p (n + 1).

@@ -53,9 +53,7 @@ class Tally:
 
     def result(self) -> dict[str, float]:
         def share(name: str, of: str = "cells") -> float:
-            return (
-                self._sums[name] / self._sums[of] if name in self._sums and self._sums[of] else float("nan")
-            )
+            return self._sums[name] / self._sums[of] if name in self._sums and self._sums[of] else float("nan")
 
         return {
             "mae": share("error"),

@@ -41,17 +41,16 @@ class Predictor:
     def chunks(self, count: int) -> Iterator[slice]:
         return (slice(first, min(first + self._size, count)) for first in range(0, count, self._size))
 
-    def __call__(self, windows: Windows, rows: Int[np.ndarray, "window step"]) -> Prediction:
-        """Predict one chunk. Visible cells come back as they went in."""
-        count = len(rows)
+    def placed(self, windows: Windows, rows: Int[np.ndarray, "window step"]) -> tuple[Windows, Array]:
+        """Padded to the one chunk size, and spread over the devices."""
 
         def padded(part: np.ndarray) -> np.ndarray:
-            return np.pad(part, [(0, self._size - count)] + [(0, 0)] * (part.ndim - 1))
+            return np.pad(part, [(0, self._size - len(part))] + [(0, 0)] * (part.ndim - 1))
 
-        inputs = sharding.place(
-            jax.tree.map(padded, (windows, rows.astype(np.int32))), self._layout.by_window
-        )
-        centre, below, above, draws, weights = sharding.fetch(
-            predict(self._recipe, self._draws, self._variables, *inputs, self._seed)
-        )
+        return sharding.place(jax.tree.map(padded, (windows, rows.astype(np.int32))), self._layout.by_window)
+
+    def __call__(self, windows: Windows, rows: Int[np.ndarray, "window step"]) -> Prediction:
+        """Predict one chunk. Visible cells come back as they went in."""
+        padded = predict(self._recipe, self._draws, self._variables, *self.placed(windows, rows), self._seed)
+        (centre, below, above, draws, weights), count = sharding.fetch(padded), len(rows)
         return Prediction(centre[:count], below[:count], above[:count], draws[:, :count], weights[:count])

@@ -94,9 +94,7 @@ def _score_trial(
     return {method: tally.result() for method, tally in tallies.items()}
 
 
-def score(
-    model: Model, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None
-) -> list[Row]:
+def score(model: Model, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None) -> list[Row]:
     """One row per mask and method. Each mask's rows are kept in `folder`, so that scoring resumes."""
     exam = make_exam(config, splits, model.scaler, seed)
     fills = baselines.simple_fills(model.scaler.scale(splits.train).values)
@@ -131,9 +129,7 @@ class _Pace(tqdm):
 
     def __init__(self, total: int, seed: int) -> None:
         shown = sharding.is_writer() and _log.isEnabledFor(logging.INFO)
-        super().__init__(
-            total=total, desc=f"Scoring seed {seed}", unit="window", disable=None if shown else True
-        )
+        super().__init__(total=total, desc=f"Scoring seed {seed}", unit="window", disable=None if shown else True)
         self._stamps: list[float] = []
 
     def advance(self, windows: int) -> None:
@@ -142,9 +138,7 @@ class _Pace(tqdm):
         # The first chunk compiles, so the second sets the pace.
         if len(self._stamps) == 2 and (seconds := np.diff(self._stamps)[0] / windows * self.total) > 60:
             self.clear()
-            _log.info(
-                "Scoring will take about %s; eval.max_windows and eval.draws shorten it.", duration(seconds)
-            )
+            _log.info("Scoring will take about %s; eval.max_windows and eval.draws shorten it.", duration(seconds))
 
 
 def _digest(tree: Any, salt: str) -> str:

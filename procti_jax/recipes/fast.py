@@ -55,9 +55,7 @@ class FastRecipe:
             dtype=model.dtype,
         )
         denoiser = FlowDenoiser(features, model.dtype)
-        return cls(
-            conditioner, denoiser, model.clock, config.data.window, train.batch_size, train.learning_rate
-        )
+        return cls(conditioner, denoiser, model.clock, config.data.window, train.batch_size, train.learning_rate)
 
     def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
         steps = steps or self._budget(*train.values.shape)
@@ -66,10 +64,8 @@ class FastRecipe:
         def batch(step: int) -> Spans:
             return crop(np.random.default_rng([seed, 0, step]), self.batch_size)
 
-        held_out = Cropper(validation.lengths, self.window)(
-            np.random.default_rng([seed, 1]), _VALIDATION_WINDOWS
-        )
-        return Plan(steps, batch, held_out, validate_every=max(math.ceil(steps / 12), 25), patience=4)
+        held_out = Cropper(validation.lengths, self.window)(np.random.default_rng([seed, 1]), _VALIDATION_WINDOWS)
+        return Plan(steps, batch, held_out, validate_every=max(math.ceil(steps / 12), 25), patience=6)
 
     def _budget(self, rows: int, features: int) -> int:
         """More steps for more rows, up to a few minutes' work for two cores."""
@@ -80,7 +76,7 @@ class FastRecipe:
         decay = optax.add_decayed_weights(0.05, partial(jax.tree.map, lambda leaf: leaf.ndim == 2))
         return optax.chain(muon(_is_hidden_matrix), decay, optax.scale(-self.learning_rate))
 
-    def pace(self, step: Array, steps: Array) -> Float[Array, ""]:
+    def pace(self, step: Array | np.ndarray, steps: Array | np.ndarray) -> Float[Array, ""]:
         return jnp.minimum(jnp.minimum((step + 1) / 30, 1), 1.4 * (1 - step / steps))
 
     def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables:
@@ -88,9 +84,7 @@ class FastRecipe:
         rows, features = train.values.shape
         count = int(np.clip(min(2 * rows, _PRIOR_CELLS // features) // self.window, 32, 512))
         generator = np.random.default_rng(np.asarray(jax.random.key_data(crop_key)))
-        windows = self._readable(
-            cut(train, Cropper(train.lengths, self.window)(generator, count), self.window)
-        )
+        windows = self._readable(cut(train, Cropper(train.lengths, self.window)(generator, count), self.window))
         if self.conditioner.cross_feature:
             prior = gaussian.fit(prior_key, windows, rows)
         else:
@@ -101,7 +95,7 @@ class FastRecipe:
         time = jax.ShapeDtypeStruct((1,), jnp.float32)
         conditioner = self.conditioner.lazy_init(conditioner_key, one, shapes_of(prior))
         denoiser = self.denoiser.lazy_init(
-            denoiser_key, tokens, one.visible, one.values, time, method="velocity"
+            denoiser_key, tokens, one.visible, one.values, time, method=FlowDenoiser.velocity
         )
         params = {"conditioner": conditioner["params"], "denoiser": denoiser["params"]}
         return {"params": params, "prior": prior._asdict()}
@@ -111,9 +105,7 @@ class FastRecipe:
 
     def _estimate(self, variables: Variables, windows: Windows) -> Any:
         weights = {"params": variables["params"]["conditioner"]}
-        return self.conditioner.apply(
-            weights, self._readable(windows), gaussian.Gaussian(**variables["prior"])
-        )
+        return self.conditioner.apply(weights, self._readable(windows), gaussian.Gaussian(**variables["prior"]))
 
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
         mask_key, noise_key = jax.random.split(key)
@@ -128,16 +120,18 @@ class FastRecipe:
         residual = jax.lax.stop_gradient(truth - estimate.centre)
         spread = jnp.where(residual > 0, estimate.above, estimate.below)
         excess = jnp.log(jnp.abs(residual) + 1e-4) - jnp.log(spread)
-        spread_loss = masked_mean(
-            jnp.maximum(_SPREAD_QUANTILE * excess, (_SPREAD_QUANTILE - 1) * excess), targets
-        )
+        spread_loss = masked_mean(jnp.maximum(_SPREAD_QUANTILE * excess, (_SPREAD_QUANTILE - 1) * excess), targets)
 
         standardised = jnp.where(targets, jnp.arcsinh(2 * residual / jax.lax.stop_gradient(spread)), 0)
         point, time, velocity = flow.corrupt(noise_key, standardised)
-        predicted = self.denoiser.apply(
+        predicted: Any = self.denoiser.apply(
             {"params": variables["params"]["denoiser"]},
-            jax.lax.stop_gradient(estimate.tokens), targets, point, time, method="velocity",
-        )  # fmt: skip
+            jax.lax.stop_gradient(estimate.tokens),
+            targets,
+            point,
+            time,
+            method="velocity",
+        )
         flow_loss = masked_mean((predicted - velocity) ** 2, targets)
 
         # Errors count relative to their size, so that one balance of the terms suits every data set.
@@ -151,33 +145,22 @@ class FastRecipe:
         )
         return estimate, guide, drawn
 
-    def sample(
-        self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int
-    ) -> Prediction:
+    def sample(self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int) -> Prediction:
         estimate, guide, drawn = condition
-        velocity: Any = partial(
-            self.denoiser.apply, {"params": variables["params"]["denoiser"]}, guide, drawn
-        )
+        velocity: Any = partial(self.denoiser.apply, {"params": variables["params"]["denoiser"]}, guide, drawn)
 
         def one_draw(draw: Array) -> Array:
             residual = (
-                jnp.sinh(
-                    jnp.clip(flow.sample(velocity, row_noise(keys, self.denoiser.features, draw)), -9, 9)
-                )
-                / 2
+                jnp.sinh(jnp.clip(flow.sample(velocity, row_noise(keys, self.denoiser.features, draw)), -9, 9)) / 2
             )
             return estimate.centre + residual * jnp.where(residual > 0, estimate.above, estimate.below)
 
         samples = jax.lax.map(one_draw, jnp.arange(draws)) if draws else jnp.zeros((0, *drawn.shape))
-        return Prediction(
-            estimate.centre, estimate.below, estimate.above, samples, estimate.prototype_weights
-        )
+        return Prediction(estimate.centre, estimate.below, estimate.above, samples, estimate.prototype_weights)
 
     def windows_at_once(self, draws: int, on_cpu: bool) -> int:
         return 32 if on_cpu else 256
 
 
 def _is_hidden_matrix(path: str) -> bool:
-    return bool(
-        re.fullmatch(r"conditioner/(stage\d/)?((input|block\d/out|attention/\w+)/kernel|block\d/taps)", path)
-    )
+    return bool(re.fullmatch(r"conditioner/(stage\d/)?((input|block\d/out|attention/\w+)/kernel|block\d/taps)", path))

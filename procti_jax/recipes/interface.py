@@ -65,7 +65,7 @@ class Recipe(Protocol):
 
     def optimiser(self) -> optax.GradientTransformation: ...
 
-    def pace(self, step: Array, steps: Array) -> Float[Array, ""]:
+    def pace(self, step: Array | np.ndarray, steps: Array | np.ndarray) -> Float[Array, ""]:
         """The factor on the learning rate at `step` of `steps`."""
 
     def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables: ...
@@ -76,18 +76,14 @@ class Recipe(Protocol):
     def condition(self, variables: Variables, windows: Windows) -> Any:
         """All that depends on the windows alone, computed once for every step and draw."""
 
-    def sample(
-        self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int
-    ) -> Prediction:
+    def sample(self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int) -> Prediction:
         """With `draws` of 0, only the centre and its spread are wanted."""
 
     def windows_at_once(self, draws: int, on_cpu: bool) -> int:
         """How many windows one device should sample in one call."""
 
 
-def masked_mean(
-    errors: Float[Array, "*cells"], cells: Bool[Array | np.ndarray, "*cells"]
-) -> Float[Array, ""]:
+def masked_mean(errors: Float[Array, "*cells"], cells: Bool[Array | np.ndarray, "*cells"]) -> Float[Array, ""]:
     return jnp.where(cells, errors, 0).sum() / jnp.maximum(cells.sum(), 1)
 
 

@@ -45,14 +45,13 @@ def muon(is_hidden_matrix: Callable[[str], bool]) -> optax.GradientTransformatio
             for path, leaf in leaves
         ]
         groups = {
-            shape: [leaf for (_, leaf), own in zip(leaves, shapes, strict=True) if own == shape]
-            for shape in shapes
+            shape: [leaf for (_, leaf), own in zip(leaves, shapes, strict=True) if own == shape] for shape in shapes
         }
         rest, unravel = ravel_pytree(groups.pop(""))
 
         def unpack(stacks: dict[str, Array], rest: Array) -> Any:
             sources = {"": iter(unravel(rest))} | {shape: iter(stack) for shape, stack in stacks.items()}
-            return structure.unflatten([next(sources[shape]) for shape in shapes])
+            return jax.tree.unflatten(structure, [next(sources[shape]) for shape in shapes])
 
         return {shape: jnp.stack(group) for shape, group in groups.items()}, rest, unpack
 

@@ -52,14 +52,12 @@ class PaperRecipe:
             return spans[order[index * self.batch_size : (index + 1) * self.batch_size]]
 
         held_out = np.random.default_rng(seed).permutation(held_out)[: _VALIDATION_BATCHES * self.batch_size]
-        return Plan(
-            steps, batch, held_out, validate_every=min(max(per_epoch, 10), math.ceil(steps / 4)), patience=0
-        )
+        return Plan(steps, batch, held_out, validate_every=min(max(per_epoch, 10), math.ceil(steps / 4)), patience=0)
 
     def optimiser(self) -> optax.GradientTransformation:
         return optax.chain(optax.add_decayed_weights(1e-6), optax.adam(self.learning_rate))
 
-    def pace(self, step: Array, steps: Array) -> Float[Array, ""]:
+    def pace(self, step: Array | np.ndarray, steps: Array | np.ndarray) -> Float[Array, ""]:
         return jnp.ones(())
 
     def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables:
@@ -72,7 +70,7 @@ class PaperRecipe:
         noisy, step, noise = ddpm.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
         predicted, updated = self.network.apply(
             variables, windows.hide(keep), noisy, step, training, rngs={"dropout": dropout_key}, mutable=["batch_stats"]
-        )  # fmt: skip
+        )
         error = masked_mean((predicted - noise) ** 2, windows.targets(keep))
         return Loss(error, error, dict(updated))
 
@@ -81,9 +79,7 @@ class PaperRecipe:
         context = network.condition(windows)
         return context, network.prepare(context)
 
-    def sample(
-        self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int
-    ) -> Prediction:
+    def sample(self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int) -> Prediction:
         context, prepared = condition
 
         def denoiser(noisy: Array, step: Array) -> Any:
@@ -99,6 +95,4 @@ class PaperRecipe:
 
     def windows_at_once(self, draws: int, on_cpu: bool) -> int:
         # A CPU is quickest when one window's activations stay in its cache.
-        return max(
-            1, (2**17 if on_cpu else 2**23) // (self.window * self.network.features * self.network.width)
-        )
+        return max(1, (2**17 if on_cpu else 2**23) // (self.window * self.network.features * self.network.width))

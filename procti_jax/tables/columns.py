@@ -59,7 +59,9 @@ def _refuse_two_way_numbers(source: Source, texts: dict[int, TextColumn]) -> Non
 def passes_through(name: str, numbers: Numbers, order: np.ndarray) -> str | None:
     """Why a numeric column is not a measurement, if it is not. `order` puts the rows in time order."""
     known = numbers.values[~np.isnan(numbers.values)]
-    if not len(known) or (known % 1 != 0).any():
+    if not len(known):
+        return "empty" if re.fullmatch(r"column\d+", name) else None
+    if (known % 1 != 0).any():
         return None
     if ID_NAME.search(name):
         return "id"

@@ -105,9 +105,11 @@ def find_body(rows: Sequence[Row], lines: Sequence[int]) -> Body:
     dated = "date" in profile.values() or any(map(names_a_time, labels))
 
     def is_row(row: Row) -> bool:
+        if dated and all(cell.strip().casefold() in MISSING_WORDS for cell in row):
+            return False
         if not "".join(row).strip():
             # Without a time column, only its place says that a row of empty cells is a time step.
-            return not dated and (len(row) > 1 or len(labels) == 1)
+            return len(row) > 1 or len(labels) == 1
         # Files joined end to end repeat their header.
         repeats_header = row[-1].strip() == labels[-1] and [cell.strip() for cell in row] == labels
         return not is_comment(row) and not repeats_header

@@ -16,6 +16,7 @@ MISSING_WORDS = frozenset(
     + ["#n/a", "#na", "#n/a n/a", "#nv", "#null!", "#value!", "#div/0!", "#num!", "#ref!"]
 )
 _GROUPING = "'’ \xa0\u202f"
+_PLAIN = str.maketrans("−－．，０１２３４５６７８９", "--.,0123456789")
 
 
 def _pattern(decimal: str) -> str:
@@ -60,7 +61,8 @@ class TextColumn:
 
     def __init__(self, column: pd.Series, na_values: tuple[str, ...] = ()) -> None:
         self._codes, distinct = pd.factorize(as_text(column))
-        texts = pd.Series(distinct).str.replace("−", "-")
+        texts = pd.Series(distinct)
+        texts = texts.str.translate(_PLAIN) if texts.str.contains("[−－．，０-９]").any() else texts
         self._missing = (
             texts.str.lower().isin([*MISSING_WORDS, *(word.strip().lower() for word in na_values)]).to_numpy(bool)
         )

@@ -78,7 +78,7 @@ def understand(source: Source, options: ReadOptions, *, measured: Collection[str
             notices += [
                 f"Times repeat, so each {source.names[p]!r} is a series of its own; --id sets this." for p in ids
             ]
-        timeline, spacing = _likeliest(source, found[0], _series_of(source, ids), options, notices)
+        timeline, spacing = _likeliest(source, found[0], _series_of(source, ids, found[0][0].wall), options, notices)
         grid = spacing.grid(source.place)
         others = [readings[0] for readings in found[1:] if _restates(readings[0], timeline)]
         timelines = (timeline, *others)
@@ -98,7 +98,7 @@ def understand(source: Source, options: ReadOptions, *, measured: Collection[str
             role = "excluded"
         if not role and not wanted and name not in measured:
             role = passes_through(name, numbers[position], order)
-            if role and numbers[position].missing.any():
+            if role in ("id", "flag") and numbers[position].missing.any():
                 notices.append(f"{name!r} looks like a {role} column, so its gaps stay; --columns can ask for it.")
         if role:
             untouched[name] = role
@@ -130,12 +130,18 @@ def _require_times(source: Source, timeline: Timeline) -> None:
         )
 
 
-def _series_of(source: Source, ids: list[int]) -> Int[np.ndarray, " row"]:
+def _series_of(source: Source, ids: list[int], times: np.ndarray | None = None) -> Int[np.ndarray, " row"]:
     """Series are numbered in the order of their names, so that the order of the rows changes nothing."""
     if not ids:
         return np.zeros(len(source.lines), int)
     keys = pd.DataFrame({position: as_text(source.columns[position]) for position in ids})
-    return keys.groupby(ids).ngroup().to_numpy()
+    exact = keys.groupby(ids).ngroup().to_numpy()
+    if times is None:
+        return exact
+    # "JFK" and "jfk" are one station, unless that would give it two rows at one time.
+    loose = keys.apply(lambda key: key.str.normalize("NFKC").str.casefold()).groupby(ids).ngroup().to_numpy()
+    clashes = [pd.DataFrame({"series": series, "time": times}).duplicated().sum() for series in (exact, loose)]
+    return loose if clashes[0] == clashes[1] else exact
 
 
 def _find_ids(source: Source, timeline: Timeline, numbers: dict[int, Numbers], spare: list[int]) -> list[int]:
@@ -197,10 +203,12 @@ def _restates(other: Timeline, timeline: Timeline) -> bool:
 
 
 def _grid_notices(source: Source, grid: Grid) -> list[str]:
-    repeated = np.flatnonzero(pd.Series(grid.slot).duplicated())
-    if not len(repeated):
-        return []
-    return [
-        f"{len(repeated):,} rows repeat an earlier time (the first is {source.place(repeated[0])}). All "
-        "are kept, and learned from as one."
-    ]
+    notices = []
+    if len(repeated := np.flatnonzero(pd.Series(grid.slot).duplicated())):
+        notices.append(
+            f"{len(repeated):,} rows repeat an earlier time (the first is {source.place(repeated[0])}). "
+            "All are kept, and learned from as one."
+        )
+    if len(lone := grid.origin[np.cumsum(grid.lengths)[grid.lengths == 1] - 1]) and len(grid.lengths) > 1:
+        notices.append(f"{len(lone):,} series have a single row, such as {source.place(lone[0])}. Is an id mistyped?")
+    return notices

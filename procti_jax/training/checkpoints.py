@@ -114,9 +114,7 @@ def _damage(folder: Path, cause: str) -> str:
 
 def _steps(folder: Path) -> list[Path]:
     """Newest first."""
-    return sorted(
-        (path for path in folder.glob("*") if path.name.isdigit()), key=lambda path: -int(path.name)
-    )
+    return sorted((path for path in folder.glob("*") if path.name.isdigit()), key=lambda path: -int(path.name))
 
 
 def write_step(folder: Path, step: int, checkpoint: Checkpoint) -> None:

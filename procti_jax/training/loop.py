@@ -34,16 +34,13 @@ class Group:
     def _inputs(self, steps: Sequence[int], sources: Sequence[tuple[Scaled, Spans]]) -> tuple[Tick, Windows]:
         size = self.layout.padded(self.recipe.batch_size)
         batch = stack([cut(series, pad_spans(spans, size), self.recipe.window) for series, spans in sources])
-        ticks = [
-            Tick(
-                *np.array([member.seed, step, member.plan.steps], np.int32),
-                np.array(not member.progress.finished),
-            )
-            for member, step in zip(self.members, steps, strict=True)
-        ]
-        return sharding.place(stack(ticks), self.layout.by_seed), sharding.place(
-            batch, self.layout.by_seed_and_window
+        tick = Tick(
+            seed=np.array([member.seed for member in self.members], np.int32),
+            step=np.array(steps, np.int32),
+            steps=np.array([member.plan.steps for member in self.members], np.int32),
+            active=np.array([not member.progress.finished for member in self.members]),
         )
+        return sharding.place(tick, self.layout.by_seed), sharding.place(batch, self.layout.by_seed_and_window)
 
     def next_inputs(self) -> tuple[Tick, Windows]:
         sources = [(member.train, member.plan.batch(member.progress.step)) for member in self.members]
@@ -60,12 +57,8 @@ class Group:
         size = self.recipe.batch_size
         scores, weights = [], []
         for index in range(math.ceil(max(len(member.plan.validation) for member in self.members) / size)):
-            sources = [
-                (m.validation, m.plan.validation[index * size : (index + 1) * size]) for m in self.members
-            ]
-            scores.append(
-                validation_step(self.recipe, self.state, *self._inputs([index] * len(sources), sources))
-            )
+            sources = [(m.validation, m.plan.validation[index * size : (index + 1) * size]) for m in self.members]
+            scores.append(validation_step(self.recipe, self.state, *self._inputs([index] * len(sources), sources)))
             weights.append([len(spans) for _, spans in sources])
         return np.average(sharding.fetch(scores), axis=0, weights=weights)
 
@@ -87,13 +80,9 @@ def train(recipe: Recipe, members: Sequence[Member], checkpoint_every: int) -> N
                 member.progress.step += 1
             signal_number = sharding.agree(signalled())
             to_validate = [
-                m
-                for m in active
-                if m.progress.step % m.plan.validate_every == 0 or m.progress.step >= m.plan.steps
+                m for m in active if m.progress.step % m.plan.validate_every == 0 or m.progress.step >= m.plan.steps
             ]
-            to_save = [
-                m for m in active if m.folder and (signal_number or m.progress.step % checkpoint_every == 0)
-            ]
+            to_save = [m for m in active if m.folder and (signal_number or m.progress.step % checkpoint_every == 0)]
             pausing = bool(to_validate or to_save or signal_number)
 
             # The next step starts before this one's loss is read, so the devices never wait for the host.
@@ -116,11 +105,7 @@ def _record(monitor: Monitor, members: Sequence[Member], losses: np.ndarray) -> 
         if member.progress.finished:
             continue
         if not np.isfinite(loss):
-            kept = (
-                f" The last good checkpoint, if one was saved, is still in {member.folder}."
-                if member.folder
-                else ""
-            )
+            kept = f" The last good checkpoint, if one was saved, is still in {member.folder}." if member.folder else ""
             raise ProctiError(
                 f"The loss of seed {member.seed} is not finite at step {member.progress.step}.{kept} "
                 "Look for extreme values in the data, or lower train.learning_rate."

@@ -60,12 +60,10 @@ class Member:
         if changed := configuration.differences(self.model.config, config):
             raise different_config(folder, changed)
         if checkpoint.notes["data"] != self._fingerprint:
-            raise ProctiError(
-                f"{folder} was trained on other data. Restore that data, or choose a new --workdir."
-            )
+            raise ProctiError(f"{folder} was trained on other data. Restore that data, or choose a new --workdir.")
         self.progress = Progress(**checkpoint.notes["progress"])
         leaves, structure = jax.tree.flatten_with_path(with_optimiser(recipe, self.model.variables))
-        self.state = structure.unflatten([checkpoint.arrays["state"][_name(path)] for path, _ in leaves])
+        self.state = jax.tree.unflatten(structure, [checkpoint.arrays["state"][_name(path)] for path, _ in leaves])
 
     def observe(self, score: float, state: State) -> None:
         """Take a validation score into account: keep the best weights, and run out of patience."""
@@ -95,9 +93,7 @@ class Member:
 
 def different_config(place: Path | None, changed: list[str]) -> ProctiError:
     lines = [f"{place} holds a run with a different config:", *changed]
-    return ProctiError(
-        "\n".join([*lines, "Give the same settings to go on with it, or choose a new --workdir."])
-    )
+    return ProctiError("\n".join([*lines, "Give the same settings to go on with it, or choose a new --workdir."]))
 
 
 def _name(path: Any) -> str:

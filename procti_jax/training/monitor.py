@@ -28,9 +28,7 @@ class Monitor:
             unit="step",
             disable=None if shown else True,
         )
-        self._writers = {
-            member.seed: _writer(member) for member in members if member.folder and sharding.is_writer()
-        }
+        self._writers = {member.seed: _writer(member) for member in members if member.folder and sharding.is_writer()}
         self._latest: dict[str, str] = {}
         self._times: list[float] = []
         self._announced = not shown
@@ -80,9 +78,7 @@ def _writer(member: Member) -> Any:
 
     assert member.folder is not None
     # Steps after the checkpoint are about to be run again.
-    return SummaryWriter(
-        str(member.folder.parent / "tensorboard"), purge_step=member.progress.step + 1, flush_secs=20
-    )
+    return SummaryWriter(str(member.folder.parent / "tensorboard"), purge_step=member.progress.step + 1, flush_secs=20)
 
 
 def duration(seconds: float) -> str:

@@ -30,9 +30,7 @@ def place(tree: Any, sharding: NamedSharding) -> Any:
     """Put host arrays on the devices. Every host holds all of `tree`, and places its own part."""
     if jax.process_count() == 1:
         return jax.device_put(tree, sharding)
-    return jax.tree.map(
-        lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__), tree
-    )
+    return jax.tree.map(lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__), tree)
 
 
 def fetch(tree: Any) -> Any:
@@ -48,9 +46,7 @@ def is_writer() -> bool:
 
 def agree(number: int) -> int:
     """The largest of the hosts' numbers. It also makes them wait for each other."""
-    return (
-        number if jax.process_count() == 1 else int(multihost_utils.process_allgather(np.int32(number)).max())
-    )
+    return number if jax.process_count() == 1 else int(multihost_utils.process_allgather(np.int32(number)).max())
 
 
 def on_cpu() -> bool:

@@ -61,9 +61,7 @@ def _over_seeds(function: Any, *arguments: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=0, donate_argnums=1)
-def train_step(
-    recipe: Recipe, state: State, tick: Tick, batch: Windows
-) -> tuple[State, Float[Array, " seed"]]:
+def train_step(recipe: Recipe, state: State, tick: Tick, batch: Windows) -> tuple[State, Float[Array, " seed"]]:
     """One update for every seed. The loss comes back as NaN if the new weights are not finite."""
 
     def update(state: State, tick: Tick, batch: Windows) -> tuple[State, Array]:
@@ -80,9 +78,7 @@ def train_step(
         average = state.average
         if recipe.averaging:
             # A short memory at first, or the initial weights would linger through a brief run.
-            average = optax.incremental_update(
-                params, average, jnp.maximum(1 - recipe.averaging, 9 / (tick.step + 10))
-            )
+            average = optax.incremental_update(params, average, jnp.maximum(1 - recipe.averaging, 9 / (tick.step + 10)))
         updated = State({**state.variables, **loss.updated, "params": params}, optimiser, average)
         finite = jnp.isfinite(loss.objective + optax.tree.sum(params))
         return optax.tree.where(tick.active, updated, state), jnp.where(finite, loss.score, jnp.nan)

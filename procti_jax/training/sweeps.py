@@ -21,10 +21,7 @@ def step_bytes(compiled: jax.stages.Compiled) -> int:
     usage = compiled.memory_analysis()
     assert usage is not None
     return (
-        usage.argument_size_in_bytes
-        + usage.temp_size_in_bytes
-        + usage.output_size_in_bytes
-        - usage.alias_size_in_bytes
+        usage.argument_size_in_bytes + usage.temp_size_in_bytes + usage.output_size_in_bytes - usage.alias_size_in_bytes
     )
 
 
@@ -43,9 +40,7 @@ def _seeds_that_fit(recipe: Recipe, member: Member) -> int:
     return max(1, -sharding.agree(-int(min(fitting, 2**20))))
 
 
-def groups(
-    recipe: Recipe, seeds: Sequence[int], make: Callable[[int], Member], at_once: int
-) -> Iterator[list[Member]]:
+def groups(recipe: Recipe, seeds: Sequence[int], make: Callable[[int], Member], at_once: int) -> Iterator[list[Member]]:
     """Members in groups of `at_once`, or of as many as fit if that is 0. Each group is made when it is due."""
     group: list[Member] = []
     for position, seed in enumerate(seeds):

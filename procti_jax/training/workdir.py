@@ -25,9 +25,7 @@ def claim(workdir: Path) -> Iterator[None]:
             try:
                 held.enter_context(filelock.FileLock(workdir / ".lock", timeout=0))
             except filelock.Timeout:
-                raise ProctiError(
-                    f"Another run is using {workdir}. Wait for it, or choose a new --workdir."
-                ) from None
+                raise ProctiError(f"Another run is using {workdir}. Wait for it, or choose a new --workdir.") from None
         yield
 
 
@@ -39,9 +37,7 @@ def check_config(workdir: Path, config: ConfigDict, also_free: tuple[str, ...] =
     try:
         stored = configuration.unflatten(json.loads(path.read_text(encoding="utf-8")))
     except (ValueError, KeyError, TypeError) as error:
-        raise ProctiError(
-            f"{path} is damaged ({error}). Delete it: the checkpoints carry the config too."
-        ) from error
+        raise ProctiError(f"{path} is damaged ({error}). Delete it: the checkpoints carry the config too.") from error
     if changed := configuration.differences(stored, config, also_free):
         raise different_config(workdir, changed)
 

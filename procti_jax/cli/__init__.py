@@ -1,0 +1,1 @@
+"""The `procti` command."""

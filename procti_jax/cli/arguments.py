@@ -1,0 +1,159 @@
+"""The commands and their flags."""
+
+import argparse
+import csv
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from procti_jax import __version__
+
+
+def _names(text: str) -> tuple[str, ...]:
+    """Comma-separated, with quotes around a name that has a comma."""
+    return tuple(name.strip() for name in next(csv.reader([text], skipinitialspace=True), []))
+
+
+def _whole(lowest: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or not lowest <= int(text) < 2**31:
+            raise argparse.ArgumentTypeError(f"expected a whole number from {lowest}, got {text!r}")
+        return int(text)
+
+    return convert
+
+
+def _level(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a share between 0 and 1, such as 0.9, got {text!r}")
+
+
+def _bounds(text: str) -> list[tuple[str, tuple[float | None, float | None]]]:
+    pairs = []
+    for entry in _names(text) if text.count("=") > 1 else [text]:
+        name, _, span = entry.rpartition("=")
+        try:
+            low, high = (float(end) if end.strip() else None for end in span.split(":"))
+        except ValueError:
+            name = ""
+        if not name:
+            raise argparse.ArgumentTypeError(
+                f"expected COLUMN=LOW:HIGH, such as humidity=0:100 or rain=0:, got {entry!r}"
+            )
+        pairs.append((name, (low, high)))
+    return pairs
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "input",
+        type=Path,
+        metavar="IN",
+        help="CSV, TSV or other separated text (gzipped too), xlsx or Parquet",
+    )
+    group = parser.add_argument_group("reading (all are detected if left out; lists are comma-separated)")
+    for flag, about in (
+        ("--time", "the column or columns that hold the time"),
+        ("--id", "the column or columns that tell stations or patients apart"),
+        ("--columns", "fill only these columns"),
+        ("--exclude", "leave these columns alone"),
+        ("--na-values", "more spellings of a gap, such as -9999"),
+    ):
+        group.add_argument(flag, type=_names, action="extend", default=[], metavar="LIST", help=about)
+    group.add_argument("--time-format", metavar="FORMAT", help="such as '%%d/%%m/%%Y %%H:%%M'; or excel, epoch, count")
+    group.add_argument("--freq", metavar="STEP", help="such as 10min, 1h, B or MS; none takes the rows as they are")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _add_training(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--steps",
+        type=_whole(0),
+        default=0,
+        metavar="N",
+        help="training steps (default: by the table's size)",
+    )
+    parser.add_argument(
+        "--seed",
+        type=_whole(0),
+        default=0,
+        metavar="N",
+        help="the same seed gives the same result (default: 0)",
+    )
+
+
+def _add_level(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--level", type=_level, default=0.9, help="of the intervals (default: 0.9)")
+
+
+def _add_filling(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="the filled table")
+    parser.add_argument("--overwrite", action="store_true", help="allow OUT to be IN")
+    parser.add_argument("--model", type=Path, metavar="DIR", help="use this saved model, and do not train")
+    parser.add_argument("--max-gap", type=_whole(1), metavar="N", help="leave gaps of more than N rows")
+    parser.add_argument("--no-extrapolate", action="store_true", help="leave gaps at the start and end of a series")
+    parser.add_argument(
+        "--bounds",
+        type=_bounds,
+        action="extend",
+        default=[],
+        metavar="COL=LO:HI",
+        help="limits of a column; repeatable",
+    )
+    parser.add_argument("--intervals", type=Path, metavar="FILE", help="write an interval for every filled cell")
+    _add_level(parser)
+    parser.add_argument(
+        "--draws", type=_whole(1), metavar="M", help="write M plausible tables (default: 20 with --draws-dir)"
+    )
+    parser.add_argument("--draws-dir", type=Path, metavar="DIR", help="where to write them")
+    parser.add_argument("--report", type=Path, metavar="FILE.html", help="write a report that works offline")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="procti", description="Fill the gaps in a table of time series.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"procti {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, about: str, *adders: Callable[[argparse.ArgumentParser], None]) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        for add in adders:
+            add(own)
+        return own
+
+    command(
+        "impute",
+        "fit on the table itself, or use a saved model, and fill it",
+        _add_reading,
+        _add_filling,
+        _add_training,
+    )
+    fit = command("fit", "train a model and save it", _add_reading, _add_training)
+    fit.add_argument("--model", type=Path, required=True, metavar="DIR", help="where to save it")
+    evaluate = command(
+        "evaluate",
+        "hide known cells, and score against simple baselines",
+        _add_reading,
+        _add_training,
+        _add_level,
+    )
+    inspect = command("inspect", "show how the file is read, its gaps and anything suspect", _add_reading)
+    for own in (evaluate, inspect):
+        own.add_argument("--json", action="store_true", help="print JSON")
+    demo = command("demo", "fill a packaged sample of airport weather, with a report", _add_training)
+    demo.add_argument(
+        "-o", "--output", type=Path, default=Path("procti-demo"), metavar="DIR", help="default: procti-demo"
+    )
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    # argparse would take a value such as -9999,-999 for a flag.
+    words = iter(argv)
+    return build_parser().parse_args([f"{word}={next(words, '')}" if word == "--na-values" else word for word in words])

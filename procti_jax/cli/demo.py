@@ -1,0 +1,34 @@
+"""`procti demo`: `impute` with a report, on the packaged sample."""
+
+import argparse
+import gzip
+import logging
+from importlib import resources
+
+from procti_jax import atomic
+from procti_jax.cli import impute
+from procti_jax.cli.arguments import parse
+
+_log = logging.getLogger(__name__)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    folder, sample = arguments.output, resources.files("procti_jax.cli") / "sample"
+    atomic.check_writable(folder, folder=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    text = gzip.decompress((sample / "airport_weather.csv.gz").read_bytes()).decode()
+    atomic.write_text(folder / "airport_weather.csv", text)
+    _log.info((sample / "CREDIT.txt").read_text(encoding="utf-8"))
+    command = [
+        "impute",
+        str(folder / "airport_weather.csv"),
+        "-o",
+        str(folder / "filled.csv"),
+        "--id",
+        "origin",
+    ]
+    # A gust is reported only when there is one, so its empty cells are not gaps.
+    command += ["--exclude", "wind_gust", "--bounds", "humid=0:100,visib=0:10,wind_dir=0:360"]
+    command += ["--intervals", str(folder / "intervals.csv"), "--report", str(folder / "report.html")]
+    _log.info("procti %s", " ".join(command))
+    impute.run(parse([*command, f"--steps={arguments.steps}", f"--seed={arguments.seed}"]))

@@ -1,0 +1,32 @@
+"""`procti evaluate`: how well this table's gaps can be filled."""
+
+import argparse
+import json
+import math
+from typing import Any
+
+from procti_jax.cli.reading import open_table
+from procti_jax.cli.summary import verdict
+from procti_jax.filling.accuracy import overall
+from procti_jax.filling.evaluating import evaluate
+from procti_jax.filling.job import learnable
+from procti_jax.runtime import prepare_process
+
+
+def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:
+    return {key: None if isinstance(value, float) and math.isnan(value) else value for key, value in row.items()}
+
+
+def run(arguments: argparse.Namespace) -> None:
+    table = open_table(arguments)
+    prepare_process()
+    names = learnable(table)
+    accuracy, deviation = evaluate(table.series(names), names, arguments.seed, arguments.steps, arguments.level)
+    pooled = overall(accuracy, deviation)
+    if arguments.json:
+        columns = {name: _without_nan(row) for name, row in accuracy.to_dict("index").items()}
+        print(json.dumps({"level": arguments.level, "overall": _without_nan(pooled), "columns": columns}, indent=2))
+        return
+    print("Mean absolute error, in each column's own units:")
+    print(accuracy.to_string(float_format="{:.4g}".format, na_rep="", formatters={"coverage": "{:.1%}".format}))
+    print(verdict(pooled, "hidden cells", arguments.level))

@@ -1,0 +1,68 @@
+"""`procti inspect`: how a file is read. It trains nothing and never imports JAX."""
+
+import argparse
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from procti_jax.cli.reading import open_table
+from procti_jax.tables.table import Table
+
+
+def _time(table: Table) -> dict[str, Any] | None:
+    grid = table.grid
+    if grid.times is None or grid.wall is None or not table.has_calendar:
+        return None
+    zoned = table.timelines[0].offset is not None
+
+    def stamp(slot: Any) -> str:
+        assert grid.wall is not None
+        offset = int(table.timelines[0].offset[grid.origin[slot]]) if zoned else 0  # type: ignore[index]
+        return pd.Timestamp(grid.wall[slot] - np.timedelta64(offset, "s"), tz="UTC" if zoned else None).isoformat()
+
+    step = grid.step and grid.step.seconds
+    return {
+        "columns": [table.source.names[position] for position in table.timelines[0].positions],
+        "start": stamp(grid.times.argmin()),
+        "end": stamp(grid.times.argmax()),
+        "step_seconds": int(step) if step and step % 1 == 0 else step,
+    }
+
+
+def describe(table: Table) -> dict[str, Any]:
+    """`rows` and `missing` count the file's own rows; those that `impute` would insert are counted apart."""
+    columns = {}
+    for name, column in table.columns.items():
+        known = np.sort(column.values[~np.isnan(column.values)])
+        figures = {key: float(getattr(known, key)()) if len(known) else None for key in ("mean", "min", "max")}
+        columns[name] = {"missing": int(column.missing.sum()), **figures}
+    return {
+        "rows": len(table.source.lines),
+        "inserted_rows": int(table.grid.inserted.sum()),
+        "series": len(table.grid.lengths),
+        "time": _time(table),
+        "columns": columns,
+        "untouched": table.untouched,
+    }
+
+
+def run(arguments: argparse.Namespace) -> None:
+    table = open_table(arguments)
+    facts = describe(table)
+    if arguments.json:
+        print(json.dumps(facts, indent=2))
+        return
+    print(f"{table.source.description}: {facts['rows']:,} rows in {facts['series']:,} series")
+    if time := facts["time"]:
+        step = table.grid.step.label if table.grid.step else "irregular"
+        print(f"Time ({', '.join(time['columns'])}): {time['start']} to {time['end']}, step {step}")
+    else:
+        print("No dates, so no daily, weekly or yearly cycle is learned.")
+    if facts["inserted_rows"]:
+        print(f"{facts['inserted_rows']:,} rows are missing from the regular grid, and would be inserted.")
+    if table.untouched:
+        print("Passed through:", ", ".join(f"{name} ({role})" for name, role in table.untouched.items()))
+    columns = pd.DataFrame.from_dict(facts["columns"], orient="index", dtype=float).astype({"missing": int})
+    print(f"\n{columns.to_string(float_format='{:.6g}'.format, na_rep='')}")

@@ -1,0 +1,28 @@
+"""Arguments in, one command out. Heavy imports wait until a command needs them."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from procti_jax.cli.arguments import parse
+from procti_jax.errors import Interrupted, ProctiError
+from procti_jax.notices import show_notices
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parse(sys.argv[1:] if argv is None else argv)
+    show_notices()
+    # A console that cannot show a column's name should still show the rest.
+    getattr(sys.stdout, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    try:
+        importlib.import_module(f"procti_jax.cli.{arguments.command}").run(arguments)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ProctiError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as stop:
+        print("Stopped. No file was left half written.", file=sys.stderr)
+        return stop.exit_code if isinstance(stop, Interrupted) else 130
+    return 0

@@ -1,0 +1,26 @@
+"""Opening the table that a command was given."""
+
+import argparse
+import dataclasses
+import logging
+from typing import Any
+
+from procti_jax.tables.files import read_source
+from procti_jax.tables.options import ReadOptions
+from procti_jax.tables.table import Table, understand
+
+_log = logging.getLogger(__name__)
+
+
+def read_options(arguments: argparse.Namespace) -> ReadOptions:
+    given: dict[str, Any] = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)}
+    given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
+    return ReadOptions(**given)
+
+
+def open_table(arguments: argparse.Namespace, measured: tuple[str, ...] = ()) -> Table:
+    options = read_options(arguments)
+    table = understand(read_source(arguments.input, options), options, measured=measured)
+    for notice in table.notices:
+        _log.warning(notice)
+    return table

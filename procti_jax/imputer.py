@@ -1,0 +1,154 @@
+"""The Python front door: a scikit-learn transformer that fills gaps."""
+
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from procti_jax.errors import ProctiError
+from procti_jax.filling.fitting import TableModel
+from procti_jax.filling.job import Filling, fit_table, resolve_bounds
+from procti_jax.filling.posterior import Limits
+from procti_jax.imputation import Data, Imputation
+from procti_jax.tables.frames import from_frame
+from procti_jax.tables.options import ReadOptions
+from procti_jax.tables.table import Table, understand
+
+_log = logging.getLogger(__name__)
+Names = str | Sequence[Any] | None
+
+
+class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fills the gaps in a DataFrame, or in an array of [step, feature] or [series, step, feature].
+
+    The arguments are the `procti` command's flags; docs/reference.md describes them. `bounds` maps a column
+    to `(low, high)`, either of which may be None. No row is added, and the input is never changed.
+    """
+
+    def __init__(
+        self,
+        *,
+        time: Names = None,
+        id: Names = None,
+        columns: Names = None,
+        exclude: Names = None,
+        na_values: Names = None,
+        time_format: str | None = None,
+        freq: str | None = None,
+        max_gap: int | None = None,
+        extrapolate: bool = True,
+        bounds: Mapping[Any, Sequence[float | None]] | None = None,
+        steps: int = 0,
+        seed: int = 0,
+    ) -> None:
+        self.time, self.id, self.columns, self.exclude, self.na_values = time, id, columns, exclude, na_values
+        self.time_format, self.freq = time_format, freq
+        self.max_gap, self.extrapolate, self.bounds = max_gap, extrapolate, bounds
+        self.steps, self.seed = steps, seed
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        return tags
+
+    def _read(self, data: Data) -> tuple[Table, Callable[[pd.DataFrame], Data]]:
+        for name, lowest in (("steps", 0), ("seed", 0), ("max_gap", 1)):
+            value = getattr(self, name)
+            if not (value is None and name == "max_gap") and not (
+                isinstance(value, int | np.integer) and lowest <= value < 2**31
+            ):
+                raise ProctiError(f"{name} is {value!r}; it must be a whole number from {lowest}.")
+        frame, ids, restore = _as_frame(data)
+        names = {key: _names(getattr(self, key)) for key in ("time", "id", "columns", "exclude", "na_values")}
+        names["id"] = names["id"] or ids
+        if not isinstance(data, pd.DataFrame | pd.Series) and not names["columns"]:
+            # An array's columns have no names to hint at a time, so all that are not claimed are measurements.
+            claimed = names["time"] + names["id"] + names["exclude"]
+            names["columns"] = tuple(name for name in map(str, frame.columns) if name not in claimed)
+        options = ReadOptions(time_format=self.time_format, freq=self.freq, **names)  # type: ignore[arg-type]
+        source = from_frame(frame)
+        # The next step of a pipeline expects no gap in any numeric column, flags included.
+        table = understand(source, options, measured=source.names)
+        resolve_bounds(table, self.bounds or {})
+        return table, restore
+
+    def fit(self, X: Data, y: Any = None) -> "Imputer":
+        table, _ = self._read(X)
+        self._adopt(fit_table(table, int(self.seed), int(self.steps)), table.source.names[table.source.levels :])
+        return self
+
+    def _adopt(self, fitted: TableModel, names: list[str]) -> None:
+        self._fitted = fitted
+        self.accuracy_ = fitted.accuracy.copy()
+        self.feature_names_in_, self.n_features_in_ = np.array(names, object), len(names)
+
+    def impute(self, X: Data) -> Imputation:
+        """Fill `X`, fitting on it first if this imputer has not been fitted."""
+        if not hasattr(self, "_fitted"):
+            self.fit(X)
+        table, restore = self._read(X)
+        for notice in table.notices:
+            _log.warning(notice)
+        limits = Limits(self.max_gap, self.extrapolate)
+        return Imputation(
+            Filling(self._fitted, table, self.bounds or {}, limits, int(self.seed), insert=False), restore
+        )
+
+    def transform(self, X: Data) -> Data:
+        check_is_fitted(self)
+        return self.impute(X).filled
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        check_is_fitted(self)
+        arguments = self.get_params() | {
+            "bounds": self.bounds and {str(key): pair for key, pair in self.bounds.items()}
+        }
+        self._fitted.save(Path(folder), {"arguments": _plain(arguments), "names": list(self.feature_names_in_)})
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "Imputer":
+        """Open a model saved by `save` or by `procti fit`."""
+        fitted, settings = TableModel.load(Path(folder))
+        imputer = cls(**settings["arguments"])
+        imputer._adopt(fitted, settings["names"])
+        return imputer
+
+
+def _names(given: Any) -> tuple[str, ...]:
+    return () if given is None else tuple(map(str, [given] if np.isscalar(given) else given))
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's and pandas' containers and numbers, as JSON can hold them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [_plain(entry) for entry in value] if isinstance(value, list | tuple | set) else value
+
+
+def _as_frame(data: Data) -> tuple[pd.DataFrame, tuple[str, ...], Callable[[pd.DataFrame], Data]]:
+    """The data as a frame of its own, any id that its shape implies, and the way back."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(), (), lambda frame: frame
+    if isinstance(data, pd.Series):
+        return data.to_frame().copy(), (), lambda frame: frame.iloc[:, 0].rename(data.name)
+    try:
+        array = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+        array = array.astype(array.dtype if array.dtype in (np.float32, np.float64) else float)
+    except (TypeError, ValueError) as error:
+        raise ProctiError(f"Expected a DataFrame or an array of numbers, with NaN in the gaps ({error}).") from error
+    if array.ndim not in (2, 3) or not array.size:
+        raise ProctiError(
+            f"Expected an array of [step, feature] or [series, step, feature]; this one has shape {array.shape}."
+        )
+    frame, ids = pd.DataFrame(array.reshape(-1, array.shape[-1])), ("series",) * (array.ndim == 3)
+    if ids:
+        frame.index = pd.Index(np.repeat(np.arange(len(array)), array.shape[1]), name="series")
+    return frame, ids, lambda filled: filled.to_numpy(copy=True).reshape(array.shape)

@@ -1,0 +1,102 @@
+"""Small configs and data that several test files share."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+from procti_jax import load_model, make_config
+from procti_jax.data.scaling import Scaler
+from procti_jax.data.series import join
+from procti_jax.data.windows import cut, tiles
+from procti_jax.tables.files import read_source
+from procti_jax.tables.options import ReadOptions
+from procti_jax.tables.table import understand
+
+ROOT = Path(__file__).parents[1]
+
+
+def tiny_config(recipe="paper"):
+    config = make_config(recipe)
+    config.data.window = 16
+    config.train.update(steps=12, batch_size=6, checkpoint_every=4)
+    config.eval.update(draws=3, max_windows=5, ratios=(0.3,), drops=(1,))
+    config.model.update(width=8, prototypes=4, dominant_bins=3)
+    if recipe == "paper":
+        config.model.update(encoder_width=8, encoder_layers=1, blocks=1, heads=2, slots=3)
+        config.model.update(time_embedding=4, feature_embedding=2, prototype_width=4, prototype_heads=1)
+    else:
+        config.model.stages = 1
+    return config
+
+
+def get_config(recipe="paper"):
+    """Makes this file a config for the launcher."""
+    return tiny_config(recipe)
+
+
+def random_windows(count, window, features, missing=0.3, seed=0):
+    generator = np.random.default_rng(seed)
+    values = generator.standard_normal((count * window, features)).cumsum(axis=0)
+    series = join([np.where(generator.random(values.shape) < missing, np.nan, values)])
+    scaled = Scaler.fit(series).scale(series)
+    return scaled, cut(scaled, tiles(scaled.lengths, window), window)
+
+
+def sensors(rows=300, seed=0, missing=0.1):
+    """Hourly readings of three related sensors: the whole truth, and a copy with gaps."""
+    generator = np.random.default_rng(seed)
+    shared = 3 * np.sin(np.arange(rows) * np.pi / 12) + generator.standard_normal(rows)
+    noise = 0.1 * generator.standard_normal((3, rows))
+    truth = pd.DataFrame(
+        {
+            "temperature": (shared + noise[0]).round(2),
+            "pressure": (1010 - 2 * shared + noise[1]).round(1),
+            "count": np.maximum(10 * (shared + noise[2]), 0).round(),
+        },
+        index=pd.date_range("2021-01-13", periods=rows, freq="h", name="time"),
+    )
+    return truth, truth.mask(generator.random(truth.shape) < missing)
+
+
+def launcher(*arguments, recipe="paper", devices=1, prefix=()):
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
+    command = [
+        *prefix,
+        sys.executable,
+        "-m",
+        "procti_jax.main",
+        f"--config={__file__}:{recipe}",
+        *map(str, arguments),
+    ]
+    environment = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": str(ROOT)}
+    return subprocess.Popen(command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+
+
+def finish(process, code=0):
+    try:
+        out, err = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == code, err
+    return out, err
+
+
+def assert_same_weights(workdir, other, tolerance=0.0):
+    """Bit for bit, unless a tolerance is given."""
+    ours, theirs = (jax.tree.leaves_with_path(load_model(folder).variables) for folder in (workdir, other))
+    for (path, left), (_, right) in zip(ours, theirs, strict=True):
+        name = jax.tree_util.keystr(path, simple=True, separator="/")
+        # Softmax and BatchNorm cancel these biases, so Adam moves them by rounding noise alone.
+        if not tolerance or not re.search(r"key/bias|layer\d/(value|out|ff2|norm1)/bias|batch_stats.*mean", name):
+            np.testing.assert_allclose(left, right, rtol=0, atol=tolerance, err_msg=name)
+
+
+def read_table(folder, contents, **options):
+    (folder / "in").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+    return understand(read_source(folder / "in", ReadOptions(**options)), ReadOptions(**options))

@@ -1,0 +1,57 @@
+import functools
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Set before the package is imported, and inherited by every process that a test starts.
+SCRATCH = Path(tempfile.gettempdir()) / f"procti-tests-{os.getuid()}"
+os.environ |= {
+    "PROCTI_DATA_DIR": str(SCRATCH / "no-data"),
+    "PROCTI_CACHE_DIR": str(SCRATCH / "cache"),
+    "PROCTI_OFFLINE": "1",
+    "JAX_PLATFORMS": "cpu",
+    # The tests' models are tiny, so compiling is most of their time.
+    "XLA_FLAGS": "--xla_backend_optimization_level=0",
+}
+
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compilation_cache():
+    from procti_jax.runtime import prepare_process
+
+    prepare_process()
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Finds a file among the reference numbers and real data, which are not part of the project."""
+    root = Path(os.environ.get("PROCTI_REFERENCE_DIR") or Path(__file__).parents[2] / "shared")
+
+    def find(name):
+        if not (root / name).exists():
+            pytest.skip(f"{name} is not distributed with the project; PROCTI_REFERENCE_DIR can point to it")
+        return root / name
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def finished(tmp_path_factory):
+    """The workdir of a tiny, unbroken run of a recipe on one device. Tests must not change it."""
+    from builders import tiny_config
+
+    from procti_jax import train_and_score
+
+    @functools.cache
+    def run(recipe):
+        folder = tmp_path_factory.mktemp(recipe)
+        train_and_score(tiny_config(recipe), folder)
+        return folder
+
+    return run

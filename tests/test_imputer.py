@@ -1,0 +1,223 @@
+"""The two front doors for tables, with really trained models."""
+
+import json
+import logging
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from builders import sensors
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+
+from procti_jax import Imputer, ProctiError
+from procti_jax.cli.main import main
+from procti_jax.data.series import join
+from procti_jax.filling import evaluating, fitting
+from procti_jax.filling.holdout import hold_out
+
+TRUTH, GAPPY = sensors()
+HOLES = GAPPY.isna().to_numpy()
+STEPS = 25
+
+
+@pytest.fixture(scope="module")
+def imputer():
+    return Imputer(steps=STEPS).fit(GAPPY)
+
+
+@pytest.fixture(scope="module")
+def saved(imputer, tmp_path_factory):
+    imputer.save(folder := tmp_path_factory.mktemp("saved") / "model")
+    return folder
+
+
+@pytest.fixture
+def procti(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    logger = logging.getLogger("procti_jax")
+    for name in ("handlers", "propagate", "level"):
+        monkeypatch.setattr(logger, name, getattr(logger, name))
+    GAPPY.to_csv("in.csv")
+
+    def run(*arguments, code=0):
+        returned, captured = main(list(map(str, arguments))), capsys.readouterr()
+        assert returned == code, captured.err
+        return captured
+
+    return run
+
+
+def test_a_frame_comes_back_whole_and_better_than_linear(imputer):
+    given = GAPPY.assign(site="north")
+    before, result = given.copy(), imputer.impute(given)
+    filled = result.filled
+    pd.testing.assert_frame_equal(given, before)
+    pd.testing.assert_frame_equal(filled.where(result.mask), given, check_exact=True)
+    assert filled.notna().all().all() and (filled["count"] >= 0).all() and (filled["count"] % 1 == 0).all()
+    assert (filled["pressure"] == filled["pressure"].round(1)).all()
+    error, linear = (
+        ((fill[list(TRUTH)] - TRUTH) / TRUTH.std()).abs().sum().sum() for fill in (filled, GAPPY.interpolate())
+    )
+    assert error < 0.7 * linear
+    np.testing.assert_allclose(result.prototype_weights.sum(axis=1), 1, atol=1e-5)
+    assert len(result.plot().axes) == 3
+
+
+def test_intervals_nest_and_cover_and_draws_follow_them(imputer):
+    result = imputer.impute(GAPPY)
+    (low, high), (lower, higher) = result.interval(0.5), result.interval(0.9)
+    assert (np.diff([lower, low, result.filled, high, higher], axis=0) >= 0).all()
+    assert 0.75 < ((lower <= TRUTH) & (higher >= TRUTH)).to_numpy()[HOLES].mean() <= 1
+    draws = np.array(result.draws(20))
+    assert (draws[:, ~HOLES] == GAPPY.to_numpy()[~HOLES]).all()
+    assert ((draws >= low.to_numpy()) & (draws <= high.to_numpy()))[:, HOLES[:, 0], 0].mean() == pytest.approx(
+        0.5, abs=0.08
+    )
+
+
+def test_bounds_and_gap_limits(saved):
+    frame = TRUTH.copy()
+    frame.iloc[:2, 0] = frame.iloc[50:53, 0] = frame.iloc[100:104, 0] = np.nan
+    imputer = Imputer.load(saved).set_params(max_gap=3, extrapolate=False, bounds={"temperature": (-0.005, 0.105)})
+    result = imputer.impute(frame)
+    for table in (result.filled, *result.interval(0.99), *result.draws(2)):
+        assert np.flatnonzero(table["temperature"].isna()).tolist() == [0, 1, 100, 101, 102, 103]
+        assert table["temperature"].iloc[50:53].between(0, 0.1).all()
+
+
+def test_a_saved_model_fills_columns_in_any_order_and_names_those_it_lacks(imputer, saved):
+    loaded, backwards = Imputer.load(saved), GAPPY.iloc[::-1, ::-1]
+    pd.testing.assert_frame_equal(
+        loaded.transform(backwards), imputer.transform(GAPPY).iloc[::-1, ::-1], check_exact=True
+    )
+    assert loaded.transform(GAPPY[:5]).notna().all().all()
+    with pytest.raises(ProctiError, match="'pressure', which this table lacks"):
+        loaded.transform(GAPPY.drop(columns="pressure"))
+
+
+@pytest.mark.parametrize("shape", [(300, 3), (10, 30, 3)])
+def test_arrays_keep_their_shape_and_type(shape):
+    array = GAPPY.to_numpy(np.float32).reshape(shape)
+    filled = Imputer(steps=2).fit_transform(array)
+    assert filled.shape == shape and filled.dtype == np.float32 and np.isfinite(filled).all()
+    assert np.isnan(array).any() and (filled == array)[~np.isnan(array)].all()
+
+
+def test_scikit_learn_pipeline_and_clone(imputer):
+    fresh = clone(imputer)
+    with pytest.raises(NotFittedError):
+        fresh.transform(GAPPY)
+    pipeline = make_pipeline(fresh, LinearRegression()).fit(GAPPY, TRUTH["pressure"])
+    assert pipeline.score(GAPPY, TRUTH["pressure"]) > 0.95
+    pd.testing.assert_frame_equal(fresh.transform(GAPPY), imputer.transform(GAPPY), check_exact=True)
+
+
+def test_a_column_that_the_model_cannot_beat_gets_linear_interpolation_and_an_empty_one_stays(caplog):
+    ramp = np.arange(300) * 0.25
+    frame = GAPPY.assign(count=np.where(HOLES[:, 2], np.nan, ramp), empty=np.nan, pressure=GAPPY["pressure"] * 0 + 5)
+    filled = Imputer(steps=2).fit_transform(frame)
+    assert (filled["pressure"] == 5).all() and filled["empty"].isna().all()
+    np.testing.assert_allclose(filled["count"][5:-5], ramp[5:-5], atol=0.02)
+    assert "'pressure' gets linear interpolation" in caplog.text and "'empty' has no values" in caplog.text
+
+
+def test_held_out_rows_reach_neither_training_nor_the_other_split():
+    held = hold_out(join([np.arange(700.0)[:, None], np.arange(700.0, 730)[:, None]]), 24, seed=0)
+    validation, check = (set(part.values[part.scorable, 0]) for part in held[1:])
+    assert validation and check and not (validation | check) & set(held.train.values[:, 0])
+    assert not check & set(held.validation.values[:, 0])
+
+
+def test_evaluate_never_shows_the_hidden_cells_to_the_fit(monkeypatch):
+    series, seen, fit = join([TRUTH.to_numpy()]), [], fitting.fit
+    monkeypatch.setattr(fitting, "fit", lambda shown, *rest: seen.append(shown) or fit(shown, *rest))
+    accuracy, _ = evaluating.evaluate(series, tuple(TRUTH), 0, 2, 0.9)
+    assert accuracy["cells"].tolist() == np.isnan(seen[0].values).sum(axis=0).tolist()
+    linear = (pd.DataFrame(seen[0].values).interpolate(limit_direction="both") - series.values).abs().sum()
+    np.testing.assert_allclose(accuracy["linear"] * accuracy["cells"], linear, rtol=1e-4)
+
+
+def test_impute_with_every_output(procti, imputer):
+    flags = ("--intervals", "intervals.csv", "--draws", 2, "--draws-dir", "draws")
+    out = procti("impute", "in.csv", "-o", "out.csv", "--steps", STEPS, *flags).out
+    assert f"Filled {HOLES.sum()} cells and left 0" in out and "of linear interpolation's" in out
+    filled, lines = (
+        pd.read_csv("out.csv", index_col="time"),
+        pd.read_csv("intervals.csv"),
+    )
+    np.testing.assert_allclose(filled, imputer.transform(GAPPY), rtol=1e-14)
+    assert list(lines) == ["row", "time", "column", "value", "lower", "upper"] and len(lines) == HOLES.sum()
+    for line in lines.itertuples():
+        assert (
+            filled.index[line.row] == line.time
+            and line.lower <= filled[line.column].iloc[line.row] == line.value <= line.upper
+        )
+    first, second = (pd.read_csv(f"draws/draw_00{number}.csv") for number in (1, 2))
+    assert first.notna().all().all() and not first.equals(second)
+
+
+def test_fit_then_impute_inserts_rows_and_overwrites_only_when_asked(procti):
+    procti("fit", "in.csv", "--model", "model", "--steps", 2)
+    GAPPY.drop(GAPPY.index[10:13]).to_csv("new.csv")
+    assert "--overwrite" in procti("impute", "new.csv", "-o", "./new.csv", "--model", "model", code=2).err
+    assert "Inserting 3 rows" in procti("impute", "new.csv", "-o", "new.csv", "--model", "model", "--overwrite").err
+    assert pd.read_csv("new.csv").dropna()["time"].tolist() == list(map(str, GAPPY.index))
+
+
+def test_evaluate_and_inspect_print_json(procti):
+    assert json.loads(procti("evaluate", "in.csv", "--json", "--steps", STEPS).out)["overall"]["ratio"] < 0.8
+    facts = json.loads(procti("inspect", "in.csv", "--json", "--na-values", "-9999,-99").out)
+    assert (facts["rows"], facts["time"]["start"], facts["time"]["step_seconds"]) == (
+        300,
+        "2021-01-13T00:00:00",
+        3600,
+    )
+    assert facts["columns"]["count"]["missing"] == HOLES[:, 2].sum()
+    assert facts["columns"]["count"]["mean"] == pytest.approx(GAPPY["count"].mean())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("impute in.csv -o nowhere/out.csv", "Cannot write"),
+        ("impute absent.csv -o out.csv", "Cannot read"),
+        ("impute in.csv -o out.csv --intervals out.csv", "same path"),
+        ("impute in.csv -o out.csv --report in.csv --overwrite", "is the input"),
+        ("impute in.csv -o out.csv --draws 2", "--draws-dir"),
+        ("impute in.csv -o out.csv --bounds count=5:1", "a lower and then a higher"),
+        ("impute in.csv -o out.csv --model .", "holds no table model"),
+        ("fit in.csv --model .", "holds other files"),
+    ],
+)
+def test_mistakes_are_found_before_training(arguments, message, procti, monkeypatch):
+    monkeypatch.setattr(fitting, "fit", lambda *_: pytest.fail("training began"))
+    assert message in procti(*arguments.split(), code=2).err
+    assert os.listdir() == ["in.csv"]
+
+
+def test_the_report_in_a_browser_is_offline_and_keeps_text_as_text(procti, tmp_path):
+    browser_path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not browser_path:
+        pytest.skip("needs Chromium or Chrome on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    name, word = '"><img src=x onerror=alert(1)> $\\frac$', "<script>alert(2)</script>"
+    frame = GAPPY.rename(columns={"count": name}).astype(object)
+    frame.iloc[3, 0] = word
+    frame.to_csv("in.csv")
+    procti("impute", "in.csv", "-o", "out.csv", "--steps", 2, "--report", "report.html")
+    with sync_playwright() as playwright:
+        quiet = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-quic"]
+        page = playwright.chromium.launch(executable_path=browser_path, args=quiet).new_page(offline=True)
+        requests = []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((tmp_path / "report.html").as_uri())
+        assert page.locator("tbody th").all_inner_texts() == ["temperature", "pressure", name]
+        assert word in page.locator("#notices").inner_text() and page.locator("script").count() == 0
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [1000] * 5
+        assert all(url.startswith(("file:", "data:")) for url in requests)
