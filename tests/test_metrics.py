@@ -10,7 +10,7 @@ from scipy import special, stats
 from procti_jax.data.windows import Windows
 from procti_jax.diffusion import ddpm, flow
 from procti_jax.evaluation import baselines, metrics
-from procti_jax.evaluation.calibration import Calibration, gap_lengths, scores
+from procti_jax.evaluation.calibration import Calibration, gap_lengths
 from procti_jax.recipes.interface import Prediction
 
 
@@ -93,7 +93,8 @@ def miscalibrated(generator, rows):
 def test_calibration_covers_each_group_and_the_draws_follow(level):
     generator = np.random.default_rng(0)
     prediction, gaps, truth = miscalibrated(generator, 20_000)
-    calibration = Calibration.fit(scores(prediction, truth).ravel(), np.tile([0, 1], len(truth)), gaps.ravel(), 2)
+    cells = Prediction(*(part.ravel() for part in prediction[:3]), None, None)
+    calibration = Calibration.fit(cells, truth.ravel(), np.tile([0, 1], len(truth)), gaps.ravel(), 2)
     prediction, gaps, truth = miscalibrated(generator, 20_000)
     lower, upper = calibration.interval(prediction, gaps, level)
     draws = calibration.draws(prediction, gaps, generator.random(truth.shape))
@@ -102,3 +103,13 @@ def test_calibration_covers_each_group_and_the_draws_follow(level):
         shares = [inside[gaps[:, feature] == gap, feature].mean() for feature in (0, 1) for gap in (0, 1)]
         np.testing.assert_allclose(shares, level, atol=0.02)
     np.testing.assert_array_equal(draws.argsort(axis=0), prediction.draws.argsort(axis=0))
+
+
+def test_surprises_where_the_spread_is_tiny_do_not_inflate_draws_where_it_is_large():
+    generator = np.random.default_rng(0)
+    wet = generator.random(50_000) < 0.1
+    truth = np.where(wet | (generator.random(50_000) < 0.01), generator.exponential(size=50_000), 0)
+    spread, zeros = np.where(wet, 1, 1e-4) * generator.uniform(0.9, 1.1, 50_000), np.zeros(50_000, int)
+    calibration = Calibration.fit(Prediction(0 * truth, spread, spread, None, None), truth, zeros, zeros, 1)
+    one = Prediction(np.zeros(1), np.full(1, 1.1), np.full(1, 1.1), None, None)
+    assert calibration.interval(one, zeros[:1], 0.995)[1] == pytest.approx(-np.log(0.0025), rel=0.3)

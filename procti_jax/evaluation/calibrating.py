@@ -11,7 +11,7 @@ from procti_jax.data import masks
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Cropper, cut, rows_of
 from procti_jax.evaluation import baselines
-from procti_jax.evaluation.calibration import Calibration, gap_classes, gap_lengths, scores
+from procti_jax.evaluation.calibration import Calibration, gap_classes, gap_lengths
 from procti_jax.evaluation.prediction import Predictor
 from procti_jax.recipes.interface import Prediction, Recipe, Variables
 
@@ -37,7 +37,7 @@ class HeldOut(NamedTuple):
         return Prediction(self.centre, self.below, self.above, np.zeros(0), np.zeros(0))
 
     def calibration(self, features: int) -> Calibration:
-        return Calibration.fit(scores(self.prediction, self.truth), self.feature, self.gap, features)
+        return Calibration.fit(self.prediction, self.truth, self.feature, self.gap, features)
 
 
 def hide_and_predict(

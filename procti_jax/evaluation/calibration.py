@@ -1,4 +1,4 @@
-"""Split-conformal calibration, by feature and gap length.
+"""Split-conformal calibration, by feature, gap length and the size of the model's own spread.
 
 A cell's score is its error over the model's spread on that side. The quantiles of held-out scores give
 intervals at any level, and the draws are moved onto the same quantiles.
@@ -18,8 +18,12 @@ KNOTS = np.linspace(-3.5, 3.5, 57)
 # and last the features with nothing visible.
 _BOUNDS = np.array([2, 6, 16, 48])
 GAP_CLASSES = len(_BOUNDS) + 2
+# Spreads are classed at these quantiles. Rain on a day that looked dry is a huge score, and must not be
+# applied to a day that looked wet.
+_SIZE_QUANTILES = (0.5, 0.85, 0.96)
 # A group with fewer scores borrows from a wider one.
 _ENOUGH = 200
+_ENOUGH_TO_DIVIDE = 2000
 
 Cells = Float[np.ndarray, "*rows feature"]
 Classes = Int[np.ndarray, "*rows feature"]
@@ -43,48 +47,54 @@ def scores(prediction: Prediction, truth: Cells) -> Cells:
     return error / np.where(error > 0, prediction.above, prediction.below)
 
 
+def _size(prediction: Prediction) -> Cells:
+    return np.asarray(prediction.above) + np.asarray(prediction.below)
+
+
 class Calibration(NamedTuple):
-    quantiles: Float[np.ndarray, "feature gap knot"]
+    quantiles: Float[np.ndarray, "feature gap size knot"]
+    size_bounds: Float[np.ndarray, "feature gap bound"]
 
     @classmethod
-    def fit(
-        cls,
-        scores: Float[np.ndarray, " cell"],
-        feature: Int[np.ndarray, " cell"],
-        gap: Int[np.ndarray, " cell"],
-        features: int,
-    ) -> "Calibration":
+    def fit(cls, prediction: Prediction, truth: Cells, feature: Classes, gap: Classes, features: int) -> "Calibration":
+        """All arguments but the last have one entry for each held-out cell."""
+        score, size = scores(prediction, truth), _size(prediction)
         # With no scores at all: the Laplace distribution that the spreads are trained to bound.
         unseen = -np.sign(KNOTS) * np.log(2 * special.ndtr(-np.abs(KNOTS))) / np.log(5)
-        overall = _quantiles(scores, unseen)
-        table = np.empty((features, GAP_CLASSES, len(KNOTS)), np.float32)
+        overall = _quantiles(score, unseen)
+        table = np.empty((features, GAP_CLASSES, len(_SIZE_QUANTILES) + 1, len(KNOTS)), np.float32)
+        bounds = np.zeros((features, GAP_CLASSES, len(_SIZE_QUANTILES)), np.float32)
         for column in range(features):
-            own, own_gap = scores[feature == column], gap[feature == column]
-            of_feature = _quantiles(own, overall)
-            table[column] = [_quantiles(own[own_gap == kind], of_feature) for kind in range(GAP_CLASSES)]
-        return cls(table)
+            own = np.flatnonzero(feature == column)
+            of_feature = _quantiles(score[own], overall)
+            for kind in range(GAP_CLASSES):
+                group = own[gap[own] == kind]
+                table[column, kind] = of_gap = _quantiles(score[group], of_feature)
+                if len(group) >= _ENOUGH_TO_DIVIDE:
+                    bounds[column, kind] = np.quantile(size[group], _SIZE_QUANTILES)
+                    sizes = np.searchsorted(bounds[column, kind], size[group])
+                    table[column, kind] = [_quantiles(score[group[sizes == s]], of_gap) for s in range(table.shape[2])]
+        return cls(table, bounds)
 
-    def quantile(
-        self,
-        prediction: Prediction,
-        gaps: Classes,
-        probability: float | np.ndarray,
-        feature: Classes | None = None,
-    ) -> Cells:
-        """Features lie along the last axis, unless `feature` names each cell's."""
-        feature = np.arange(gaps.shape[-1]) if feature is None else feature
+    def _quantile(self, prediction: Prediction, group: Classes, probability: float | np.ndarray) -> Cells:
         position = np.interp(special.ndtri(probability), KNOTS, np.arange(len(KNOTS)) * (1 - 1e-9))
         knot = np.asarray(position, np.int32)
-        first = (feature * GAP_CLASSES + gaps) * len(KNOTS) + knot
-        lower, upper = self.quantiles.take(first), self.quantiles.take(first + 1)
+        lower, upper = (self.quantiles.take(group * len(KNOTS) + knot + step) for step in (0, 1))
         score = lower + np.asarray(position - knot, np.float32) * (upper - lower)
         return np.asarray(prediction.centre) + score * np.where(score > 0, prediction.above, prediction.below)
+
+    def _group(self, prediction: Prediction, gaps: Classes, feature: Classes | None = None) -> Classes:
+        """Features lie along the last axis, unless `feature` names each cell's."""
+        feature = np.arange(gaps.shape[-1]) if feature is None else feature
+        sizes = (_size(prediction)[..., None] > self.size_bounds[feature, gaps]).sum(axis=-1)
+        return (feature * GAP_CLASSES + gaps) * self.quantiles.shape[2] + sizes
 
     def interval(
         self, prediction: Prediction, gaps: Classes, level: float, feature: Classes | None = None
     ) -> tuple[Cells, Cells]:
         """Widened, where a biased centre falls outside it, to hold the centre."""
-        lower, upper = (self.quantile(prediction, gaps, (1 + side * level) / 2, feature) for side in (-1, 1))
+        group = self._group(prediction, gaps, feature)
+        lower, upper = (self._quantile(prediction, group, (1 + side * level) / 2) for side in (-1, 1))
         return np.minimum(lower, prediction.centre), np.maximum(upper, prediction.centre)
 
     def draws(
@@ -95,7 +105,8 @@ class Calibration(NamedTuple):
         With `offset` uniform in (0, 1), each draw alone has the calibrated distribution.
         """
         ranks = np.asarray(prediction.draws).argsort(axis=0).argsort(axis=0)
-        return np.stack([self.quantile(prediction, gaps, (rank + offset) / len(ranks)) for rank in ranks])
+        group = self._group(prediction, gaps)
+        return np.stack([self._quantile(prediction, group, (rank + offset) / len(ranks)) for rank in ranks])
 
 
 def _quantiles(scores: Float[np.ndarray, " cell"], wider: Float[np.ndarray, " knot"]) -> Float[np.ndarray, " knot"]:

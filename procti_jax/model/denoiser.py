@@ -64,7 +64,8 @@ class TimeAttention(nn.Module):
 
     def __call__(self, cells: Cells, time_map: TimeMap, training: bool) -> Cells:
         values = split_heads(self.value(cells), self.heads)
-        mixed = _attend("wfhst,wfthd->wfshd", dropout(self, time_map, training), values, self.dtype)
+        mixed = _attend(dropout(self, time_map, training), values.transpose(0, 1, 3, 2, 4), self.dtype)
+        mixed = mixed.transpose(0, 1, 3, 2, 4).reshape(cells.shape)
         cells = self.norm1(cells + dropout(self, self.out(mixed), training))
         inner = dropout(self, gelu(self.ff1(cells)), training)
         return self.norm2(cells + dropout(self, self.ff2(inner), training))
@@ -93,7 +94,8 @@ class FeatureAttention(nn.Module):
 
     def __call__(self, cells: Cells, feature_map: FeatureMap) -> Cells:
         values = split_heads(self.value(cells), self.heads)
-        return self.norm(self.out(_attend("wshfg,wgshd->wfshd", feature_map, values, self.dtype)))
+        mixed = _attend(feature_map, values.transpose(0, 2, 3, 1, 4), self.dtype)
+        return self.norm(self.out(mixed.transpose(0, 3, 1, 2, 4).reshape(cells.shape)))
 
 
 class GroupNorm(nn.Module):
@@ -138,7 +140,9 @@ class Block(nn.Module):
         if prepared.feature_map is not None:
             cells = self.feature(cells, prepared.feature_map)
         gate, signal = jnp.split(self.gate(cells) + prepared.side, 2, axis=-1)
-        residual, skip = jnp.split(self.out(nn.sigmoid(gate) * jnp.tanh(signal)), 2, axis=-1)
+        # The sigmoid, by way of tanh, which XLA computes faster.
+        gated = (0.5 + 0.5 * jnp.tanh(0.5 * gate)) * jnp.tanh(signal)
+        residual, skip = jnp.split(self.out(gated), 2, axis=-1)
         return (stream + residual) / math.sqrt(2), skip
 
 
@@ -151,6 +155,8 @@ class Head(nn.Module):
         return Dense(1, kernel_init=nn.initializers.zeros, name="out")(hidden)[..., 0]
 
 
-def _attend(pattern: str, weights: Array, values: Array, dtype: str) -> Cells:
-    mixed = jnp.einsum(pattern, weights.astype(dtype), values.astype(dtype), preferred_element_type=jnp.float32)
-    return mixed.reshape(*mixed.shape[:3], -1)
+def _attend(
+    weights: Float[Array, "*batch query key"], values: Float[Array, "*batch key part"], dtype: str
+) -> Float[Array, "*batch query part"]:
+    """Not an einsum, which would transpose the large map again at every diffusion step."""
+    return jnp.matmul(weights.astype(dtype), values.astype(dtype), preferred_element_type=jnp.float32)

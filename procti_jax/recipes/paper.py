@@ -95,4 +95,5 @@ class PaperRecipe:
 
     def windows_at_once(self, draws: int, on_cpu: bool) -> int:
         # A CPU is quickest when one window's activations stay in its cache.
-        return max(1, (2**17 if on_cpu else 2**23) // (self.window * self.network.features * self.network.width))
+        entries = self.window * self.network.features * self.network.width
+        return int(np.clip(2**17 // entries, 1, 4) if on_cpu else np.clip(2**23 // entries, 1, 256))

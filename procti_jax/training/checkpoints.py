@@ -17,6 +17,7 @@ from procti_jax.errors import ProctiError
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 _KEPT = 2
+_SLACK_BYTES = 2**20
 
 _log = logging.getLogger(__name__)
 
@@ -81,6 +82,9 @@ def write(folder: Path, checkpoint: Checkpoint) -> None:
     }
     folder.absolute().parent.mkdir(parents=True, exist_ok=True)
     with atomic.replacing(folder) as scratch:
+        # Asked first, because Orbax's background writers are noisy when they fail.
+        if shutil.disk_usage(scratch.parent).free < sum(vector.nbytes for vector in vectors.values()) + _SLACK_BYTES:
+            raise OSError("the disk is full")
         scratch.mkdir()
         try:
             _checkpointer().save(scratch / "arrays", vectors)

@@ -16,7 +16,7 @@ from procti_jax.training import sharding
 from procti_jax.training.interrupts import deferred_signals
 from procti_jax.training.member import Member
 from procti_jax.training.monitor import Monitor
-from procti_jax.training.step import State, Tick, train_step, validation_step
+from procti_jax.training.step import State, Tick, jitted_train_step, validation_step
 
 
 def stack(trees: Sequence[Any]) -> Any:
@@ -29,6 +29,7 @@ class Group:
     def __init__(self, recipe: Recipe, members: Sequence[Member]) -> None:
         self.recipe, self.members = recipe, members
         self.layout = sharding.Layout(len(members))
+        self._step = jitted_train_step(self.layout.by_seed)
         self.state: State = sharding.place(stack([member.state for member in members]), self.layout.by_seed)
 
     def _inputs(self, steps: Sequence[int], sources: Sequence[tuple[Scaled, Spans]]) -> tuple[Tick, Windows]:
@@ -48,10 +49,12 @@ class Group:
 
     def advance(self) -> jax.Array:
         """Start one step, and return its losses without waiting for them."""
-        state, losses = train_step(self.recipe, self.state, *self.next_inputs())
-        # The compiler may pick another layout for its results, and would then compile again.
-        self.state = state if jax.device_count() == 1 else jax.device_put(state, self.layout.by_seed)
+        self.state, losses = self._step(self.recipe, self.state, *self.next_inputs())
         return losses
+
+    def traced(self) -> jax.stages.Traced:
+        """The train step as it would run, for analysis."""
+        return self._step.trace(self.recipe, self.state, *self.next_inputs())
 
     def validate(self) -> np.ndarray:
         size = self.recipe.batch_size

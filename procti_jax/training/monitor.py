@@ -1,10 +1,13 @@
 """What a run shows while it trains: a progress bar, the time it will take, and TensorBoard scalars."""
 
+import contextlib
 import logging
 import time
 from collections.abc import Sequence
 from typing import Any
 
+from tensorboardX.proto.event_pb2 import Event
+from tensorboardX.record_writer import RecordWriter
 from tqdm.auto import tqdm
 
 from procti_jax.training import sharding
@@ -28,7 +31,7 @@ class Monitor:
             unit="step",
             disable=None if shown else True,
         )
-        self._writers = {member.seed: _writer(member) for member in members if member.folder and sharding.is_writer()}
+        self._writers = {member.seed: _Scalars(member) for member in members if member.folder and sharding.is_writer()}
         self._latest: dict[str, str] = {}
         self._times: list[float] = []
         self._announced = not shown
@@ -73,12 +76,29 @@ class Monitor:
             writer.close()
 
 
-def _writer(member: Member) -> Any:
-    from tensorboardX import SummaryWriter
+class _Scalars:
+    """A TensorBoard event file. tensorboardX's own writer has a thread, which dies on a full disk and blocks us."""
 
-    assert member.folder is not None
-    # Steps after the checkpoint are about to be run again.
-    return SummaryWriter(str(member.folder.parent / "tensorboard"), purge_step=member.progress.step + 1, flush_secs=20)
+    def __init__(self, member: Member) -> None:
+        assert member.folder is not None
+        folder = member.folder.parent / "tensorboard"
+        folder.mkdir(parents=True, exist_ok=True)
+        self._records = RecordWriter(str(folder / f"events.out.tfevents.{time.time():.6f}"))
+        self._write(file_version="brain.Event:2")
+        # Tells TensorBoard to forget the steps after the checkpoint, which are about to be run again.
+        self._write(step=member.progress.step + 1, session_log={"status": "START"})
+
+    def _write(self, **fields: Any) -> None:
+        with contextlib.suppress(OSError):
+            self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+            self._records.flush()
+
+    def add_scalar(self, name: str, value: float, step: int) -> None:
+        self._write(step=step, summary={"value": [{"tag": name, "simple_value": value}]})
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._records.close()
 
 
 def duration(seconds: float) -> str:

@@ -1,6 +1,6 @@
 """The train and validation steps: pure, jitted, and mapped over a leading axis of seeds."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -60,7 +60,12 @@ def _over_seeds(function: Any, *arguments: Any) -> Any:
     return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], arguments)))
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=1)
+@cache
+def jitted_train_step(layout: jax.sharding.Sharding | None = None) -> Any:
+    """The new state is laid out like the old one; left to choose, the compiler would have to compile twice."""
+    return jax.jit(train_step, static_argnums=0, donate_argnums=1, out_shardings=layout)
+
+
 def train_step(recipe: Recipe, state: State, tick: Tick, batch: Windows) -> tuple[State, Float[Array, " seed"]]:
     """One update for every seed. The loss comes back as NaN if the new weights are not finite."""
 

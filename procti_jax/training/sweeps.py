@@ -10,7 +10,6 @@ from procti_jax.recipes.interface import Recipe
 from procti_jax.training import sharding
 from procti_jax.training.loop import Group
 from procti_jax.training.member import Member
-from procti_jax.training.step import train_step
 
 _log = logging.getLogger(__name__)
 _USABLE_SHARE = 0.7
@@ -33,8 +32,7 @@ def _free_bytes() -> int:
 
 
 def _seeds_that_fit(recipe: Recipe, member: Member) -> int:
-    alone = Group(recipe, [member])
-    needed = step_bytes(train_step.lower(recipe, alone.state, *alone.next_inputs()).compile())
+    needed = step_bytes(Group(recipe, [member]).traced().lower().compile())
     data = sum(part.nbytes for part in (*member.train, *member.validation))
     fitting = _USABLE_SHARE * min(_free_bytes() / needed, psutil.virtual_memory().available / data)
     return max(1, -sharding.agree(-int(min(fitting, 2**20))))
