@@ -10,7 +10,7 @@ def verdict(pooled: dict[str, float], cells: str, level: float) -> str:
     if not pooled["linear"]:
         return f"There are too few {cells} to compare the model with linear interpolation."
     return (
-        f"On {pooled['cells']:,} {cells}, the error is {pooled['ratio']:.2f} of linear interpolation's, "
+        f"On {cells}, the error is {pooled['ratio']:.2f} of linear interpolation's, "
         f"and {level:.0%} intervals cover {pooled['coverage']:.1%}."
     )
 

@@ -45,13 +45,13 @@ def hide_and_predict(
     variables: Variables,
     series: Scaled,
     seed: int,
-    mask: Callable[..., masks.Mask] = masks.varied,
+    mask: Callable[..., masks.Mask] | None = None,
 ) -> HeldOut:
     window, features = recipe.window, series.values.shape[1]
     count = int(np.clip(min(_MOST_CELLS // (window * features), len(series.values)), 256, _WINDOWS))
     spans = Cropper(series.lengths, window)(np.random.default_rng([seed, _CALIBRATION_STREAM]), count)
     key = jax.random.fold_in(jax.random.key(seed), _CALIBRATION_STREAM)
-    keep = np.asarray(jax.jit(mask, static_argnums=1)(key, (count, window, features)))
+    keep = np.asarray(jax.jit(mask or recipe.mask, static_argnums=1)(key, (count, window, features)))
     predictor = Predictor(recipe, variables, draws=0, seed=seed)
     parts = []
     for chunk in predictor.chunks(count):

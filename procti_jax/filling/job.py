@@ -64,7 +64,7 @@ def _series_for(fitted: TableModel, table: Table) -> Series:
         if name not in names:
             reason = "has no values" if np.isnan(column.values).all() else "is new to the model"
             _log.warning("%r %s, so its gaps stay.", name, reason)
-    for name, row in fitted.accuracy[fitted.linear_columns].iterrows():
+    for name in fitted.accuracy.index[fitted.linear_columns]:
         if np.isnan(table.values[:, list(table.columns).index(str(name))]).any():
             _log.warning(
                 "%r gets linear interpolation: on %d held-out cells the model did no better.",

@@ -28,6 +28,8 @@ class Estimate(NamedTuple):
     drafts: tuple[Signal, ...]
     tokens: Tokens
     prototype_weights: Float[Array, "window prototype"]
+    # How badly the retrieved context describes its window. Without this loss, all windows retrieve the same.
+    misfit: Float[Array, " window"]
 
 
 class Stage(nn.Module):
@@ -54,11 +56,11 @@ class Stage(nn.Module):
             soften(sizes / jnp.tile(frame.roughness, 1 + len(rivals))),
         ]
         tokens += Dense(tokens.shape[-1], self.dtype, use_bias=False, name="input")(jnp.concatenate(inputs, axis=-1))
-        offsets = silent(len(_DILATIONS) * tokens.shape[-1], name="modulation")(context)[:, None]
-        for index, offset in enumerate(jnp.split(offsets, len(_DILATIONS), axis=-1)):
+        modulations = silent(2 * len(_DILATIONS) * tokens.shape[-1], name="modulation")(0.3 * context)[:, None]
+        for index, modulation in enumerate(jnp.split(modulations, len(_DILATIONS), axis=-1)):
             if self.attention and index == 2:
                 tokens = AttentionBlock(self.dtype, name="attention")(tokens)
-            tokens = ConvolutionBlock(_DILATIONS[index], self.dtype, name=f"block{index}")(tokens, offset)
+            tokens = ConvolutionBlock(_DILATIONS[index], self.dtype, name=f"block{index}")(tokens, modulation)
 
         amounts = silent(moves.shape[-1], self.dtype, "out")(0.5 * normalise(tokens))
         change = sum(jnp.split(amounts * moves, 1 + len(rivals), axis=-1))
@@ -90,7 +92,6 @@ class Conditioner(nn.Module):
         back, ahead = cues.log_distances(gaps)
         per_cell = [gaps.visible.astype(jnp.float32), back, ahead, cues.saturate(fill), clock]
         per_feature = [cues.saturate(frame.level), jnp.log(frame.spread) / 2, jnp.log(frame.roughness) / 2]
-        per_feature.append(gaps.visible.mean(axis=1, keepdims=True))
         rivals = [linear, frame.level + frame.spread * cues.local_mean(standardised, gaps)]
 
         if self.frequency:
@@ -101,13 +102,17 @@ class Conditioner(nn.Module):
             echo = frame.level + frame.spread * cues.echo(standardised, gaps)
             rivals.append(echo + gaps.interpolate(fill - echo))
 
-        summary = jnp.concatenate(per_feature, axis=-1)
+        character = jnp.concatenate(per_feature, axis=-1)
+        summary = jnp.concatenate([character, gaps.visible.mean(axis=1, keepdims=True)], axis=-1)
         tokens = Dense(self.width, self.dtype, name="input")(jnp.concatenate(per_cell, axis=-1))
         tokens += Dense(self.width, name="summary")(summary)
-        weights, context = jnp.zeros((count, 0)), jnp.zeros((1, 1))
+        weights, context, misfit = jnp.zeros((count, 0)), jnp.zeros((1, 1)), jnp.zeros(count)
         if self.prototypes:
-            retriever = Prototypes(_CONTEXT_WIDTH, self.prototypes, _CONTEXT_WIDTH, heads=4, name="prototypes")
+            retriever = Prototypes(
+                _CONTEXT_WIDTH, self.prototypes, _CONTEXT_WIDTH, heads=2, sharpness=8.0, name="prototypes"
+            )
             weights, context = retriever(summary[:, 0])
+            misfit = (jnp.abs(Dense(character.shape[-1], name="describe")(context) - character[:, 0])).mean(axis=-1)
 
         drafts, anchored = [], []
         regression = CrossRegression(self.dtype, name="regression")
@@ -124,4 +129,4 @@ class Conditioner(nn.Module):
         nearest = jnp.minimum(back, ahead)
         unit = jnp.log(frame.roughness) + nearest * (1 + self.param("growth", nn.initializers.zeros, (features,)))
         below, above = (jnp.exp(unit + jnp.clip(logs[:, :, side], -12, 8)) for side in range(2))
-        return Estimate(fill, below, above, tuple(drafts[:-1]), tokens, weights)
+        return Estimate(fill, below, above, tuple(drafts[:-1]), tokens, weights, misfit)

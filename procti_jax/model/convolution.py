@@ -20,13 +20,13 @@ def normalise(tokens: Tokens) -> Tokens:
 
 
 class ConvolutionBlock(nn.Module):
-    """A dilated convolution whose units are shifted, and so switched on or off, by an offset per window."""
+    """A dilated convolution whose units are scaled and shifted for each window."""
 
     dilation: int
     dtype: str
 
     @nn.compact
-    def __call__(self, tokens: Tokens, offset: Float[Array, "#window 1 width"]) -> Tokens:
+    def __call__(self, tokens: Tokens, modulation: Float[Array, "#window 1 gain_and_offset"]) -> Tokens:
         width = tokens.shape[-1]
         kernel = self.param("taps", uniform((3 * width) ** -0.5), (3 * width, width)).astype(self.dtype)
         inner = jax.lax.conv_general_dilated(
@@ -37,7 +37,8 @@ class ConvolutionBlock(nn.Module):
             rhs_dilation=(self.dilation,),
             dimension_numbers=("NWC", "WIO", "NWC"),
         ).astype(jnp.float32)
-        inner += offset
+        gain, offset = jnp.split(modulation, 2, axis=-1)
+        inner = inner * (1 + gain) + offset
         return tokens + Dense(width, self.dtype, use_bias=False, name="out")(nn.relu(inner))
 
 

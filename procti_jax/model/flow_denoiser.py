@@ -19,7 +19,7 @@ class FlowDenoiser(nn.Module):
 
     def setup(self) -> None:
         self.guide, self.input = Dense(_WIDTH, self.dtype), Dense(_WIDTH, self.dtype)
-        self.time, self.offsets = Dense(16), Dense(len(_DILATIONS) * _WIDTH)
+        self.time, self.modulations = Dense(16), Dense(2 * len(_DILATIONS) * _WIDTH)
         self.block = [ConvolutionBlock(dilation, self.dtype) for dilation in _DILATIONS]
         self.out = silent(self.features, self.dtype)
         self.direct = silent(3 * self.features)
@@ -32,9 +32,9 @@ class FlowDenoiser(nn.Module):
         point = jnp.where(drawn, point, 0)
         context = nn.relu(self.time(jnp.cos(np.pi * np.arange(6) * time[:, None])))
         tokens = guide + self.input(point)
-        offsets = jnp.split(self.offsets(context)[:, None], len(self.block), axis=-1)
-        for block, offset in zip(self.block, offsets, strict=True):
-            tokens = block(tokens, offset)
+        modulations = jnp.split(self.modulations(context)[:, None], len(self.block), axis=-1)
+        for block, modulation in zip(self.block, modulations, strict=True):
+            tokens = block(tokens, modulation)
         # With more features than channels, each cell's own noise and its neighbours' need a way round.
         own, near, far = jnp.split(self.direct(context)[:, None], 3, axis=-1)
         around = near * (shift(point, 1) + shift(point, -1)) + far * (shift(point, 2) + shift(point, -2))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-from procti_jax.model.layers import Dense, layer_norm, projection, split_heads
+from procti_jax.model.layers import EPSILON, Dense, layer_norm, projection, split_heads
 
 
 class Retrieval(NamedTuple):
@@ -26,6 +26,8 @@ class Prototypes(nn.Module):
     heads: int
     attend: bool = True
     frozen: bool = False
+    # If set, attention is this times the cosine of query and key, and so can never saturate.
+    sharpness: float | None = None
 
     @nn.compact
     def __call__(self, summary: Float[Array, "window summary"]) -> Retrieval:
@@ -45,7 +47,10 @@ class Prototypes(nn.Module):
                 split_heads(projection(self.width, name=name)(source), self.heads)
                 for name, source in (("query", query), ("key", bank), ("value", bank))
             )
-            attention = nn.softmax(jnp.einsum("whd,phd->whp", query, keys) / query.shape[-1] ** 0.5)
+            if self.sharpness:
+                query, keys = (x / jnp.sqrt((x**2).sum(-1, keepdims=True) + EPSILON) for x in (query, keys))
+            scale = self.sharpness or query.shape[-1] ** -0.5
+            attention = nn.softmax(scale * jnp.einsum("whd,phd->whp", query, keys))
             mixed = jnp.einsum("whp,phd->whd", attention, values).reshape(-1, self.width)
             context, weights = Dense(self.width, name="out")(mixed), attention.mean(axis=1)
         else:

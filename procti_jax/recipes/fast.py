@@ -107,9 +107,12 @@ class FastRecipe:
         weights = {"params": variables["params"]["conditioner"]}
         return self.conditioner.apply(weights, self._readable(windows), gaussian.Gaussian(**variables["prior"]))
 
+    def mask(self, key: PRNGKeyArray, shape: masks.Shape) -> masks.Mask:
+        return masks.varied(key, shape)
+
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
         mask_key, noise_key = jax.random.split(key)
-        keep = masks.varied(mask_key, windows.values.shape)
+        keep = self.mask(mask_key, windows.values.shape)
         targets = windows.targets(keep)
         truth = jnp.where(targets, windows.values, 0)
         estimate: Estimate = self._estimate(variables, windows.hide(keep))
@@ -136,7 +139,8 @@ class FastRecipe:
 
         # Errors count relative to their size, so that one balance of the terms suits every data set.
         size = jax.lax.stop_gradient(error) + 1e-4
-        return Loss((error + 0.2 * drafts) / size + 0.15 * spread_loss + flow_loss, error, {})
+        misfit = masked_mean(estimate.misfit, jnp.any(windows.scorable, axis=1))
+        return Loss((error + 0.2 * drafts) / size + 0.15 * spread_loss + flow_loss + misfit, error, {})
 
     def condition(self, variables: Variables, windows: Windows) -> tuple[Estimate, Any, Mask]:
         estimate, drawn = self._estimate(variables, windows), ~jnp.asarray(windows.visible)

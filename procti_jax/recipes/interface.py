@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Key, PRNGKeyArray
 
+from procti_jax.data.masks import Mask, Shape
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Spans, Windows
 
@@ -69,6 +70,9 @@ class Recipe(Protocol):
         """The factor on the learning rate at `step` of `steps`."""
 
     def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables: ...
+
+    def mask(self, key: PRNGKeyArray, shape: Shape) -> Mask:
+        """The gaps that the recipe is trained and calibrated on."""
 
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
         """Hide some visible cells, and score the model on them."""

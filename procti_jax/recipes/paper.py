@@ -64,9 +64,12 @@ class PaperRecipe:
         one = shapes_of(cut(train, np.zeros((1, 2), int), self.window))
         return dict(self.network.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
 
+    def mask(self, key: PRNGKeyArray, shape: masks.Shape) -> masks.Mask:
+        return masks.markov(key, shape, _TRAINING_RATE)
+
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
         mask_key, noise_key, dropout_key = jax.random.split(key, 3)
-        keep = masks.markov(mask_key, windows.values.shape, _TRAINING_RATE)
+        keep = self.mask(mask_key, windows.values.shape)
         noisy, step, noise = ddpm.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
         predicted, updated = self.network.apply(
             variables, windows.hide(keep), noisy, step, training, rngs={"dropout": dropout_key}, mutable=["batch_stats"]

@@ -26,14 +26,14 @@ _PART_NAMES = {
     "year": ("year", "yr", "yy", "yyyy", "jahr"),
     "month": ("month", "mon", "mo", "mm", "monat"),
     "day": ("day", "dy", "dd", "tag"),
-    "dayofyear": ("doy", "dayofyear", "day_of_year"),
+    "day_of_year": ("doy", "dayofyear", "day_of_year"),
     "hour": ("hour", "hr", "hh", "stunde"),
     "minute": ("minute", "min", "mn", "mm"),
     "second": ("second", "sec", "ss"),
 }
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EPOCH, _EXCEL_EPOCH = np.datetime64("1970-01-01", "us"), np.datetime64("1899-12-30", "us")
-_MICROS = {"day": 86_400e6, "dayofyear": 86_400e6, "hour": 3600e6, "minute": 60e6, "second": 1e6}
+_MICROS = {"day": 86_400e6, "day_of_year": 86_400e6, "hour": 3600e6, "minute": 60e6, "second": 1e6}
 
 
 class Timeline(NamedTuple):
@@ -143,9 +143,9 @@ class _Finder:
         else:
             wall = date.wall
         for part in values.keys() & {"hour", "minute", "second"} | (
-            {"dayofyear"} & values.keys() if "day" not in values else set()
+            {"day_of_year"} & values.keys() if "day" not in values else set()
         ):
-            wall = wall + ((values[part] - (part == "dayofyear")) * _MICROS[part]).astype("timedelta64[us]")
+            wall = wall + ((values[part] - (part == "day_of_year")) * _MICROS[part]).astype("timedelta64[us]")
         # Hours from 1 to 24 call midnight the last hour of the day before.
         lag = int("hour" in values and np.nanmax(values["hour"]) == 24)
 
