@@ -132,7 +132,7 @@ def validate(config: ConfigDict) -> None:
     require(
         any(flat[f"eval.{kind}"] for kind in ("ratios", "drops", "outages")),
         "eval.ratios",
-        "non-empty, or eval.drops must",
+        "non-empty if there are no eval.drops",
     )
     if config.recipe == "paper":
         for width, heads in [

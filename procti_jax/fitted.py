@@ -44,9 +44,13 @@ def checkpoint_folder(workdir: Path, seed: int) -> Path:
     return workdir / f"seed_{seed}" / "checkpoints"
 
 
-def load_model(workdir: str | os.PathLike[str], seed: int = 1) -> Model:
-    """One seed of a launcher run, from its newest whole checkpoint."""
-    checkpoint = checkpoints.read_newest(checkpoint_folder(Path(workdir), seed))
+def newest_checkpoint(workdir: Path, seed: int) -> checkpoints.Checkpoint:
+    checkpoint = checkpoints.read_newest(checkpoint_folder(workdir, seed))
     if checkpoint is None:
         raise ProctiError(f"{workdir} has no checkpoint for seed {seed}. Train it first, or check the workdir.")
-    return Model.from_checkpoint(checkpoint)
+    return checkpoint
+
+
+def load_model(workdir: str | os.PathLike[str], seed: int = 1) -> Model:
+    """One seed of a launcher run, from its newest whole checkpoint."""
+    return Model.from_checkpoint(newest_checkpoint(Path(workdir), seed))

@@ -57,7 +57,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
 
-    def _read(self, data: Data) -> tuple[Table, Callable[[pd.DataFrame], Data]]:
+    def _read(self, data: Data, *, announce: bool = True) -> tuple[Table, Callable[[pd.DataFrame], Data]]:
         for name, lowest in (("steps", 0), ("seed", 0), ("max_gap", 1)):
             value = getattr(self, name)
             if not (value is None and name == "max_gap") and not (
@@ -76,6 +76,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         # The next step of a pipeline expects no gap in any numeric column, flags included.
         table = understand(source, options, measured=source.names)
         resolve_bounds(table, self.bounds or {})
+        for notice in table.notices if announce else ():
+            _log.warning(notice)
         return table, restore
 
     def fit(self, X: Data, y: Any = None) -> "Imputer":
@@ -90,11 +92,10 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def impute(self, X: Data) -> Imputation:
         """Fill `X`, fitting on it first if this imputer has not been fitted."""
-        if not hasattr(self, "_fitted"):
+        fitted_already = hasattr(self, "_fitted")
+        if not fitted_already:
             self.fit(X)
-        table, restore = self._read(X)
-        for notice in table.notices:
-            _log.warning(notice)
+        table, restore = self._read(X, announce=fitted_already)
         limits = Limits(self.max_gap, self.extrapolate)
         return Imputation(
             Filling(self._fitted, table, self.bounds or {}, limits, int(self.seed), insert=False), restore

@@ -17,7 +17,7 @@ from procti_jax.data.series import Splits
 from procti_jax.errors import ProctiError
 from procti_jax.evaluation import scoring, summary, trials
 from procti_jax.evaluation.calibrating import calibrate
-from procti_jax.fitted import Model, checkpoint_folder, load_model
+from procti_jax.fitted import Model, checkpoint_folder, newest_checkpoint
 from procti_jax.recipes.registry import make_recipe
 from procti_jax.report import examples, style
 from procti_jax.training import loop, sharding, sweeps
@@ -88,7 +88,10 @@ def _train(config: ConfigDict, workdir: Path, features: int) -> Iterator[tuple[i
 
 
 def _load(workdir: Path, seed: int, config: ConfigDict) -> Model:
-    model = load_model(workdir, seed)
+    checkpoint = newest_checkpoint(workdir, seed)
+    model, progress = Model.from_checkpoint(checkpoint), checkpoint.notes["progress"]
+    if not progress["finished"]:
+        _log.warning("Seed %d has not finished training; scoring it as it was at step %d.", seed, progress["step"])
     if changed := configuration.differences(model.config, config, also_free=("train.",)):
         raise different_config(workdir, changed)
     return model
