@@ -27,7 +27,7 @@ def shaken(name, features=4, **model):
     config = tiny_config(name)
     config.model.update(model)
     recipe = make_recipe(config, features)
-    series, windows = random_windows(5, recipe.window, features)
+    series, windows = random_windows(4, recipe.window, features)
     variables, generator = recipe.initialise(jax.random.key(0), series), np.random.default_rng(0)
     variables["params"] = jax.tree.map(
         lambda w: np.asarray(w) + 0.1 * generator.standard_normal(w.shape, "f"), variables["params"]
@@ -91,7 +91,7 @@ def test_variants_have_the_parts_of_the_ablation_table(variant):
 
     def spy(call, args, kwargs, context):
         if context.module.name == "encoder":
-            read["signals"] = np.asarray(args[0]).reshape(5, 16, 4, 2)
+            read["signals"] = np.asarray(args[0]).reshape(4, 16, 4, 2)
         return call(*args, **kwargs)
 
     from flax import linen
