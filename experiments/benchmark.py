@@ -135,9 +135,10 @@ def measure(case: Case, size: str, dtype: str, budget: float) -> dict[str, Any]:
     reuse_freed_memory()
     work, figures = _csdi(case) if case.recipe == "csdi" else _ours(case, size, dtype)
     if case.task != "compile":
-        # A slow case is its own warm-up: what a first call adds is lost in it.
-        seconds, before = median_seconds(work, 0), product_rate(budget / 4)
-        seconds = seconds if seconds > 2 * budget > 0 else median_seconds(work, budget)
+        # PyTorch compiles nothing, and its one long call needs no warm-up.
+        if case.recipe != "csdi":
+            jax.block_until_ready(work())
+        before, seconds = product_rate(budget / 4), median_seconds(work, budget)
         figures |= {
             "ms_per_window": 1e3 * seconds / case.windows,
             "product_gflops": (before + product_rate(budget / 4)) / 2,

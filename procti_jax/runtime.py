@@ -17,6 +17,12 @@ def prepare_process() -> None:
     _keep_compiled_programs()
 
 
+def favour_compile_time(cells: int, steps: int) -> None:
+    """On a small table, optimising the programs takes longer than running them."""
+    if cells <= 12_000 and steps <= 300:
+        jax.config.update("jax_disable_most_optimizations", True)
+
+
 def reuse_freed_memory() -> None:
     """XLA frees its scratch memory after every step; glibc would hand it back, and fault it in again."""
     if platform.libc_ver()[0] == "glibc":

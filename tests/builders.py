@@ -65,7 +65,7 @@ def sensors(rows=300, seed=0, missing=0.1):
 
 
 def launcher(*arguments, recipe="paper", devices=1, prefix=()):
-    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
+    flags = f"--xla_force_host_platform_device_count={devices}"
     command = [
         *prefix,
         sys.executable,

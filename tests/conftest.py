@@ -14,7 +14,7 @@ os.environ |= {
     "PROCTI_OFFLINE": "1",
     "JAX_PLATFORMS": "cpu",
     # The tests' models are tiny, so compiling is most of their time.
-    "XLA_FLAGS": "--xla_backend_optimization_level=0",
+    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
 }
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)

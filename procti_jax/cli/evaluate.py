@@ -10,7 +10,7 @@ from procti_jax.cli.summary import verdict
 from procti_jax.filling.accuracy import overall
 from procti_jax.filling.evaluating import evaluate
 from procti_jax.filling.job import learnable
-from procti_jax.runtime import prepare_process
+from procti_jax.runtime import favour_compile_time, prepare_process
 
 
 def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:
@@ -20,6 +20,7 @@ def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:
 def run(arguments: argparse.Namespace) -> None:
     table = open_table(arguments)
     prepare_process()
+    favour_compile_time(table.values.size, arguments.steps)
     names = learnable(table)
     accuracy, deviation = evaluate(table.series(names), names, arguments.seed, arguments.steps, arguments.level)
     pooled = overall(accuracy, deviation)

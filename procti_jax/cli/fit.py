@@ -7,7 +7,7 @@ from procti_jax.cli.reading import open_table, read_options
 from procti_jax.cli.summary import held_out_verdict
 from procti_jax.filling.fitting import check_model_folder
 from procti_jax.filling.job import fit_table
-from procti_jax.runtime import prepare_process
+from procti_jax.runtime import favour_compile_time, prepare_process
 
 # These describe one file, and mean nothing to an `Imputer` that loads the model.
 _OF_THE_FILE = ("decimal", "encoding", "sheet")
@@ -17,6 +17,7 @@ def run(arguments: argparse.Namespace) -> None:
     check_model_folder(arguments.model)
     table = open_table(arguments)
     prepare_process()
+    favour_compile_time(table.values.size, arguments.steps)
     fitted = fit_table(table, arguments.seed, arguments.steps)
     reading = {
         key: value or None

@@ -56,7 +56,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
     from procti_jax.filling.fitting import TableModel
     from procti_jax.filling.job import Filling, fit_table, resolve_bounds
     from procti_jax.filling.posterior import Limits
-    from procti_jax.runtime import prepare_process
+    from procti_jax.runtime import favour_compile_time, prepare_process
 
     prepare_process()
     fitted = None
@@ -72,6 +72,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
             "Inserting %s rows that are missing from the regular grid; --freq none leaves them out.",
             f"{inserted:,}",
         )
+    favour_compile_time(table.values.size, arguments.steps)
     fitted = fitted or fit_table(table, arguments.seed, arguments.steps)
     return Filling(
         fitted,
