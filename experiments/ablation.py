@@ -12,6 +12,7 @@ PARTS = {
         "no frequency inputs": {"model.frequency": False},
         "no cross-feature estimate": {"model.cross_feature": False},
         "no clock": {"model.clock": False},
+        "bfloat16": {"model.dtype": "bfloat16"},
     },
     "paper": {variant: {"model.variant": variant} for variant in "ABCDEFG"},
 }

@@ -66,11 +66,7 @@ def _series_for(fitted: TableModel, table: Table) -> Series:
             _log.warning("%r %s, so its gaps stay.", name, reason)
     for name in fitted.accuracy.index[fitted.linear_columns]:
         if np.isnan(table.values[:, list(table.columns).index(str(name))]).any():
-            _log.warning(
-                "%r gets linear interpolation: on %d held-out cells the model did no better.",
-                name,
-                row["cells"],
-            )
+            _log.warning("%r gets linear interpolation: on held-out cells the model did no better.", name)
     return table.series(names)
 
 

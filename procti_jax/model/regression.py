@@ -27,7 +27,7 @@ class CrossRegression(nn.Module):
         features = filled.shape[-1]
         hidden = int(np.clip(256 // features, 4, 16))
         others = 1 - np.eye(features, dtype=np.float32)
-        linear = matmul(filled, -others * precision / jnp.diag(precision), "float32")
+        linear = matmul(filled, -precision * others / jnp.diag(precision), "float32")
 
         # Bounded, so that levels far outside the training range are left to the linear part.
         level = filled / jnp.sqrt(1 + filled**2 / 9)
