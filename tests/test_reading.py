@@ -234,3 +234,12 @@ def test_inspect_never_imports_jax(tmp_path):
         check=True,
     )
     assert "60 rows" in done.stdout
+
+
+@pytest.mark.parametrize("size", [40_000, 1.6e9])
+def test_a_measurement_called_time_is_not_taken_for_a_date(size, scratch):
+    frame = pd.DataFrame(
+        {"x": GAPPY["pressure"], "response time": size * np.random.default_rng(0).uniform(0.9, 1.1, 60)}
+    )
+    table = read_table(scratch, frame.round(1).to_csv(index=False))
+    assert list(table.columns) == ["x", "response time"] and not table.timelines

@@ -59,6 +59,7 @@ def names_a_time(name: str) -> bool:
 class _Finder:
     def __init__(self, source: Source, numbers: dict[int, Numbers], options: ReadOptions) -> None:
         self.source, self.numbers, self.format = source, numbers, options.time_format
+        self.chosen = [source.position(name, "--time") for name in options.time]
         self.labels = list(map(_label, source.names))
 
     def single(self, position: int, *, named: bool) -> list[Timeline]:
@@ -93,6 +94,10 @@ class _Finder:
                 ]
         steps = np.diff(np.unique(known))
         regular = len(steps) > 3 and (np.abs(steps / np.median(steps) - 1) < 0.01).mean() > 0.7
+        # A "response time" may have the size of a date, but it is neither evenly spaced nor in order.
+        rising = (np.diff(known) >= 0).mean() if len(steps) else 0.5
+        if not (regular or abs(rising - 0.5) > 0.45 or position in self.chosen):
+            return []
         for per_second in (1, 1e3, 1e6, 1e9):
             if self.format != "count" and 1e8 < typical / per_second < 5e9 and (named or regular):
                 return [self._linear(position, _EPOCH, 1e6 / per_second)]
@@ -214,7 +219,7 @@ def find_timelines(
 ) -> list[list[Timeline]]:
     """Every way that the table states its time, the one to go by first; each with its possible readings."""
     finder = _Finder(source, numbers, options)
-    chosen = [source.position(name, "--time") for name in options.time]
+    chosen = finder.chosen
     found = [_chosen(finder, chosen)] if chosen else []
     spare = [position for position in spare if position not in chosen]
     for position in sorted(spare, key=lambda position: position in numbers):
