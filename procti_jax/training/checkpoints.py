@@ -64,22 +64,17 @@ def _unpack(vectors: dict[str, np.ndarray], index: list[Any]) -> dict[str, Any]:
     return traverse_util.unflatten_dict(flat)
 
 
-def _checksum(vectors: dict[str, np.ndarray], index: list[Any], notes: dict[str, Any]) -> str:
-    digest = hashlib.sha256(json.dumps([index, notes], sort_keys=True).encode())
-    for name in sorted(vectors):
-        digest.update(vectors[name].tobytes())
+def _checksum(folder: Path, manifest: dict[str, Any]) -> str:
+    """Of the files themselves, so that Orbax, whose readers are noisy when they fail, only sees whole ones."""
+    digest = hashlib.sha256(json.dumps([manifest["index"], manifest["notes"]], sort_keys=True).encode())
+    for name in manifest["files"]:
+        digest.update((folder / name).read_bytes())
     return digest.hexdigest()
 
 
 def write(folder: Path, checkpoint: Checkpoint) -> None:
     vectors, index = _pack(checkpoint.arrays)
-    manifest = {
-        "format_version": FORMAT_VERSION,
-        "written_by": __version__,
-        "sha256": _checksum(vectors, index, checkpoint.notes),
-        "notes": checkpoint.notes,
-        "index": index,
-    }
+    manifest = {"format_version": FORMAT_VERSION, "written_by": __version__, "notes": checkpoint.notes, "index": index}
     folder.absolute().parent.mkdir(parents=True, exist_ok=True)
     with atomic.replacing(folder) as scratch:
         # Asked first, because Orbax's background writers are noisy when they fail.
@@ -90,6 +85,8 @@ def write(folder: Path, checkpoint: Checkpoint) -> None:
             _checkpointer().save(scratch / "arrays", vectors)
         except Exception as error:  # TensorStore reports a full disk as a ValueError, and Orbax may wrap it.
             raise OSError(str(error).split("[")[0].strip()) from error
+        manifest["files"] = sorted(p.relative_to(scratch).as_posix() for p in scratch.rglob("*") if p.is_file())
+        manifest["sha256"] = _checksum(scratch, manifest)
         (scratch / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
 
 
@@ -101,14 +98,13 @@ def read(folder: Path) -> Checkpoint:
                 f"{folder} has format version {manifest['format_version']}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade procti-jax."
             )
+        if _checksum(folder, manifest) != manifest["sha256"]:
+            raise Damaged(_damage(folder, "its checksum does not match"))
         vectors = dict(_checkpointer().restore(folder.resolve() / "arrays"))
-        intact = _checksum(vectors, manifest["index"], manifest["notes"]) == manifest["sha256"]
     except ProctiError:
         raise
-    except Exception as error:  # What Orbax raises depends on which of its files is hurt.
+    except (OSError, ValueError, KeyError, TypeError) as error:
         raise Damaged(_damage(folder, f"{type(error).__name__}: {str(error)[:80]}")) from error
-    if not intact:
-        raise Damaged(_damage(folder, "its checksum does not match"))
     return Checkpoint(_unpack(vectors, manifest["index"]), manifest["notes"])
 
 
