@@ -85,6 +85,9 @@ def write(folder: Path, checkpoint: Checkpoint) -> None:
             _checkpointer().save(scratch / "arrays", vectors)
         except Exception as error:  # TensorStore reports a full disk as a ValueError, and Orbax may wrap it.
             raise OSError(str(error).split("[")[0].strip()) from error
+        # Orbax names the folder in this marker, and a model that is shared should not say where it was made.
+        for marker in scratch.glob("arrays/commit_success.txt"):
+            marker.write_bytes(b"")
         manifest["files"] = sorted(p.relative_to(scratch).as_posix() for p in scratch.rglob("*") if p.is_file())
         manifest["sha256"] = _checksum(scratch, manifest)
         (scratch / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
