@@ -6,14 +6,7 @@ import pandas as pd
 from procti_jax.tables.stamps import TIME, Times
 
 # One zone for each rule and hour of change in wide use.
-_ZONES = (
-    "Europe/Berlin",
-    "America/New_York",
-    "Europe/London",
-    "Europe/Athens",
-    "Australia/Sydney",
-    "Pacific/Auckland",
-)
+_ZONES = ("Europe/Berlin", "America/New_York", "Europe/London", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland")
 _HOUR = np.timedelta64(1, "h")
 
 

@@ -5,7 +5,6 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,67 +13,10 @@ import pandas as pd
 
 from procti_jax.errors import ProctiError
 from procti_jax.tables import header, limits
+from procti_jax.tables.dialects import QUOTED, SEPARATORS, Dialect, detect, split_records
 from procti_jax.tables.encodings import Encoding, read_text
 from procti_jax.tables.numbers import MISSING_WORDS
 from procti_jax.tables.source import Edits, Source
-
-# In order of preference: a file with semicolons or tabs may well have commas in its numbers.
-_SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
-_QUOTED = r'"(?:[^"]|"")*"'
-_WORD = re.compile(rf"{_QUOTED}|\S+")
-_STAMP_OR_WORD = re.compile(rf"{_QUOTED}|\d+[-/.]\d\d?[-/.]\d+ \d\d?:\d\d\S*|\S+")
-_WHOLE_LINE = re.compile(r"^[^\r\n]*")
-
-# A separator, or the pattern of one cell where blanks separate them.
-Dialect = str | re.Pattern[str]
-
-
-def _records(lines: list[str], dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
-    """Each record's cells, and the number of lines used once it is read."""
-    if not isinstance(dialect, str):
-        for number, line in enumerate(lines, start=1):
-            yield (
-                number,
-                [cell.strip('"') for cell in dialect.findall(line.removeprefix("# "))] if line.strip() else [],
-            )
-        return
-    reader = csv.reader(lines, delimiter=dialect, skipinitialspace=True)
-    for cells in reader:
-        yield reader.line_num, cells
-
-
-def _fit(lines: list[str], dialect: Dialect) -> tuple[bool, bool, bool]:
-    """Whether the dialect finds numbers under a header, in rows of even width, and in several columns."""
-    try:
-        rows = [cells for _, cells in _records(lines, dialect)]
-    except csv.Error:
-        return False, False, False
-    if (found := header.find_header(rows)) is None:
-        return False, False, False
-    names, first = found
-    widths = collections.Counter(len(row) for row in rows[first:] if row and not header.is_comment(row))
-    width, count = widths.most_common(1)[0]
-    several = width > 1 or dialect is _WHOLE_LINE
-    # Blanks say nothing about an empty cell, so there the widths must agree.
-    agrees = names is not None and (
-        len(rows[names]) >= width - 1 if isinstance(dialect, str) else len(rows[names]) == width
-    )
-    return (
-        several and agrees and (len(rows[names or 0]) > 1 or dialect is _WHOLE_LINE),
-        several and count >= 0.7 * widths.total(),
-        width > 1,
-    )
-
-
-def _detect(lines: list[str]) -> Dialect:
-    dialects: list[Dialect] = [*_SEPARATORS, _WORD, _STAMP_OR_WORD, _WHOLE_LINE]
-    fits = [_fit(lines[: header.SAMPLE_ROWS], dialect) for dialect in dialects]
-    # A real separator under a header wins even if rows are ragged.
-    ranks = [
-        (named, named and isinstance(d, str) or even, wide)
-        for d, (named, even, wide) in zip(dialects, fits, strict=True)
-    ]
-    return dialects[ranks.index(max(ranks))]
 
 
 @dataclass
@@ -89,7 +31,7 @@ class TextSource(Source):
         if not isinstance(self.dialect, str):
             return [match.span() for match in self.dialect.finditer(record)]
         separator = re.escape(self.dialect)
-        cell = re.compile(rf"(?:^|(?<={separator}))( *)((?:{_QUOTED})?[^{separator}]*)")
+        cell = re.compile(rf"(?:^|(?<={separator}))( *)((?:{QUOTED})?[^{separator}]*)")
         spans, at = [], 0
         while match := cell.match(record, at):
             spans.append(match.span(2))
@@ -155,11 +97,11 @@ def read_delimited(path: Path, declared_encoding: str | None) -> TextSource:
     text, encoding = read_text(path, declared_encoding)
     # DOS tools end a file with Ctrl-Z.
     lines = io.StringIO(text.removesuffix("\x1a"), newline="").readlines()
-    dialect = _detect(lines)
+    dialect = detect(lines)
     ends: list[int] = [0]
     rows: list[list[str]] = []
     try:
-        for end, cells in _records(lines, dialect):
+        for end, cells in split_records(lines, dialect):
             ends.append(end)
             rows.append(cells)
             if len(rows) == header.SAMPLE_ROWS:
@@ -181,7 +123,7 @@ def read_delimited(path: Path, declared_encoding: str | None) -> TextSource:
     columns = [pd.Series(column, dtype="string[pyarrow]") for column in transposed]
     columns += [pd.Series([""] * len(body), dtype="string[pyarrow]")] * (len(names) - len(columns))
     separator = dialect if isinstance(dialect, str) else None
-    description = f"{_SEPARATORS.get(separator or '', 'blank')}-separated text, {encoding.name}"
+    description = f"{SEPARATORS.get(separator or '', 'blank')}-separated text, {encoding.name}"
     row_lines = np.array(numbers)[body]
     return TextSource(names, columns, row_lines, description, notices, separator, encoding, dialect, records, body)
 

@@ -73,6 +73,5 @@ def write_frame(frame: pd.DataFrame, path: Path) -> None:
             write_workbook(frame, scratch)
         else:
             Encoding().write(
-                scratch,
-                frame.to_csv(index=False, sep="\t" if ".tsv" in path.suffixes else ",", lineterminator="\n"),
+                scratch, frame.to_csv(index=False, sep="\t" if ".tsv" in path.suffixes else ",", lineterminator="\n")
             )

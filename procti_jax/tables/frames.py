@@ -87,10 +87,6 @@ def read_parquet(path: Path) -> FrameSource:
     except (pyarrow.ArrowException, OSError) as error:
         raise ProctiError(f"{path} is not a readable Parquet file ({error}). Export it again.") from error
     # Whole numbers with gaps would otherwise come back as floats, and long ids lose digits.
-    whole = {
-        pyarrow.int64(): pd.Int64Dtype(),
-        pyarrow.int32(): pd.Int32Dtype(),
-        pyarrow.int16(): pd.Int16Dtype(),
-    }
+    whole = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.int32(): pd.Int32Dtype(), pyarrow.int16(): pd.Int16Dtype()}
     nullable = any(column.null_count and column.type in whole for column in table.columns)
     return from_frame(table.to_pandas(types_mapper=whole.get if nullable else None), "Parquet")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from procti_jax.errors import ProctiError
 from procti_jax.tables.numbers import MISSING_WORDS
 from procti_jax.tables.source import unique_names
-from procti_jax.tables.timelines import names_a_time
+from procti_jax.tables.time_finding import names_a_time
 
 Row = Sequence[str]
 SAMPLE_ROWS = 400

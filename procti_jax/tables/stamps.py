@@ -15,17 +15,7 @@ TIME = "datetime64[us]"
 _CLOCK = r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?P<fraction>[.,]\d+)?)?(?P<half> ?[AaPp]\.?[Mm]\.?)?"
 _ZONE = r"(?P<zone> ?(?:[Zz]|(?:UTC|GMT|utc)? ?[-+]\d\d(?::?\d\d)?|[A-Z]{3,4}|utc))?"
 _STAMP = rf"^(?P<date>.*?)(?:(?P<joint>^|[Tt_]|,? +){_CLOCK}{_ZONE})?$"
-_ZONE_HOURS = {
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-    "BST": 1,
-    "EET": 2,
-    "EEST": 3,
-    "AEST": 10,
-    "AEDT": 11,
-} | {
+_ZONE_HOURS = {"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "BST": 1, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11} | {
     f"{zone}{kind}T": -hours + (kind == "D") for zone, hours in zip("ECMP", (5, 6, 7, 8), strict=True) for kind in "SD"
 }
 
@@ -34,30 +24,13 @@ _DATE_FORMATS = [
     *(mark.join(order) for mark in "-/." for order in (("%d", "%m", "%y"), ("%m", "%d", "%y"), ("%y", "%m", "%d"))),
     *(
         layout.replace("%b", month)
-        for layout in (
-            "%d %b %Y",
-            "%d-%b-%Y",
-            "%d-%b-%y",
-            "%d %b %y",
-            "%d/%b/%Y",
-            "%d%b%Y",
-            "%d. %b %Y",
-            "%Y-%b-%d",
-        )
+        for layout in ("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%d %b %y", "%d/%b/%Y", "%d%b%Y", "%d. %b %Y", "%Y-%b-%d")
         + ("%b %d, %Y", "%b %d %Y", "%a, %d %b %Y", "%a %b %d %Y", "%A, %b %d, %Y", "%A, %d %b %Y")
         + ("%b %Y", "%b-%Y", "%b-%y")
         for month in ("%b", "%B")
     ),
     *("%Y-%m", "%Y/%m", "%m/%Y", "%YM%m", "%Y年%m月%d日", "%d. %m. %Y", "%Y%m%d"),
-    *(
-        "%Y%m%dT%H%M%S",
-        "%Y%m%dT%H%M%SZ",
-        "%Y%m%dT%H%M",
-        "%Y%m%d %H%M",
-        "%Y%m%d_%H%M%S",
-        "%Y-%m-%dT%H",
-        "%Y-%m-%d %H",
-    ),
+    *("%Y%m%dT%H%M%S", "%Y%m%dT%H%M%SZ", "%Y%m%dT%H%M", "%Y%m%d %H%M", "%Y%m%d_%H%M%S", "%Y-%m-%dT%H", "%Y-%m-%d %H"),
 ]
 
 
@@ -115,7 +88,6 @@ class Stamps:
         self.time_of_day = (((hour * 60 + minute) * 60 + second) * 10**6 + micros).astype("timedelta64[us]")
         self.time_of_day[(hour > 24) | (minute > 59) | (second > 60)] = np.timedelta64("NaT")
         self.has_clock = parts["hour"].ne("").to_numpy(bool)
-        self.has_date = parts["date"].ne("").to_numpy(bool)
         codes, zones = pd.factorize(parts["zone"])
         self.offset = np.array([_offset(zone) for zone in zones])[codes] if any(zones) else None
 

@@ -6,20 +6,18 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
 from procti_jax.tables import limits
-from procti_jax.tables.columns import ID_NAME, Column, measurement, passes_through, read_numbers
+from procti_jax.tables.columns import Column, measurement, passes_through, read_numbers
 from procti_jax.tables.grid import Grid, Spacing, in_file_order
-from procti_jax.tables.numbers import Numbers
+from procti_jax.tables.ids import find_ids, series_of
 from procti_jax.tables.options import ReadOptions
-from procti_jax.tables.source import Source, as_text
-from procti_jax.tables.timelines import Timeline, find_timelines
-
-# With more conflicting repeats than this share, the rows are several series and not one with slips.
-_REPEAT_SHARE = 0.2
+from procti_jax.tables.source import Source
+from procti_jax.tables.time_finding import find_timelines
+from procti_jax.tables.timelines import Timeline
 
 
 @dataclass(frozen=True)
@@ -74,16 +72,16 @@ def understand(source: Source, options: ReadOptions, *, measured: Collection[str
     if found:
         _require_times(source, found[0][0])
         if not ids:
-            ids = _find_ids(source, found[0][0], numbers, [position for position in spare if position not in timed])
+            ids = find_ids(source, found[0][0], numbers, [position for position in spare if position not in timed])
             notices += [
                 f"Times repeat, so each {source.names[p]!r} is a series of its own; --id sets this." for p in ids
             ]
-        timeline, spacing = _likeliest(source, found[0], _series_of(source, ids, found[0][0].wall), options, notices)
+        timeline, spacing = _likeliest(source, found[0], series_of(source, ids, found[0][0].wall), options, notices)
         grid = spacing.grid(source.place)
         others = [readings[0] for readings in found[1:] if _restates(readings[0], timeline)]
         timelines = (timeline, *others)
     else:
-        grid, timelines = in_file_order(_series_of(source, ids)), ()
+        grid, timelines = in_file_order(series_of(source, ids)), ()
     notices += [*grid.notices, *_grid_notices(source, grid)]
 
     order = np.argsort(grid.slot, kind="stable")
@@ -128,47 +126,6 @@ def _require_times(source: Source, timeline: Timeline) -> None:
             f"({len(unread)} such rows). "
             "Correct it, or describe the times with --time and --time-format."
         )
-
-
-def _series_of(source: Source, ids: list[int], times: np.ndarray | None = None) -> Int[np.ndarray, " row"]:
-    """Series are numbered in the order of their names, so that the order of the rows changes nothing."""
-    if not ids:
-        return np.zeros(len(source.lines), int)
-    keys = pd.DataFrame({position: as_text(source.columns[position]) for position in ids})
-    exact = keys.groupby(ids).ngroup().to_numpy()
-    if times is None:
-        return exact
-    # "JFK" and "jfk" are one station, unless that would give it two rows at one time.
-    loose = keys.apply(lambda key: key.str.normalize("NFKC").str.casefold()).groupby(ids).ngroup().to_numpy()
-    clashes = [pd.DataFrame({"series": series, "time": times}).duplicated().sum() for series in (exact, loose)]
-    return loose if clashes[0] == clashes[1] else exact
-
-
-def _find_ids(source: Source, timeline: Timeline, numbers: dict[int, Numbers], spare: list[int]) -> list[int]:
-    if not pd.Series(timeline.wall).duplicated().any():
-        return []
-    rest = {str(position): source.columns[position].astype(str).array for position in spare}
-    # Rows that repeat in full are slips, however many there are.
-    rows = ~pd.DataFrame({"time": timeline.wall, **rest}).duplicated().to_numpy()
-
-    def repeats(series: np.ndarray) -> float:
-        return float(pd.DataFrame({"series": series[rows], "time": timeline.wall[rows]}).duplicated().mean())
-
-    candidates = [p for p in spare if p not in numbers or ID_NAME.search(source.names[p])]
-    overall = repeats(_series_of(source, []))
-    for position in sorted(candidates, key=lambda p: not ID_NAME.search(source.names[p])):
-        named = bool(ID_NAME.search(source.names[position]))
-        if overall >= _REPEAT_SHARE or (named and overall > 0.01):
-            series = _series_of(source, [position])
-            if series.max() < len(series) / 3 and repeats(series) < overall / 20:
-                return [position]
-    if overall >= _REPEAT_SHARE:
-        raise ProctiError(
-            f"{overall:.0%} of the rows repeat an earlier time with other values. If the table holds several "
-            "stations or patients, name their column with --id; if the time is incomplete, name its "
-            "columns with --time."
-        )
-    return []
 
 
 def _likeliest(
