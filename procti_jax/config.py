@@ -42,7 +42,7 @@ _RECIPES: dict[str, dict[str, Any]] = {
     },
     "fast": {
         "model": {"width": 0, "stages": 2, "frequency": True, "cross_feature": True, "clock": True},
-        "train": {"batch_size": 16, "learning_rate": 5e-3, "checkpoint_every": 500},
+        "train": {"batch_size": 16, "learning_rate": 3.5e-3, "checkpoint_every": 500},
         "eval": {"calibrate": True},
     },
 }
@@ -55,14 +55,7 @@ _CHOICES = {
 _VARIANTS = {"paper": tuple("ABCDEFG"), "fast": ("A", "E")}
 _MAY_BE_ZERO = {"train.steps", "train.seeds_at_once", "eval.max_windows", "model.alpha", "model.cutoff"}
 # These change where or how a run is computed and scored, never its weights.
-_FREE_TO_CHANGE = (
-    "seeds",
-    "eval.",
-    "data.path",
-    "train.checkpoint_every",
-    "train.seeds_at_once",
-    "model.remat",
-)
+_FREE_TO_CHANGE = ("seeds", "eval.", "data.path", "train.checkpoint_every", "train.seeds_at_once", "model.remat")
 
 
 def make_config(recipe: str = "paper") -> ConfigDict:
@@ -135,10 +128,6 @@ def validate(config: ConfigDict) -> None:
         "non-empty if there are no eval.drops",
     )
     if config.recipe == "paper":
-        for width, heads in [
-            ("width", "heads"),
-            ("encoder_width", "heads"),
-            ("prototype_width", "prototype_heads"),
-        ]:
+        for width, heads in [("width", "heads"), ("encoder_width", "heads"), ("prototype_width", "prototype_heads")]:
             fits = config.model[width] % config.model[heads] == 0 and config.model[width] % 4 == 0
             require(fits, f"model.{width}", f"a multiple of 4 and of model.{heads}")

@@ -2,8 +2,9 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import lru_cache, partial
 from pathlib import Path
 
 import jax
@@ -37,30 +38,26 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
         raise ProctiError(f"There is no mode {mode!r}. Choose train or eval, or leave it out for both.")
     configuration.validate(config)
     workdir = Path(workdir).expanduser().absolute()
-    splits = load_splits(config.data, config.seeds[0])
+    # Only the latest seed's are kept, so a run of one seed reads its data once.
+    splits_of = lru_cache(maxsize=1)(partial(load_splits, config.data))
+    splits = splits_of(config.seeds[0])
     trials.check_drops(config, splits)
     with workdirs.claim(workdir):
         workdirs.check_config(workdir, config, also_free=("train.",) if mode == "eval" else ())
         if mode == "eval":
             models = {seed: _load(workdir, seed, config) for seed in config.seeds}
         else:
-            models = dict(_train(config, workdir, len(splits.features)))
-        return pd.DataFrame() if mode == "train" else _score(config, workdir, models)
+            models = dict(_train(config, workdir, splits_of))
+        return pd.DataFrame() if mode == "train" else _score(config, workdir, splits_of, models)
 
 
-def _train(config: ConfigDict, workdir: Path, features: int) -> Iterator[tuple[int, Model]]:
-    recipe = make_recipe(config, features)
+def _train(config: ConfigDict, workdir: Path, splits_of: Callable[[int], Splits]) -> Iterator[tuple[int, Model]]:
+    recipe = make_recipe(config, len(splits_of(config.seeds[0]).features))
 
     def make_member(seed: int) -> Member:
-        splits = load_splits(config.data, seed)
+        splits = splits_of(seed)
         member = Member(
-            config,
-            recipe,
-            seed,
-            splits.train,
-            splits.validation,
-            splits.features,
-            checkpoint_folder(workdir, seed),
+            config, recipe, seed, splits.train, splits.validation, splits.features, checkpoint_folder(workdir, seed)
         )
         if member.progress.step:
             _log.info(
@@ -97,10 +94,12 @@ def _load(workdir: Path, seed: int, config: ConfigDict) -> Model:
     return model
 
 
-def _score(config: ConfigDict, workdir: Path, models: dict[int, Model]) -> pd.DataFrame:
+def _score(
+    config: ConfigDict, workdir: Path, splits_of: Callable[[int], Splits], models: dict[int, Model]
+) -> pd.DataFrame:
     rows = []
     for seed, model in models.items():
-        splits = load_splits(config.data, seed)
+        splits = splits_of(seed)
         if config.eval.calibrate and model.calibration is None:
             validation = model.scaler.scale(splits.validation)
             model = replace(model, calibration=calibrate(model.recipe, model.variables, validation, seed))
@@ -123,4 +122,4 @@ def _picture(model: Model, config: ConfigDict, splits: Splits, seed: int, path: 
     answers = list(scoring.answers(model, config, few, trial._replace(keep=trial.keep[chosen]), seed))
     if sharding.is_writer():
         title = f"{config.data.name}, {config.recipe} recipe, {trial.mask} {trial.level:g}"
-        style.save(examples.example_fills(answers, model.features, title), path)
+        style.save(examples.example_fills(examples.example_cells(answers, model.features), title), path)

@@ -10,7 +10,7 @@ from scipy import special, stats
 from procti_jax.data.windows import Windows
 from procti_jax.diffusion import ddpm, flow
 from procti_jax.evaluation import baselines, metrics
-from procti_jax.evaluation.calibration import Calibration, gap_lengths
+from procti_jax.evaluation.calibration import GAP_CLASSES, Calibration, gap_lengths
 from procti_jax.recipes.interface import Prediction
 
 
@@ -94,7 +94,9 @@ def test_calibration_covers_each_group_and_the_draws_follow(level):
     generator = np.random.default_rng(0)
     prediction, gaps, truth = miscalibrated(generator, 20_000)
     cells = Prediction(*(part.ravel() for part in prediction[:3]), None, None)
-    calibration = Calibration.fit(cells, truth.ravel(), np.tile([0, 1], len(truth)), gaps.ravel(), 2)
+    calibration = Calibration.fit(
+        cells, truth.ravel(), np.tile([0, 1], len(truth)), gaps.ravel(), np.arange(truth.size), 2
+    )
     prediction, gaps, truth = miscalibrated(generator, 20_000)
     lower, upper = calibration.interval(prediction, gaps, level)
     draws = calibration.draws(prediction, gaps, generator.random(truth.shape))
@@ -110,6 +112,18 @@ def test_surprises_where_the_spread_is_tiny_do_not_inflate_draws_where_it_is_lar
     wet = generator.random(50_000) < 0.1
     truth = np.where(wet | (generator.random(50_000) < 0.01), generator.exponential(size=50_000), 0)
     spread, zeros = np.where(wet, 1, 1e-4) * generator.uniform(0.9, 1.1, 50_000), np.zeros(50_000, int)
-    calibration = Calibration.fit(Prediction(0 * truth, spread, spread, None, None), truth, zeros, zeros, 1)
+    cells = Prediction(0 * truth, spread, spread, None, None)
+    calibration = Calibration.fit(cells, truth, zeros, zeros, np.arange(50_000), 1)
     one = Prediction(np.zeros(1), np.full(1, 1.1), np.full(1, 1.1), None, None)
     assert calibration.interval(one, zeros[:1], 0.995)[1] == pytest.approx(-np.log(0.0025), rel=0.3)
+
+
+def test_many_cells_of_one_window_do_not_pass_for_many_errors():
+    generator = np.random.default_rng(0)
+    # The only window that lacks the whole feature happened to be filled perfectly.
+    truth = np.append(generator.standard_normal(20_000), np.zeros(500))
+    gaps, window = np.repeat([0, GAP_CLASSES - 1], [20_000, 500]), np.minimum(np.arange(20_500), 20_000)
+    ones = np.ones_like(truth)
+    calibration = Calibration.fit(Prediction(0 * ones, ones, ones, None, None), truth, 0 * gaps, gaps, window, 1)
+    upper = calibration.interval(Prediction(np.zeros(1), ones[:1], ones[:1], None, None), gaps[-1:], 0.9)[1]
+    assert upper == pytest.approx(1.645, rel=0.1)

@@ -12,7 +12,7 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, rows_of, tiles
 from procti_jax.evaluation.prediction import Predictor, predict
-from procti_jax.model import frequency, gaussian
+from procti_jax.model import cues, frequency, gaussian
 from procti_jax.model.interpolation import Gaps
 from procti_jax.recipes.registry import make_recipe
 from procti_jax.training.loop import stack
@@ -130,6 +130,14 @@ def test_gaussian_fill_is_the_most_likely_one():
     np.testing.assert_allclose(
         gaussian.fill(model, windows, Gaps.of(windows.visible)).gaussian[0][hidden], exact, atol=1e-3
     )
+
+
+def test_an_absent_feature_borrows_its_roughness_from_those_that_predict_it():
+    # The first two features go together, and the third stands apart.
+    prior = gaussian.independent(3, 1)._replace(precision=np.array([[9, -8, 0], [-8, 9, 0], [0, 0, 1]], "f"))
+    gaps = Gaps.of(np.broadcast_to([False, True, True], (1, 8, 3)))
+    frame = cues.Frame(None, None, prior.usual_step * np.array([[[1, 4, 0.1]]], "f"))
+    np.testing.assert_allclose(cues.borrowed_roughness(frame, gaps, prior)[0, 0], [np.log(4), 0, 0], rtol=0.03)
 
 
 @pytest.mark.parametrize(("name", "features"), [("paper", 1), ("fast", 1), ("fast", 200)])

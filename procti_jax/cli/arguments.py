@@ -49,10 +49,7 @@ def _bounds(text: str) -> list[tuple[str, tuple[float | None, float | None]]]:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "input",
-        type=Path,
-        metavar="IN",
-        help="CSV, TSV or other separated text (gzipped too), xlsx or Parquet",
+        "input", type=Path, metavar="IN", help="CSV, TSV or other separated text (gzipped too), xlsx or Parquet"
     )
     group = parser.add_argument_group("reading (all are detected if left out; lists are comma-separated)")
     for flag, about in (
@@ -72,18 +69,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--steps",
-        type=_whole(0),
-        default=0,
-        metavar="N",
-        help="training steps (default: by the table's size)",
+        "--steps", type=_whole(0), default=0, metavar="N", help="training steps (default: by the table's size)"
     )
     parser.add_argument(
-        "--seed",
-        type=_whole(0),
-        default=0,
-        metavar="N",
-        help="the same seed gives the same result (default: 0)",
+        "--seed", type=_whole(0), default=0, metavar="N", help="the same seed gives the same result (default: 0)"
     )
 
 
@@ -137,11 +126,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "train a model and save it", _add_reading, _add_training)
     fit.add_argument("--model", type=Path, required=True, metavar="DIR", help="where to save it")
     evaluate = command(
-        "evaluate",
-        "hide known cells, and score against simple baselines",
-        _add_reading,
-        _add_training,
-        _add_level,
+        "evaluate", "hide known cells, and score against simple baselines", _add_reading, _add_training, _add_level
     )
     inspect = command("inspect", "show how the file is read, its gaps and anything suspect", _add_reading)
     for own in (evaluate, inspect):

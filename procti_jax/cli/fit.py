@@ -24,10 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
         for key, value in dataclasses.asdict(read_options(arguments)).items()
         if key not in _OF_THE_FILE
     }
-    settings = {
-        "arguments": reading | {"seed": arguments.seed, "steps": arguments.steps},
-        "names": table.source.names,
-    }
+    settings = {"arguments": reading | {"seed": arguments.seed, "steps": arguments.steps}, "names": table.source.names}
     fitted.save(arguments.model, settings)
     print(held_out_verdict(fitted))
     print(f"Saved a model of {len(fitted.model.features)} columns in {arguments.model}")

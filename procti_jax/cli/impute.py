@@ -69,18 +69,12 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
     bounds = resolve_bounds(table, dict(arguments.bounds))
     if inserted := int(table.grid.inserted.sum()):
         _log.warning(
-            "Inserting %s rows that are missing from the regular grid; --freq none leaves them out.",
-            f"{inserted:,}",
+            "Inserting %s rows that are missing from the regular grid; --freq none leaves them out.", f"{inserted:,}"
         )
     favour_compile_time(table.values.size, arguments.steps)
     fitted = fitted or fit_table(table, arguments.seed, arguments.steps)
     return Filling(
-        fitted,
-        table,
-        bounds,
-        Limits(arguments.max_gap, not arguments.no_extrapolate),
-        arguments.seed,
-        insert=True,
+        fitted, table, bounds, Limits(arguments.max_gap, not arguments.no_extrapolate), arguments.seed, insert=True
     )
 
 
@@ -93,8 +87,7 @@ def run(arguments: argparse.Namespace) -> None:
     write_table(table, edits, arguments.output)
     if arguments.intervals:
         write_frame(
-            interval_lines(table, edits, filling.values, *filling.interval(arguments.level)),
-            arguments.intervals,
+            interval_lines(table, edits, filling.values, *filling.interval(arguments.level)), arguments.intervals
         )
     if draw_paths:
         arguments.draws_dir.mkdir(parents=True, exist_ok=True)

@@ -13,10 +13,10 @@ _SETS = {module.SOURCE.name: module for module in (beijing, gait, physionet, sto
 
 
 def load_splits(data: ConfigDict, seed: int) -> Splits:
-    if data.name == "regimes":
-        return regimes.generate(regimes.mixture(data.window), seed)[0]
+    if data.name in regimes.NAMES:
+        return regimes.generate(regimes.mixture(data.window, informative=regimes.NAMES[data.name]), seed)[0]
     if data.name not in _SETS:
-        raise ProctiError(f"There is no data set {data.name!r}. Choose one of: {', '.join(_SETS)}, regimes.")
+        raise ProctiError(f"There is no data set {data.name!r}. Choose one of: {', '.join([*_SETS, *regimes.NAMES])}.")
     module = _SETS[data.name]
     records = cached(data.name, locate(module.SOURCE, data.path), module.read)
     splits = module.split(records, data.protocol, seed)

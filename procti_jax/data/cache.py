@@ -19,10 +19,7 @@ def cached(name: str, files: Sequence[Path], read: Callable[[Sequence[Path]], Re
     digest = hashlib.sha256(repr((__version__, stamps)).encode()).hexdigest()[:16]
     path = cache_folder() / "prepared" / f"{name}-{digest}.npz"
     # A cache that cannot be read or written costs time, never the run.
-    with (
-        contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
-        np.load(path) as kept,
-    ):
+    with contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as kept:
         series = Series(kept["values"], kept["lengths"], kept.get("seconds"))
         return Records(series, tuple(kept["features"].tolist()), tuple(kept["owners"].tolist()))
     records = read(files)

@@ -10,9 +10,7 @@ from procti_jax.data.splitting import split_in_time
 
 # The file states no licence, so fetching it is left to the user.
 SOURCE = Source(
-    "stock",
-    ("stock_data.csv",),
-    "https://raw.githubusercontent.com/jsyoon0823/TimeGAN/master/data/stock_data.csv",
+    "stock", ("stock_data.csv",), "https://raw.githubusercontent.com/jsyoon0823/TimeGAN/master/data/stock_data.csv"
 )
 FEATURES = ("Open", "High", "Low", "Close", "Adj_Close", "Volume")
 

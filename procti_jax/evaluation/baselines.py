@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.windows import Windows
 
@@ -12,13 +12,21 @@ Filled = Float[np.ndarray, "window step feature"]
 _ROWS_TO_FIT = 200_000
 
 
-def _neighbours(windows: Windows) -> tuple[Filled, Filled, Filled]:
+def neighbours(
+    visible: Bool[np.ndarray, "*window step feature"],
+) -> tuple[Int[np.ndarray, "*window step feature"], Int[np.ndarray, "*window step feature"]]:
+    """The step of the previous and of the next visible cell; -1 and the number of steps where there is none."""
+    steps = visible.shape[-2]
+    position = np.arange(steps, dtype=np.int32)[:, None]
+    previous = np.maximum.accumulate(np.where(visible, position, -1), axis=-2)
+    return previous, np.flip(np.minimum.accumulate(np.flip(np.where(visible, position, steps), -2), axis=-2), -2)
+
+
+def _edges(windows: Windows) -> tuple[Filled, Filled, Filled]:
     """The previous and the next visible value (each standing in for the other), and the way from one to the other."""
     visible = np.asarray(windows.visible)
     values, steps = np.where(visible, windows.values, 0), visible.shape[1]
-    position = np.arange(steps, dtype=np.int32)[:, None]
-    before = np.maximum.accumulate(np.where(visible, position, -1), axis=1)
-    after = np.minimum.accumulate(np.where(visible, position, steps)[:, ::-1], axis=1)[:, ::-1]
+    position, (before, after) = np.arange(steps, dtype=np.int32)[:, None], neighbours(visible)
     before, after = np.where(before < 0, after, before), np.where(after == steps, before, after)
     previous, following = (np.take_along_axis(values, np.clip(at, 0, steps - 1), axis=1) for at in (before, after))
     return previous, following, ((position - before) / np.maximum(after - before, 1)).astype(values.dtype)
@@ -29,11 +37,11 @@ def mean(windows: Windows) -> Filled:
 
 
 def last(windows: Windows) -> Filled:
-    return _neighbours(windows)[0]
+    return _edges(windows)[0]
 
 
 def linear(windows: Windows) -> Filled:
-    previous, following, share = _neighbours(windows)
+    previous, following, share = _edges(windows)
     return previous + share * (following - previous)
 
 

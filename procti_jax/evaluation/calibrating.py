@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from procti_jax.data import masks
 from procti_jax.data.scaling import Scaled
@@ -18,11 +18,13 @@ from procti_jax.recipes.interface import Prediction, Recipe, Variables
 _WINDOWS = 2048
 _MOST_CELLS = 2_500_000
 _CALIBRATION_STREAM = 101
+Cells = Bool[np.ndarray, "window step feature"]
 
 
 class HeldOut(NamedTuple):
     """One entry for each cell that was hidden from the model, in z-units."""
 
+    window: Int[np.ndarray, " cell"]
     feature: Int[np.ndarray, " cell"]
     gap: Int[np.ndarray, " cell"]
     truth: Float[np.ndarray, " cell"]
@@ -37,30 +39,37 @@ class HeldOut(NamedTuple):
         return Prediction(self.centre, self.below, self.above, np.zeros(0), np.zeros(0))
 
     def calibration(self, features: int) -> Calibration:
-        return Calibration.fit(self.prediction, self.truth, self.feature, self.gap, features)
+        return Calibration.fit(self.prediction, self.truth, self.feature, self.gap, self.window, features)
+
+
+def _without_a_feature(generator: np.random.Generator, visible: Cells) -> Cells:
+    """Hides one feature in twenty throughout each window, choosing by how many values they have there."""
+    odds = visible.sum(axis=1, keepdims=True)
+    order = generator.exponential(size=odds.shape) / (odds + 1e-9)
+    return np.broadcast_to(order.argsort(axis=2).argsort(axis=2) > visible.shape[2] // 20, visible.shape)
 
 
 def hide_and_predict(
-    recipe: Recipe,
-    variables: Variables,
-    series: Scaled,
-    seed: int,
-    mask: Callable[..., masks.Mask] | None = None,
+    recipe: Recipe, variables: Variables, series: Scaled, seed: int, mask: Callable[..., masks.Mask] | None = None
 ) -> HeldOut:
+    """Without a `mask`: the recipe's own gaps, and more windows that lack a whole feature, which it seldom hides."""
     window, features = recipe.window, series.values.shape[1]
     count = int(np.clip(min(_MOST_CELLS // (window * features), len(series.values)), 256, _WINDOWS))
-    spans = Cropper(series.lengths, window)(np.random.default_rng([seed, _CALIBRATION_STREAM]), count)
+    generator = np.random.default_rng([seed, _CALIBRATION_STREAM])
+    spans = Cropper(series.lengths, window)(generator, count if mask else count + count // 2)
     key = jax.random.fold_in(jax.random.key(seed), _CALIBRATION_STREAM)
     keep = np.asarray(jax.jit(mask or recipe.mask, static_argnums=1)(key, (count, window, features)))
+    keep = np.concatenate([keep, _without_a_feature(generator, np.asarray(cut(series, spans[count:], window).visible))])
     predictor = Predictor(recipe, variables, draws=0, seed=seed)
     parts = []
-    for chunk in predictor.chunks(count):
+    for chunk in predictor.chunks(len(spans)):
         windows = cut(series, spans[chunk], window)
         shown, targets = windows.hide(keep[chunk]), windows.targets(keep[chunk])
         prediction = predictor(shown, rows_of(spans[chunk], window)[0])
         gaps = gap_classes(gap_lengths(np.asarray(shown.visible)), window)
         columns = (gaps, windows.values, baselines.linear(shown), baselines.last(shown), *prediction[:3])
-        parts.append([np.nonzero(targets)[2], *(column[targets] for column in columns)])
+        within, _, feature = np.nonzero(targets)
+        parts.append([chunk.start + within, feature, *(column[targets] for column in columns)])
     return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
 

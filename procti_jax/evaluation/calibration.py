@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from procti_jax.evaluation.baselines import neighbours
 from procti_jax.recipes.interface import Prediction
 
 # Quantiles are kept at these normal scores, which is to say densely in the tails.
@@ -18,12 +19,11 @@ KNOTS = np.linspace(-3.5, 3.5, 57)
 # and last the features with nothing visible.
 _BOUNDS = np.array([2, 6, 16, 48])
 GAP_CLASSES = len(_BOUNDS) + 2
-# Spreads are classed at these quantiles. Rain on a day that looked dry is a huge score, and must not be
-# applied to a day that looked wet.
-_SIZE_QUANTILES = (0.5, 0.85, 0.96)
-# A group with fewer scores borrows from a wider one.
-_ENOUGH = 200
-_ENOUGH_TO_DIVIDE = 2000
+# Spreads are classed at these quantiles of their feature's. Rain on a day that looked dry is a huge score, and
+# must not be applied to a day that looked wet.
+_SIZE_QUANTILES = (0.25, 0.5, 0.75, 0.9, 0.97)
+# A group with fewer scores borrows from a wider one. Errors within a window go together, so windows count too.
+_ENOUGH_CELLS, _ENOUGH_WINDOWS = 40, 20
 
 Cells = Float[np.ndarray, "*rows feature"]
 Classes = Int[np.ndarray, "*rows feature"]
@@ -31,10 +31,7 @@ Classes = Int[np.ndarray, "*rows feature"]
 
 def gap_lengths(visible: Bool[np.ndarray, "*window step feature"]) -> Int[np.ndarray, "*window step feature"]:
     """The length of the gap that each cell lies in; 0 where it is visible."""
-    steps = visible.shape[-2]
-    position = np.arange(steps, dtype=np.int32)[:, None]
-    previous = np.maximum.accumulate(np.where(visible, position, -1), axis=-2)
-    following = np.flip(np.minimum.accumulate(np.flip(np.where(visible, position, steps), -2), axis=-2), -2)
+    previous, following = neighbours(visible)
     return np.maximum(following - previous - 1, 0)
 
 
@@ -53,27 +50,38 @@ def _size(prediction: Prediction) -> Cells:
 
 class Calibration(NamedTuple):
     quantiles: Float[np.ndarray, "feature gap size knot"]
-    size_bounds: Float[np.ndarray, "feature gap bound"]
+    size_bounds: Float[np.ndarray, "feature bound"]
 
     @classmethod
-    def fit(cls, prediction: Prediction, truth: Cells, feature: Classes, gap: Classes, features: int) -> "Calibration":
+    def fit(
+        cls, prediction: Prediction, truth: Cells, feature: Classes, gap: Classes, window: Classes, features: int
+    ) -> "Calibration":
         """All arguments but the last have one entry for each held-out cell."""
         score, size = scores(prediction, truth), _size(prediction)
+
+        def of(cells: Int[np.ndarray, " cell"], wider: Float[np.ndarray, " knot"]) -> Float[np.ndarray, " knot"]:
+            if not len(cells):
+                return wider
+            # Weibull's positions are the conformal ones: order statistic p (n + 1).
+            own = np.quantile(score[cells], special.ndtr(KNOTS), method="weibull")
+            share = min(len(cells) / _ENOUGH_CELLS, len(np.unique(window[cells])) / _ENOUGH_WINDOWS, 1.0)
+            return share * own + (1 - share) * wider
+
         # With no scores at all: the Laplace distribution that the spreads are trained to bound.
         unseen = -np.sign(KNOTS) * np.log(2 * special.ndtr(-np.abs(KNOTS))) / np.log(5)
-        overall = _quantiles(score, unseen)
+        overall = of(np.arange(len(score)), unseen)
         table = np.empty((features, GAP_CLASSES, len(_SIZE_QUANTILES) + 1, len(KNOTS)), np.float32)
-        bounds = np.zeros((features, GAP_CLASSES, len(_SIZE_QUANTILES)), np.float32)
+        bounds = np.zeros((features, len(_SIZE_QUANTILES)), np.float32)
         for column in range(features):
             own = np.flatnonzero(feature == column)
-            of_feature = _quantiles(score[own], overall)
-            for kind in range(GAP_CLASSES):
-                group = own[gap[own] == kind]
-                table[column, kind] = of_gap = _quantiles(score[group], of_feature)
-                if len(group) >= _ENOUGH_TO_DIVIDE:
-                    bounds[column, kind] = np.quantile(size[group], _SIZE_QUANTILES)
-                    sizes = np.searchsorted(bounds[column, kind], size[group])
-                    table[column, kind] = [_quantiles(score[group[sizes == s]], of_gap) for s in range(table.shape[2])]
+            of_feature = of(own, overall)
+            if len(own):
+                bounds[column] = np.quantile(size[own], _SIZE_QUANTILES)
+            sizes = np.searchsorted(bounds[column], size[own])
+            for size_class in range(table.shape[2]):
+                alike = own[sizes == size_class]
+                of_size = of(alike, of_feature)
+                table[column, :, size_class] = [of(alike[gap[alike] == kind], of_size) for kind in range(GAP_CLASSES)]
         return cls(table, bounds)
 
     def _quantile(self, prediction: Prediction, group: Classes, probability: float | np.ndarray) -> Cells:
@@ -86,7 +94,7 @@ class Calibration(NamedTuple):
     def _group(self, prediction: Prediction, gaps: Classes, feature: Classes | None = None) -> Classes:
         """Features lie along the last axis, unless `feature` names each cell's."""
         feature = np.arange(gaps.shape[-1]) if feature is None else feature
-        sizes = (_size(prediction)[..., None] > self.size_bounds[feature, gaps]).sum(axis=-1)
+        sizes = (_size(prediction)[..., None] > self.size_bounds[feature]).sum(axis=-1)
         return (feature * GAP_CLASSES + gaps) * self.quantiles.shape[2] + sizes
 
     def interval(
@@ -107,12 +115,3 @@ class Calibration(NamedTuple):
         ranks = np.asarray(prediction.draws).argsort(axis=0).argsort(axis=0)
         group = self._group(prediction, gaps)
         return np.stack([self._quantile(prediction, group, (rank + offset) / len(ranks)) for rank in ranks])
-
-
-def _quantiles(scores: Float[np.ndarray, " cell"], wider: Float[np.ndarray, " knot"]) -> Float[np.ndarray, " knot"]:
-    if not len(scores):
-        return wider
-    # Weibull's positions are the conformal ones: order statistic p (n + 1).
-    own = np.quantile(scores, special.ndtr(KNOTS), method="weibull")
-    share = min(len(scores) / _ENOUGH, 1.0)
-    return share * own + (1 - share) * wider

@@ -30,11 +30,7 @@ class Tally:
         self._draws = 0
 
     def add(
-        self,
-        truth: Cells,
-        estimate: Cells,
-        draws: Draws | None = None,
-        interval: tuple[Cells, Cells] | None = None,
+        self, truth: Cells, estimate: Cells, draws: Draws | None = None, interval: tuple[Cells, Cells] | None = None
     ) -> None:
         """An estimate without draws counts as a single draw, whose CRPS is its absolute error."""
         if not len(truth):

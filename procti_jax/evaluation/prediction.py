@@ -14,12 +14,7 @@ from procti_jax.training import sharding
 
 @partial(jax.jit, static_argnums=(0, 1))
 def predict(
-    recipe: Recipe,
-    draws: int,
-    variables: Variables,
-    windows: Windows,
-    rows: Int[Array, "window step"],
-    seed: Array,
+    recipe: Recipe, draws: int, variables: Variables, windows: Windows, rows: Int[Array, "window step"], seed: Array
 ) -> Prediction:
     """`rows` numbers each step, and picks its noise."""
     keys = jax.vmap(jax.vmap(partial(jax.random.fold_in, jax.random.key(seed))))(rows)

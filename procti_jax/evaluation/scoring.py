@@ -65,19 +65,12 @@ def answers(model: Model, config: ConfigDict, exam: Exam, trial: Trial, seed: in
         shown = truth.hide(keep)
         prediction = predictor(shown, rows_of(exam.spans[chunk], window)[0])
         yield Answer(
-            truth,
-            shown,
-            truth.targets(keep),
-            prediction,
-            model.calibration if config.eval.calibrate else None,
+            truth, shown, truth.targets(keep), prediction, model.calibration if config.eval.calibrate else None
         )
 
 
 def _score_trial(
-    answered: Iterator[Answer],
-    fills: dict[str, Callable[[Windows], Cells]],
-    seed: int,
-    advance: Callable[[int], Any],
+    answered: Iterator[Answer], fills: dict[str, Callable[[Windows], Cells]], seed: int, advance: Callable[[int], Any]
 ) -> dict[str, Row]:
     tallies = {method: Tally() for method in ("procti", *fills)}
     generator = np.random.default_rng(seed)
@@ -98,12 +91,7 @@ def score(model: Model, config: ConfigDict, splits: Splits, seed: int, folder: P
     """One row per mask and method. Each mask's rows are kept in `folder`, so that scoring resumes."""
     exam = make_exam(config, splits, model.scaler, seed)
     fills = baselines.simple_fills(model.scaler.scale(splits.train).values)
-    common = (
-        model.variables,
-        model.calibration if config.eval.calibrate else None,
-        exam.series.values,
-        exam.spans,
-    )
+    common = (model.variables, model.calibration if config.eval.calibrate else None, exam.series.values, exam.spans)
     setting = _digest(common, f"{__version__} {config.eval.draws}")
     rows = []
     with _Pace(len(exam.trials) * len(exam.spans), seed) as pace:

@@ -55,8 +55,7 @@ def evaluate(
     }
     # A few cells have more decimals than their column; they are compared at the column's precision.
     stated = np.stack(
-        [domain.nearest(column) for domain, column in zip(fitted.domains, series.values.T, strict=True)],
-        axis=1,
+        [domain.nearest(column) for domain, column in zip(fitted.domains, series.values.T, strict=True)], axis=1
     )
     covered = ((lower <= stated) & (stated <= upper))[hidden]
     accuracy = by_column(names, np.nonzero(hidden)[1], errors, covered)

@@ -30,6 +30,8 @@ class Estimate(NamedTuple):
     prototype_weights: Float[Array, "window prototype"]
     # How badly the retrieved context describes its window. Without this loss, all windows retrieve the same.
     misfit: Float[Array, " window"]
+    # The regression's error at the visible cells. It never sees its own feature, so they can teach it too.
+    unexplained: Float[Array, " window"]
 
 
 class Stage(nn.Module):
@@ -51,10 +53,7 @@ class Stage(nn.Module):
         sizes = jnp.concatenate([cues.slope(fill), moves[..., fill.shape[-1] :]], axis=-1)
         # XLA would otherwise compute these again inside every kernel that reads them.
         moves, sizes = jax.lax.optimization_barrier((moves, sizes))
-        inputs = [
-            (fill - frame.level) / frame.spread,
-            soften(sizes / jnp.tile(frame.roughness, 1 + len(rivals))),
-        ]
+        inputs = [(fill - frame.level) / frame.spread, soften(sizes / jnp.tile(frame.roughness, 1 + len(rivals)))]
         tokens += Dense(tokens.shape[-1], self.dtype, use_bias=False, name="input")(jnp.concatenate(inputs, axis=-1))
         modulations = silent(2 * len(_DILATIONS) * tokens.shape[-1], name="modulation")(0.3 * context)[:, None]
         for index, modulation in enumerate(jnp.split(modulations, len(_DILATIONS), axis=-1)):
@@ -63,6 +62,11 @@ class Stage(nn.Module):
             tokens = ConvolutionBlock(_DILATIONS[index], self.dtype, name=f"block{index}")(tokens, modulation)
 
         amounts = silent(moves.shape[-1], self.dtype, "out")(0.5 * normalise(tokens))
+        # A way round the tokens, which are too narrow to tell each of many features how long its gap is.
+        furthest = jnp.minimum(jnp.maximum(gaps.back, gaps.ahead), fill.shape[1])
+        near, far = (jnp.tile(jnp.log1p(steps) / 2, 1 + len(rivals)) for steps in (nearest, furthest))
+        constant, by_near, by_far = 3 * self.param("by_gap", nn.initializers.zeros, (3, moves.shape[-1]))
+        amounts += constant + by_near * (near - 0.5) + by_far * (far - 1)
         change = sum(jnp.split(amounts * moves, 1 + len(rivals), axis=-1))
         return tokens, fill + jnp.where(gaps.visible, 0, change)
 
@@ -114,19 +118,24 @@ class Conditioner(nn.Module):
             weights, context = retriever(summary[:, 0])
             misfit = (jnp.abs(Dense(character.shape[-1], name="describe")(context) - character[:, 0])).mean(axis=-1)
 
-        drafts, anchored = [], []
+        drafts, anchored, unexplained = [], [], jnp.zeros(count)
         regression = CrossRegression(self.dtype, name="regression")
         for index in range(self.stages):
             if self.cross_feature:
                 guess = regression(jax.lax.stop_gradient(fill), clock, prior.precision)
-                anchored = [guess + gaps.interpolate(jnp.asarray(windows.values) - guess)]
+                missed = jnp.where(gaps.visible, windows.values - guess, 0)
+                anchored = [guess + gaps.interpolate(missed), guess + cues.local_mean(missed, gaps)]
+                unexplained += jnp.abs(missed).sum((1, 2)) / (gaps.visible.sum((1, 2)) + 1)
             stage = Stage(self.dtype, attention=index > 0, name=f"stage{index}")
             tokens, fill = stage(tokens, fill, rivals + anchored, frame, gaps, context)
-            drafts += [*anchored, fill]
+            drafts += [*anchored[-1:], fill]
 
         # Spreads are in the window's own units too, and grow with the distance from what is visible.
         logs = silent(2 * features, name="spread")(normalise(tokens) * 0.5).reshape(count, steps, 2, features)
         nearest = jnp.minimum(back, ahead)
         unit = jnp.log(frame.roughness) + nearest * (1 + self.param("growth", nn.initializers.zeros, (features,)))
+        # A feature with nothing visible has no units of its own, and takes them from those that predict it.
+        borrowing = 0.7 + 3 * self.param("borrowing", nn.initializers.zeros, (features,))
+        unit += borrowing * cues.borrowed_roughness(frame, gaps, prior)
         below, above = (jnp.exp(unit + jnp.clip(logs[:, :, side], -12, 8)) for side in range(2))
-        return Estimate(fill, below, above, tuple(drafts[:-1]), tokens, weights, misfit)
+        return Estimate(fill, below, above, tuple(drafts[:-1]), tokens, weights, misfit, unexplained)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from procti_jax.model import frequency
+from procti_jax.model.gaussian import Gaussian
 from procti_jax.model.interpolation import Gaps, Signal
 
 PerFeature = Float[Array, "window 1 feature"]
@@ -32,6 +33,15 @@ class Frame(NamedTuple):
         # With nothing to anchor it, a feature errs by about its doubt, however much its fill moves.
         roughness = jnp.where(doubt > 0, jnp.sqrt(doubt) / 4 + spread / 50, roughness)
         return cls(filled.mean(axis=1, keepdims=True), spread, roughness)
+
+
+def borrowed_roughness(frame: Frame, gaps: Gaps, prior: Gaussian) -> PerFeature:
+    """For a feature with nothing visible, the log of how much rougher than usual its predictors are; else 0."""
+    scale = jnp.sqrt(jnp.diag(prior.precision))
+    kinship = (prior.precision / jnp.outer(scale, scale)) ** 2 * (1 - np.eye(len(scale), dtype=np.float32))
+    present = gaps.visible.any(axis=1, keepdims=True)
+    excess = jnp.clip(jnp.log(frame.roughness / prior.usual_step), -3, 3)
+    return jnp.where(present, 0, (present * excess) @ kinship / (present.astype(jnp.float32) @ kinship + 0.02))
 
 
 def soften(signal: Array) -> Array:

@@ -27,6 +27,8 @@ class Gaussian(NamedTuple):
     drift: Float[Array, "clock feature"]
     # The inverse covariance of a single row.
     precision: Float[Array, "feature feature"]
+    # The deviation of each feature's noise, which is its usual change in one step.
+    usual_step: Float[Array, " feature"]
     # For each feature, how far to move from the linear fill to the Gaussian one.
     trust: Float[Array, " feature"]
 
@@ -108,7 +110,7 @@ def independent(features: int, clock_width: int) -> Gaussian:
     """Unrelated random walks, whose most likely fill is linear interpolation."""
     identity = np.eye(features)
     lags = np.concatenate([identity, -identity, 0 * identity]) / 0.3
-    return _from_host(lags, np.zeros((clock_width + 1, features)), identity, np.zeros(features))
+    return _from_host(lags, np.zeros((clock_width + 1, features)), identity, np.full(features, 0.3), np.zeros(features))
 
 
 def _from_host(*parts: np.ndarray) -> Gaussian:
@@ -160,4 +162,4 @@ def _refit(filled: np.ndarray, windows: Windows, rows: int) -> Gaussian:
     identity = np.eye(features)
     lags = np.concatenate([identity, -identity - level - momentum, momentum]) @ whiten
     precision = np.linalg.inv(_shrunk(now.T @ now / len(now), 0.1 * doubt, 1e-4))
-    return _from_host(lags, -drift @ whiten, precision, np.zeros(features))
+    return _from_host(lags, -drift @ whiten, precision, np.sqrt(np.diag(covariance)), np.zeros(features))

@@ -20,10 +20,7 @@ class Gaps(NamedTuple):
     @classmethod
     def of(cls, visible: Mask) -> "Gaps":
         position = jnp.broadcast_to(jnp.arange(visible.shape[1], dtype=jnp.float32)[:, None], visible.shape)
-        previous, following = (
-            carry(position, visible, -jnp.inf),
-            carry(position, visible, jnp.inf, reverse=True),
-        )
+        previous, following = (carry(position, visible, -jnp.inf), carry(position, visible, jnp.inf, reverse=True))
         return cls(visible, position - previous, following - position)
 
     def interpolate(self, values: Signal) -> Signal:

@@ -19,10 +19,7 @@ class CrossRegression(nn.Module):
 
     @nn.compact
     def __call__(
-        self,
-        filled: Signal,
-        clock: Float[Array, "window step clock"],
-        precision: Float[Array, "feature feature"],
+        self, filled: Signal, clock: Float[Array, "window step clock"], precision: Float[Array, "feature feature"]
     ) -> Signal:
         features = filled.shape[-1]
         hidden = int(np.clip(256 // features, 4, 16))

@@ -29,6 +29,8 @@ _VALIDATION_WINDOWS = 256
 _PRIOR_CELLS = 1_000_000
 # The spreads are trained to bound this share of the errors on their side.
 _SPREAD_QUANTILE = 0.8
+# The small denoiser learns quickly, so it trains on every fourth window only.
+_FOR_DENOISER = slice(None, None, 4)
 
 
 @dataclass(frozen=True)
@@ -126,21 +128,21 @@ class FastRecipe:
         spread_loss = masked_mean(jnp.maximum(_SPREAD_QUANTILE * excess, (_SPREAD_QUANTILE - 1) * excess), targets)
 
         standardised = jnp.where(targets, jnp.arcsinh(2 * residual / jax.lax.stop_gradient(spread)), 0)
-        point, time, velocity = flow.corrupt(noise_key, standardised)
+        point, time, velocity = flow.corrupt(noise_key, standardised[_FOR_DENOISER])
         predicted: Any = self.denoiser.apply(
             {"params": variables["params"]["denoiser"]},
-            jax.lax.stop_gradient(estimate.tokens),
-            targets,
+            jax.lax.stop_gradient(estimate.tokens[_FOR_DENOISER]),
+            targets[_FOR_DENOISER],
             point,
             time,
             method="velocity",
         )
-        flow_loss = masked_mean((predicted - velocity) ** 2, targets)
+        flow_loss = masked_mean((predicted - velocity) ** 2, targets[_FOR_DENOISER])
 
         # Errors count relative to their size, so that one balance of the terms suits every data set.
         size = jax.lax.stop_gradient(error) + 1e-4
-        misfit = masked_mean(estimate.misfit, jnp.any(windows.scorable, axis=1))
-        return Loss((error + 0.2 * drafts) / size + 0.15 * spread_loss + flow_loss + misfit, error, {})
+        aids = masked_mean(estimate.misfit + 0.3 * estimate.unexplained, jnp.any(windows.scorable, axis=1))
+        return Loss((error + 0.2 * drafts) / size + 0.07 * spread_loss + flow_loss + aids, error, {})
 
     def condition(self, variables: Variables, windows: Windows) -> tuple[Estimate, Any, Mask]:
         estimate, drawn = self._estimate(variables, windows), ~jnp.asarray(windows.visible)

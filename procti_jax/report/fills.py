@@ -147,12 +147,7 @@ class FillPlots:
         axes = figure.subplots()
         extent = (0, len(self._known), len(order) - 0.5, -0.5)
         image = axes.imshow(
-            weights[nearest][:, order].T,
-            aspect="auto",
-            cmap="Blues",
-            vmin=0,
-            extent=extent,
-            interpolation="nearest",
+            weights[nearest][:, order].T, aspect="auto", cmap="Blues", vmin=0, extent=extent, interpolation="nearest"
         )
         axes.set_yticks(range(len(order)), map(str, order))
         axes.set_ylabel("prototype")

@@ -25,11 +25,7 @@ class Monitor:
         total = max(member.plan.steps for member in members)
         # `disable=None` hides the bar where it would only litter a log file.
         self._bar = tqdm(
-            total=total,
-            initial=total - self._left,
-            desc="Training",
-            unit="step",
-            disable=None if shown else True,
+            total=total, initial=total - self._left, desc="Training", unit="step", disable=None if shown else True
         )
         self._writers = {member.seed: _Scalars(member) for member in members if member.folder and sharding.is_writer()}
         self._latest: dict[str, str] = {}
@@ -46,11 +42,7 @@ class Monitor:
         self.scalar(member, "validation", score)
         if self._bar.disable and member.folder:
             _log.info(
-                "Seed %d, step %d of %d: validation %.4f",
-                member.seed,
-                member.progress.step,
-                member.plan.steps,
-                score,
+                "Seed %d, step %d of %d: validation %.4f", member.seed, member.progress.step, member.plan.steps, score
             )
 
     def stepped(self) -> None:
