@@ -1,57 +1,72 @@
 """What each part of a recipe is worth: the parts of `fast`, or the variants A to G of `paper`."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
+from ml_collections import ConfigDict
 
-from experiments import study
+from experiments import quoted, records, runs, study, workers
+from procti_jax import ProctiError
 
-PARTS = {
-    "fast": {
-        "whole": {},
-        "no calibration": {"eval.calibrate": False},
-        "no prototypes": {"model.variant": "A"},
-        "no frequency inputs": {"model.frequency": False},
-        "no cross-feature estimate": {"model.cross_feature": False},
-        "no clock": {"model.clock": False},
-        "bfloat16": {"model.dtype": "bfloat16"},
-    },
-    "paper": {variant: {"model.variant": variant} for variant in "ABCDEFG"},
+Parts = Mapping[str, Mapping[str, Any]]
+
+_FAST: Parts = {
+    "whole": {},
+    "no prototypes": {"model.variant": "A"},
+    "no frequency inputs": {"model.frequency": False},
+    "no cross-feature estimate": {"model.cross_feature": False},
+    "no clock": {"model.clock": False},
+    "no calibration": {"eval.calibrate": False},
+    "bfloat16": {"model.dtype": "bfloat16"},
 }
-IDENTITY = ["recipe", "size", "dataset", "protocol", "part"]
+PARTS: dict[str, Parts] = {
+    # On validation data: this ablation informs design, and design must not learn from the test split.
+    "fast": {
+        part: {"eval.split": "validation", "eval.max_windows": 256, "eval.drops": (1,), **changes}
+        for part, changes in _FAST.items()
+    },
+    "paper": {variant: {"model.variant": variant, "eval.drops": ()} for variant in "ABCDEFG"},
+}
 
 
-def table(rows: study.Frame) -> study.Frame:
-    def line(run: study.Frame) -> pd.Series:
-        ours = run[run["method"] == "procti"]
-        markov = run[run["mask"] == "markov"].groupby("method")["mae"].mean()
-        drop = ours.loc[(ours["mask"] == "drop") & (ours["level"] == 1), "mae"].mean()
-        figures = {"MAE": markov["procti"], "linear": markov["linear"], "drop 1": drop}
-        return pd.Series(figures | {"CRPS": ours["crps"].mean(), "coverage": ours["pi90_coverage"].mean()})
+def measure(flags: study.Flags, config: ConfigDict, part: str) -> pd.DataFrame:
+    rows = runs.score(flags, config).query("method in ('procti', 'linear')")
+    columns = [*records.RUN, "seed", "method", "mask", "level", "mae", "rmse", "crps", "pi90_coverage", "draws"]
+    return rows[columns].assign(part=part)
 
-    return (
-        rows.groupby(IDENTITY, sort=False)[["method", "mask", "level", "mae", "crps", "pi90_coverage"]]
-        .apply(line)
-        .reset_index()
-    )
+
+def table(rows: pd.DataFrame, figures: pd.DataFrame) -> pd.DataFrame:
+    lines = []
+    for identity, runs_of_set in rows.groupby(records.RUN, sort=False):
+        for part, run in runs_of_set.groupby("part", sort=False):
+            markov, ours = records.mean_over_ratios(run), run[run["method"] == "procti"]
+            paper = quoted.beside(figures, part, *identity[2:]) if identity[0] == "paper" else None
+            lines.append(
+                records.describe(*identity)
+                | {"part": part, "seeds": run["seed"].nunique(), "MAE": markov["procti"], "linear": markov["linear"]}
+                | {"quoted": paper, "drop 1": records.one_dropped(run).get("procti")}
+                | {"CRPS": records.mean_over_ratios(ours, "crps")["procti"]}
+                | {"coverage": f"{ours['pi90_coverage'].mean():.1%}"}
+            )
+    return pd.DataFrame(lines)
+
+
+def compare(name: str, about: str | None, parts: Mapping[str, Parts], figures: pd.DataFrame) -> None:
+    """A study that changes one setting at a time. `figures` holds the paper's MAE for those it quotes."""
+    parser = study.parser(about)
+    parser.add_argument("--parts", nargs="+", help="default: all of the recipe's")
+    flags = parser.parse_args()
+    known = parts[flags.recipe]
+    if unknown := set(flags.parts or ()) - set(known):
+        raise ProctiError(f"{flags.recipe} has no part {min(unknown)!r}. Choose from: {', '.join(known)}.")
+    jobs = [(config, part) for part in flags.parts or known for config in study.configs_for(flags, known[part])]
+    rows = records.record(flags.results, name, workers.each(flags, measure, jobs), [*records.RUN, "seed", "part"])
+    print(records.markdown(table(rows, figures), 4))
 
 
 def main() -> None:
-    parser = study.parser(__doc__)
-    parser.add_argument(
-        "--parts", nargs="+", choices=[*PARTS["fast"], *PARTS["paper"]], help="default: all of the recipe's"
-    )
-    flags = parser.parse_args()
-    for dataset in flags.datasets:
-        for part, changes in PARTS[flags.recipe].items():
-            if part in (flags.parts or [part]):
-                # On validation data: an ablation informs design, and design must not learn from the test split.
-                rows = study.run(flags, study.config_for(flags, dataset, changes | {"eval.split": "validation"}))
-                study.record(
-                    flags.results,
-                    "ablation",
-                    rows[rows["method"].isin(["procti", "linear"])].assign(part=part),
-                    IDENTITY,
-                )
-    print(study.markdown(table(pd.read_csv(flags.results / "ablation.csv")), 4))
+    compare("ablation", __doc__, PARTS, quoted.ABLATION)
 
 
 if __name__ == "__main__":

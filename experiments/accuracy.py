@@ -1,49 +1,63 @@
 """Markov masks and feature drops, beside linear interpolation and the paper's quoted figures."""
 
 import pandas as pd
+from ml_collections import ConfigDict
 
-from experiments import study
-
-# Quoted from the paper's first table: ProCTI's mean MAE over the four ratios. Its Gait data is not HAPT.
-QUOTED = {"beijing": 0.153, "stock": 2.223, "weather": 0.095, "physionet": 0.259}
-IDENTITY = ["recipe", "size", "dataset", "protocol"]
+from experiments import quoted, records, runs, study, workers
 
 
-def table(rows: study.Frame) -> study.Frame:
+def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
+    return runs.score(flags, config).query("method in ('procti', 'linear', 'regression')")
+
+
+def errors(rows: pd.DataFrame) -> pd.DataFrame:
     lines = []
-    for identity, run in rows.groupby(IDENTITY, sort=False):
-        recipe, size, dataset, protocol = identity
-        ours = run[run["method"] == "procti"]
-        markov = run[run["mask"] == "markov"].groupby("method")["mae"].mean()
-        drop = run[(run["mask"] == "drop") & (run["level"] == 1)].groupby("method")["mae"].mean()
-        by_mask = ours.groupby(["mask", "level"])[["mae", "crps", "pi90_coverage"]].mean()
-        comparable = protocol == "published" or dataset == "stock"
+    for (recipe, size, dataset, protocol), run in rows.groupby(records.RUN, sort=False):
+        markov, drop = records.mean_over_ratios(run), records.one_dropped(run)
         lines.append(
-            {"run": f"{recipe}, {size}", "data": f"{dataset}, {protocol}", "seeds": ours["seed"].nunique()}
-            | {
-                "MAE": markov["procti"],
-                "linear": markov["linear"],
-                "ratio": markov["procti"] / markov["linear"],
-            }
-            | {"paper (quoted)": QUOTED.get(dataset) if comparable else None}
-            | {
-                "drop 1": drop["procti"],
-                "drop 1, linear": drop["linear"],
-                "drop 1, regression": drop["regression"],
-            }
+            records.describe(recipe, size, dataset, protocol)
+            | {"seeds": run["seed"].nunique(), "MAE": markov["procti"], "linear": markov["linear"]}
+            | {"ratio": markov["procti"] / markov["linear"]}
+            | {"ProCTI, quoted": quoted.beside(quoted.MARKOV, "ProCTI", dataset, protocol)}
+            | {"drop 1": drop["procti"], "drop 1, linear": drop["linear"], "drop 1, regression": drop["regression"]}
+            | {"drop 1, quoted": quoted.beside(quoted.ONE_DROPPED, "ProCTI", dataset, protocol)}
+            | {"training, s": int(run["train_seconds"].max())}
+        )
+    return pd.DataFrame(lines)
+
+
+def uncertainty(rows: pd.DataFrame) -> pd.DataFrame:
+    lines = []
+    for identity, run in rows.groupby(records.RUN, sort=False):
+        ours = run[run["method"] == "procti"]
+        by_mask = ours.groupby(["mask", "level"])[["mae", "crps", "pi90_coverage"]].mean()
+        crps = records.mean_over_ratios(run, "crps")
+        lines.append(
+            records.describe(*identity)
+            | {"CRPS": crps["procti"], "linear": crps["linear"]}
+            | {"CRPS as CSDI's": records.mean_over_ratios(ours, "crps_csdi")["procti"]}
+            | {"width": records.mean_over_ratios(ours, "pi90_width")["procti"]}
             | {"coverage": "{:.1%} to {:.1%}".format(*by_mask["pi90_coverage"].agg(["min", "max"]))}
             | {"CRPS / MAE": "{:.3f} to {:.3f}".format(*(by_mask["crps"] / by_mask["mae"]).agg(["min", "max"]))}
-            | {"training, s": int(ours["train_seconds"].max())}
         )
+    return pd.DataFrame(lines)
+
+
+def by_mask(rows: pd.DataFrame) -> pd.DataFrame:
+    """The paper's long tables: MAE / RMSE for each mask."""
+    lines = []
+    for (*identity, method), run in rows.query("method != 'regression'").groupby([*records.RUN, "method"], sort=False):
+        means = run.groupby(["mask", "level"], sort=False)[["mae", "rmse"]].mean()
+        cells = {f"{mask} {level:g}": f"{mae:.3f} / {rmse:.3f}" for (mask, level), mae, rmse in means.itertuples()}
+        lines.append(records.describe(*identity) | {"method": method} | cells)
     return pd.DataFrame(lines)
 
 
 def main() -> None:
     flags = study.parser(__doc__).parse_args()
-    for dataset in flags.datasets:
-        rows = study.run(flags, study.config_for(flags, dataset))
-        study.record(flags.results, "accuracy", rows[rows["method"].isin(["procti", "linear", "regression"])], IDENTITY)
-    print(study.markdown(table(pd.read_csv(flags.results / "accuracy.csv"))))
+    batches = workers.each(flags, measure, [(config,) for config in study.configs_for(flags)])
+    rows = records.record(flags.results, "accuracy", batches, [*records.RUN, "seed"])
+    print(*(records.markdown(table(rows)) for table in (errors, uncertainty, by_mask)), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from jax.extend.core import jaxprs_in_params
 
-from experiments import study
+from experiments import records, study
 from procti_jax import make_config
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, rows_of, tiles
@@ -160,7 +160,7 @@ def main() -> None:
     parser.add_argument("--size", choices=study.SIZES, default="full")
     parser.add_argument("--dtype", choices=("float32", "bfloat16"), default="float32")
     parser.add_argument("--seconds", type=float, default=3.0, help="how long to repeat each case for")
-    parser.add_argument("--results", type=Path, default=study.ROOT / "experiments" / "results")
+    parser.add_argument("--results", type=Path, default=study.RESULTS)
     flags, measured = parser.parse_args(), {}
     for suite in flags.suites:
         for case in SUITES[suite]:
@@ -168,9 +168,9 @@ def main() -> None:
                 with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
                     measured[case] = fresh.submit(measure, case, flags.size, flags.dtype, flags.seconds).result()
         rows = pd.DataFrame([measured[case] for case in SUITES[suite]])
-        print(f"\n{suite}\n{study.markdown(rows)}", flush=True)
+        print(f"\n{suite}\n{records.markdown(rows)}", flush=True)
         identity = {"suite": suite, "size": flags.size, "dtype": flags.dtype}
-        study.record(flags.results, "benchmark", rows.assign(**identity), [*identity, "device"])
+        records.record(flags.results, "benchmark", [rows.assign(**identity)], [*identity, "device"])
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from experiments import study
+from experiments import records, runs, study, workers
 from procti_jax.cli import evaluate
 from procti_jax.cli.arguments import parse
 from procti_jax.cli.reading import open_table
@@ -60,7 +60,7 @@ def boosting(shown: Series, seed: int, rounds: int) -> np.ndarray:
     return filled
 
 
-def compare(arguments: argparse.Namespace) -> study.Frame:
+def compare(arguments: argparse.Namespace) -> pd.DataFrame:
     """Run `procti evaluate`, and give the trees the same hidden cells."""
     began = time.monotonic()
     with contextlib.redirect_stdout(io.StringIO()) as printed:
@@ -78,19 +78,31 @@ def compare(arguments: argparse.Namespace) -> study.Frame:
     )
 
 
+def measure(flags: study.Flags, dataset: str, seed: int) -> pd.DataFrame:
+    steps, name = flags.steps or study.SIZES[flags.size]["fast"].get("train.steps", 0), Path(dataset).stem
+    arguments = parse(["evaluate", str(file_of(dataset)), "--json", f"--seed={seed}", f"--steps={steps}"])
+    rows = runs.remembered(flags.workdir / f"sensors-{name}-{steps}-{seed}.csv", lambda: compare(arguments))
+    return rows.assign(dataset=name, steps=steps)
+
+
+def table(rows: pd.DataFrame) -> pd.DataFrame:
+    lines = []
+    for (dataset, steps), run in rows.groupby(["dataset", "steps"], sort=False):
+        means = run[["procti", "boosting", "linear", "coverage"]].mean()
+        lines.append(
+            {"data": records.title(dataset), "steps": steps or "default", "seeds": len(run)}
+            | {"ProCTI": means["procti"], "boosting": means["boosting"], "linear": means["linear"]}
+            | {"under boosting": f"{1 - means['procti'] / means['boosting']:.1%}"}
+            | {"coverage": f"{means['coverage']:.1%}", "seconds": run["procti_seconds"].max()}
+        )
+    return pd.DataFrame(lines)
+
+
 def main() -> None:
-    flags = study.parser(__doc__, datasets=("shunyi", "weather")).parse_args()
-    steps = flags.steps or study.SIZES[flags.size]["fast"].get("train.steps", 0)
-    for dataset in flags.datasets:
-        identity = {"dataset": Path(dataset).stem, "steps": steps}
-        for seed in range(1, flags.seeds + 1):
-            arguments = parse(["evaluate", str(file_of(dataset)), "--json", f"--seed={seed}", f"--steps={steps}"])
-            rows = study.remembered(flags, f"sensors-{identity['dataset']}-{steps}-{seed}", compare, arguments)
-            study.record(flags.results, "sensors", rows.assign(**identity), [*identity, "seed"])
-    rows = pd.read_csv(flags.results / "sensors.csv")
-    means = rows.groupby(["dataset", "steps"])[["procti", "boosting", "linear", "coverage"]].mean()
-    ratios = {f"over {rival}": means["procti"] / means[rival] for rival in ("boosting", "linear")}
-    print(study.markdown(means.assign(**ratios).reset_index(), 4))
+    flags = study.parser(__doc__, ("weather", "shunyi"), recipes=("fast",)).parse_args()
+    jobs = [(dataset, seed) for dataset in flags.datasets for seed in range(1, flags.seeds + 1)]
+    rows = records.record(flags.results, "sensors", workers.each(flags, measure, jobs), ["dataset", "steps", "seed"])
+    print(records.markdown(table(rows), 4))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from experiments import study
+from experiments import records, study
 from procti_jax.data import beijing, weather
 from procti_jax.data.sources import locate
 
@@ -51,12 +51,14 @@ def main() -> None:
     parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
     parser.add_argument("--steps", type=int, default=0)
     parser.add_argument("--warm", action="store_true", help="keep the cache of compiled programs")
-    parser.add_argument("--results", type=Path, default=study.ROOT / "experiments" / "results")
+    parser.add_argument("--results", type=Path, default=study.RESULTS)
     flags = parser.parse_args()
-    for case in flags.cases:
-        figures = measure(make_table(*CASES[case]), flags.steps, cold=not flags.warm)
-        study.record(flags.results, "tables", pd.DataFrame([{"case": case, **figures}]), ["case", "cache"])
-    print(study.markdown(pd.read_csv(flags.results / "tables.csv").drop(columns=["command", "versions"]), 2))
+    batches = (
+        pd.DataFrame([{"case": case, **measure(make_table(*CASES[case]), flags.steps, cold=not flags.warm)}])
+        for case in flags.cases
+    )
+    rows = records.record(flags.results, "tables", batches, ["case", "cache"])
+    print(records.markdown(rows.drop(columns=["command", "versions"]), 2))
 
 
 if __name__ == "__main__":

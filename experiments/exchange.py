@@ -1,0 +1,106 @@
+"""Export a set's splits and masks to an .npz file, and score anyone's predictions against it.
+
+The file holds z-units, with NaN in natural gaps: `train` and `validation` [row, feature], whose series lie end to end
+with lengths `train_lengths` and `validation_lengths`; `test` [window, step, feature]; `features`, `mean` and
+`deviation`; and a mask shaped like `test` for each trial, such as `keep_markov_0.3`, true where a method may look.
+
+Predictions are an .npz file with an array for each trial, such as `markov_0.3`, shaped like `test` or with a leading
+axis of draws.
+"""
+
+import argparse
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from ml_collections import ConfigDict
+
+from experiments import records, study
+from procti_jax import ProctiError, atomic
+from procti_jax.data.benchmarks import load_splits
+from procti_jax.data.scaling import Scaler
+from procti_jax.data.windows import Windows, cut
+from procti_jax.evaluation import baselines, trials
+from procti_jax.evaluation.metrics import Tally
+
+Arrays = Mapping[str, np.ndarray]
+_KEEP = "keep_"
+
+
+def export(config: ConfigDict) -> dict[str, np.ndarray]:
+    (seed,) = config.seeds
+    splits = load_splits(config.data, seed)
+    scaler = Scaler.fit(splits.train)
+    exam = trials.make_exam(config, splits, scaler, seed)
+    test = cut(exam.series, exam.spans, config.data.window)
+    arrays = {"features": np.array(splits.features), "mean": scaler.mean, "deviation": scaler.deviation}
+    for name, series in (("train", splits.train), ("validation", splits.validation)):
+        arrays |= {name: scaler.scale(series).values, f"{name}_lengths": series.lengths}
+    arrays["test"] = np.where(test.visible, test.values, np.nan)
+    return arrays | {f"{_KEEP}{trial.mask}_{trial.level:g}": trial.keep for trial in exam.trials}
+
+
+def questions(exam: Arrays) -> dict[str, np.ndarray]:
+    """What a method is given in each trial: the test windows, with NaN in the hidden cells."""
+    masks = {name.removeprefix(_KEEP): keep for name, keep in exam.items() if name.startswith(_KEEP)}
+    if not masks or "test" not in exam:
+        raise ProctiError("The first file holds no test windows and masks. Make it with `exchange export`.")
+    return {trial: np.where(keep, exam["test"], np.nan) for trial, keep in masks.items()}
+
+
+def score(exam: Arrays, predictions: Arrays, method: str) -> pd.DataFrame:
+    """The method's metrics and linear interpolation's. Draws are scored by their median and sample quantiles."""
+    asked, rows = questions(exam), []
+    if not predictions or set(predictions) - set(asked):
+        raise ProctiError(f"The predictions are named {list(predictions)}. Name each after a trial: {list(asked)}.")
+    for trial, predicted in predictions.items():
+        shown = asked[trial]
+        if predicted.ndim > 4 or predicted.shape[-3:] != shown.shape or predicted.dtype.kind not in "fiu":
+            raise ProctiError(f"{trial} is {predicted.dtype} {predicted.shape}. Give numbers shaped {shown.shape}.")
+        targets = np.isnan(shown) & ~np.isnan(exam["test"])
+        truth, draws = exam["test"][targets], predicted.reshape(-1, *shown.shape)[:, targets]
+        if not len(draws) or not np.isfinite(draws).all():
+            raise ProctiError(f"{trial} leaves hidden cells without a finite value. Fill every one.")
+        ours, linear = Tally(), Tally()
+        lower, centre, upper = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
+        ours.add(truth, centre, draws, (lower, upper) if len(draws) > 1 else None)
+        linear.add(truth, baselines.linear(Windows(shown, ~np.isnan(shown), shown, shown))[targets])
+        mask, level = trial.split("_")
+        for name, tally in ((method, ours), ("linear", linear)):
+            rows.append({"method": name, "mask": mask, "level": float(level), **tally.result()})
+    return pd.DataFrame(rows)
+
+
+def _read(path: Path) -> Arrays:
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            return {name: np.asarray(array) for name, array in arrays.items()}
+    except (OSError, EOFError, ValueError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or "it is not a whole .npz file of plain arrays"
+        raise ProctiError(f"Cannot read {path}: {cause}. Write it with numpy.savez.") from error
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.set_defaults(recipe="fast", size="full", steps=0, draws=0)
+    commands = parser.add_subparsers(dest="command", required=True)
+    exporting, scoring = commands.add_parser("export"), commands.add_parser("score")
+    exporting.add_argument("dataset", help="NAME or NAME:published")
+    exporting.add_argument("--seed", type=int, default=1)
+    for command in (exporting, scoring):
+        command.add_argument("file", type=Path, help="the splits and masks")
+    scoring.add_argument("predictions", type=Path)
+    flags = parser.parse_args()
+    if flags.command == "score":
+        print(records.markdown(score(_read(flags.file), _read(flags.predictions), "yours"), 4))
+        return
+    arrays = export(study.config_for(flags, flags.dataset, flags.seed))
+    with atomic.replacing(flags.file) as scratch, scratch.open("wb") as handle:
+        np.savez_compressed(handle, **arrays)
+
+
+if __name__ == "__main__":
+    study.launch(main)

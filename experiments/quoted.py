@@ -1,0 +1,55 @@
+"""Figures quoted from the ProCTI paper. None was measured here, and all are on its own (`published`) protocol."""
+
+import pandas as pd
+
+# Its Gait data is not ours, so those figures are left out.
+_SETS = ["beijing", "physionet", "weather", "stock"]
+
+
+def _by_set(figures: dict[str, tuple[float, ...]]) -> pd.DataFrame:
+    return pd.DataFrame.from_dict(figures, orient="index", columns=_SETS)
+
+
+# Mean MAE over the four Markov ratios.
+MARKOV = _by_set(
+    {
+        "ProCTI": (0.153, 0.259, 0.095, 2.223),
+        "FGTI": (0.159, 0.362, 0.113, 3.186),
+        "BRITS": (0.217, 0.505, 0.148, 3.880),
+        "CSDI": (0.186, 0.456, 0.125, 2.842),
+        "SCINet": (0.341, 0.401, 0.276, 2.671),
+        "iTransformer": (0.405, 0.413, 0.283, 2.622),
+        "TIDER": (0.722, 0.751, 0.649, 5.278),
+        "MTSCI": (0.282, 0.526, 0.278, 3.762),
+        "Diffusion-TS": (0.256, 0.544, 0.246, 4.302),
+        "PaD-TS": (0.699, 0.865, 0.176, 4.987),
+    }
+)
+ONE_DROPPED = _by_set({"ProCTI": (0.419, 0.747, 0.269, 4.580)})
+ABLATION = _by_set(
+    {
+        "A": (0.1566, 0.228, 0.149, 3.2606),
+        "B": (0.1518, 0.219, 0.113, 2.6317),
+        "C": (0.1519, 0.217, 0.119, 2.4705),
+        "D": (0.1591, 0.221, 0.139, 2.9831),
+        "E": (0.1515, 0.219, 0.096, 2.2686),
+        "F": (0.1910, 0.214, 0.102, 3.1198),
+        "G": (0.1938, 0.223, 0.104, 2.8556),
+    }
+)
+# On validation data.
+BANK_SIZE = _by_set(
+    {
+        "16 prototypes": (0.200, 0.222, 0.102, 0.894),
+        "32 prototypes": (0.158, 0.224, 0.118, 0.835),
+        "64 prototypes": (0.202, 0.216, 0.095, 1.030),
+    }
+)
+# Of 32: those with over half of an even share of attention, and those that hold 90% of it.
+PROTOTYPES_IN_USE = {"beijing": "32, 29", "physionet": "32, 29", "weather": "32, 29", "stock": "31, 27"}
+
+
+def beside(figures: pd.DataFrame, row: str, dataset: str, protocol: str) -> float | None:
+    """The quoted figure, if it was scored on cells like ours. Stock has no gaps, so its two protocols are one."""
+    comparable = protocol == "published" or dataset == "stock"
+    return figures.get(dataset, {}).get(row) if comparable else None

@@ -1,0 +1,69 @@
+"""Exported splits and masks, and the scoring of predictions from elsewhere."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from builders import tiny_config
+
+from experiments import exchange
+from procti_jax import ProctiError
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["exchange", *map(str, arguments)])
+        exchange.main()
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def exam():
+    return exchange.export(tiny_config())
+
+
+def test_outside_predictions_meet_the_launchers_cells(exam, finished):
+    launched = pd.read_csv(finished("paper") / "metrics.csv").set_index(["method", "mask"])[["mae", "crps", "cells"]]
+    zeros = {trial: np.nan_to_num(shown) for trial, shown in exchange.questions(exam).items()}
+    scored = exchange.score(exam, zeros, "mean").set_index(["method", "mask"])[launched.columns]
+    np.testing.assert_allclose(scored, launched.loc[scored.index], rtol=1e-5)
+
+
+def test_draws_from_a_file_are_scored_exactly(command, tmp_path):
+    command("export", "regimes", tmp_path / "exam")
+    truth = np.load(tmp_path / "exam")["test"]
+    np.savez(tmp_path / "mine.npz", drop_1=[truth - 1, truth + 1])
+    assert "| yours | drop | 1.0000 | 0.0000 | 0.0000 | 0.5000 |" in command(
+        "score", tmp_path / "exam", tmp_path / "mine.npz"
+    )
+
+
+@pytest.mark.parametrize(
+    ("predictions", "message"),
+    [
+        ({}, "Name each"),
+        ({"arr_0": np.zeros((5, 16, 4))}, "Name each"),
+        ({"drop_1": np.zeros((5, 4, 16))}, "shaped"),
+        ({"drop_1": np.full((5, 16, 4), "1")}, "shaped"),
+        ({"drop_1": np.full((5, 16, 4), np.nan)}, "finite"),
+        ({"drop_1": np.zeros((0, 5, 16, 4))}, "finite"),
+    ],
+)
+def test_unusable_predictions_are_refused(exam, predictions, message):
+    with pytest.raises(ProctiError, match=message):
+        exchange.score(exam, predictions, "mine")
+
+
+def test_only_whole_files_of_plain_arrays_are_read(command, tmp_path):
+    np.savez(tmp_path / "pickled.npz", test=np.array([{}]))
+    np.save(tmp_path / "single.npy", np.zeros(3))
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "pickled.npz").read_bytes()[:60])
+    (tmp_path / "empty.npz").touch()
+    (tmp_path / "text.csv").write_text("a,b\n1,2\n")
+    for path in [*tmp_path.iterdir(), tmp_path / "absent.npz", tmp_path]:
+        with pytest.raises(ProctiError, match="Cannot read"):
+            command("score", path, path)
