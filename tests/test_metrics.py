@@ -118,6 +118,18 @@ def test_surprises_where_the_spread_is_tiny_do_not_inflate_draws_where_it_is_lar
     assert calibration.interval(one, zeros[:1], 0.995)[1] == pytest.approx(-np.log(0.0025), rel=0.3)
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+def test_draws_stay_within_reach_when_wide_spreads_are_too_rare_for_a_class_of_their_own(side):
+    generator = np.random.default_rng(0)
+    wet = generator.random(50_000) < 0.005
+    truth = side * np.where(wet | (generator.random(50_000) < 0.02), generator.exponential(size=50_000), 0)
+    spread, zeros = np.where(wet, 1, 1e-4) * generator.uniform(0.9, 1.1, 50_000), np.zeros(50_000, int)
+    cells = Prediction(0 * truth, spread, spread, None, None)
+    calibration = Calibration.fit(cells, truth, zeros, zeros, np.arange(50_000), 1)
+    one = Prediction(np.zeros(1), np.ones(1), np.ones(1), generator.standard_normal((500, 1)), None)
+    assert np.abs(calibration.draws(one, zeros[:1], 0.5)).max() == pytest.approx(20)
+
+
 def test_many_cells_of_one_window_do_not_pass_for_many_errors():
     generator = np.random.default_rng(0)
     # The only window that lacks the whole feature happened to be filled perfectly.

@@ -24,6 +24,9 @@ GAP_CLASSES = len(_BOUNDS) + 2
 _SIZE_QUANTILES = (0.25, 0.5, 0.75, 0.9, 0.97)
 # A group with fewer scores borrows from a wider one. Errors within a window go together, so windows count too.
 _ENOUGH_CELLS, _ENOUGH_WINDOWS = 40, 20
+# One class can still hold spreads a thousandfold apart. So beyond this many spreads, a quantile may carry its
+# class's widest cell no further than the feature's largest held-out error.
+_ALWAYS_CREDIBLE = 20
 
 Cells = Float[np.ndarray, "*rows feature"]
 Classes = Int[np.ndarray, "*rows feature"]
@@ -57,7 +60,7 @@ class Calibration(NamedTuple):
         cls, prediction: Prediction, truth: Cells, feature: Classes, gap: Classes, window: Classes, features: int
     ) -> "Calibration":
         """All arguments but the last have one entry for each held-out cell."""
-        score, size = scores(prediction, truth), _size(prediction)
+        score, size, error = scores(prediction, truth), _size(prediction), np.abs(truth - prediction.centre)
 
         def of(cells: Int[np.ndarray, " cell"], wider: Float[np.ndarray, " knot"]) -> Float[np.ndarray, " knot"]:
             if not len(cells):
@@ -81,7 +84,9 @@ class Calibration(NamedTuple):
             for size_class in range(table.shape[2]):
                 alike = own[sizes == size_class]
                 of_size = of(alike, of_feature)
-                table[column, :, size_class] = [of(alike[gap[alike] == kind], of_size) for kind in range(GAP_CLASSES)]
+                by_gap = [of(alike[gap[alike] == kind], of_size) for kind in range(GAP_CLASSES)]
+                limit = max(_ALWAYS_CREDIBLE, error[own].max() / size[alike].max() if len(alike) else 0)
+                table[column, :, size_class] = np.clip(by_gap, -limit, limit)
         return cls(table, bounds)
 
     def _quantile(self, prediction: Prediction, group: Classes, probability: float | np.ndarray) -> Cells:
