@@ -59,8 +59,9 @@ class Peer:
         self._centred = np.nanmean(np.abs(exam["validation"])) > 2
 
     def _level(self, shown: Cells) -> Float[np.ndarray, "window 1 feature"]:
-        seen = (~np.isnan(shown)).sum(axis=1, keepdims=True)
-        return self._centred * np.nansum(shown, axis=1, keepdims=True) / np.maximum(seen, 1)
+        """A feature with nothing visible takes the middle one of the others' levels."""
+        levels = np.ma.masked_invalid(shown).mean(axis=1, keepdims=True)
+        return self._centred * np.where(levels.mask, np.ma.median(levels, axis=2, keepdims=True).filled(0), levels.data)
 
     def _inputs(self, truth: Cells, shown: Cells) -> dict[str, Any]:
         level = self._level(shown)
@@ -104,6 +105,8 @@ class Peer:
     def train(self, seconds: float) -> int:
         """Keeps the weights that validate best. Returns the number of steps."""
         held_out, step = self._crops("validation", 0, 32 if self._name == "CSDI" else 128), 0
+        # Compiling the masks is our cost, so it comes before the peer's clock starts.
+        self._crops("train", 0, self._batch)
         optimiser = torch.optim.AdamW(self._network.parameters())
         best, kept, began = np.inf, self._network.state_dict(), time.monotonic()
         for validation in range(1, _VALIDATIONS + 1):

@@ -35,5 +35,7 @@ def _settle(places: Any, workers: int) -> None:
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, cores[places.get() % len(cores) :: workers])
     # BLAS has counted the cores already, and its spare thread would spin on the one that is left.
-    threadpoolctl.threadpool_limits(max(1, (os.cpu_count() or 1) // workers))
+    threads = max(1, (os.cpu_count() or 1) // workers)
+    threadpoolctl.threadpool_limits(threads)
+    os.environ["OMP_NUM_THREADS"] = str(threads)
     study.prepare()
