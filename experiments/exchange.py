@@ -1,11 +1,6 @@
 """Export a set's splits and masks to an .npz file, and score anyone's predictions against it.
 
-The file holds z-units, with NaN in natural gaps: `train` and `validation` [row, feature], whose series lie end to end
-with lengths `train_lengths` and `validation_lengths`; `test` [window, step, feature]; `features`, `mean` and
-`deviation`; and a mask shaped like `test` for each trial, such as `keep_markov_0.3`, true where a method may look.
-
-Predictions are an .npz file with an array for each trial, such as `markov_0.3`, shaped like `test` or with a leading
-axis of draws.
+Both files are described in docs/reproducing.md.
 """
 
 import argparse
