@@ -102,7 +102,8 @@ def _score(
         splits = splits_of(seed)
         if config.eval.calibrate and model.calibration is None:
             validation = model.scaler.scale(splits.validation)
-            model = replace(model, calibration=calibrate(model.recipe, model.variables, validation, seed))
+            variables, calibration = calibrate(model.recipe, model.variables, validation, seed)
+            model = replace(model, variables=variables, calibration=calibration)
         rows += scoring.score(model, config, splits, seed, checkpoint_folder(workdir, seed).parent / "scores")
         if seed == config.seeds[0]:
             _picture(model, config, splits, seed, workdir / "examples.png")

@@ -11,6 +11,9 @@ from scipy import optimize
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, rows_of, tiles
+from procti_jax.evaluation import baselines
+from procti_jax.evaluation.calibrating import HeldOut
+from procti_jax.evaluation.calibration import GAP_CLASSES
 from procti_jax.evaluation.prediction import Predictor, predict
 from procti_jax.model import cues, frequency, gaussian
 from procti_jax.model.interpolation import Gaps
@@ -56,6 +59,20 @@ def test_hidden_values_change_nothing_and_visible_ones_come_back(name, poison):
         assert returned[windows.visible].tobytes() == windows.values[windows.visible].tobytes()
     moved = run(recipe, variables, windows._replace(values=windows.values + 1))
     assert (moved.centre != clean.centre).mean() > 0.9
+
+
+def test_the_fallback_is_linear_interpolation():
+    recipe, variables, _, windows = shaken("fast")
+    assert not np.allclose(run(recipe, variables, windows).centre, baselines.linear(windows), atol=0.01)
+    plain = run(recipe, recipe.fallback(variables), windows)
+    np.testing.assert_allclose(plain.centre, baselines.linear(windows), atol=1e-5)
+
+
+@pytest.mark.parametrize(("in_gaps", "beats"), [(0.9, True), (1.1, False)])
+def test_luck_on_wholly_hidden_features_does_not_decide_against_linear(in_gaps, beats):
+    gap, zeros, ones = np.array([0, GAP_CLASSES - 1]), np.zeros(2), np.ones(2)
+    centre = np.array([in_gaps, 0 if in_gaps > 1 else 50])
+    assert HeldOut(zeros, zeros, gap, zeros, np.array([1, 9]), zeros, centre, ones, ones).beats_linear == beats
 
 
 @BOTH

@@ -76,7 +76,7 @@ def test_the_optimum_beats_an_untrained_model_and_alike_regimes_tell_nothing(stu
 
 def test_an_untrained_model_does_no_harm_on_random_walks(study):
     errors = study("random_walks", "--seeds=1").groupby("method")["mae"].mean()
-    assert errors["procti"] < 1.05 * errors["linear"]
+    assert errors["procti"] < 1.02 * errors["linear"]
 
 
 def test_the_leak_shares_its_honest_runs_with_the_significance_tests(study):

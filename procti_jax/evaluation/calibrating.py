@@ -1,5 +1,6 @@
 """Gathering a model's errors on held-out cells, and calibrating on them."""
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ from procti_jax.data import masks
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Cropper, cut, rows_of
 from procti_jax.evaluation import baselines
-from procti_jax.evaluation.calibration import Calibration, gap_classes, gap_lengths
+from procti_jax.evaluation.calibration import GAP_CLASSES, Calibration, gap_classes, gap_lengths
 from procti_jax.evaluation.prediction import Predictor
 from procti_jax.recipes.interface import Prediction, Recipe, Variables
 
+_log = logging.getLogger(__name__)
 _WINDOWS = 2048
 _MOST_CELLS = 2_500_000
 _CALIBRATION_STREAM = 101
@@ -37,6 +39,13 @@ class HeldOut(NamedTuple):
     @property
     def prediction(self) -> Prediction:
         return Prediction(self.centre, self.below, self.above, np.zeros(0), np.zeros(0))
+
+    @property
+    def beats_linear(self) -> bool:
+        """Wholly hidden features do not count: their errors are so large that luck there would outweigh all else."""
+        anchored = self.gap < GAP_CLASSES - 1
+        ours, linear = (np.abs(fill - self.truth)[anchored].sum() for fill in (self.centre, self.linear))
+        return bool(ours < linear)
 
     def calibration(self, features: int) -> Calibration:
         return Calibration.fit(self.prediction, self.truth, self.feature, self.gap, self.window, features)
@@ -73,5 +82,10 @@ def hide_and_predict(
     return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def calibrate(recipe: Recipe, variables: Variables, validation: Scaled, seed: int) -> Calibration:
-    return hide_and_predict(recipe, variables, validation, seed).calibration(validation.values.shape[1])
+def calibrate(recipe: Recipe, variables: Variables, validation: Scaled, seed: int) -> tuple[Variables, Calibration]:
+    """The weights to serve, and their calibration: the recipe's fallback, if these do not beat linear interpolation."""
+    held_out = hide_and_predict(recipe, variables, validation, seed)
+    if not held_out.beats_linear and (plain := recipe.fallback(variables)) is not None:
+        _log.warning("Seed %d does not beat linear interpolation on validation data, and falls back to it.", seed)
+        variables, held_out = plain, hide_and_predict(recipe, plain, validation, seed)
+    return variables, held_out.calibration(validation.values.shape[1])

@@ -102,6 +102,16 @@ class FastRecipe:
         params = {"conditioner": conditioner["params"], "denoiser": denoiser["params"]}
         return {"params": params, "prior": prior._asdict()}
 
+    def fallback(self, variables: Variables) -> Variables:
+        """Linear interpolation as the centre, with the spreads and the denoiser as they were trained."""
+
+        def silenced(path: Any, leaf: Any) -> Any:
+            name = jax.tree_util.keystr(path, simple=True, separator="/")
+            moves_centre = re.fullmatch(r"prior/trust|params/conditioner/stage\d+/(out/\w+|by_gap)", name)
+            return np.zeros(leaf.shape, leaf.dtype) if moves_centre else leaf
+
+        return jax.tree.map_with_path(silenced, variables)
+
     def _readable(self, windows: Windows) -> Windows:
         return windows.hide(windows.visible)._replace(clock=windows.clock * self.clock)
 

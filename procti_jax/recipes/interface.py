@@ -71,6 +71,9 @@ class Recipe(Protocol):
 
     def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables: ...
 
+    def fallback(self, variables: Variables) -> Variables | None:
+        """Weights whose estimate is linear interpolation, if the recipe has such."""
+
     def mask(self, key: PRNGKeyArray, shape: Shape) -> Mask:
         """The gaps that the recipe is trained and calibrated on."""
 

@@ -64,6 +64,9 @@ class PaperRecipe:
         one = shapes_of(cut(train, np.zeros((1, 2), int), self.window))
         return dict(self.network.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
 
+    def fallback(self, variables: Variables) -> None:
+        return None
+
     def mask(self, key: PRNGKeyArray, shape: masks.Shape) -> masks.Mask:
         return masks.markov(key, shape, _TRAINING_RATE)
 

@@ -82,8 +82,8 @@ class Member:
         if not self.plan.patience:
             self.model = replace(self.model, variables=state.served())
         if self.progress.finished and self.model.config.eval.calibrate:
-            calibration = calibrate(self.model.recipe, self.model.variables, self.validation, self.seed)
-            self.model = replace(self.model, calibration=calibration)
+            variables, calibration = calibrate(self.model.recipe, self.model.variables, self.validation, self.seed)
+            self.model = replace(self.model, variables=variables, calibration=calibration)
         if self.folder is not None and sharding.is_writer():
             arrays, notes = self.model.to_checkpoint()
             arrays["state"] = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
