@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from ml_collections import ConfigDict
 
-from experiments import quoted, records, runs, study, workers
+from experiments.harness import quoted, records, runs, study, workers
 from procti_jax import ProctiError
 
 Parts = Mapping[str, Mapping[str, Any]]

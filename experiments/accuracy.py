@@ -3,7 +3,7 @@
 import pandas as pd
 from ml_collections import ConfigDict
 
-from experiments import quoted, records, runs, study, workers
+from experiments.harness import quoted, records, runs, study, workers
 
 
 def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:

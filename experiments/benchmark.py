@@ -19,14 +19,14 @@ import numpy as np
 import pandas as pd
 from jax.extend.core import jaxprs_in_params
 
-from experiments import records, study
+from experiments.harness import records, study
 from procti_jax import make_config
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, rows_of, tiles
-from procti_jax.evaluation.prediction import Predictor, predict
+from procti_jax.inference.prediction import Predictor, predict
 from procti_jax.recipes.registry import make_recipe
-from procti_jax.runtime import reuse_freed_memory
-from procti_jax.training import sharding
+from procti_jax.runtime import sharding
+from procti_jax.runtime.process import reuse_freed_memory
 from procti_jax.training.loop import Group
 from procti_jax.training.member import Member
 from procti_jax.training.sweeps import step_bytes

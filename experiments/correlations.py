@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
-from experiments import records, study
-from procti_jax.data.benchmarks import load_splits
+from experiments.harness import records, study
+from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.report import style
 
 _MOST_ROWS = 200_000

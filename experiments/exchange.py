@@ -13,13 +13,15 @@ import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
-from experiments import records, study
-from procti_jax import ProctiError, atomic
-from procti_jax.data.benchmarks import load_splits
+from experiments.harness import records, study
+from procti_jax import ProctiError
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.windows import Windows, cut
-from procti_jax.evaluation import baselines, trials
+from procti_jax.datasets.benchmarks import load_splits
+from procti_jax.evaluation import trials
 from procti_jax.evaluation.metrics import Tally
+from procti_jax.inference import simple_fills
+from procti_jax.runtime import atomic
 
 Arrays = Mapping[str, np.ndarray]
 _KEEP = "keep_"
@@ -62,7 +64,7 @@ def score(exam: Arrays, predictions: Arrays, method: str) -> pd.DataFrame:
         ours, linear = Tally(), Tally()
         lower, centre, upper = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
         ours.add(truth, centre, draws, (lower, upper) if len(draws) > 1 else None)
-        linear.add(truth, baselines.linear(Windows(shown, ~np.isnan(shown), shown, shown))[targets])
+        linear.add(truth, simple_fills.linear(Windows(shown, ~np.isnan(shown), shown, shown))[targets])
         mask, level = trial.split("_")
         for name, tally in ((method, ours), ("linear", linear)):
             rows.append({"method": name, "mask": mask, "level": float(level), **tally.result()})

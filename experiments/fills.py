@@ -3,7 +3,7 @@
 import pandas as pd
 from ml_collections import ConfigDict
 
-from experiments import records, runs, study, workers
+from experiments.harness import records, runs, study, workers
 from procti_jax.evaluation import scoring
 from procti_jax.report import examples, style
 

@@ -12,12 +12,13 @@ import pandas as pd
 from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
-from experiments import records, runs, significance, study, workers
-from procti_jax.data.benchmarks import load_splits
+from experiments import significance
+from experiments.harness import records, runs, study, workers
 from procti_jax.data.scaling import Scaled, Scaler
 from procti_jax.data.series import Series
 from procti_jax.data.windows import Windows
-from procti_jax.model.paper_network import PaperNetwork
+from procti_jax.datasets.benchmarks import load_splits
+from procti_jax.model.paper.network import PaperNetwork
 from procti_jax.recipes.paper import PaperRecipe
 
 LEAKY = "E, leaking"

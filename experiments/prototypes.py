@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from experiments import quoted, records, runs, study, workers
+from experiments.harness import quoted, records, runs, study, workers
 from procti_jax.evaluation import scoring
 
 

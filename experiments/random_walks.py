@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from experiments import records, runs, study, workers
+from experiments.harness import records, runs, study, workers
 from procti_jax.data.series import Records, join
-from procti_jax.data.splitting import split_in_time
+from procti_jax.datasets.splitting import split_in_time
 from procti_jax.recipes.registry import make_recipe
 
 _ROWS, _FEATURES = 8000, tuple("abcd")

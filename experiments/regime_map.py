@@ -11,11 +11,11 @@ from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.manifold import TSNE
 
-from experiments import records, study
-from procti_jax.data.benchmarks import load_splits
+from experiments.harness import records, study
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.windows import cut, tiles
-from procti_jax.evaluation import baselines
+from procti_jax.datasets.benchmarks import load_splits
+from procti_jax.inference import simple_fills
 from procti_jax.report import style
 
 _CLUSTERS, _COMPONENTS, _WINDOWS = 4, 20, 800
@@ -27,7 +27,7 @@ def measure(config: ConfigDict) -> pd.DataFrame:
     splits = load_splits(config.data, seed)
     series = Scaler.fit(splits.train).scale(splits.train)
     spans = np.random.default_rng(seed).permutation(tiles(series.lengths, window))
-    filled = baselines.linear(cut(series, spans[: 10 * config.eval.max_windows or _WINDOWS], window))
+    filled = simple_fills.linear(cut(series, spans[: 10 * config.eval.max_windows or _WINDOWS], window))
     reduced = PCA(min(_COMPONENTS, len(filled)), random_state=seed).fit_transform(filled.reshape(len(filled), -1))
     cluster = KMeans(_CLUSTERS, n_init=10, random_state=seed).fit_predict(reduced)
     x, y = TSNE(perplexity=min(30, len(filled) / 4), random_state=seed).fit_transform(reduced).T

@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
-from experiments import records, runs, study, workers
+from experiments.harness import records, runs, study, workers
 from procti_jax.report import style
 
 _WINDOWS, _MOST_SHIFTED = 3, 3

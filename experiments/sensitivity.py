@@ -1,6 +1,7 @@
 """The size of the prototype bank and the starting value of alpha, on validation data as in the paper."""
 
-from experiments import ablation, quoted, study
+from experiments import ablation
+from experiments.harness import quoted, study
 
 _COMMON = {"eval.split": "validation", "eval.drops": ()}
 _BANKS = {f"{count} prototypes": _COMMON | {"model.prototypes": count} for count in (16, 32, 64)}

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from experiments import records, runs, study, workers
+from experiments.harness import records, runs, study, workers
 from procti_jax.cli import evaluate
 from procti_jax.cli.arguments import parse
 from procti_jax.cli.reading import open_table
-from procti_jax.data import beijing, weather
 from procti_jax.data.series import Series
-from procti_jax.data.sources import locate
-from procti_jax.filling.evaluating import cells_to_hide
+from procti_jax.datasets import beijing, weather
+from procti_jax.datasets.sources import locate
+from procti_jax.filling.rehearsal import cells_to_hide
 
 
 def file_of(dataset: str) -> Path:

@@ -5,7 +5,7 @@ import pandas as pd
 from ml_collections import ConfigDict
 from scipy import stats
 
-from experiments import records, runs, study, workers
+from experiments.harness import records, runs, study, workers
 
 COLUMNS = [*records.RUN, "seed", "variant", "mask", "level", "mae", "rmse", "draws"]
 

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from experiments import records, study
-from procti_jax.data import beijing, weather
-from procti_jax.data.sources import locate
+from experiments.harness import records, study
+from procti_jax.datasets import beijing, weather
+from procti_jax.datasets.sources import locate
 
 CASES = {
     "200 x 12": ("weather", 200),

@@ -13,9 +13,10 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from experiments import records, runs, study, workers
-from procti_jax.data import regimes
-from procti_jax.evaluation import baselines, scoring
+from experiments.harness import records, runs, study, workers
+from procti_jax.datasets import regimes
+from procti_jax.evaluation import scoring
+from procti_jax.inference import simple_fills
 
 _FOLDS = 5
 _OPTIMA = ["inferred", "known"]
@@ -33,7 +34,7 @@ def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
             posteriors = map(mixture.posterior, scaler.unscale(answer.shown.values), answer.shown.visible)
             optima = np.array([(np.tensordot(odds, means, 1), means[next(regime)]) for odds, means in posteriors])
             optima = ((optima - scaler.mean) / scaler.deviation).swapaxes(0, 1)
-            fills = np.array([answer.prediction.centre, baselines.linear(answer.shown), *optima])
+            fills = np.array([answer.prediction.centre, simple_fills.linear(answer.shown), *optima])
             errors.append((fills - answer.truth.values)[:, answer.targets])
             weights.append(answer.prediction.prototype_weights)
         for method, error in zip((config.model.variant, "linear", *_OPTIMA), np.hstack(errors), strict=True):

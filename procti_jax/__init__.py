@@ -10,7 +10,7 @@ _HOMES = {
     "Imputation": "procti_jax.imputation",
     "Imputer": "procti_jax.imputer",
     "ProctiError": "procti_jax.errors",
-    "load_model": "procti_jax.fitted",
+    "load_model": "procti_jax.inference.trained",
     "make_config": "procti_jax.config",
     "train_and_score": "procti_jax.run",
 }

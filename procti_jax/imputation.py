@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from procti_jax.filling.job import Cells, Filling
-from procti_jax.tables.frames import FrameSource
+from procti_jax.tables.formats.frames import FrameSource
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from procti_jax.filling.job import Cells, Filling
 
 Data = Any  # A DataFrame, or an array of [step, feature] or [series, step, feature].
 
@@ -17,11 +18,11 @@ Data = Any  # A DataFrame, or an array of [step, feature] or [series, step, feat
 class Imputation:
     """Tables come back as they went in: a DataFrame with its index and names, or an array of the same shape."""
 
-    def __init__(self, filling: Filling, restore: Callable[[pd.DataFrame], Data]) -> None:
+    def __init__(self, filling: "Filling", restore: Callable[[pd.DataFrame], Data]) -> None:
         assert isinstance(filling.table.source, FrameSource)
         self._filling, self._source, self._restore = filling, filling.table.source, restore
 
-    def _with(self, values: Cells) -> Data:
+    def _with(self, values: "Cells") -> Data:
         return self._restore(self._source.edited(self._filling.edits(values)))
 
     @property

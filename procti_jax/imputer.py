@@ -2,9 +2,10 @@
 
 import logging
 import os
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,13 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from procti_jax.errors import ProctiError
-from procti_jax.filling.fitting import TableModel
-from procti_jax.filling.job import Filling, fit_table, resolve_bounds
-from procti_jax.filling.posterior import Limits
 from procti_jax.imputation import Data, Imputation
-from procti_jax.tables.frames import from_frame
+from procti_jax.tables.formats.frames import from_frame
 from procti_jax.tables.options import ReadOptions
 from procti_jax.tables.table import Table, understand
+
+if TYPE_CHECKING:
+    from procti_jax.filling.table_model import TableModel
 
 _log = logging.getLogger(__name__)
 Names = str | Sequence[Any] | None
@@ -58,6 +59,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
     def _read(self, data: Data, *, announce: bool = True) -> tuple[Table, Callable[[pd.DataFrame], Data]]:
+        from procti_jax.filling.job import resolve_bounds
+
         for name, lowest in (("steps", 0), ("seed", 0), ("max_gap", 1)):
             value = getattr(self, name)
             if not (value is None and name == "max_gap") and not (
@@ -81,17 +84,22 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return table, restore
 
     def fit(self, X: Data, y: Any = None) -> "Imputer":
+        from procti_jax.filling.job import fit_table
+
         table, _ = self._read(X)
         self._adopt(fit_table(table, int(self.seed), int(self.steps)), table.source.names[table.source.levels :])
         return self
 
-    def _adopt(self, fitted: TableModel, names: list[str]) -> None:
+    def _adopt(self, fitted: "TableModel", names: list[str]) -> None:
         self._fitted = fitted
         self.accuracy_ = fitted.accuracy.copy()
         self.feature_names_in_, self.n_features_in_ = np.array(names, object), len(names)
 
     def impute(self, X: Data) -> Imputation:
         """Fill `X`, fitting on it first if this imputer has not been fitted."""
+        from procti_jax.filling.job import Filling
+        from procti_jax.filling.posterior import Limits
+
         fitted_already = hasattr(self, "_fitted")
         if not fitted_already:
             self.fit(X)
@@ -115,10 +123,33 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Imputer":
         """Open a model saved by `save` or by `procti fit`."""
+        from procti_jax.filling.table_model import TableModel
+
         fitted, settings = TableModel.load(Path(folder))
         imputer = cls(**settings["arguments"])
         imputer._adopt(fitted, settings["names"])
         return imputer
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The model travels as the files of the saved format, so that a pickle names no internal class."""
+        state = dict(super().__getstate__())
+        if state.pop("_fitted", None):
+            with tempfile.TemporaryDirectory() as scratch:
+                self._fitted.save(folder := Path(scratch, "model"), {})
+                files = filter(Path.is_file, folder.rglob("*"))
+                state["_saved"] = {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({key: value for key, value in state.items() if key != "_saved"})
+        if "_saved" in state:
+            from procti_jax.filling.table_model import TableModel
+
+            with tempfile.TemporaryDirectory() as scratch:
+                for name, contents in state["_saved"].items():
+                    Path(scratch, name).parent.mkdir(parents=True, exist_ok=True)
+                    Path(scratch, name).write_bytes(contents)
+                self._fitted = TableModel.load(Path(scratch))[0]
 
 
 def _names(given: Any) -> tuple[str, ...]:

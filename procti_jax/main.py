@@ -15,10 +15,10 @@ from ml_collections import config_flags
 
 from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.evaluation import summary
-from procti_jax.notices import show_notices
 from procti_jax.run import train_and_score
-from procti_jax.runtime import prepare_process
-from procti_jax.training import sharding
+from procti_jax.runtime import sharding
+from procti_jax.runtime.notices import show_notices
+from procti_jax.runtime.process import prepare_process
 
 _CONFIG = config_flags.DEFINE_config_file("config", None, "A config file, then :paper (the default) or :fast.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "For checkpoints and results. Default: runs/DATASET-RECIPE.")

@@ -2,26 +2,23 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import lru_cache, partial
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import pandas as pd
 from ml_collections import ConfigDict
 
-from procti_jax import atomic
 from procti_jax import config as configuration
-from procti_jax.data.benchmarks import load_splits
 from procti_jax.data.series import Splits
+from procti_jax.datasets.benchmarks import Benchmark
 from procti_jax.errors import ProctiError
 from procti_jax.evaluation import scoring, summary, trials
-from procti_jax.evaluation.calibrating import calibrate
-from procti_jax.fitted import Model, checkpoint_folder, newest_checkpoint
+from procti_jax.inference.held_out import calibrated
+from procti_jax.inference.trained import Model, checkpoint_folder, newest_checkpoint
 from procti_jax.recipes.registry import make_recipe
-from procti_jax.report import examples, style
-from procti_jax.training import loop, sharding, sweeps
+from procti_jax.runtime import atomic, sharding
+from procti_jax.training import loop, sweeps
 from procti_jax.training import workdir as workdirs
 from procti_jax.training.member import Member, different_config
 
@@ -38,24 +35,22 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
         raise ProctiError(f"There is no mode {mode!r}. Choose train or eval, or leave it out for both.")
     configuration.validate(config)
     workdir = Path(workdir).expanduser().absolute()
-    # Only the latest seed's are kept, so a run of one seed reads its data once.
-    splits_of = lru_cache(maxsize=1)(partial(load_splits, config.data))
-    splits = splits_of(config.seeds[0])
-    trials.check_drops(config, splits)
+    benchmark = Benchmark(config.data)
+    trials.check_drops(config, benchmark.splits(config.seeds[0]))
     with workdirs.claim(workdir):
         workdirs.check_config(workdir, config, also_free=("train.",) if mode == "eval" else ())
         if mode == "eval":
             models = {seed: _load(workdir, seed, config) for seed in config.seeds}
         else:
-            models = dict(_train(config, workdir, splits_of))
-        return pd.DataFrame() if mode == "train" else _score(config, workdir, splits_of, models)
+            models = dict(_train(config, workdir, benchmark))
+        return pd.DataFrame() if mode == "train" else _score(config, workdir, benchmark, models)
 
 
-def _train(config: ConfigDict, workdir: Path, splits_of: Callable[[int], Splits]) -> Iterator[tuple[int, Model]]:
-    recipe = make_recipe(config, len(splits_of(config.seeds[0]).features))
+def _train(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Iterator[tuple[int, Model]]:
+    recipe = make_recipe(config, len(benchmark.splits(config.seeds[0]).features))
 
     def make_member(seed: int) -> Member:
-        splits = splits_of(seed)
+        splits = benchmark.splits(seed)
         member = Member(
             config, recipe, seed, splits.train, splits.validation, splits.features, checkpoint_folder(workdir, seed)
         )
@@ -94,16 +89,12 @@ def _load(workdir: Path, seed: int, config: ConfigDict) -> Model:
     return model
 
 
-def _score(
-    config: ConfigDict, workdir: Path, splits_of: Callable[[int], Splits], models: dict[int, Model]
-) -> pd.DataFrame:
+def _score(config: ConfigDict, workdir: Path, benchmark: Benchmark, models: dict[int, Model]) -> pd.DataFrame:
     rows = []
     for seed, model in models.items():
-        splits = splits_of(seed)
+        splits = benchmark.splits(seed)
         if config.eval.calibrate and model.calibration is None:
-            validation = model.scaler.scale(splits.validation)
-            variables, calibration = calibrate(model.recipe, model.variables, validation, seed)
-            model = replace(model, variables=variables, calibration=calibration)
+            model = calibrated(model, model.scaler.scale(splits.validation), seed)
         rows += scoring.score(model, config, splits, seed, checkpoint_folder(workdir, seed).parent / "scores")
         if seed == config.seeds[0]:
             _picture(model, config, splits, seed, workdir / "examples.png")
@@ -116,6 +107,9 @@ def _score(
 
 
 def _picture(model: Model, config: ConfigDict, splits: Splits, seed: int, path: Path) -> None:
+    # Matplotlib is slow to load, and training alone draws nothing.
+    from procti_jax.report import examples, style
+
     exam = trials.make_exam(config, splits, model.scaler, seed)
     trial = exam.trials[min(1, len(exam.trials) - 1)]
     chosen = slice(None, None, -(-len(exam.spans) // _WINDOWS_PICTURED))

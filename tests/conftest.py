@@ -23,7 +23,7 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session", autouse=True)
 def _compilation_cache():
-    from procti_jax.runtime import prepare_process
+    from procti_jax.runtime.process import prepare_process
 
     prepare_process()
 

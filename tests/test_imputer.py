@@ -1,8 +1,11 @@
 """The two front doors for tables, with really trained models."""
 
+import copy
 import json
 import logging
 import os
+import pickle
+import re
 import shutil
 
 import numpy as np
@@ -17,7 +20,7 @@ from sklearn.pipeline import make_pipeline
 from procti_jax import Imputer, ProctiError
 from procti_jax.cli.main import main
 from procti_jax.data.series import join
-from procti_jax.filling import evaluating, fitting
+from procti_jax.filling import rehearsal, table_model
 from procti_jax.filling.holdout import hold_out
 
 TRUTH, GAPPY = sensors()
@@ -117,6 +120,12 @@ def test_scikit_learn_pipeline_and_clone(imputer):
     pd.testing.assert_frame_equal(fresh.transform(GAPPY), imputer.transform(GAPPY), check_exact=True)
 
 
+def test_an_imputer_pickles_as_the_files_of_the_saved_format(imputer):
+    pd.testing.assert_frame_equal(copy.deepcopy(imputer).transform(GAPPY), imputer.transform(GAPPY), check_exact=True)
+    dumped = pickle.dumps(imputer)
+    assert b"manifest.json" in dumped and re.findall(rb"procti_jax[.\w]*", dumped) == [b"procti_jax.imputer"]
+
+
 def test_a_column_that_the_model_cannot_beat_gets_linear_interpolation_and_an_empty_one_stays(caplog):
     ramp = np.arange(300) * 0.25
     frame = GAPPY.assign(count=np.where(HOLES[:, 2], np.nan, ramp), empty=np.nan, pressure=GAPPY["pressure"] * 0 + 5)
@@ -134,9 +143,9 @@ def test_held_out_rows_reach_neither_training_nor_the_other_split():
 
 
 def test_evaluate_never_shows_the_hidden_cells_to_the_fit(monkeypatch):
-    series, seen, fit = join([TRUTH.to_numpy()]), [], fitting.fit
-    monkeypatch.setattr(fitting, "fit", lambda shown, *rest: seen.append(shown) or fit(shown, *rest))
-    accuracy, _ = evaluating.evaluate(series, tuple(TRUTH), 0, 2, 0.9)
+    series, seen, fit = join([TRUTH.to_numpy()]), [], table_model.fit
+    monkeypatch.setattr(table_model, "fit", lambda shown, *rest: seen.append(shown) or fit(shown, *rest))
+    accuracy, _ = rehearsal.evaluate(series, tuple(TRUTH), 0, 2, 0.9)
     assert accuracy["cells"].tolist() == np.isnan(seen[0].values).sum(axis=0).tolist()
     linear = (pd.DataFrame(seen[0].values).interpolate(limit_direction="both") - series.values).abs().sum()
     np.testing.assert_allclose(accuracy["linear"] * accuracy["cells"], linear, rtol=1e-4)
@@ -195,7 +204,7 @@ def test_evaluate_and_inspect_print_json(procti):
     ],
 )
 def test_mistakes_are_found_before_training(arguments, message, procti, monkeypatch):
-    monkeypatch.setattr(fitting, "fit", lambda *_: pytest.fail("training began"))
+    monkeypatch.setattr(table_model, "fit", lambda *_: pytest.fail("training began"))
     assert message in procti(*arguments.split(), code=2).err
     assert os.listdir() == ["in.csv"]
 

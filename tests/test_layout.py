@@ -1,16 +1,16 @@
 """Imports point from the front doors inward."""
 
 import ast
+import subprocess
+import sys
 
 import pytest
 from builders import ROOT
 
 # Each part may import itself and those after it.
 INWARD = [
-    *("__init__", "main", "cli", "imputer", "imputation", "run", "report", "filling", "evaluation.scoring"),
-    *("training.sweeps", "training.workdir", "training.loop", "training.monitor", "training.member", "fitted"),
-    *("evaluation", "training", "recipes", "tables", "model", "diffusion", "data"),
-    *("config", "runtime", "notices", "folders", "atomic", "errors"),
+    *("__init__", "main", "cli", "imputer", "imputation", "run", "report", "filling", "evaluation", "training"),
+    *("inference", "recipes", "tables", "datasets", "model", "diffusion", "data", "config", "runtime", "errors"),
 ]
 FORBIDDEN = {
     "model": {"pandas", "pathlib", "absl"},
@@ -29,8 +29,7 @@ def imports(path):
 
 
 def depth(module):
-    parts = module.split(".")[1:]
-    return next(INWARD.index(name) for name in (".".join(parts[:2]), parts[0]) if name in INWARD)
+    return INWARD.index(module.split(".")[1])
 
 
 def test_imports_point_inward():
@@ -48,3 +47,17 @@ def test_imports_point_inward():
 def test_each_part_keeps_to_its_libraries(part):
     used = {name.split(".")[0] for path in (ROOT / "procti_jax" / part).rglob("*.py") for name in imports(path)}
     assert used & FORBIDDEN[part] == set()
+
+
+@pytest.mark.parametrize(
+    ("statement", "unwanted"),
+    [
+        ("import procti_jax.cli.main", "numpy pandas jax"),
+        ("from procti_jax import Imputer; Imputer()", "jax flax optax orbax matplotlib tensorboardX openpyxl pooch"),
+        ("from procti_jax import train_and_score", "orbax matplotlib tensorboardX sklearn pooch"),
+    ],
+)
+def test_heavy_libraries_wait_until_they_are_needed(statement, unwanted):
+    script = f"{statement}; import sys; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    assert set(unwanted.split()) & set(loaded.split()) == set()

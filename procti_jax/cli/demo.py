@@ -5,9 +5,9 @@ import gzip
 import logging
 from importlib import resources
 
-from procti_jax import atomic
 from procti_jax.cli import impute
 from procti_jax.cli.arguments import parse
+from procti_jax.runtime import atomic
 
 _log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from typing import Any
 from procti_jax.cli.reading import open_table
 from procti_jax.cli.summary import verdict
 from procti_jax.filling.accuracy import overall
-from procti_jax.filling.evaluating import evaluate
 from procti_jax.filling.job import learnable
-from procti_jax.runtime import favour_compile_time, prepare_process
+from procti_jax.filling.rehearsal import evaluate
+from procti_jax.runtime.process import favour_compile_time, prepare_process
 
 
 def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:

@@ -5,9 +5,9 @@ import dataclasses
 
 from procti_jax.cli.reading import open_table, read_options
 from procti_jax.cli.summary import held_out_verdict
-from procti_jax.filling.fitting import check_model_folder
 from procti_jax.filling.job import fit_table
-from procti_jax.runtime import favour_compile_time, prepare_process
+from procti_jax.filling.table_model import check_model_folder
+from procti_jax.runtime.process import favour_compile_time, prepare_process
 
 # These describe one file, and mean nothing to an `Imputer` that loads the model.
 _OF_THE_FILE = ("decimal", "encoding", "sheet")

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from procti_jax import atomic
 from procti_jax.cli.reading import open_table
 from procti_jax.cli.summary import held_out_verdict
 from procti_jax.errors import ProctiError
+from procti_jax.runtime import atomic
 from procti_jax.tables.files import write_frame, write_table
 from procti_jax.tables.intervals import interval_lines
 
@@ -53,10 +53,10 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
 
 def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
-    from procti_jax.filling.fitting import TableModel
     from procti_jax.filling.job import Filling, fit_table, resolve_bounds
     from procti_jax.filling.posterior import Limits
-    from procti_jax.runtime import favour_compile_time, prepare_process
+    from procti_jax.filling.table_model import TableModel
+    from procti_jax.runtime.process import favour_compile_time, prepare_process
 
     prepare_process()
     fitted = None

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from procti_jax.cli.arguments import parse
 from procti_jax.errors import Interrupted, ProctiError
-from procti_jax.notices import show_notices
+from procti_jax.runtime.notices import show_notices
 
 
 def main(argv: Sequence[str] | None = None) -> int:

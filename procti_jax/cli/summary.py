@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from procti_jax.filling.fitting import TableModel
+    from procti_jax.filling.table_model import TableModel
 
 
 def verdict(pooled: dict[str, float], cells: str, level: float) -> str:

@@ -1,1 +1,1 @@
-"""Series, windows, masks and scaling, and one module per benchmark set."""
+"""Series as arrays: windows, gaps, masks and scaling."""

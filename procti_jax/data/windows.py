@@ -9,6 +9,7 @@ from procti_jax.data.scaling import Scaled
 
 # Each window's first row and its number of real rows; the rest of it is padding.
 Spans = Int[np.ndarray, "window 2"]
+Signal = Float[Array, "window step feature"]
 
 
 class Windows(NamedTuple):

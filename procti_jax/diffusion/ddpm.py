@@ -5,14 +5,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from procti_jax.data.windows import Signal
 
 STEPS = 50
 BETA = np.linspace(1e-4**0.5, 0.2**0.5, STEPS) ** 2
 # alpha-bar: the share of the signal's variance left after each step.
 SIGNAL_SHARE = np.cumprod(1 - BETA)
 
-Signal = Float[Array, "window step feature"]
 # From noisy values and each window's diffusion step to the predicted noise.
 Denoiser = Callable[[Signal, Int[Array, " window"]], Signal]
 

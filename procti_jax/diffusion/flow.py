@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from procti_jax.data.windows import Signal
+
 STEPS = 8
 
-Signal = Float[Array, "window step feature"]
 Velocity = Callable[[Signal, Float[Array, " window"]], Signal]
 
 

@@ -1,1 +1,1 @@
-"""Metrics, calibration, simple baselines and the scoring run."""
+"""Scoring a benchmark: trials, metrics and their summary."""

@@ -14,18 +14,19 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
-from procti_jax import __version__, atomic
+from procti_jax import __version__
+from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut, rows_of
-from procti_jax.evaluation import baselines
-from procti_jax.evaluation.calibration import Calibration, gap_classes, gap_lengths
 from procti_jax.evaluation.metrics import Tally
-from procti_jax.evaluation.prediction import Predictor
 from procti_jax.evaluation.trials import Exam, Trial, make_exam
-from procti_jax.fitted import Model
+from procti_jax.inference import simple_fills
+from procti_jax.inference.calibration import Calibration, gap_classes
+from procti_jax.inference.prediction import Predictor
+from procti_jax.inference.trained import Model
 from procti_jax.recipes.interface import Prediction
-from procti_jax.training import sharding
-from procti_jax.training.monitor import duration
+from procti_jax.runtime import atomic, sharding
+from procti_jax.runtime.notices import duration
 
 _log = logging.getLogger(__name__)
 Row = dict[str, Any]
@@ -90,7 +91,7 @@ def _score_trial(
 def score(model: Model, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None) -> list[Row]:
     """One row per mask and method. Each mask's rows are kept in `folder`, so that scoring resumes."""
     exam = make_exam(config, splits, model.scaler, seed)
-    fills = baselines.simple_fills(model.scaler.scale(splits.train).values)
+    fills = simple_fills.by_name(model.scaler.scale(splits.train).values)
     common = (model.variables, model.calibration if config.eval.calibrate else None, exam.series.values, exam.spans)
     setting = _digest(common, f"{__version__} {config.eval.draws}")
     rows = []

@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float
 
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
-from procti_jax.filling import fitting
-from procti_jax.filling.fitting import TableModel
+from procti_jax.filling import table_model
 from procti_jax.filling.posterior import Limits, Posterior
+from procti_jax.filling.table_model import TableModel
 from procti_jax.tables import edits
-from procti_jax.tables.domains import Domain
+from procti_jax.tables.columns.domains import Domain
 from procti_jax.tables.source import Edits
 from procti_jax.tables.table import Table
 
@@ -32,7 +32,7 @@ def learnable(table: Table) -> tuple[str, ...]:
 
 
 def fit_table(table: Table, seed: int, steps: int) -> TableModel:
-    return fitting.fit(table.series(learnable(table)), learnable(table), seed, steps)
+    return table_model.fit(table.series(learnable(table)), learnable(table), seed, steps)
 
 
 def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | None]]:

@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.series import Series
 from procti_jax.data.windows import Windows
 from procti_jax.errors import ProctiError
-from procti_jax.evaluation import baselines
-from procti_jax.evaluation.calibration import gap_classes, gap_lengths
-from procti_jax.filling.fitting import TableModel
 from procti_jax.filling.stitching import stitch
+from procti_jax.filling.table_model import TableModel
+from procti_jax.inference import simple_fills
+from procti_jax.inference.calibration import gap_classes
 from procti_jax.recipes.interface import Prediction
-from procti_jax.tables.domains import Domain
+from procti_jax.tables.columns.domains import Domain
 
 Cells = Float[np.ndarray, "row column"]
 # A draw takes its rank among this many at least, or it would be coarser than the calibration.
@@ -49,7 +50,7 @@ class Posterior:
             seen = np.asarray(one.visible)[0]
             lengths.append(gap_lengths(seen))
             inside.append(np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1])
-            linear.append(np.where(seen.any(axis=0), baselines.linear(one)[0], np.nan))
+            linear.append(np.where(seen.any(axis=0), simple_fills.linear(one)[0], np.nan))
         length, self._linear = np.concatenate(lengths), np.concatenate(linear)
         absent = np.isnan(self._linear)
         self._gaps = gap_classes(np.where(absent, model.recipe.window, length), model.recipe.window)

@@ -4,8 +4,8 @@ import numpy as np
 
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Spans, covering, cut, rows_of
-from procti_jax.evaluation.prediction import Predictor
-from procti_jax.fitted import Model
+from procti_jax.inference.prediction import Predictor
+from procti_jax.inference.trained import Model
 from procti_jax.recipes.interface import Prediction
 
 

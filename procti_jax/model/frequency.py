@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-Signal = Float[Array, "window step feature"]
+from procti_jax.data.windows import Signal
+
 _EXACT = jax.lax.Precision.HIGHEST
 
 

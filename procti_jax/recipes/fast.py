@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +19,11 @@ from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Cropper, Spans, Windows, cut
 from procti_jax.diffusion import flow
 from procti_jax.diffusion.noise import row_noise
-from procti_jax.model import gaussian
-from procti_jax.model.conditioner import Conditioner, Estimate
-from procti_jax.model.flow_denoiser import FlowDenoiser
-from procti_jax.model.interpolation import Mask
-from procti_jax.recipes.interface import Loss, Plan, Prediction, Variables, masked_mean, shapes_of
+from procti_jax.model.fast import gaussian
+from procti_jax.model.fast.conditioner import Conditioner, Estimate
+from procti_jax.model.fast.flow_denoiser import FlowDenoiser
+from procti_jax.model.fast.interpolation import Mask
+from procti_jax.recipes.interface import Loss, Plan, Prediction, Variables, check_windows, masked_mean, shapes_of
 from procti_jax.recipes.muon import muon
 
 _VALIDATION_WINDOWS = 256
@@ -82,6 +83,7 @@ class FastRecipe:
         return jnp.minimum(jnp.minimum((step + 1) / 30, 1), 1.4 * (1 - step / steps))
 
     def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables:
+        chex.assert_shape(train.values, (None, self.denoiser.features))
         crop_key, prior_key, weights_key = jax.random.split(key, 3)
         rows, features = train.values.shape
         count = int(np.clip(min(2 * rows, _PRIOR_CELLS // features) // self.window, 32, 512))
@@ -123,6 +125,7 @@ class FastRecipe:
         return masks.varied(key, shape)
 
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
+        check_windows(windows, self.window, self.denoiser.features)
         mask_key, noise_key = jax.random.split(key)
         keep = self.mask(mask_key, windows.values.shape)
         targets = windows.targets(keep)
@@ -155,6 +158,7 @@ class FastRecipe:
         return Loss((error + 0.2 * drafts) / size + 0.07 * spread_loss + flow_loss + aids, error, {})
 
     def condition(self, variables: Variables, windows: Windows) -> tuple[Estimate, Any, Mask]:
+        check_windows(windows, self.window, self.denoiser.features)
         estimate, drawn = self._estimate(variables, windows), ~jnp.asarray(windows.visible)
         guide = self.denoiser.apply(
             {"params": variables["params"]["denoiser"]}, estimate.tokens, drawn, method="prepare"
@@ -162,6 +166,7 @@ class FastRecipe:
         return estimate, guide, drawn
 
     def sample(self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int) -> Prediction:
+        chex.assert_shape(keys, (None, self.window))
         estimate, guide, drawn = condition
         velocity: Any = partial(self.denoiser.apply, {"params": variables["params"]["denoiser"]}, guide, drawn)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,6 +89,15 @@ class Recipe(Protocol):
 
     def windows_at_once(self, draws: int, on_cpu: bool) -> int:
         """How many windows one device should sample in one call."""
+
+
+def check_windows(windows: Windows, steps: int, features: int) -> None:
+    """Broadcasting would let many a wrong shape through. Under `jit` this runs once, while tracing."""
+    chex.assert_rank(windows.values, 3)
+    count = len(windows.values)
+    chex.assert_shape([windows.values, windows.visible], (count, steps, features))
+    chex.assert_shape(windows.clock, (count, steps, None))
+    chex.assert_shape(windows.scorable, (count, steps))
 
 
 def masked_mean(errors: Float[Array, "*cells"], cells: Bool[Array | np.ndarray, "*cells"]) -> Float[Array, ""]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,9 +18,9 @@ from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Spans, Windows, cut, tiles
 from procti_jax.diffusion import ddpm
 from procti_jax.diffusion.noise import row_noise
-from procti_jax.model.denoiser import Prepared
-from procti_jax.model.paper_network import Context, PaperNetwork
-from procti_jax.recipes.interface import Loss, Plan, Prediction, Variables, masked_mean, shapes_of
+from procti_jax.model.paper.denoiser import Prepared
+from procti_jax.model.paper.network import Context, PaperNetwork
+from procti_jax.recipes.interface import Loss, Plan, Prediction, Variables, check_windows, masked_mean, shapes_of
 
 _TRAINING_RATE = 0.15
 _PAPER_DRAWS = 20
@@ -61,6 +62,7 @@ class PaperRecipe:
         return jnp.ones(())
 
     def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables:
+        chex.assert_shape(train.values, (None, self.network.features))
         one = shapes_of(cut(train, np.zeros((1, 2), int), self.window))
         return dict(self.network.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
 
@@ -71,6 +73,7 @@ class PaperRecipe:
         return masks.markov(key, shape, _TRAINING_RATE)
 
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
+        check_windows(windows, self.window, self.network.features)
         mask_key, noise_key, dropout_key = jax.random.split(key, 3)
         keep = self.mask(mask_key, windows.values.shape)
         noisy, step, noise = ddpm.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
@@ -81,11 +84,13 @@ class PaperRecipe:
         return Loss(error, error, dict(updated))
 
     def condition(self, variables: Variables, windows: Windows) -> tuple[Context, list[Prepared]]:
+        check_windows(windows, self.window, self.network.features)
         network = self.network.bind(variables)
         context = network.condition(windows)
         return context, network.prepare(context)
 
     def sample(self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int) -> Prediction:
+        chex.assert_shape(keys, (None, self.window))
         context, prepared = condition
 
         def denoiser(noisy: Array, step: Array) -> Any:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from procti_jax.evaluation import baselines
 from procti_jax.evaluation.scoring import Answer
+from procti_jax.inference import simple_fills
 from procti_jax.report import style
 
 
@@ -22,7 +22,7 @@ def example_cells(answers: Sequence[Answer], features: Sequence[str], count: int
             "visible": np.where(answer.shown.visible, truth, np.nan),
             "hidden": np.where(answer.targets, truth, np.nan),
             "centre": answer.prediction.centre,
-            "linear": baselines.linear(answer.shown),
+            "linear": simple_fills.linear(answer.shown),
             "lower": np.where(answer.shown.visible, truth, lower),
             "upper": np.where(answer.shown.visible, truth, upper),
         }

@@ -11,9 +11,10 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from procti_jax import __version__, atomic
+from procti_jax import __version__
 from procti_jax.filling.job import Filling
 from procti_jax.report.fills import FillPlots
+from procti_jax.runtime import atomic
 
 
 def _embedded(figure: Figure) -> str:

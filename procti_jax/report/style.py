@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from procti_jax import atomic
+from procti_jax.runtime import atomic
 
 OBSERVED, FILLED, SIMPLE, TRUTH = "#33475b", "#d9531e", "#8a9ba8", "#1b8a5a"
 

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from procti_jax import atomic
 from procti_jax.errors import ProctiError
+from procti_jax.runtime import atomic
 from procti_jax.tables import limits
-from procti_jax.tables.delimited import TextSource, read_delimited
-from procti_jax.tables.encodings import Encoding
-from procti_jax.tables.frames import FrameSource, edited_columns, read_parquet
+from procti_jax.tables.formats.delimited import TextSource, read_delimited
+from procti_jax.tables.formats.encodings import Encoding
+from procti_jax.tables.formats.frames import FrameSource, edited_columns, read_parquet
 from procti_jax.tables.options import ReadOptions
 from procti_jax.tables.source import Edits, Source, is_text
 from procti_jax.tables.table import Table
@@ -30,7 +30,7 @@ def read_source(path: Path, options: ReadOptions) -> Source:
     if start == b"PAR1":
         return read_parquet(path)
     if start == b"PK\x03\x04":
-        from procti_jax.tables.workbook import read_workbook
+        from procti_jax.tables.formats.workbook import read_workbook
 
         return read_workbook(path, options.sheet)
     if start == b"\xd0\xcf\x11\xe0":
@@ -68,7 +68,7 @@ def write_frame(frame: pd.DataFrame, path: Path) -> None:
         if kind == "parquet":
             frame.to_parquet(scratch, index=False)
         elif kind == "xlsx":
-            from procti_jax.tables.workbook import write_workbook
+            from procti_jax.tables.formats.workbook import write_workbook
 
             write_workbook(frame, scratch)
         else:

@@ -5,10 +5,10 @@ import pandas as pd
 from jaxtyping import Int
 
 from procti_jax.errors import ProctiError
-from procti_jax.tables.columns import ID_NAME
-from procti_jax.tables.numbers import Numbers
+from procti_jax.tables.columns.numbers import Numbers
+from procti_jax.tables.columns.roles import ID_NAME
 from procti_jax.tables.source import Source, as_text
-from procti_jax.tables.timelines import Timeline
+from procti_jax.tables.time.timelines import Timeline
 
 # With more conflicting repeats than this share, the rows are several series and not one with slips.
 _REPEAT_SHARE = 0.2

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from procti_jax.tables.frames import edited_columns
+from procti_jax.tables.formats.frames import edited_columns
 from procti_jax.tables.source import Edits
 from procti_jax.tables.table import Table
 

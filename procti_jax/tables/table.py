@@ -11,13 +11,13 @@ from jaxtyping import Float
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
 from procti_jax.tables import limits
-from procti_jax.tables.columns import Column, measurement, passes_through, read_numbers
-from procti_jax.tables.grid import Grid, Spacing, in_file_order
+from procti_jax.tables.columns.roles import Column, measurement, passes_through, read_numbers
 from procti_jax.tables.ids import find_ids, series_of
 from procti_jax.tables.options import ReadOptions
 from procti_jax.tables.source import Source
-from procti_jax.tables.time_finding import find_timelines
-from procti_jax.tables.timelines import Timeline
+from procti_jax.tables.time.grid import Grid, Spacing, in_file_order
+from procti_jax.tables.time.search import find_timelines
+from procti_jax.tables.time.timelines import Timeline
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Spans, Windows, cut, pad_spans
 from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.recipes.interface import Recipe
-from procti_jax.training import sharding
-from procti_jax.training.interrupts import deferred_signals
+from procti_jax.runtime import sharding
+from procti_jax.runtime.signals import deferred_signals
 from procti_jax.training.member import Member
 from procti_jax.training.monitor import Monitor
 from procti_jax.training.step import State, Tick, jitted_train_step, validation_step

@@ -14,10 +14,11 @@ from procti_jax import config as configuration
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
-from procti_jax.evaluation.calibrating import calibrate
-from procti_jax.fitted import Model
+from procti_jax.inference import checkpoints
+from procti_jax.inference.held_out import calibrated
+from procti_jax.inference.trained import Model
 from procti_jax.recipes.interface import Recipe
-from procti_jax.training import checkpoints, sharding
+from procti_jax.runtime import sharding
 from procti_jax.training.step import State, initial_state, with_optimiser
 
 
@@ -82,8 +83,7 @@ class Member:
         if not self.plan.patience:
             self.model = replace(self.model, variables=state.served())
         if self.progress.finished and self.model.config.eval.calibrate:
-            variables, calibration = calibrate(self.model.recipe, self.model.variables, self.validation, self.seed)
-            self.model = replace(self.model, variables=variables, calibration=calibration)
+            self.model = calibrated(self.model, self.validation, self.seed)
         if self.folder is not None and sharding.is_writer():
             arrays, notes = self.model.to_checkpoint()
             arrays["state"] = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}

@@ -6,11 +6,10 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from tensorboardX.proto.event_pb2 import Event
-from tensorboardX.record_writer import RecordWriter
 from tqdm.auto import tqdm
 
-from procti_jax.training import sharding
+from procti_jax.runtime import sharding
+from procti_jax.runtime.notices import duration
 from procti_jax.training.member import Member
 
 _log = logging.getLogger(__name__)
@@ -72,6 +71,8 @@ class _Scalars:
     """A TensorBoard event file. tensorboardX's own writer has a thread, which dies on a full disk and blocks us."""
 
     def __init__(self, member: Member) -> None:
+        from tensorboardX.record_writer import RecordWriter
+
         assert member.folder is not None
         folder = member.folder.parent / "tensorboard"
         folder.mkdir(parents=True, exist_ok=True)
@@ -81,6 +82,8 @@ class _Scalars:
         self._write(step=member.progress.step + 1, session_log={"status": "START"})
 
     def _write(self, **fields: Any) -> None:
+        from tensorboardX.proto.event_pb2 import Event
+
         with contextlib.suppress(OSError):
             self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
             self._records.flush()
@@ -91,9 +94,3 @@ class _Scalars:
     def close(self) -> None:
         with contextlib.suppress(OSError):
             self._records.close()
-
-
-def duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} hours"

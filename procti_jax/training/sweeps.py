@@ -7,7 +7,7 @@ import jax
 import psutil
 
 from procti_jax.recipes.interface import Recipe
-from procti_jax.training import sharding
+from procti_jax.runtime import sharding
 from procti_jax.training.loop import Group
 from procti_jax.training.member import Member
 

@@ -8,10 +8,9 @@ from pathlib import Path
 import filelock
 from ml_collections import ConfigDict
 
-from procti_jax import atomic
 from procti_jax import config as configuration
 from procti_jax.errors import ProctiError
-from procti_jax.training import sharding
+from procti_jax.runtime import atomic, sharding
 from procti_jax.training.member import different_config
 
 

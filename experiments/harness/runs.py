@@ -1,0 +1,97 @@
+"""Training and scoring one seed. Everything is kept in the workdir, so a stopped study resumes."""
+
+import hashlib
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+from filelock import FileLock
+from ml_collections import ConfigDict
+
+from experiments.harness import study
+from procti_jax import config as configuration
+from procti_jax import load_model, train_and_score
+from procti_jax.data.scaling import Scaler
+from procti_jax.data.series import Splits
+from procti_jax.data.windows import Windows, cut
+from procti_jax.datasets.benchmarks import load_splits
+from procti_jax.evaluation import scoring, trials
+from procti_jax.inference.trained import Model
+from procti_jax.recipes.interface import Recipe
+from procti_jax.runtime import atomic
+from procti_jax.training import loop
+from procti_jax.training.member import Member
+
+
+def workdir_for(flags: study.Flags, config: ConfigDict) -> Path:
+    """Named after all that shapes the weights, so that studies share any run they have in common."""
+    changed = configuration.differences(configuration.make_config(config.recipe), config)
+    digest = hashlib.sha256(repr(changed).encode()).hexdigest()[:8]
+    return flags.workdir / f"{config.data.name}-{config.recipe}-{digest}-{config.seeds[0]}"
+
+
+def _turn(workdir: Path) -> FileLock:
+    """Two workers may need the same run; the second waits for it."""
+    return FileLock(workdir.with_name(f"{workdir.name}.turn"))
+
+
+def train(flags: study.Flags, config: ConfigDict) -> int:
+    """Returns the seconds that loading, compiling, training and calibrating took; after a resume, the rest of them."""
+    workdir = workdir_for(flags, config)
+    with _turn(workdir):
+        began, timing = time.monotonic(), workdir / "seconds.txt"
+        if not timing.exists():
+            train_and_score(config, workdir, "train")
+            atomic.write_text(timing, f"{time.monotonic() - began:.0f}")
+    return int(timing.read_text())
+
+
+def score(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
+    seconds, workdir = train(flags, config), workdir_for(flags, config)
+    with _turn(workdir):
+        metrics = train_and_score(config, workdir, "eval")
+    return metrics.assign(**study.labels(flags, config), train_seconds=seconds)
+
+
+def score_own(
+    flags: study.Flags, config: ConfigDict, recipe: Recipe, splits: Splits, scaling: type[Scaler] = Scaler
+) -> pd.DataFrame:
+    """Like `score`, for a study that brings its own recipe, data or scaling."""
+    (seed,), usual = config.seeds, workdir_for(flags, config).absolute()
+    folder = usual.with_name(f"{usual.name}-{scaling.__name__}")
+    member = Member(config, recipe, seed, splits.train, splits.validation, splits.features, folder / "checkpoints")
+    scaler = scaling(*member.model.scaler)
+    member.train, member.validation = scaler.scale(splits.train), scaler.scale(splits.validation)
+    loop.train(recipe, [member], config.train.checkpoint_every)
+    rows = scoring.score(replace(member.model, scaler=scaler), config, splits, seed, folder / "scores")
+    return pd.DataFrame(rows).assign(**study.labels(flags, config))
+
+
+class Run(NamedTuple):
+    """A trained model with its data, for studies that look beyond the metrics."""
+
+    model: Model
+    splits: Splits
+    exam: trials.Exam
+    seed: int
+
+    @classmethod
+    def of(cls, flags: study.Flags, config: ConfigDict) -> "Run":
+        train(flags, config)
+        (seed,) = config.seeds
+        model, splits = load_model(workdir_for(flags, config), seed), load_splits(config.data, seed)
+        return cls(model, splits, trials.make_exam(config, splits, model.scaler, seed), seed)
+
+    @property
+    def windows(self) -> Windows:
+        return cut(self.exam.series, self.exam.spans, self.model.recipe.window)
+
+
+def remembered(path: Path, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        atomic.write_text(path, compute().to_csv(index=False))
+    return pd.read_csv(path)

@@ -1,0 +1,100 @@
+"""What every study takes: a recipe, a budget and data sets, and the config that these make."""
+
+import argparse
+import runpy
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from procti_jax import ProctiError
+from procti_jax.runtime.notices import show_notices
+from procti_jax.runtime.process import prepare_process
+
+ROOT = Path(__file__).parents[2]
+RESULTS = ROOT / "experiments" / "results"
+DATASETS = ("beijing", "physionet", "gait", "weather", "stock")
+Flags = argparse.Namespace
+
+_SMOKE = {"data.window": 16, "train.steps": 2, "train.batch_size": 6, "eval.max_windows": 4, "eval.draws": 3}
+_NARROW = {"model.encoder_layers": 1, "model.heads": 2}
+SIZES: dict[str, dict[str, dict[str, Any]]] = {
+    "full": {"paper": {}, "fast": {}},
+    # What two cores can do for the paper's model on the larger sets, and a short `fast` run.
+    "small": {
+        "paper": _NARROW
+        | {"model.encoder_width": 32, "model.width": 32, "model.blocks": 2, "model.slots": 16}
+        | {"train.steps": 200, "train.batch_size": 8, "eval.max_windows": 8, "eval.draws": 5},
+        "fast": {"train.steps": 300, "eval.max_windows": 160},
+    },
+    # Seconds, to see that a study runs.
+    "smoke": {
+        "paper": _SMOKE | _NARROW | {"model.encoder_width": 8, "model.width": 8, "model.blocks": 1, "model.slots": 4},
+        "fast": _SMOKE | {"model.width": 8, "model.stages": 1},
+    },
+}
+
+
+def parser(
+    about: str | None,
+    datasets: Sequence[str] = DATASETS,
+    seeds: int | None = 3,
+    recipes: Sequence[str] = ("fast", "paper"),
+) -> argparse.ArgumentParser:
+    """A study without `seeds` shows one run of each set."""
+    flags = argparse.ArgumentParser(description=about)
+    flags.add_argument("--recipe", choices=recipes, default=recipes[0])
+    flags.add_argument("--size", choices=SIZES, default="full", help="the budget")
+    flags.add_argument("--steps", type=int, default=0, help="training steps, in place of the size's")
+    flags.add_argument("--draws", type=int, default=0, help="draws for scoring, in place of the size's")
+    flags.add_argument(
+        "--datasets", nargs="*", default=list(datasets), help="NAME or NAME:published; with none, only redraw"
+    )
+    if seeds is None:
+        flags.set_defaults(seeds=1)
+    else:
+        flags.add_argument("--seeds", type=int, default=seeds, help="how many, counting from 1")
+    flags.add_argument("--workers", type=int, default=1, help="runs at a time, each on its share of the CPU's cores")
+    flags.add_argument("--workdir", type=Path, default=Path("runs/studies"))
+    flags.add_argument("--results", type=Path, default=RESULTS)
+    return flags
+
+
+def config_for(flags: Flags, dataset: str, seed: int, changes: Mapping[str, Any] | None = None) -> ConfigDict:
+    name, _, protocol = dataset.partition(":")
+    path = ROOT / "configs" / f"{name}.py"
+    if not path.exists():
+        names = ", ".join(sorted(config.stem for config in path.parent.glob("*.py")))
+        raise ProctiError(f"There is no data set {name!r}. Choose one of: {names}.")
+    config = runpy.run_path(str(path))["get_config"](flags.recipe)
+    given = {"data.protocol": protocol, "train.steps": flags.steps, "eval.draws": flags.draws, "seeds": (seed,)}
+    settings = SIZES[flags.size][flags.recipe] | {key: value for key, value in given.items() if value}
+    config.update_from_flattened_dict({**settings, **(changes or {})})
+    return config
+
+
+def configs_for(flags: Flags, changes: Mapping[str, Any] | None = None) -> list[ConfigDict]:
+    """One for each data set and seed."""
+    return [config_for(flags, name, seed, changes) for name in flags.datasets for seed in range(1, flags.seeds + 1)]
+
+
+def labels(flags: Flags, config: ConfigDict) -> dict[str, Any]:
+    """What every row says of the run behind it."""
+    size = f"{flags.size}, {flags.steps} steps" if flags.steps else flags.size
+    return {"recipe": config.recipe, "size": size, "dataset": config.data.name, "protocol": config.data.protocol}
+
+
+def prepare() -> None:
+    show_notices()
+    prepare_process()
+
+
+def launch(main: Callable[[], None]) -> None:
+    prepare()
+    try:
+        main()
+    except ProctiError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

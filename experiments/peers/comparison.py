@@ -1,0 +1,101 @@
+"""`fast` beside PyPOTS's models, on the same splits, masks and cells. Needs `pip install ".[peers]"`.
+
+Each peer trains for as long as `fast` took, compiling included. CSDI samples too slowly for a whole test split on a
+CPU, so every method is also scored on a few windows, and CSDI on those alone.
+"""
+
+import importlib.util
+import time
+
+import pandas as pd
+from matplotlib.figure import Figure
+from ml_collections import ConfigDict
+
+from experiments import exchange
+from experiments.harness import quoted, records, runs, study, workers
+from procti_jax import ProctiError
+from procti_jax.report import style
+
+PEERS = ("CSDI", "BRITS", "SAITS", "iTransformer", "SCINet")
+_FEW = 6
+_COLUMNS = ["windows", "method", "mask", "level", "mae", "rmse", "crps", "cells", "train_seconds"]
+
+
+def _train_and_score(config: ConfigDict, few: ConfigDict, name: str, seconds: float) -> pd.DataFrame:
+    from experiments.peers.networks import Peer
+
+    exams = {"all": exchange.export(config), "few": exchange.export(few)}
+    peer, began = Peer(name, exams["all"], config.seeds[0]), time.monotonic()
+    steps = peer.train(seconds)
+    seconds, parts = round(time.monotonic() - began), []
+    for windows in ("few",) if name == "CSDI" else exams:
+        fills = {trial: peer.fill(shown) for trial, shown in exchange.questions(exams[windows]).items()}
+        parts.append(exchange.score(exams[windows], fills, name).assign(windows=windows))
+    rows = pd.concat(parts).query("method != 'linear'")
+    return rows.assign(train_seconds=seconds)[_COLUMNS].assign(steps=steps)
+
+
+def measure(flags: study.Flags, dataset: str, seed: int, name: str) -> pd.DataFrame:
+    config = study.config_for(flags, dataset, seed, {"eval.drops": (1,)})
+    few = study.config_for(
+        flags, dataset, seed, {"eval.drops": (1,), "eval.max_windows": config.eval.max_windows or _FEW}
+    )
+    if name == "procti":
+        both = pd.concat(
+            [runs.score(flags, config).assign(windows="all"), runs.score(flags, few).assign(windows="few")]
+        )
+        rows = both.query("method in ('procti', 'linear')")[_COLUMNS]
+        rows = rows.assign(train_seconds=rows["train_seconds"].where(rows["method"] == "procti", 0))
+    else:
+        seconds, kept = flags.time_factor * runs.train(flags, config), runs.workdir_for(flags, config)
+        path = kept / f"{name}-{flags.time_factor:g}.csv"
+        rows = runs.remembered(path, lambda: _train_and_score(config, few, name, seconds))
+    return rows.assign(**study.labels(flags, config), seed=seed)
+
+
+def table(rows: pd.DataFrame) -> pd.DataFrame:
+    lines = []
+    for (*identity, windows), run in rows.groupby([*records.RUN, "windows"], sort=False):
+        for masks, errors in (("ratios", records.mean_over_ratios(run)), ("drop 1", records.one_dropped(run))):
+            errors = errors.reindex(["procti", *PEERS, "linear"]).rename({"procti": "ours"})
+            line = records.describe(*identity) | {"windows": windows, "masks": masks, **errors}
+            lines.append(line | {"over best peer": errors["ours"] / errors[list(PEERS)].min()})
+    return pd.DataFrame(lines)
+
+
+def picture(rows: pd.DataFrame) -> Figure:
+    """Each error is divided by linear interpolation's on the same windows, so that CSDI can stand with the rest."""
+    sets = rows.groupby(records.RUN, sort=False)
+    figure = Figure(figsize=(2 + 3 * len(sets), 3.6), layout="constrained")
+    for axes, (identity, run) in zip(figure.subplots(1, len(sets), squeeze=False)[0], sets, strict=True):
+        errors = {windows: records.mean_over_ratios(part) for windows, part in run.groupby("windows")}
+        ratios = (errors["all"] / errors["all"]["linear"]).combine_first(errors["few"] / errors["few"]["linear"])
+        seconds = run.groupby("method")["train_seconds"].mean()
+        axes.axhline(1, color=style.SIMPLE, ls="--", lw=1, label="linear interpolation")
+        for method, marker in zip(("procti", *PEERS), "*os^vD", strict=True):
+            point = seconds.get(method, []), ratios.get(method, [])
+            axes.plot(*point, marker, ms=8, label=method.replace("procti", "ours"))
+        axes.set(xlabel="training time, s", xlim=(0, 1.3 * seconds.max() + 1), ylim=(0, None))
+        axes.set_title(records.caption(*identity), fontsize=10)
+        style.tidy(axes)
+    figure.axes[0].set_ylabel("MAE over linear interpolation's")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=8)
+    return figure
+
+
+def main() -> None:
+    parser = study.parser(__doc__, ("beijing", "physionet", "weather", "stock"), seeds=1, recipes=("fast",))
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--time-factor", type=float, default=1.0, help="the peers' training time, over ours")
+    flags = parser.parse_args()
+    needs_pypots = bool(flags.peers and flags.datasets)
+    if needs_pypots and not importlib.util.find_spec("pypots"):
+        raise ProctiError('The peers need PyPOTS. Run `pip install ".[peers]"`.')
+    seeds = range(1, flags.seeds + 1)
+    jobs = [(dataset, seed, name) for dataset in flags.datasets for seed in seeds for name in ("procti", *flags.peers)]
+    identity, packages = [*records.RUN, "seed", "method"], ("pypots", "torch") if needs_pypots else ()
+    rows = records.record(flags.results, "peers", workers.each(flags, measure, jobs), identity, packages)
+    style.save(picture(rows), flags.results / "peers.png")
+    print(records.markdown(table(rows)))
+    print("\nQuoted from the paper, on its own protocol:\n")
+    print(records.markdown(quoted.MARKOV.rename(columns=records.title).reset_index(names="method")))

@@ -1,0 +1,25 @@
+"""Where each gap begins and ends."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+# NumPy's arrays or JAX's.
+Visible = Bool[Any, "*window step feature"]
+Steps = Int[Any, "*window step feature"]
+
+
+def gap_ends(visible: Visible) -> tuple[Steps, Steps]:
+    """The step of the previous and of the next visible cell; -1 and the number of steps where there is none."""
+    arrays, steps = visible.__array_namespace__(), visible.shape[-2]
+    position = np.arange(steps, dtype=np.int32)[:, None]
+    previous = arrays.maximum.accumulate(arrays.where(visible, position, -1), axis=-2)
+    backwards = arrays.flip(arrays.where(visible, position, steps), -2)
+    return previous, arrays.flip(arrays.minimum.accumulate(backwards, axis=-2), -2)
+
+
+def gap_lengths(visible: Visible) -> Steps:
+    """The length of the gap that each cell lies in; 0 where it is visible."""
+    previous, following = gap_ends(visible)
+    return (following - previous - 1).clip(min=0)

@@ -1,0 +1,1 @@
+"""The benchmark sets: their sources, downloads and splits."""

@@ -1,0 +1,61 @@
+"""PhysioNet/CinC Challenge 2019: hourly intensive-care records, split by patient."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from procti_jax.data.scaling import Scaler
+from procti_jax.data.series import Records, Series, Splits
+from procti_jax.datasets import files
+from procti_jax.datasets.sources import Download, Source
+from procti_jax.datasets.splitting import split_by_owner
+
+SOURCE = Source(
+    "physionet",
+    ("*.psv", "*.zip"),
+    "https://physionet.org/files/challenge-2019/1.0.0/training/ (training_setA and training_setB)",
+    tuple(
+        Download(f"https://archive.physionet.org/users/shared/challenge-2019/{name}", name)
+        for name in ("training_setA.zip", "training_setB.zip")
+    ),
+)
+
+_NOT_FEATURES = ["ICULOS", "HospAdmTime", "SepsisLabel"]
+_DROPPABLE = ("HR", "O2Sat", "SBP", "MAP", "Resp")
+
+
+def read(paths: Sequence[Path]) -> Records:
+    header, stays = "", {}
+    for name, text in files.contents(paths, "*.psv"):
+        lines = [line for line in text.splitlines() if line.strip()]
+        files.check_rectangular(name, lines, "|")
+        header = header or lines[0]
+        if lines[0] != header:
+            raise files.damaged(name, "its columns differ from the other patients'")
+        stays[Path(name).stem] = lines[1:]
+    patients = sorted(stays)
+    # One parse of all 40,336 files together takes seconds; one each takes a minute.
+    text = "\n".join([header, *(line for patient in patients for line in stays[patient])])
+    name = f"A .psv file under {paths[0].parent}"
+    frame = files.read_csv(name, text, [*_NOT_FEATURES, *_DROPPABLE], "|").drop(columns=_NOT_FEATURES)
+    series = Series(files.numbers(name, frame, np.float32), np.array([len(stays[patient]) for patient in patients]))
+    return Records(series, tuple(frame.columns), tuple(patients))
+
+
+def split(records: Records, protocol: str, seed: int) -> Splits:
+    splits = replace(split_by_owner(records, seed), droppable=_DROPPABLE)
+    if protocol == "measured":
+        return splits
+    mean = Scaler.fit(splits.train).mean
+    train, validation, test = (_carried(part, mean) for part in (splits.train, splits.validation, splits.test))
+    return replace(splits, train=train, validation=validation, test=test)
+
+
+def _carried(series: Series, mean: np.ndarray) -> Series:
+    """Fill each stay forward, then backward, then with the training mean."""
+    stay = np.repeat(np.arange(len(series.lengths)), series.lengths)
+    values = pd.DataFrame(series.values).groupby(stay).ffill().groupby(stay).bfill().to_numpy()
+    return replace(series, values=np.where(np.isnan(values), mean.astype(values.dtype), values))

@@ -1,0 +1,1 @@
+"""A trained model: prediction, calibration, simple fills and the saved format."""

@@ -1,0 +1,115 @@
+"""Split-conformal calibration, by feature, gap length and the size of the model's own spread.
+
+A cell's score is its error over the model's spread on that side. The quantiles of held-out scores give
+intervals at any level, and the draws are moved onto the same quantiles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from procti_jax.recipes.interface import Prediction
+
+# Quantiles are kept at these normal scores, which is to say densely in the tails.
+KNOTS = np.linspace(-3.5, 3.5, 57)
+# A gap of length n is in the class of the first bound that n does not pass; then come longer gaps,
+# and last the features with nothing visible.
+_BOUNDS = np.array([2, 6, 16, 48])
+GAP_CLASSES = len(_BOUNDS) + 2
+# Spreads are classed at these quantiles of their feature's. Rain on a day that looked dry is a huge score, and
+# must not be applied to a day that looked wet.
+_SIZE_QUANTILES = (0.25, 0.5, 0.75, 0.9, 0.97)
+# A group with fewer scores borrows from a wider one. Errors within a window go together, so windows count too.
+_ENOUGH_CELLS, _ENOUGH_WINDOWS = 40, 20
+# One class can still hold spreads a thousandfold apart. So beyond this many spreads, a quantile may carry its
+# class's widest cell no further than the feature's largest held-out error.
+_ALWAYS_CREDIBLE = 20
+
+Cells = Float[np.ndarray, "*rows feature"]
+Classes = Int[np.ndarray, "*rows feature"]
+
+
+def gap_classes(lengths: Classes, window: int) -> Classes:
+    return np.where(lengths >= window, GAP_CLASSES - 1, np.searchsorted(_BOUNDS, lengths)).astype(np.int8)
+
+
+def scores(prediction: Prediction, truth: Cells) -> Cells:
+    error = truth - np.asarray(prediction.centre)
+    return error / np.where(error > 0, prediction.above, prediction.below)
+
+
+def _size(prediction: Prediction) -> Cells:
+    return np.asarray(prediction.above) + np.asarray(prediction.below)
+
+
+class Calibration(NamedTuple):
+    quantiles: Float[np.ndarray, "feature gap size knot"]
+    size_bounds: Float[np.ndarray, "feature bound"]
+
+    @classmethod
+    def fit(
+        cls, prediction: Prediction, truth: Cells, feature: Classes, gap: Classes, window: Classes, features: int
+    ) -> "Calibration":
+        """All arguments but the last have one entry for each held-out cell."""
+        score, size, error = scores(prediction, truth), _size(prediction), np.abs(truth - prediction.centre)
+
+        def of(cells: Int[np.ndarray, " cell"], wider: Float[np.ndarray, " knot"]) -> Float[np.ndarray, " knot"]:
+            if not len(cells):
+                return wider
+            # Weibull's positions are the conformal ones: order statistic p (n + 1).
+            own = np.quantile(score[cells], special.ndtr(KNOTS), method="weibull")
+            share = min(len(cells) / _ENOUGH_CELLS, len(np.unique(window[cells])) / _ENOUGH_WINDOWS, 1.0)
+            return share * own + (1 - share) * wider
+
+        # With no scores at all: the Laplace distribution that the spreads are trained to bound.
+        unseen = -np.sign(KNOTS) * np.log(2 * special.ndtr(-np.abs(KNOTS))) / np.log(5)
+        overall = of(np.arange(len(score)), unseen)
+        table = np.empty((features, GAP_CLASSES, len(_SIZE_QUANTILES) + 1, len(KNOTS)), np.float32)
+        bounds = np.zeros((features, len(_SIZE_QUANTILES)), np.float32)
+        for column in range(features):
+            own = np.flatnonzero(feature == column)
+            of_feature = of(own, overall)
+            if len(own):
+                bounds[column] = np.quantile(size[own], _SIZE_QUANTILES)
+            sizes = np.searchsorted(bounds[column], size[own])
+            for size_class in range(table.shape[2]):
+                alike = own[sizes == size_class]
+                of_size = of(alike, of_feature)
+                by_gap = [of(alike[gap[alike] == kind], of_size) for kind in range(GAP_CLASSES)]
+                limit = max(_ALWAYS_CREDIBLE, error[own].max() / size[alike].max() if len(alike) else 0)
+                table[column, :, size_class] = np.clip(by_gap, -limit, limit)
+        return cls(table, bounds)
+
+    def _quantile(self, prediction: Prediction, group: Classes, probability: float | np.ndarray) -> Cells:
+        position = np.interp(special.ndtri(probability), KNOTS, np.arange(len(KNOTS)) * (1 - 1e-9))
+        knot = np.asarray(position, np.int32)
+        lower, upper = (self.quantiles.take(group * len(KNOTS) + knot + step) for step in (0, 1))
+        score = lower + np.asarray(position - knot, np.float32) * (upper - lower)
+        return np.asarray(prediction.centre) + score * np.where(score > 0, prediction.above, prediction.below)
+
+    def _group(self, prediction: Prediction, gaps: Classes, feature: Classes | None = None) -> Classes:
+        """Features lie along the last axis, unless `feature` names each cell's."""
+        feature = np.arange(gaps.shape[-1]) if feature is None else feature
+        sizes = (_size(prediction)[..., None] > self.size_bounds[feature]).sum(axis=-1)
+        return (feature * GAP_CLASSES + gaps) * self.quantiles.shape[2] + sizes
+
+    def interval(
+        self, prediction: Prediction, gaps: Classes, level: float, feature: Classes | None = None
+    ) -> tuple[Cells, Cells]:
+        """Widened, where a biased centre falls outside it, to hold the centre."""
+        group = self._group(prediction, gaps, feature)
+        lower, upper = (self._quantile(prediction, group, (1 + side * level) / 2) for side in (-1, 1))
+        return np.minimum(lower, prediction.centre), np.maximum(upper, prediction.centre)
+
+    def draws(
+        self, prediction: Prediction, gaps: Classes, offset: float | np.ndarray
+    ) -> Float[np.ndarray, "draw *rows feature"]:
+        """Ensemble copula coupling: the draws keep their order at each cell, and take calibrated values.
+
+        With `offset` uniform in (0, 1), each draw alone has the calibrated distribution.
+        """
+        ranks = np.asarray(prediction.draws).argsort(axis=0).argsort(axis=0)
+        group = self._group(prediction, gaps)
+        return np.stack([self._quantile(prediction, group, (rank + offset) / len(ranks)) for rank in ranks])

@@ -1,0 +1,64 @@
+"""Simple fills, in z-units. Like the models, each sees one window at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from procti_jax.data.gaps import gap_ends
+from procti_jax.data.windows import Windows
+
+Filled = Float[np.ndarray, "window step feature"]
+_ROWS_TO_FIT = 200_000
+
+
+def _edges(windows: Windows) -> tuple[Filled, Filled, Filled]:
+    """The previous and the next visible value (each standing in for the other), and the way from one to the other."""
+    visible = np.asarray(windows.visible)
+    values, steps = np.where(visible, windows.values, 0), visible.shape[1]
+    position, (before, after) = np.arange(steps, dtype=np.int32)[:, None], gap_ends(visible)
+    before, after = np.where(before < 0, after, before), np.where(after == steps, before, after)
+    previous, following = (np.take_along_axis(values, np.clip(at, 0, steps - 1), axis=1) for at in (before, after))
+    return previous, following, ((position - before) / np.maximum(after - before, 1)).astype(values.dtype)
+
+
+def mean(windows: Windows) -> Filled:
+    return np.where(windows.visible, windows.values, 0)
+
+
+def last(windows: Windows) -> Filled:
+    return _edges(windows)[0]
+
+
+def linear(windows: Windows) -> Filled:
+    previous, following, share = _edges(windows)
+    return previous + share * (following - previous)
+
+
+class Regression(NamedTuple):
+    """Least squares from whichever other features are visible in the same row."""
+
+    covariance: Float[np.ndarray, "feature feature"]
+
+    @classmethod
+    def fit(cls, train: Float[np.ndarray, "row feature"]) -> "Regression":
+        rows = train[:: max(1, len(train) // _ROWS_TO_FIT)].astype(np.float64)
+        seen, known = (~np.isnan(rows)).astype(float), np.nan_to_num(rows)
+        variances, axes = np.linalg.eigh(known.T @ known / np.maximum(seen.T @ seen, 1))
+        # Pairs seen in different rows can disagree; how far they do sets the ridge.
+        ridge = 1e-4 + 2 * max(-variances.min(), 0) + (1 - seen.mean()) * 0.01
+        return cls((axes * (np.maximum(variances, 0) + ridge)) @ axes.T)
+
+    def fill(self, windows: Windows) -> Filled:
+        filled = mean(windows)
+        identity = np.eye(len(self.covariance))
+        for window, visible in zip(filled, np.asarray(windows.visible), strict=True):
+            systems = np.where(visible[:, :, None] & visible[:, None], self.covariance, identity)
+            guess = np.linalg.solve(systems, window[..., None])[..., 0] @ self.covariance
+            window[~visible] = guess[~visible]
+        return filled
+
+
+def by_name(train: Float[np.ndarray, "row feature"]) -> dict[str, Callable[[Windows], Filled]]:
+    return {"linear": linear, "last": last, "mean": mean, "regression": Regression.fit(train).fill}

@@ -1,0 +1,56 @@
+"""A trained model with all that it needs to be used, and its saved form."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from ml_collections import ConfigDict
+
+from procti_jax import config as configuration
+from procti_jax.data.scaling import Scaler
+from procti_jax.errors import ProctiError
+from procti_jax.inference import checkpoints
+from procti_jax.inference.calibration import Calibration
+from procti_jax.recipes.interface import Recipe, Variables
+from procti_jax.recipes.registry import make_recipe
+
+
+@dataclass(frozen=True)
+class Model:
+    config: ConfigDict
+    recipe: Recipe
+    features: tuple[str, ...]
+    scaler: Scaler
+    variables: Variables
+    calibration: Calibration | None = None
+
+    def to_checkpoint(self) -> checkpoints.Checkpoint:
+        arrays = {"variables": self.variables, "scaler": self.scaler._asdict()}
+        if self.calibration is not None:
+            arrays["calibration"] = self.calibration._asdict()
+        notes = {"config": configuration.flatten(self.config), "features": list(self.features)}
+        return checkpoints.Checkpoint(arrays, notes)
+
+    @classmethod
+    def from_checkpoint(cls, checkpoint: checkpoints.Checkpoint) -> "Model":
+        arrays, notes = checkpoint
+        config, features = configuration.unflatten(notes["config"]), tuple(notes["features"])
+        calibration = Calibration(**arrays["calibration"]) if "calibration" in arrays else None
+        recipe = make_recipe(config, len(features))
+        return cls(config, recipe, features, Scaler(**arrays["scaler"]), arrays["variables"], calibration)
+
+
+def checkpoint_folder(workdir: Path, seed: int) -> Path:
+    return workdir / f"seed_{seed}" / "checkpoints"
+
+
+def newest_checkpoint(workdir: Path, seed: int) -> checkpoints.Checkpoint:
+    checkpoint = checkpoints.read_newest(checkpoint_folder(workdir, seed))
+    if checkpoint is None:
+        raise ProctiError(f"{workdir} has no checkpoint for seed {seed}. Train it first, or check the workdir.")
+    return checkpoint
+
+
+def load_model(workdir: str | os.PathLike[str], seed: int = 1) -> Model:
+    """One seed of a launcher run, from its newest whole checkpoint."""
+    return Model.from_checkpoint(newest_checkpoint(Path(workdir), seed))

@@ -1,0 +1,180 @@
+"""The `fast` conditioner: run once per window, it gives each cell a centre and a spread."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import linen as nn
+from jaxtyping import Array, Float
+
+from procti_jax.data.windows import Signal, Windows
+from procti_jax.model import frequency
+from procti_jax.model.fast import cues, gaussian
+from procti_jax.model.fast.convolution import AttentionBlock, ConvolutionBlock, Tokens, normalise, silent
+from procti_jax.model.fast.cues import Frame, soften
+from procti_jax.model.fast.interpolation import Gaps
+from procti_jax.model.fast.regression import CrossRegression
+from procti_jax.model.layers import Dense
+from procti_jax.model.prototypes import Prototypes
+
+_DILATIONS = (1, 2, 4, 12)
+_CONTEXT_WIDTH = 64
+
+
+class Estimate(NamedTuple):
+    centre: Signal
+    below: Signal
+    above: Signal
+    # The fills on the way to the centre, which have a loss of their own.
+    drafts: tuple[Signal, ...]
+    tokens: Tokens
+    prototype_weights: Float[Array, "window prototype"]
+    # How badly the retrieved context describes its window. Without this loss, all windows retrieve the same.
+    misfit: Float[Array, " window"]
+    # The regression's error at the visible cells. It never sees its own feature, so they can teach it too.
+    unexplained: Float[Array, " window"]
+
+
+class Reading(NamedTuple):
+    """What is read off a window before any learned layer."""
+
+    fill: Signal
+    frame: Frame
+    per_cell: list[Signal]
+    per_feature: list[cues.PerFeature]
+    rivals: list[Signal]
+
+
+class Stage(nn.Module):
+    """Reads a fill, and improves it by a residual and by moving towards rival fills."""
+
+    dtype: str
+    attention: bool
+
+    @nn.compact
+    def __call__(
+        self, tokens: Tokens, fill: Signal, rivals: list[Signal], frame: Frame, gaps: Gaps, context: Array
+    ) -> tuple[Tokens, Signal]:
+        # Each fill learns from its own loss; a gradient through what follows costs much and adds little.
+        fill, rivals = jax.lax.stop_gradient((fill, rivals))
+        # The further from a visible cell, the more there is to correct.
+        nearest = jnp.minimum(jnp.minimum(gaps.back, gaps.ahead), fill.shape[1])
+        reach = jnp.minimum(frame.roughness * jnp.sqrt(nearest), 2 * frame.spread)
+        moves = jnp.concatenate([reach, *(rival - fill for rival in rivals)], axis=-1)
+        sizes = jnp.concatenate([cues.slope(fill), moves[..., fill.shape[-1] :]], axis=-1)
+        # XLA would otherwise compute these again inside every kernel that reads them.
+        moves, sizes = jax.lax.optimization_barrier((moves, sizes))
+        inputs = [frame.standardise(fill), soften(sizes / jnp.tile(frame.roughness, 1 + len(rivals)))]
+        tokens += Dense(tokens.shape[-1], self.dtype, use_bias=False, name="input")(jnp.concatenate(inputs, axis=-1))
+        modulations = silent(2 * len(_DILATIONS) * tokens.shape[-1], name="modulation")(0.3 * context)[:, None]
+        for index, modulation in enumerate(jnp.split(modulations, len(_DILATIONS), axis=-1)):
+            if self.attention and index == 2:
+                tokens = AttentionBlock(self.dtype, name="attention")(tokens)
+            tokens = ConvolutionBlock(_DILATIONS[index], self.dtype, name=f"block{index}")(tokens, modulation)
+
+        amounts = silent(moves.shape[-1], self.dtype, "out")(0.5 * normalise(tokens))
+        # A way round the tokens, which are too narrow to tell each of many features how long its gap is.
+        furthest = jnp.minimum(jnp.maximum(gaps.back, gaps.ahead), fill.shape[1])
+        near, far = (jnp.tile(jnp.log1p(steps) / 2, 1 + len(rivals)) for steps in (nearest, furthest))
+        constant, by_near, by_far = 3 * self.param("by_gap", nn.initializers.zeros, (3, moves.shape[-1]))
+        amounts += constant + by_near * (near - 0.5) + by_far * (far - 1)
+        change = sum(jnp.split(amounts * moves, 1 + len(rivals), axis=-1))
+        return tokens, fill + jnp.where(gaps.visible, 0, change)
+
+
+class Conditioner(nn.Module):
+    width: int
+    stages: int
+    prototypes: int
+    cutoff: float
+    dominant_bins: int
+    frequency: bool
+    cross_feature: bool
+    dtype: str
+
+    @nn.compact
+    def __call__(self, windows: Windows, prior: gaussian.Gaussian) -> Estimate:
+        gaps = Gaps.of(jnp.asarray(windows.visible))
+        reading = self._read(windows, gaps, prior)
+        if self.frequency:
+            reading = self._with_frequency_cues(reading, gaps)
+
+        character = jnp.concatenate(reading.per_feature, axis=-1)
+        summary = jnp.concatenate([character, gaps.visible.mean(axis=1, keepdims=True)], axis=-1)
+        tokens = Dense(self.width, self.dtype, name="input")(jnp.concatenate(reading.per_cell, axis=-1))
+        tokens += Dense(self.width, name="summary")(summary)
+        weights, context, misfit = self._retrieve(summary[:, 0], character[:, 0])
+
+        tokens, fills, unexplained = self._refine(tokens, reading, windows, gaps, prior, context)
+        below, above = self._spreads(tokens, reading.frame, gaps, prior)
+        return Estimate(fills[-1], below, above, tuple(fills[:-1]), tokens, weights, misfit, unexplained)
+
+    @nn.nowrap
+    def _read(self, windows: Windows, gaps: Gaps, prior: gaussian.Gaussian) -> Reading:
+        if self.cross_feature:
+            linear, likeliest, doubt = gaussian.fill(prior, windows, gaps)
+            fill = linear + prior.trust * (likeliest - linear)
+        else:
+            fill = linear = gaps.interpolate(jnp.asarray(windows.values))
+            doubt = 1.0 * ~gaps.visible.any(axis=1, keepdims=True)
+        frame = Frame.of(fill, gaps, doubt)
+        visible, clock = gaps.visible.astype(jnp.float32), jnp.asarray(windows.clock)
+        per_cell = [visible, *cues.log_distances(gaps), cues.saturate(fill), clock]
+        per_feature = [cues.saturate(frame.level), jnp.log(frame.spread) / 2, jnp.log(frame.roughness) / 2]
+        local_mean = frame.level + frame.spread * cues.local_mean(frame.standardise(fill), gaps)
+        return Reading(fill, frame, per_cell, per_feature, [linear, local_mean])
+
+    @nn.nowrap
+    def _with_frequency_cues(self, reading: Reading, gaps: Gaps) -> Reading:
+        fill, frame, steps = reading.fill, reading.frame, gaps.visible.shape[1]
+        spectrum = frequency.analyse(frame.standardise(fill))
+        high = frequency.high_pass(spectrum, steps, self.cutoff) * frame.spread / frame.roughness
+        echo = frame.level + frame.spread * cues.echo(frame.standardise(fill), gaps)
+        return reading._replace(
+            per_cell=[*reading.per_cell, high, frequency.dominant(spectrum, steps, self.dominant_bins)],
+            per_feature=reading.per_feature + cues.band_shares(spectrum),
+            rivals=[*reading.rivals, echo + gaps.interpolate(fill - echo)],
+        )
+
+    @nn.nowrap
+    def _retrieve(
+        self, summary: Float[Array, "window summary"], character: Float[Array, "window character"]
+    ) -> tuple[Float[Array, "window prototype"], Float[Array, "#window context"], Float[Array, " window"]]:
+        """Attention over the prototypes, the context that it retrieves, and how badly that describes the window."""
+        if not self.prototypes:
+            return jnp.zeros((len(summary), 0)), jnp.zeros((1, 1)), jnp.zeros(len(summary))
+        bank = Prototypes(_CONTEXT_WIDTH, self.prototypes, _CONTEXT_WIDTH, heads=2, sharpness=8.0, name="prototypes")
+        weights, context = bank(summary)
+        described = Dense(character.shape[-1], name="describe")(context)
+        return weights, context, jnp.abs(described - character).mean(axis=-1)
+
+    @nn.nowrap
+    def _refine(
+        self, tokens: Tokens, reading: Reading, windows: Windows, gaps: Gaps, prior: gaussian.Gaussian, context: Array
+    ) -> tuple[Tokens, list[Signal], Float[Array, " window"]]:
+        """The last stage's tokens, every fill on the way (the best last), and the regression's error."""
+        fill, fills, anchored, unexplained = reading.fill, [], [], jnp.zeros(len(tokens))
+        regression = CrossRegression(self.dtype, name="regression")
+        for index in range(self.stages):
+            if self.cross_feature:
+                guess = regression(jax.lax.stop_gradient(fill), jnp.asarray(windows.clock), prior.precision)
+                missed = jnp.where(gaps.visible, windows.values - guess, 0)
+                anchored = [guess + gaps.interpolate(missed), guess + cues.local_mean(missed, gaps)]
+                unexplained += jnp.abs(missed).sum((1, 2)) / (gaps.visible.sum((1, 2)) + 1)
+            stage = Stage(self.dtype, attention=index > 0, name=f"stage{index}")
+            tokens, fill = stage(tokens, fill, reading.rivals + anchored, reading.frame, gaps, context)
+            fills += [*anchored[-1:], fill]
+        return tokens, fills, unexplained
+
+    @nn.nowrap
+    def _spreads(self, tokens: Tokens, frame: Frame, gaps: Gaps, prior: gaussian.Gaussian) -> tuple[Signal, Signal]:
+        """In the window's own units, and growing with the distance from what is visible."""
+        count, steps, features = gaps.visible.shape
+        logs = silent(2 * features, name="spread")(normalise(tokens) * 0.5).reshape(count, steps, 2, features)
+        nearest = jnp.minimum(*cues.log_distances(gaps))
+        unit = jnp.log(frame.roughness) + nearest * (1 + self.param("growth", nn.initializers.zeros, (features,)))
+        # A feature with nothing visible has no units of its own, and takes them from those that predict it.
+        borrowing = 0.7 + 3 * self.param("borrowing", nn.initializers.zeros, (features,))
+        unit += borrowing * cues.borrowed_roughness(frame, gaps, prior)
+        below, above = (jnp.exp(unit + jnp.clip(logs[:, :, side], -12, 8)) for side in range(2))
+        return below, above

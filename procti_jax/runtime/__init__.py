@@ -1,0 +1,1 @@
+"""The process and its machine: settings, devices, signals, folders, atomic writes and notices."""

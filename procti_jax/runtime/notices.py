@@ -1,0 +1,17 @@
+"""Progress and notices go through `logging`; the two commands show them on standard error."""
+
+import logging
+import sys
+
+
+def show_notices(level: int = logging.INFO) -> None:
+    logger = logging.getLogger("procti_jax")
+    logger.handlers = [logging.StreamHandler(sys.stderr)]
+    logger.setLevel(level)
+    logger.propagate = False
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} hours"

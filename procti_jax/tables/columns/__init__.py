@@ -1,0 +1,1 @@
+"""From cells to measurements: their numbers, gaps and possible values."""

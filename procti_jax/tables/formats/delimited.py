@@ -1,0 +1,133 @@
+"""Separated text. Every line is kept as it came, and only the cells that change are written anew."""
+
+import collections
+import csv
+import io
+import itertools
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from procti_jax.errors import ProctiError
+from procti_jax.tables import limits
+from procti_jax.tables.columns.numbers import MISSING_WORDS
+from procti_jax.tables.formats import header
+from procti_jax.tables.formats.dialects import QUOTED, SEPARATORS, Dialect, detect, split_records
+from procti_jax.tables.formats.encodings import Encoding, read_text
+from procti_jax.tables.source import Edits, Source
+
+
+@dataclass
+class TextSource(Source):
+    encoding: Encoding = Encoding()
+    dialect: Dialect = ","
+    # Every record of the file, with its line end, and the indices of those that are data.
+    records: list[str] = field(default_factory=list)
+    body: list[int] = field(default_factory=list)
+
+    def _spans(self, record: str) -> list[tuple[int, int]]:
+        if not isinstance(self.dialect, str):
+            return [match.span() for match in self.dialect.finditer(record)]
+        separator = re.escape(self.dialect)
+        cell = re.compile(rf"(?:^|(?<={separator}))( *)((?:{QUOTED})?[^{separator}]*)")
+        spans, at = [], 0
+        while match := cell.match(record, at):
+            spans.append(match.span(2))
+            at = match.end() + 1
+            if at > len(record):
+                break
+        return spans
+
+    def _edited(self, record: str, cells: dict[int, str], quoted: set[int]) -> str:
+        separator = self.dialect if isinstance(self.dialect, str) else " "
+        spans = self._spans(record)
+        if (short := max(cells, default=0) + 1 - len(spans)) > 0:
+            record += separator * short
+            spans = self._spans(record)
+        for index in sorted(cells, reverse=True):
+            text, (start, end) = cells[index], spans[index]
+            must_quote = isinstance(self.dialect, str) and separator in text
+            if must_quote or (text and index in quoted):
+                text = f'"{text}"'
+            record = record[:start] + text + record[end:]
+        return record
+
+    def _habits(self) -> tuple[set[int], str]:
+        """The columns whose values are in quotes, and how the file spells a missing cell."""
+        quoted: dict[int, bool] = {}
+        blanks: collections.Counter[str] = collections.Counter()
+        for index in self.body[:: max(1, len(self.body) // 2000)]:
+            record = self.records[index].rstrip("\r\n")
+            for column, (start, end) in enumerate(self._spans(record)):
+                text = record[start:end].strip('" ')
+                if text.casefold() in MISSING_WORDS:
+                    blanks[text] += 1
+                else:
+                    quoted[column] = quoted.get(column, True) and record[start] == '"'
+        blank = blanks.most_common(1)[0][0] if blanks else ""
+        return {column for column in quoted if quoted[column]}, blank or ("" if isinstance(self.dialect, str) else "NA")
+
+    def write(self, path: Path, edits: Edits) -> None:
+        quoted, blank = self._habits()
+        changed: collections.defaultdict[int, dict[int, str]] = collections.defaultdict(dict)
+        for row in np.flatnonzero(edits.inserted).tolist():
+            changed[row] = {column: blank for column in range(len(self.names)) if column not in edits.carried}
+        for column, change in edits.changes.items():
+            for row, text in zip(change.rows.tolist(), change.texts, strict=True):
+                changed[row][column] = text
+
+        line_end = next(iter(re.findall(r"(?:\r\n|\r|\n)$", self.records[0])), "\n")
+        output = self.records[: self.body[0]]
+        following = dict(itertools.pairwise([*self.body, self.body[-1] + 1]))
+        for row, origin in enumerate(edits.origin.tolist()):
+            index = self.body[origin]
+            record = self.records[index].rstrip("\r\n")
+            ending = self.records[index][len(record) :] or line_end
+            output.append((self._edited(record, changed[row], quoted) if row in changed else record) + ending)
+            if not edits.inserted[row]:
+                output += self.records[index + 1 : following[index]]
+        output += self.records[self.body[-1] + 1 :]
+        text = "".join(output)
+        self.encoding.write(path, text if self.records[-1].endswith(("\r", "\n")) else text.removesuffix(line_end))
+
+
+def read_delimited(path: Path, declared_encoding: str | None) -> TextSource:
+    text, encoding = read_text(path, declared_encoding)
+    # DOS tools end a file with Ctrl-Z.
+    lines = io.StringIO(text.removesuffix("\x1a"), newline="").readlines()
+    dialect = detect(lines)
+    ends: list[int] = [0]
+    rows: list[list[str]] = []
+    try:
+        for end, cells in split_records(lines, dialect):
+            ends.append(end)
+            rows.append(cells)
+            if len(rows) == header.SAMPLE_ROWS:
+                limits.check_cells(len(lines), len(cells))
+    except csv.Error as error:
+        raise _open_quote(ends[-1] + 1) from error
+    records = ["".join(lines[start:end]) for start, end in itertools.pairwise(ends)]
+    if len(ends) > 1 and ends[-1] - ends[-2] > 1 and records[-1].count('"') % 2:
+        raise _open_quote(ends[-2] + 1)
+    numbers = [end + 1 for end in ends]
+    names, body, notices = header.find_body(rows, numbers)
+
+    if short := [index for index in body if len(rows[index]) < len(names) and len(names) > 1]:
+        problem = f"Row {numbers[short[0]]} has {len(rows[short[0]])} of the {len(names)} cells"
+        if not isinstance(dialect, str):
+            raise ProctiError(f"{problem}, and blanks do not show which are missing. Write NA in the empty cells.")
+        notices.append(f"{problem} ({len(short)} such rows); the rest count as missing. Check that the file is whole.")
+    transposed = itertools.islice(itertools.zip_longest(*(rows[index] for index in body), fillvalue=""), len(names))
+    columns = [pd.Series(column, dtype="string[pyarrow]") for column in transposed]
+    columns += [pd.Series([""] * len(body), dtype="string[pyarrow]")] * (len(names) - len(columns))
+    separator = dialect if isinstance(dialect, str) else None
+    description = f"{SEPARATORS.get(separator or '', 'blank')}-separated text, {encoding.name}"
+    row_lines = np.array(numbers)[body]
+    return TextSource(names, columns, row_lines, description, notices, separator, encoding, dialect, records, body)
+
+
+def _open_quote(line: int) -> ProctiError:
+    return ProctiError(f"A quote opened in row {line} is never closed. Close it or remove it.")

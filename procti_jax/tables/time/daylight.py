@@ -1,0 +1,50 @@
+"""Recognising daylight-saving changes in local times that state no offset."""
+
+import numpy as np
+import pandas as pd
+
+from procti_jax.tables.time.stamps import TIME, Times
+
+# One zone for each rule and hour of change in wide use.
+_ZONES = ("Europe/Berlin", "America/New_York", "Europe/London", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland")
+_HOUR = np.timedelta64(1, "h")
+
+
+def to_standard(wall: Times, series: np.ndarray) -> tuple[Times, str] | None:
+    """The times without their summer hour, and a zone with that rule; None if the clock never changes.
+
+    The evidence is that no stamp falls in a skipped hour, and that an hour repeats or is skipped on the day.
+    """
+    index = pd.DatetimeIndex(wall)
+    again = pd.DataFrame({"series": series, "wall": wall}).duplicated().to_numpy()
+    newest_first = (np.diff(wall) < np.timedelta64(0)).mean() > 0.5
+    for zone in _ZONES:
+        summer, winter = (
+            index.tz_localize(zone, ambiguous=np.full(len(wall), dst), nonexistent="NaT") for dst in (True, False)
+        )
+        if summer.hasnans:
+            continue
+        twice = np.asarray(summer != winter)
+        utc = np.where(again ^ newest_first, winter.tz_convert(None), summer.tz_convert(None)).astype(TIME)
+        offset = wall - utc
+        if offset.min() == offset.max() or (twice.any() and not again[twice].any()):
+            continue
+        if twice.any() or _spring_closes(np.unique(wall), np.unique(utc)):
+            return utc + _standard_offset(zone), zone
+    return None
+
+
+def to_wall(standard: Times, zone: str) -> Times:
+    utc = pd.DatetimeIndex(standard - _standard_offset(zone), tz="UTC")
+    return utc.tz_convert(zone).tz_localize(None).to_numpy(TIME)
+
+
+def _standard_offset(zone: str) -> np.timedelta64:
+    return np.timedelta64(min(pd.Timestamp(2021, month, 1, tz=zone).utcoffset() for month in (1, 7)), "us")  # type: ignore[type-var]
+
+
+def _spring_closes(wall: Times, utc: Times) -> bool:
+    """Whether each jump of the clock is exactly the gap in the stamps."""
+    steps = np.diff(utc)
+    jumps = np.diff(wall) - steps == _HOUR
+    return bool(jumps.any() and (steps[jumps] == np.median(steps)).all())

@@ -1,0 +1,109 @@
+"""Laying a table's rows on a regular grid, series after series, with room for the rows that it lacks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from procti_jax.errors import ProctiError
+from procti_jax.tables import limits
+from procti_jax.tables.time import daylight
+from procti_jax.tables.time.stamps import Times
+from procti_jax.tables.time.steps import DAY, Step, given_step, inferred_step
+from procti_jax.tables.time.timelines import Timeline
+
+# A jump this long is doubted if it also outnumbers all the rows there are.
+_DOUBTFUL_JUMP = 2000
+
+
+@dataclass(frozen=True)
+class Grid:
+    # Each source row's place on the grid. Repeated rows share one.
+    slot: Int[np.ndarray, " row"]
+    lengths: Int[np.ndarray, " series"]
+    # For each place: its source row, or the last one before it.
+    origin: Int[np.ndarray, " slot"]
+    # For each place: its time, steady through daylight-saving changes, and as the file would write it.
+    times: Times | None = None
+    wall: Times | None = None
+    step: Step | None = None
+    notices: tuple[str, ...] = ()
+
+    @property
+    def inserted(self) -> np.ndarray:
+        return self.slot[self.origin] != np.arange(len(self.origin))
+
+
+def in_file_order(series: Int[np.ndarray, " row"]) -> Grid:
+    order = np.argsort(series, kind="stable")
+    return Grid(np.argsort(order), np.bincount(series), order)
+
+
+def _steady(timeline: Timeline, series: np.ndarray) -> tuple[Times, Callable[[Times, np.ndarray], Times], list[str]]:
+    """Times that daylight saving does not disturb, and the way back to wall times."""
+    wall = timeline.wall
+    distinct = np.unique(wall)
+    within_days = timeline.calendar and len(distinct) > 1 and np.median(np.diff(distinct).astype(np.int64)) < DAY / 2
+    if timeline.offset is not None:
+        offset = timeline.offset.astype("timedelta64[s]")
+        # Daily stamps keep either their local hour or their UTC one.
+        local_hours, utc_hours = (len(np.unique(t.astype(np.int64) % DAY)) for t in (wall, wall - offset))
+        if within_days or utc_hours < local_hours:
+            return wall - offset, lambda times, like: times + offset[like], []
+    elif within_days and (found := daylight.to_standard(wall, series)):
+        standard, zone = found
+        notice = f"The clock changes for daylight saving, as in {zone}; those hours are not gaps or repeats."
+        return standard, lambda times, _: daylight.to_wall(times, zone), [notice]
+    return wall, lambda times, _: times, []
+
+
+class Spacing:
+    """How far apart a table's rows are. Cheap to make, so that rival readings of its dates can be compared."""
+
+    def __init__(self, timeline: Timeline, series: Int[np.ndarray, " row"], freq: str | None) -> None:
+        steady, self._to_wall, self._notices = _steady(timeline, series)
+        self._order = np.lexsort((steady, series))
+        self._times, self._series = steady[self._order], series[self._order]
+        same_series, later = np.diff(self._series) == 0, np.diff(self._times) > np.timedelta64(0)
+        if freq:
+            self.step = None if freq.lower() == "none" else given_step(freq, timeline.calendar)
+        elif (step := inferred_step(self._times, same_series & later, timeline.calendar)) is None:
+            self.step = None
+            self._notices.append("The times are irregular, so rows count as evenly spaced; --freq sets a step.")
+        else:
+            self.step = step
+        steps = np.round(np.diff(self.step.ticks(self._times)) / self.step.size) if self.step else 1
+        self._advance = np.where(same_series, later * np.maximum(steps, 1), 1).astype(np.int64)
+        self.absent_rows = int(np.maximum(self._advance - 1, 0).sum())
+
+    def grid(self, place: Callable[[int], str]) -> Grid:
+        self._check_limits(place)
+        slots = np.append(0, np.cumsum(self._advance))
+        slot = np.empty_like(slots)
+        slot[self._order] = slots
+        places = np.arange(slots[-1] + 1)
+        before = np.searchsorted(slots, places, side="right") - 1
+        times = self._times[before]
+        if self.step:
+            days = self._times.astype("datetime64[D]")
+            month_ends = bool(((days + 1).astype("datetime64[M]") != days.astype("datetime64[M]")).all())
+            ahead = places - slots[before]
+            times = np.where(ahead > 0, self.step.after(times, ahead, month_ends=month_ends), times)
+        origin = self._order[before]
+        lengths = np.bincount(self._series[before])
+        return Grid(slot, lengths, origin, times, self._to_wall(times, origin), self.step, tuple(self._notices))
+
+    def _check_limits(self, place: Callable[[int], str]) -> None:
+        rows, jump = len(self._times), int(self._advance.max(initial=0))
+        if jump > max(_DOUBTFUL_JUMP, rows) or self.absent_rows > min(
+            limits.MAX_INSERTED_ROWS, 20 * rows + _DOUBTFUL_JUMP
+        ):
+            at = int(self._advance.argmax())
+            ends = [f"{pd.Timestamp(self._times[i])} ({place(self._order[i])})" for i in (at, at + 1)]
+            raise ProctiError(
+                f"A regular grid would need {self.absent_rows:,} more rows beside the {rows:,} there are; the "
+                f"longest jump is from {ends[0]} to {ends[1]}. Correct a mistyped time, give the right step with "
+                "--freq, or take the rows as they are with --freq none."
+            )

@@ -1,0 +1,197 @@
+import functools
+import hashlib
+import http.server
+import io
+import runpy
+import threading
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from builders import ROOT
+
+from procti_jax import ProctiError
+from procti_jax.data.scaling import Scaler
+from procti_jax.data.series import join
+from procti_jax.data.windows import cut, tiles
+from procti_jax.datasets import beijing, regimes, stock
+from procti_jax.datasets.benchmarks import load_splits
+from procti_jax.datasets.cache import cached
+from procti_jax.datasets.sources import Download, Source, locate
+from procti_jax.evaluation.trials import make_exam
+from procti_jax.inference import simple_fills
+
+
+def config_of(name, path, protocol="measured", window=None):
+    config = runpy.run_path(ROOT / "configs" / f"{name}.py")["get_config"]()
+    config.data.update(path=str(path), protocol=protocol, window=window or config.data.window)
+    return config
+
+
+def parts(splits):
+    return splits.train, splits.validation, splits.test
+
+
+def write_stock(folder, rows=400):
+    path = folder / "stock_data.csv"
+    pd.DataFrame(np.arange(rows * 6.0).reshape(rows, 6), columns=stock.FEATURES).to_csv(path, index=False)
+    return path
+
+
+def write_owned(name, folder):
+    """Files whose every value is the number of their station, patient or person."""
+    if name == "beijing":
+        for number, station in enumerate(["Shunyi", "Gucheng", "Wanshouxigong", "Tiantan", "Dongsi", "Wanliu"]):
+            frame = pd.DataFrame(number, range(12), beijing.FEATURES)
+            frame = frame.assign(year=2013, month=3, day=1, hour=range(12), station=station)
+            frame.to_csv(folder / f"PRSA_Data_{station}.csv", index=False)
+    elif name == "gait":
+        for person in range(20):
+            for walk in range(2):
+                rows = f"{','.join([str(person)] * 6)}\n" * 10
+                (folder / f"T{walk}_ID{person:06}_Center_seq0.csv").write_text("rows: 10\ncols: 6\n" + rows)
+    else:
+        with zipfile.ZipFile(folder / "training_setA.zip", "w") as archive:
+            for patient in range(20):
+                frame = pd.DataFrame(float(patient), range(10), ["HR", "O2Sat", "SBP", "MAP", "Resp"])
+                frame.iloc[:2, 1] = np.nan
+                frame = frame.assign(HospAdmTime=0, ICULOS=range(10), SepsisLabel=0)
+                archive.writestr(f"training/p{patient:06}.psv", frame.to_csv(sep="|", index=False, na_rep="NaN"))
+
+
+@pytest.mark.parametrize("name", ["beijing", "gait", "physionet"])
+def test_splits_share_no_owner(name, tmp_path):
+    write_owned(name, tmp_path)
+    tests = []
+    for seed in (1, 2):
+        owners = [set(part.values[:, 0]) for part in parts(load_splits(config_of(name, tmp_path, window=8).data, seed))]
+        assert sum(map(len, owners)) == len(set.union(*owners)) == (6 if name == "beijing" else 20)
+        tests.append(owners[2])
+    assert tests[0] == tests[1] == {0, 1} if name == "beijing" else tests[0] != tests[1]
+
+
+def test_physionet_reads_folders_as_it_reads_zips_and_fills_within_a_stay(tmp_path):
+    write_owned("physionet", tmp_path)
+    zipped = load_splits(config_of("physionet", tmp_path, window=8).data, 1).train.values
+    zipfile.ZipFile(tmp_path / "training_setA.zip").extractall(tmp_path)
+    np.testing.assert_array_equal(load_splits(config_of("physionet", tmp_path, window=8).data, 1).train.values, zipped)
+    published = load_splits(config_of("physionet", tmp_path, "published", 8).data, 1).train.values
+    assert np.isnan(zipped).any() and (published[:, 1] == published[:, 0]).all()
+
+
+@pytest.mark.parametrize("layout", ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M:%S"])
+def test_either_jena_file_and_its_sentinel(layout, tmp_path):
+    times = pd.date_range("2009-02-01", periods=100, freq="10min")
+    pd.DataFrame({"date": times.strftime(layout), "wv": [-9999, *range(99)]}).to_csv(
+        tmp_path / "weather.csv", index=False
+    )
+    measured, published = (load_splits(config_of("weather", tmp_path, p, 8).data, 1) for p in ("measured", "published"))
+    assert np.isnan(measured.train.values[0, 0]) and published.train.values[0, 0] == -9999
+    assert measured.train.seconds[1] == times[1].timestamp()
+
+
+def test_bad_data_files_are_named(tmp_path):
+    with pytest.raises(ProctiError, match=f"Get it from https.*put it in {tmp_path}"):
+        load_splits(config_of("stock", tmp_path).data, 1)
+    path = write_stock(tmp_path, rows=100)
+    with pytest.raises(ProctiError, match="validation split of stock is too short for one window"):
+        load_splits(config_of("stock", tmp_path).data, 1)
+    path.write_text(path.read_text()[:-20])
+    with pytest.raises(ProctiError, match="stock_data.csv is damaged or cut short: line 101"):
+        load_splits(config_of("stock", tmp_path).data, 1)
+    write_owned("physionet", tmp_path)
+    (archive := tmp_path / "training_setA.zip").write_bytes(archive.read_bytes()[:-200])
+    with pytest.raises(ProctiError, match="training_setA.zip is damaged"):
+        load_splits(config_of("physionet", tmp_path).data, 1)
+
+
+def test_cache_is_used_until_the_file_changes_or_it_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setenv("PROCTI_CACHE_DIR", str(tmp_path / "cache"))
+    reads = []
+
+    def rows():
+        return len(
+            cached("stock", [tmp_path / "stock_data.csv"], lambda f: reads.append(f) or stock.read(f)).series.values
+        )
+
+    write_stock(tmp_path, 10)
+    assert (rows(), rows(), len(reads)) == (10, 10, 1)
+    next((tmp_path / "cache").rglob("*.npz")).write_bytes(b"PK\x03\x04")
+    assert (rows(), len(reads)) == (10, 2)
+    write_stock(tmp_path, 11)
+    assert rows() == 11
+
+
+def test_download_is_checked_against_its_hash(tmp_path, monkeypatch):
+    (served := tmp_path / "served").mkdir()
+    write_owned("beijing", served)
+    inner = io.BytesIO()
+    with zipfile.ZipFile(inner, "w") as archive:
+        for path in served.glob("*.csv"):
+            archive.write(path, f"PRSA/{path.name}")
+    with zipfile.ZipFile(served / "outer.zip", "w") as archive:
+        archive.writestr("inner.zip", inner.getvalue())
+    monkeypatch.delenv("PROCTI_OFFLINE")
+    monkeypatch.setenv("PROCTI_DATA_DIR", str(tmp_path / "data"))
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=served)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+
+        def fetch(name, digest):
+            download = Download(f"http://127.0.0.1:{server.server_port}/{name}", "beijing.zip", digest)
+            return locate(Source("beijing", beijing.SOURCE.patterns, "the publisher", (download,)))
+
+        for name, digest in (("outer.zip", "0" * 64), ("absent.zip", None)):
+            with pytest.raises(ProctiError, match="(?s)Could not download.*Get it from the publisher"):
+                fetch(name, digest)
+        files = fetch("outer.zip", hashlib.sha256((served / "outer.zip").read_bytes()).hexdigest())
+        server.shutdown()
+    assert len(beijing.read(files).owners) == 6
+
+
+def test_scaler_handles_constant_and_empty_features():
+    scaler = Scaler.fit(join([np.array([[1, 0.1, np.nan], [np.nan, 0.1, np.nan], [5, 0.1, np.nan]])]))
+    np.testing.assert_allclose([scaler.mean, scaler.deviation], [[3, 0.1, 0], [2, 1, 1]])
+
+
+def test_the_known_optimum_is_calibrated_and_finds_the_regime():
+    model, generator = regimes.mixture(16), np.random.default_rng(0)
+    series, truth = model.draw(generator, 300)
+    found, errors, fills = [], [], []
+    for window, regime in zip(series.values.reshape(300, 16, 4), truth, strict=True):
+        visible = generator.random(window.shape) > 0.5
+        odds, means = model.posterior(window, visible)
+        np.testing.assert_allclose(means[regime][visible], window[visible], atol=1e-8)
+        found.append(odds.argmax() == regime)
+        errors += list((window - means[regime])[~visible])
+        fills += list(means[regime][~visible])
+    assert np.mean(found) > 0.95 and abs(np.corrcoef(errors, fills)[0, 1]) < 0.04
+
+
+@pytest.mark.parametrize(
+    ("name", "protocol", "counts", "linear"),
+    [
+        ("stock", "measured", [53, 11, 11], 0.118),
+        ("beijing", "published", [2649, 683, 657], 0.192),
+        ("weather", "measured", [384, 82, 82], 0.072),
+        ("weather", "published", [384, 82, 82], 0.056),
+        ("gait", "measured", None, 0.598),
+        ("physionet", "measured", None, 0.337),
+        ("physionet", "published", None, 0.127),
+    ],
+)
+def test_real_data_has_the_known_windows_and_linear_error(name, protocol, counts, linear, reference):
+    config = config_of(name, reference(f"data/{name.replace('gait', 'gait_hapt')}"), protocol)
+    errors = []
+    for seed in (1, 2, 3):
+        splits = load_splits(config.data, seed)
+        exam = make_exam(config, splits, Scaler.fit(splits.train), seed)
+        windows = cut(exam.series, exam.spans, config.data.window)
+        for trial in exam.trials[:4]:
+            error = simple_fills.linear(windows.hide(trial.keep)) - windows.values
+            errors.append(np.abs(error)[windows.targets(trial.keep)].mean())
+    print(name, protocol, np.mean(errors))
+    assert counts in (None, [len(tiles(part.lengths, config.data.window)) for part in parts(splits)])
+    assert np.mean(errors) == pytest.approx(linear, rel=0.06)

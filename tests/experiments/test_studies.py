@@ -1,0 +1,173 @@
+"""Every study runs, cut down, and says what it should."""
+
+import importlib
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from builders import sensors, tiny_config
+from scipy import stats
+
+from experiments import benchmark, prototypes, significance, tables
+from experiments.leak import LeakyNetwork, LeakyScaler
+from procti_jax import ProctiError
+from procti_jax.data.series import join
+from procti_jax.data.windows import cut, tiles
+from procti_jax.model.paper.network import PaperNetwork
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("studies")
+
+
+@pytest.fixture(scope="module")
+def study(folder):
+    def run(name, *flags):
+        common = ["--size=smoke", "--datasets=regimes", f"--workdir={folder}", f"--results={folder}"]
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(sys, "argv", [name, *common, *flags])
+            importlib.import_module("experiments.peers.comparison" if name == "peers" else f"experiments.{name}").main()
+        return pd.read_csv(folder / f"{name}.csv")
+
+    return run
+
+
+def test_accuracy_records_its_command_and_replaces_its_own_rows(study, capsys):
+    first, again = study("accuracy", "--seeds=1"), study("accuracy", "--seeds=1")
+    pd.testing.assert_frame_equal(first, again)
+    assert first["command"][0].startswith("python -m experiments.accuracy --size=smoke")
+    assert "jax" in first["versions"][0] and "| fast, smoke | Regimes | 1 |" in capsys.readouterr().out
+
+
+def test_workers_give_what_one_process_does(study):
+    alone = study("prototypes")
+    np.testing.assert_allclose(study("prototypes", "--workers=2")["weight"], alone["weight"], rtol=1e-4)
+    assert len(alone) == 32 and alone["weight"].sum() == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "flag", "message"),
+    [
+        ("ablation", "--parts=wings", "no part"),
+        ("fills", "--datasets=x", "no data set"),
+        ("leak", "--datasets", "no .*csv"),
+    ],
+)
+def test_mistakes_are_named(study, tmp_path, name, flag, message):
+    with pytest.raises(ProctiError, match=message):
+        study(name, f"--results={tmp_path}", flag)
+
+
+def test_ablation_without_calibration_keeps_the_estimate_and_changes_the_draws(study):
+    rows = study("ablation", "--seeds=1", "--parts", "whole", "no calibration").query("method == 'procti'")
+    means = rows.groupby("part")[["mae", "crps"]].mean()
+    assert means["mae"].nunique() == 1 and means["crps"].nunique() == 2
+
+
+def test_the_optimum_beats_an_untrained_model_and_alike_regimes_tell_nothing(study):
+    rows = study("theory", "--seeds=1", "--variants=E", "--datasets", "regimes", "regimes-alike")
+    errors = rows.pivot_table("rmse", "dataset", "method")
+    assert (errors["inferred"] < errors[["E", "linear"]].min(axis=1)).all()
+    assert errors.loc["regimes-alike", "known"] == pytest.approx(errors.loc["regimes-alike", "inferred"])
+    assert errors.loc["regimes", "known"] != pytest.approx(errors.loc["regimes", "inferred"])
+
+
+def test_an_untrained_model_does_no_harm_on_random_walks(study):
+    errors = study("random_walks", "--seeds=1").groupby("method")["mae"].mean()
+    assert errors["procti"] < 1.02 * errors["linear"]
+
+
+def test_the_leak_shares_its_honest_runs_with_the_significance_tests(study):
+    tested, leak = (study(name, "--seeds=1").groupby("variant")["mae"].mean() for name in ("significance", "leak"))
+    pd.testing.assert_series_equal(leak.drop("E, leaking"), tested)
+    assert leak["E, leaking"] != leak["E"]
+
+
+def test_only_the_leaking_query_sees_the_mean_of_the_whole_window():
+    series = join([np.arange(16.0)[:, None]])
+    windows = cut(LeakyScaler(np.zeros(1), np.ones(1), np.zeros(5, bool)).scale(series), tiles(series.lengths, 16), 16)
+    shown = windows.hide(windows.values < 4)
+    for network, mean in ((PaperNetwork, 6 / 16), (LeakyNetwork, 7.5)):
+        summary = network(1, **tiny_config().model).apply({"params": {"strength": 0.1}}, shown, method="summarise")
+        np.testing.assert_allclose(summary, [[mean, 0.25]])
+
+
+def test_paired_tests_are_one_sided():
+    gains = np.array([1, 2, 3, 4, 5.0])
+    found = significance.paired_tests(pd.Series(10 - gains), pd.Series([10.0] * 5))
+    assert found == pytest.approx({"t": -(18**0.5), "p, t": stats.t.sf(18**0.5, 4), "p, Wilcoxon": 1 / 32})
+
+
+def test_sensitivity_scores_the_defaults_once(study):
+    rows = study("sensitivity", "--recipe=paper", "--seeds=1", "--parts", "32 prototypes", "alpha 0.1")
+    errors = rows.query("method == 'procti'").groupby("part")["mae"].mean()
+    assert len(errors) == 2 and errors.nunique() == 1
+
+
+def test_prototype_counts():
+    assert prototypes.counts(np.array([0.12, 0.5, 0.03, 0.35])) == (2, 3)
+
+
+def test_wider_intervals_cover_more(study, folder):
+    curves = study("intervals").groupby("intervals")[["coverage", "width"]]
+    assert len(curves) == 2 and (curves.diff().dropna() >= 0).all(axis=None) and (folder / "intervals.png").exists()
+
+
+def test_retrieval_holds_each_windows_attention(study, folder):
+    sums = study("retrieval").query("signal == 'attention'").groupby("window")["value"].sum()
+    np.testing.assert_allclose(sums, [1, 1, 1], atol=1e-4)
+    assert (folder / "retrieval-regimes.png").exists()
+
+
+def test_fills_keep_visible_cells_and_redraw_from_the_csv(study, folder):
+    visible = study("fills").dropna(subset="visible")
+    np.testing.assert_array_equal(visible["centre"], visible["visible"])
+    (folder / "fills.png").unlink()
+    study("fills", "--datasets")
+    assert (folder / "fills.png").exists()
+
+
+def test_pictures_of_the_data(study):
+    pairs, clusters = study("correlations"), study("regime_map")
+    assert len(pairs) == 10 and ((pairs["correlation"] == 1) == (pairs["first"] == pairs["second"])).all()
+    assert clusters["x"].count() == 40 and clusters["mean"].count() == 4 * 4
+
+
+def test_peers_are_drawn_without_pypots(study, folder):
+    rows = study("peers", "--peers")
+    assert set(rows["method"]) == {"procti", "linear"} and (folder / "peers.png").exists()
+
+
+def test_peers_meet_the_same_cells(study):
+    pytest.importorskip("pypots", reason="the peers extra is not installed")
+    rows = study("peers", "--time-factor=0.05")
+    assert rows["method"].nunique() == 7 and rows["mae"].notna().all()
+    assert (rows.groupby(["windows", "mask", "level"])["cells"].nunique() == 1).all()
+
+
+def test_the_cost_of_a_table_is_its_own_processes():
+    figures = tables.measure(sensors(rows=40)[1].reset_index(), 2, cold=False)
+    assert figures["rows"] == 40 and 0.1 < figures["peak_gb"] < 10
+
+
+def test_boosting_is_a_real_rival(study, tmp_path):
+    sensors()[1].to_csv(tmp_path / "station.csv")
+    row = study("sensors", "--seeds=1", f"--datasets={tmp_path / 'station.csv'}", "--steps=25").iloc[0]
+    assert max(row["boosting"], row["procti"]) < 0.85 * row["linear"]
+
+
+@pytest.mark.parametrize(
+    "case", [benchmark.Case("paper", "train", 2, length=16), benchmark.Case("paper", "fill", 1, 2, 16)]
+)
+def test_benchmark_reports_every_figure(case):
+    figures = benchmark.measure(case._replace(features=4), "smoke", "float32", 0)
+    assert all(figures[name] > 0 for name in ("compile_s", "ms_per_window", "share_of_rate", "peak_mb", "program_mb"))
+
+
+def test_benchmark_counts_products_inside_loops():
+    import jax
+
+    looped = jax.make_jaxpr(lambda a, b: jax.lax.scan(lambda x, _: (x @ b, None), a, length=7)[0])
+    assert benchmark.product_flops(looped(np.ones((3, 5)), np.ones((5, 5))).jaxpr) == 7 * 2 * 3 * 5 * 5

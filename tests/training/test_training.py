@@ -1,0 +1,238 @@
+"""The real loop, in this process: resuming, sweeps, and what must never be lost."""
+
+import dataclasses
+import json
+import logging
+import os
+import shutil
+import signal
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from builders import assert_same_weights, tiny_config
+
+from procti_jax import ProctiError, load_model, train_and_score
+from procti_jax.datasets.benchmarks import load_splits
+from procti_jax.errors import Interrupted
+from procti_jax.evaluation import scoring
+from procti_jax.inference import checkpoints
+from procti_jax.recipes.registry import make_recipe
+from procti_jax.runtime import sharding
+from procti_jax.training import loop, sweeps, workdir
+from procti_jax.training.member import Member
+from procti_jax.training.step import jitted_train_step
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
+
+
+def before_step(monkeypatch, step, action):
+    advance = loop.Group.advance
+
+    def intercepted(group):
+        if group.members[0].progress.step == step:
+            action(group)
+        return advance(group)
+
+    monkeypatch.setattr(loop.Group, "advance", intercepted)
+
+
+@pytest.fixture
+def copy(finished, tmp_path):
+    return shutil.copytree(finished("paper"), tmp_path / "copy")
+
+
+@pytest.mark.parametrize("recipe", ["paper", "fast"])
+def test_a_run_writes_what_it_promises(recipe, finished):
+    folder = finished(recipe)
+    metrics = pd.read_csv(folder / "metrics.csv")
+    assert ",".join(metrics) == (
+        "dataset,protocol,method,seed,mask,level,mae,rmse,crps,crps_csdi,pi90_coverage,pi90_width,draws,cells"
+    )
+    assert set(metrics["method"]) == {"procti", "linear", "last", "mean", "regression"}
+    assert (metrics.groupby("mask")["cells"].nunique() == 1).all()
+    assert metrics.query("mask == 'drop'")["cells"].iloc[0] == 5 * 16
+    assert metrics.query("method == 'procti'").notna().all().all()
+    assert (folder / "examples.png").read_bytes().startswith(b"\x89PNG")
+    assert next((folder / "seed_1" / "tensorboard").iterdir()).stat().st_size > 500
+    model = load_model(folder)
+    assert model.config.train.steps == 12 and (model.calibration is not None) == (recipe == "fast")
+
+
+@pytest.mark.parametrize(("recipe", "number"), [("paper", signal.SIGTERM), ("fast", signal.SIGINT)])
+def test_a_signal_saves_and_the_resumed_run_is_the_unbroken_one(recipe, number, finished, tmp_path, monkeypatch):
+    unbroken = finished(recipe)
+    with monkeypatch.context() as patch, pytest.raises(Interrupted):
+        before_step(patch, 4, lambda _: os.kill(os.getpid(), number))
+        train_and_score(tiny_config(recipe), tmp_path)
+    assert (tmp_path / "seed_1" / "checkpoints" / "5").is_dir()
+    train_and_score(tiny_config(recipe), tmp_path)
+    assert_same_weights(tmp_path, unbroken)
+    assert (tmp_path / "metrics.csv").read_bytes() == (unbroken / "metrics.csv").read_bytes()
+
+
+@pytest.mark.parametrize("recipe", ["paper", "fast"])
+def test_each_seed_of_a_sweep_matches_its_solo_run(recipe, finished, tmp_path):
+    config = tiny_config(recipe)
+    config.seeds, config.train.seeds_at_once = (2, 1), 2
+    train_and_score(config, tmp_path)
+    assert_same_weights(tmp_path, finished(recipe), tolerance=2e-3)
+    assert not np.allclose(load_model(tmp_path, 1).scaler.mean, load_model(tmp_path, 2).scaler.mean)
+    errors = pd.read_csv(tmp_path / "metrics.csv").query("method == 'procti' and mask == 'markov'")["mae"]
+    assert pd.read_csv(tmp_path / "summary.csv").iloc[0][["mae", "mae_std"]].tolist() == pytest.approx(
+        [errors.mean(), errors.std()]
+    )
+
+
+def members_with_unequal_data(seeds):
+    config = tiny_config()
+    config.train.update(steps=0, epochs=2)
+    recipe, splits = make_recipe(config, 4), load_splits(config.data, 1)
+
+    def make(seed):
+        train = splits.train.select(np.arange(5 * seed + 2))
+        return Member(config, recipe, seed, train, splits.validation, splits.features)
+
+    return recipe, make, list(map(make, seeds))
+
+
+def test_seeds_with_different_budgets_share_a_sweep_and_one_compilation():
+    recipe, make, together = members_with_unequal_data((1, 3))
+    train_step = jitted_train_step(sharding.Layout(2).by_seed)
+    compiled = train_step._cache_size()
+    loop.train(recipe, together, 100)
+    assert [member.progress.step for member in together] == [4, 6]
+    assert train_step._cache_size() <= compiled + 1
+    loop.train(recipe, [alone := make(1)], 100)
+    np.testing.assert_allclose(
+        *(m.model.variables["params"]["head"]["out"]["kernel"] for m in (alone, together[0])), atol=1e-5
+    )
+
+
+def test_a_sweep_is_grouped_when_memory_is_short(monkeypatch):
+    recipe, make, _ = members_with_unequal_data(())
+    monkeypatch.setattr(sweeps, "_free_bytes", lambda: 3000)
+    monkeypatch.setattr(sweeps, "step_bytes", lambda _: 1000)
+    assert [[member.seed for member in group] for group in sweeps.groups(recipe, (1, 2, 3), make, 0)] == [
+        [1, 2],
+        [3],
+    ]
+
+
+def test_training_stops_early_and_keeps_the_best_weights():
+    member = members_with_unequal_data((1,))[2][0]
+    member.plan = member.plan._replace(steps=9, patience=2)
+    for step, score in enumerate([3.0, 1.0, 2.0, 1.5], start=1):
+        assert not member.progress.finished
+        member.progress.step = step
+        member.observe(score, member.state._replace(variables={"params": step}))
+    member.save(member.state)
+    assert member.progress.finished and member.model.variables == {"params": 2}
+
+
+def test_a_different_config_is_refused_with_the_difference(copy):
+    before, config = snapshot(copy), tiny_config()
+    config.model.variant, config.seeds = "A", (7,)
+    with pytest.raises(ProctiError, match="model.variant: 'E' in the workdir, 'A' now"):
+        train_and_score(config, copy)
+    assert snapshot(copy) == before
+
+
+def test_other_data_is_refused(copy):
+    config = tiny_config()
+    splits = load_splits(config.data, 1)
+    other = dataclasses.replace(splits.train, values=splits.train.values + 1)
+    with pytest.raises(ProctiError, match="other data"):
+        Member(
+            config,
+            make_recipe(config, 4),
+            1,
+            other,
+            splits.validation,
+            splits.features,
+            copy / "seed_1" / "checkpoints",
+        )
+
+
+def test_a_loss_that_is_not_finite_leaves_the_last_good_checkpoint(tmp_path, monkeypatch):
+    def poison(group):
+        group.state = jax.tree.map(lambda leaf: leaf * np.nan if leaf.dtype.kind == "f" else leaf, group.state)
+
+    before_step(monkeypatch, 7, poison)
+    with pytest.raises(ProctiError, match="not finite at step 8"):
+        train_and_score(tiny_config(), tmp_path)
+    assert [path.name for path in (tmp_path / "seed_1" / "checkpoints").iterdir()] == ["4"]
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(load_model(tmp_path).variables))
+
+
+def hurt(checkpoint, how):
+    largest = max(
+        (path for path in (checkpoint / "arrays").rglob("*") if path.is_file()),
+        key=lambda p: p.stat().st_size,
+    )
+    data = largest.read_bytes()
+    if how == "manifest":
+        (checkpoint / "manifest.json").write_text("{")
+    else:
+        largest.write_bytes(
+            data[:100] if how == "cut" else data[:900] + bytes(b ^ 1 for b in data[900:-200]) + data[-200:]
+        )
+
+
+@pytest.mark.parametrize("how", ["cut", "flipped", "manifest"])
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(how, copy, finished, caplog):
+    hurt(copy / "seed_1" / "checkpoints" / "12", how)
+    with caplog.at_level(logging.WARNING):
+        train_and_score(tiny_config(), copy, "train")
+    assert "is damaged; falling back to step 8" in caplog.text
+    assert_same_weights(copy, finished("paper"))
+
+
+def test_only_damaged_checkpoints_is_an_error_that_loses_nothing(copy):
+    for checkpoint in (copy / "seed_1" / "checkpoints").iterdir():
+        hurt(checkpoint, "cut")
+    before = snapshot(copy)
+    with pytest.raises(ProctiError, match="is damaged.*Restore it"):
+        train_and_score(tiny_config(), copy)
+    assert snapshot(copy) == before
+
+
+def test_a_newer_format_is_refused(copy):
+    path = copy / "seed_1" / "checkpoints" / "12" / "manifest.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": checkpoints.FORMAT_VERSION + 1}))
+    with pytest.raises(ProctiError, match="Upgrade procti-jax"):
+        load_model(copy)
+
+
+def test_two_runs_cannot_share_a_workdir(tmp_path):
+    with workdir.claim(tmp_path), pytest.raises(ProctiError, match="Another run is using"):
+        train_and_score(tiny_config(), tmp_path)
+
+
+def test_scoring_resumes_at_the_masks_it_lacks(copy, monkeypatch):
+    expected, scored, score_trial = (copy / "metrics.csv").read_bytes(), [], scoring._score_trial
+    monkeypatch.setattr(scoring, "_score_trial", lambda *arguments: scored.append(1) or score_trial(*arguments))
+    next((copy / "seed_1" / "scores").glob("drop*")).unlink()
+    train_and_score(tiny_config(), copy, "eval")
+    assert len(scored) == 1 and (copy / "metrics.csv").read_bytes() == expected
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("seeds", (1, 1)),
+        ("eval.ratios", (0.95,)),
+        ("eval.drops", (9,)),
+        ("model.variant", "Z"),
+        ("model.width", 7),
+    ]
+    + [("train.batch_size", 0), ("train.steps", -1), ("data.protocol", "other"), ("recipe", "fast")],
+)
+def test_a_bad_setting_is_named(key, value, tmp_path):
+    config = tiny_config()
+    config.update_from_flattened_dict({key: value})
+    with pytest.raises(ProctiError, match=f"config.{key} is"):
+        train_and_score(config, tmp_path)
