@@ -19,6 +19,7 @@ from procti_jax.tables.options import ReadOptions
 from procti_jax.tables.table import Table, understand
 
 if TYPE_CHECKING:
+    from procti_jax.filling.posterior import Belief
     from procti_jax.filling.table_model import TableModel
 
 _log = logging.getLogger(__name__)
@@ -45,20 +46,21 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         max_gap: int | None = None,
         extrapolate: bool = True,
         bounds: Mapping[Any, Sequence[float | None]] | None = None,
+        effort: str = "quick",
         steps: int = 0,
         seed: int = 0,
     ) -> None:
         self.time, self.id, self.columns, self.exclude, self.na_values = time, id, columns, exclude, na_values
         self.time_format, self.freq = time_format, freq
         self.max_gap, self.extrapolate, self.bounds = max_gap, extrapolate, bounds
-        self.steps, self.seed = steps, seed
+        self.effort, self.steps, self.seed = effort, steps, seed
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
 
-    def _read(self, data: Data, *, announce: bool = True) -> tuple[Table, Callable[[pd.DataFrame], Data]]:
+    def _read(self, data: Data) -> tuple[Table, Callable[[pd.DataFrame], Data]]:
         from procti_jax.filling.job import resolve_bounds
 
         for name, lowest in (("steps", 0), ("seed", 0), ("max_gap", 1)):
@@ -67,6 +69,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 isinstance(value, int | np.integer) and lowest <= value < 2**31
             ):
                 raise ProctiError(f"{name} is {value!r}; it must be a whole number from {lowest}.")
+        if self.effort not in ("quick", "thorough"):
+            raise ProctiError(f"effort is {self.effort!r}; it must be 'quick' or 'thorough'.")
         frame, ids, restore = _as_frame(data)
         names = {key: _names(getattr(self, key)) for key in ("time", "id", "columns", "exclude", "na_values")}
         names["id"] = names["id"] or ids
@@ -79,35 +83,42 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         # The next step of a pipeline expects no gap in any numeric column, flags included.
         table = understand(source, options, measured=source.names)
         resolve_bounds(table, self.bounds or {})
-        for notice in table.notices if announce else ():
+        for notice in table.notices:
             _log.warning(notice)
         return table, restore
 
-    def fit(self, X: Data, y: Any = None) -> "Imputer":
+    def _fit(self, table: Table) -> "Belief":
         from procti_jax.filling.job import fit_table
+        from procti_jax.filling.sheet_model import Effort
 
-        table, _ = self._read(X)
-        self._adopt(fit_table(table, int(self.seed), int(self.steps)), table.source.names[table.source.levels :])
+        fitted, belief = fit_table(table, Effort.of(self.effort, self.seed, self.steps))
+        self._adopt(fitted, table.source.names[table.source.levels :])
+        return belief
+
+    def fit(self, X: Data, y: Any = None) -> "Imputer":
+        self._fit(self._read(X)[0])
         return self
+
+    def fit_transform(self, X: Data, y: Any = None, **fit_params: Any) -> Data:
+        return self._impute(X, refit=True).filled
 
     def _adopt(self, fitted: "TableModel", names: list[str]) -> None:
         self._fitted = fitted
-        self.accuracy_ = fitted.accuracy.copy()
+        self.accuracy_ = fitted.accuracy.columns.copy()
         self.feature_names_in_, self.n_features_in_ = np.array(names, object), len(names)
 
     def impute(self, X: Data) -> Imputation:
         """Fill `X`, fitting on it first if this imputer has not been fitted."""
-        from procti_jax.filling.job import Filling
+        return self._impute(X, refit=not hasattr(self, "_fitted"))
+
+    def _impute(self, data: Data, *, refit: bool) -> Imputation:
+        from procti_jax.filling.job import Filling, believe
         from procti_jax.filling.posterior import Limits
 
-        fitted_already = hasattr(self, "_fitted")
-        if not fitted_already:
-            self.fit(X)
-        table, restore = self._read(X, announce=fitted_already)
+        table, restore = self._read(data)
+        belief = self._fit(table) if refit else believe(self._fitted, table, int(self.seed))
         limits = Limits(self.max_gap, self.extrapolate)
-        return Imputation(
-            Filling(self._fitted, table, self.bounds or {}, limits, int(self.seed), insert=False), restore
-        )
+        return Imputation(Filling(self._fitted, belief, table, self.bounds or {}, limits, insert=False), restore)
 
     def transform(self, X: Data) -> Data:
         check_is_fitted(self)

@@ -11,7 +11,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from builders import sensors
+from builders import read_table, sensors
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
@@ -19,18 +19,15 @@ from sklearn.pipeline import make_pipeline
 
 from procti_jax import Imputer, ProctiError
 from procti_jax.cli.main import main
-from procti_jax.data.series import join
-from procti_jax.filling import rehearsal, table_model
-from procti_jax.filling.holdout import hold_out
+from procti_jax.filling import scorecard, sheet_model
 
 TRUTH, GAPPY = sensors()
 HOLES = GAPPY.isna().to_numpy()
-STEPS = 25
 
 
 @pytest.fixture(scope="module")
 def imputer():
-    return Imputer(steps=STEPS).fit(GAPPY)
+    return Imputer().fit(GAPPY)
 
 
 @pytest.fixture(scope="module")
@@ -106,7 +103,7 @@ def test_a_saved_model_fills_columns_in_any_order_and_names_those_it_lacks(imput
 @pytest.mark.parametrize("shape", [(300, 3), (10, 30, 3)])
 def test_arrays_keep_their_shape_and_type(shape):
     array = GAPPY.to_numpy(np.float32).reshape(shape)
-    filled = Imputer(steps=2).fit_transform(array)
+    filled = Imputer().fit_transform(array)
     assert filled.shape == shape and filled.dtype == np.float32 and np.isfinite(filled).all()
     assert np.isnan(array).any() and (filled == array)[~np.isnan(array)].all()
 
@@ -129,31 +126,24 @@ def test_an_imputer_pickles_as_the_files_of_the_saved_format(imputer):
 def test_a_column_that_the_model_cannot_beat_gets_linear_interpolation_and_an_empty_one_stays(caplog):
     ramp = np.arange(300) * 0.25
     frame = GAPPY.assign(count=np.where(HOLES[:, 2], np.nan, ramp), empty=np.nan, pressure=GAPPY["pressure"] * 0 + 5)
-    filled = Imputer(steps=2).fit_transform(frame)
+    filled = Imputer().fit_transform(frame)
     assert (filled["pressure"] == 5).all() and filled["empty"].isna().all()
     np.testing.assert_allclose(filled["count"][5:-5], ramp[5:-5], atol=0.02)
-    assert "'pressure' gets linear interpolation" in caplog.text and "'empty' has no values" in caplog.text
+    assert "'pressure', 'count' get linear interpolation" in caplog.text and "'empty' has no values" in caplog.text
 
 
-def test_held_out_rows_reach_neither_training_nor_the_other_split():
-    held = hold_out(join([np.arange(700.0)[:, None], np.arange(700.0, 730)[:, None]]), 24, seed=0)
-    validation, check = (set(part.values[part.scorable, 0]) for part in held[1:])
-    assert validation and check and not (validation | check) & set(held.train.values[:, 0])
-    assert not check & set(held.validation.values[:, 0])
-
-
-def test_evaluate_never_shows_the_hidden_cells_to_the_fit(monkeypatch):
-    series, seen, fit = join([TRUTH.to_numpy()]), [], table_model.fit
-    monkeypatch.setattr(table_model, "fit", lambda shown, *rest: seen.append(shown) or fit(shown, *rest))
-    accuracy, _ = rehearsal.evaluate(series, tuple(TRUTH), 0, 2, 0.9)
+def test_evaluate_never_shows_the_hidden_cells_to_the_fit(monkeypatch, tmp_path):
+    seen, fit = [], sheet_model.fit
+    monkeypatch.setattr(sheet_model, "fit", lambda shown, *rest: seen.append(shown) or fit(shown, *rest))
+    accuracy, _ = scorecard.evaluate(read_table(tmp_path, TRUTH.to_csv()), sheet_model.Effort(), 0.9)
     assert accuracy["cells"].tolist() == np.isnan(seen[0].values).sum(axis=0).tolist()
-    linear = (pd.DataFrame(seen[0].values).interpolate(limit_direction="both") - series.values).abs().sum()
+    linear = (pd.DataFrame(seen[0].values).interpolate(limit_direction="both") - TRUTH.to_numpy()).abs().sum()
     np.testing.assert_allclose(accuracy["linear"] * accuracy["cells"], linear, rtol=1e-4)
 
 
 def test_impute_with_every_output(procti, imputer):
     flags = ("--intervals", "intervals.csv", "--draws", 2, "--draws-dir", "draws")
-    out = procti("impute", "in.csv", "-o", "out.csv", "--steps", STEPS, *flags).out
+    out = procti("impute", "in.csv", "-o", "out.csv", *flags).out
     assert f"Filled {HOLES.sum()} cells and left 0" in out and "of linear interpolation's" in out
     filled, lines = (
         pd.read_csv("out.csv", index_col="time"),
@@ -171,7 +161,7 @@ def test_impute_with_every_output(procti, imputer):
 
 
 def test_fit_then_impute_inserts_rows_and_overwrites_only_when_asked(procti):
-    procti("fit", "in.csv", "--model", "model", "--steps", 2)
+    procti("fit", "in.csv", "--model", "model")
     GAPPY.drop(GAPPY.index[10:13]).to_csv("new.csv")
     assert "--overwrite" in procti("impute", "new.csv", "-o", "./new.csv", "--model", "model", code=2).err
     assert "Inserting 3 rows" in procti("impute", "new.csv", "-o", "new.csv", "--model", "model", "--overwrite").err
@@ -179,7 +169,7 @@ def test_fit_then_impute_inserts_rows_and_overwrites_only_when_asked(procti):
 
 
 def test_evaluate_and_inspect_print_json(procti):
-    assert json.loads(procti("evaluate", "in.csv", "--json", "--steps", STEPS).out)["overall"]["ratio"] < 0.8
+    assert json.loads(procti("evaluate", "in.csv", "--json").out)["overall"]["ratio"] < 0.8
     facts = json.loads(procti("inspect", "in.csv", "--json", "--na-values", "-9999,-99").out)
     assert (facts["rows"], facts["time"]["start"], facts["time"]["step_seconds"]) == (
         300,
@@ -204,7 +194,7 @@ def test_evaluate_and_inspect_print_json(procti):
     ],
 )
 def test_mistakes_are_found_before_training(arguments, message, procti, monkeypatch):
-    monkeypatch.setattr(table_model, "fit", lambda *_: pytest.fail("training began"))
+    monkeypatch.setattr(sheet_model, "fit", lambda *_: pytest.fail("training began"))
     assert message in procti(*arguments.split(), code=2).err
     assert os.listdir() == ["in.csv"]
 
@@ -219,7 +209,7 @@ def test_the_report_in_a_browser_is_offline_and_keeps_text_as_text(procti, tmp_p
     frame = GAPPY.rename(columns={"count": name}).astype(object)
     frame.iloc[3, 0] = word
     frame.to_csv("in.csv")
-    procti("impute", "in.csv", "-o", "out.csv", "--steps", 2, "--report", "report.html")
+    procti("impute", "in.csv", "-o", "out.csv", "--report", "report.html")
     with sync_playwright() as playwright:
         quiet = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-quic"]
         page = playwright.chromium.launch(executable_path=browser_path, args=quiet).new_page(offline=True)

@@ -10,11 +10,24 @@ from builders import ROOT
 # Each part may import itself and those after it.
 INWARD = [
     *("__init__", "main", "cli", "imputer", "imputation", "run", "report", "filling", "evaluation", "training"),
-    *("inference", "recipes", "tables", "datasets", "model", "diffusion", "data", "config", "runtime", "errors"),
+    *(
+        "inference",
+        "recipes",
+        "context",
+        "tables",
+        "datasets",
+        "model",
+        "diffusion",
+        "data",
+        "config",
+        "runtime",
+        "errors",
+    ),
 ]
 FORBIDDEN = {
     "model": {"pandas", "pathlib", "absl"},
     "diffusion": {"pandas", "pathlib", "absl", "flax"},
+    "context": {"jax", "flax", "pandas"},
     "tables": {"jax", "flax"},
     "": {"torch", "tensorflow", "experiments", "pickle"},
 }
@@ -54,6 +67,7 @@ def test_each_part_keeps_to_its_libraries(part):
     [
         ("import procti_jax.cli.main", "numpy pandas jax"),
         ("from procti_jax import Imputer; Imputer()", "jax flax optax orbax matplotlib tensorboardX openpyxl pooch"),
+        (f"from procti_jax import Imputer; Imputer().fit_transform({[[1.0], [None], [2.0]] * 9})", "jax flax orbax"),
         ("from procti_jax import train_and_score", "orbax matplotlib tensorboardX sklearn pooch"),
     ],
 )

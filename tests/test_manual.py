@@ -29,7 +29,7 @@ def test_the_manuals_examples(tmp_path, monkeypatch):
     namespace = {}
     for page in ("docs/your-data.md", "README.md"):
         for example in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
-            exec(example.replace("Imputer()", "Imputer(steps=2)"), namespace)
+            exec(example, namespace)
     assert namespace["estimate"] == pytest.approx(namespace["wave"].mean(), abs=0.02) and "filled" in namespace
 
 

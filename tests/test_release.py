@@ -90,7 +90,7 @@ def test_functions_keep_their_arguments_and_new_ones_are_optional(name, argument
 
 def test_the_imputer_keeps_its_defaults_and_results(tmp_path):
     assert Imputer().get_params().items() >= IMPUTER_DEFAULTS.items() and issubclass(ProctiError, ValueError)
-    imputer = Imputer(**IMPUTER_DEFAULTS | {"bounds": {"count": (0, None)}, "steps": 2}).fit(GAPPY)
+    imputer = Imputer(**IMPUTER_DEFAULTS | {"bounds": {"count": (0, None)}}).fit(GAPPY)
     assert {"procti", "linear", "last", "mean", "coverage", "cells", "method"} <= set(imputer.accuracy_)
     assert list(imputer.accuracy_.index) == list(imputer.feature_names_in_) == list(GAPPY)
     imputer.save(tmp_path / "model")
@@ -128,7 +128,7 @@ def test_commands_keep_their_outputs(tmp_path):
     assert {"columns", "start", "end", "step_seconds"} <= facts["time"].keys()
     assert {"missing", "mean", "min", "max"} <= facts["columns"]["count"].keys()
 
-    scores = json.loads(procti("evaluate", "in.csv", "--json", "--steps=2"))
+    scores = json.loads(procti("evaluate", "in.csv", "--json", "--steps=0"))
     methods = {"procti", "linear", "last", "mean", "regression", "coverage", "cells"}
     assert scores["level"] == 0.9 and methods | {"ratio"} <= scores["overall"].keys()
     assert methods | {"method"} <= scores["columns"]["count"].keys()

@@ -69,7 +69,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--steps", type=_whole(0), default=0, metavar="N", help="training steps (default: by the table's size)"
+        "--effort",
+        choices=("quick", "thorough"),
+        default="quick",
+        help="quick (the default) takes seconds; thorough also trains on the table, for minutes",
+    )
+    parser.add_argument(
+        "--steps", type=_whole(0), default=0, metavar="N", help="training steps; above 0 implies --effort thorough"
     )
     parser.add_argument(
         "--seed", type=_whole(0), default=0, metavar="N", help="the same seed gives the same result (default: 0)"
@@ -83,7 +89,7 @@ def _add_level(parser: argparse.ArgumentParser) -> None:
 def _add_filling(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="the filled table")
     parser.add_argument("--overwrite", action="store_true", help="allow OUT to be IN")
-    parser.add_argument("--model", type=Path, metavar="DIR", help="use this saved model, and do not train")
+    parser.add_argument("--model", type=Path, metavar="DIR", help="use this saved model, and learn nothing from IN")
     parser.add_argument("--max-gap", type=_whole(1), metavar="N", help="leave gaps of more than N rows")
     parser.add_argument("--no-extrapolate", action="store_true", help="leave gaps at the start and end of a series")
     parser.add_argument(
@@ -123,7 +129,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_filling,
         _add_training,
     )
-    fit = command("fit", "train a model and save it", _add_reading, _add_training)
+    fit = command("fit", "fit a model and save it", _add_reading, _add_training)
     fit.add_argument("--model", type=Path, required=True, metavar="DIR", help="where to save it")
     evaluate = command(
         "evaluate", "hide known cells, and score against simple baselines", _add_reading, _add_training, _add_level

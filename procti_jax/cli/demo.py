@@ -24,4 +24,6 @@ def run(arguments: argparse.Namespace) -> None:
     command += ["--exclude", "wind_gust", "--bounds", "humid=0:100,visib=0:10,wind_dir=0:360"]
     command += ["--intervals", str(folder / "intervals.csv"), "--report", str(folder / "report.html")]
     _log.info("procti %s", " ".join(command))
-    impute.run(parse([*command, f"--steps={arguments.steps}", f"--seed={arguments.seed}"]))
+    impute.run(
+        parse([*command, f"--effort={arguments.effort}", f"--steps={arguments.steps}", f"--seed={arguments.seed}"])
+    )

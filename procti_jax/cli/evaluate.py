@@ -5,12 +5,11 @@ import json
 import math
 from typing import Any
 
+from procti_jax.cli.effort import prepare
 from procti_jax.cli.reading import open_table
 from procti_jax.cli.summary import verdict
 from procti_jax.filling.accuracy import overall
-from procti_jax.filling.job import learnable
-from procti_jax.filling.rehearsal import evaluate
-from procti_jax.runtime.process import favour_compile_time, prepare_process
+from procti_jax.filling.scorecard import evaluate
 
 
 def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:
@@ -19,10 +18,7 @@ def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:
 
 def run(arguments: argparse.Namespace) -> None:
     table = open_table(arguments)
-    prepare_process()
-    favour_compile_time(table.values.size, arguments.steps)
-    names = learnable(table)
-    accuracy, deviation = evaluate(table.series(names), names, arguments.seed, arguments.steps, arguments.level)
+    accuracy, deviation = evaluate(table, prepare(arguments, table), arguments.level)
     pooled = overall(accuracy, deviation)
     if arguments.json:
         columns = {name: _without_nan(row) for name, row in accuracy.to_dict("index").items()}

@@ -53,29 +53,26 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
 
 def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
-    from procti_jax.filling.job import Filling, fit_table, resolve_bounds
+    from procti_jax.cli.effort import prepare
+    from procti_jax.filling.job import Filling, believe, fit_table, resolve_bounds
     from procti_jax.filling.posterior import Limits
     from procti_jax.filling.table_model import TableModel
-    from procti_jax.runtime.process import favour_compile_time, prepare_process
 
-    prepare_process()
     fitted = None
     if arguments.model:
         fitted, settings = TableModel.load(arguments.model)
         arguments.na_values = arguments.na_values or [
             str(code) for code in np.ravel(settings["arguments"]["na_values"] or [])
         ]
-    table = open_table(arguments, fitted.model.features if fitted else ())
+    table = open_table(arguments, fitted.features if fitted else ())
     bounds = resolve_bounds(table, dict(arguments.bounds))
     if inserted := int(table.grid.inserted.sum()):
         _log.warning(
             "Inserting %s rows that are missing from the regular grid; --freq none leaves them out.", f"{inserted:,}"
         )
-    favour_compile_time(table.values.size, arguments.steps)
-    fitted = fitted or fit_table(table, arguments.seed, arguments.steps)
-    return Filling(
-        fitted, table, bounds, Limits(arguments.max_gap, not arguments.no_extrapolate), arguments.seed, insert=True
-    )
+    effort, limits = prepare(arguments, table), Limits(arguments.max_gap, not arguments.no_extrapolate)
+    fitted, belief = (fitted, believe(fitted, table, arguments.seed)) if fitted else fit_table(table, effort)
+    return Filling(fitted, belief, table, bounds, limits, insert=True)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -16,4 +16,4 @@ def verdict(pooled: dict[str, float], cells: str, level: float) -> str:
 
 
 def held_out_verdict(fitted: "TableModel") -> str:
-    return verdict(fitted.overall(), "held-out cells of the fitted table", 0.9)
+    return verdict(fitted.accuracy.pooled, "held-out cells of the fitted table", 0.9)

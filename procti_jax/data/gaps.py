@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 # NumPy's arrays or JAX's.
 Visible = Bool[Any, "*window step feature"]
@@ -23,3 +23,22 @@ def gap_lengths(visible: Visible) -> Steps:
     """The length of the gap that each cell lies in; 0 where it is visible."""
     previous, following = gap_ends(visible)
     return (following - previous - 1).clip(min=0)
+
+
+def last_and_linear(
+    values: Float[np.ndarray, "row feature"], lengths: Int[np.ndarray, " series"]
+) -> tuple[Float[np.ndarray, "row feature"], Float[np.ndarray, "row feature"]]:
+    """The last value and the linear fill over whole series, in any units; NaN where a series has no value."""
+    carried, bridged = values.copy(), values.copy()
+    for column, held, line in zip(values.T, carried.T, bridged.T, strict=True):
+        rows = np.flatnonzero(np.isnan(column))
+        series, (previous, following) = (
+            np.searchsorted(np.cumsum(lengths), rows, "right"),
+            gap_ends(~np.isnan(column)[:, None]),
+        )
+        end, before, after = np.cumsum(lengths)[series], previous[rows, 0], following[rows, 0]
+        before = np.where(before >= end - lengths[series], before, np.where(after < end, after, rows))
+        after = np.where(after < end, after, before)
+        held[rows] = column[before]
+        line[rows] = column[before] + (rows - before) / np.maximum(after - before, 1) * (column[after] - column[before])
+    return carried, bridged

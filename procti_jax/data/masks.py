@@ -47,7 +47,7 @@ def sensor(key: PRNGKeyArray, shape: Shape, outage: int = 48) -> Mask:
     return markov(gap_key, shape, 0.15 / 0.95) & (begun[:, outage:] == begun[:, :steps])
 
 
-def varied(key: PRNGKeyArray, shape: Shape) -> Mask:
+def varied(key: PRNGKeyArray, shape: Shape, heaviest: float = 0.75) -> Mask:
     """Every kind of gap that `fast` must handle, mixed from window to window."""
     windows, steps, features = shape
     dial_key, gap_key, drop_key = jax.random.split(key, 3)
@@ -55,7 +55,7 @@ def varied(key: PRNGKeyArray, shape: Shape) -> Mask:
     has_outage, has_blackout = kind < 0.35, kind > 0.9
 
     # Beside an outage the other sensors are mostly working.
-    rate = jnp.where(has_outage, 0.5 * rate**3, 0.05 + 0.7 * rate)
+    rate = jnp.where(has_outage, 0.5 * rate**3, 0.05 + (heaviest - 0.05) * rate)
     mean_gap = jnp.maximum(jnp.interp(gap, jnp.array([0, 0.3, 0.8, 1]), jnp.array([1, 5, 7, 16])), rate / (1 - rate))
     gaps = markov(gap_key, shape, rate[:, 0], mean_gap[:, 0])
 

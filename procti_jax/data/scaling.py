@@ -39,7 +39,9 @@ class Scaler(NamedTuple):
     def scale(self, series: Series) -> Scaled:
         values = np.clip((series.values - self.mean) / self.deviation, -_LARGEST, _LARGEST)
         scorable = np.ones(len(values), bool) if series.scorable is None else series.scorable
-        return Scaled(values.astype(np.float32), clock_inputs(series, self.cycles), scorable, series.lengths)
+        clock = clock_inputs(series, self.cycles)
+        clock = clock if series.guides is None else np.concatenate([clock, series.guides], axis=1)
+        return Scaled(values.astype(np.float32), clock, scorable, series.lengths)
 
     def unscale(self, values: Float[np.ndarray, "*cells feature"]) -> Float[np.ndarray, "*cells feature"]:
         return values * self.deviation + self.mean

@@ -17,6 +17,8 @@ class Series:
     seconds: Float[np.ndarray, " row"] | None = None
     # Rows that may be scored; the others only give context. None means all.
     scorable: Bool[np.ndarray, " row"] | None = None
+    # More inputs that are known at every row, in z-units. A model reads them as it does the clock.
+    guides: Float[np.ndarray, "row guide"] | None = None
 
     @property
     def starts(self) -> Int[np.ndarray, " series"]:
@@ -25,12 +27,8 @@ class Series:
     def pieces(self, starts: Int[np.ndarray, " piece"], lengths: Int[np.ndarray, " piece"]) -> "Series":
         """The given stretches of rows, each as a series of its own."""
         rows = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
-        return Series(
-            self.values[rows],
-            lengths,
-            None if self.seconds is None else self.seconds[rows],
-            None if self.scorable is None else self.scorable[rows],
-        )
+        extras = (None if part is None else part[rows] for part in (self.seconds, self.scorable, self.guides))
+        return Series(self.values[rows], lengths, *extras)
 
     def select(self, which: np.ndarray) -> "Series":
         return self.pieces(self.starts[which], self.lengths[which])

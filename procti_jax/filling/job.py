@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
-from procti_jax.filling import table_model
-from procti_jax.filling.posterior import Limits, Posterior
+from procti_jax.filling import sheet_model
+from procti_jax.filling.panels import Clock, panel_of
+from procti_jax.filling.posterior import Belief, Limits, Posterior
+from procti_jax.filling.sheet_model import Effort, SheetModel
 from procti_jax.filling.table_model import TableModel
+from procti_jax.runtime.notices import listed
 from procti_jax.tables import edits
 from procti_jax.tables.columns.domains import Domain
 from procti_jax.tables.source import Edits
@@ -31,8 +33,17 @@ def learnable(table: Table) -> tuple[str, ...]:
     return names
 
 
-def fit_table(table: Table, seed: int, steps: int) -> TableModel:
-    return table_model.fit(table.series(learnable(table)), learnable(table), seed, steps)
+def domains_of(values: Cells) -> tuple[Domain, ...]:
+    return tuple(Domain.of(column[~np.isnan(column)]) for column in values.T)
+
+
+def fit_table(table: Table, effort: Effort) -> tuple[TableModel, Belief]:
+    """The model, and its belief about this table."""
+    names, clock = learnable(table), Clock.of(table)
+    panel = panel_of(table, names, clock)
+    domains = domains_of(panel.values)
+    model, accuracy, belief = sheet_model.fit(panel, names, domains, effort)
+    return TableModel(names, domains, accuracy, clock, model), belief
 
 
 def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | None]]:
@@ -49,49 +60,68 @@ def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | N
     return resolved
 
 
-def _series_for(fitted: TableModel, table: Table) -> Series:
-    names = fitted.model.features
-    if lacking := [name for name in names if name not in table.columns]:
+def believe(fitted: TableModel, table: Table, seed: int) -> Belief:
+    """What a model makes of a table that it may not have been fitted on."""
+    if lacking := [name for name in fitted.features if name not in table.columns]:
         raise ProctiError(
             f"The model was fitted with the columns {', '.join(map(repr, lacking))}, which this table lacks. "
             "Add them (empty ones will do), or fit a model on this table."
         )
-    if fitted.model.scaler.cycles.any() and not table.has_calendar:
+    if fitted.clock.calendar and not table.has_calendar:
         raise ProctiError(
             "The model was fitted with a clock, and this table has no dates. Name them with --time, or fit anew."
         )
-    for name, column in table.columns.items():
-        if name not in names:
+    if not isinstance(fitted.model, SheetModel):
+        from procti_jax.filling.window_belief import WindowBelief
+
+        return WindowBelief(fitted.model, table.series(fitted.features), seed)
+    if fitted.clock.step and table.grid.step and table.grid.step != fitted.clock.step:
+        _log.warning(
+            "The model was fitted on steps of %s, and this table's are %s, so its fills and intervals may be poor. "
+            "Fit a model on this table, or give the step with --freq.",
+            fitted.clock.step.label,
+            table.grid.step.label,
+        )
+    return fitted.model.belief(panel_of(table, fitted.features, fitted.clock), seed)
+
+
+def _announce(fitted: TableModel, table: Table) -> None:
+    methods, linear = fitted.accuracy.columns["method"].to_dict(), []
+    for (name, column), values in zip(table.columns.items(), table.values.T, strict=True):
+        if name not in methods:
             reason = "has no values" if np.isnan(column.values).all() else "is new to the model"
             _log.warning("%r %s, so its gaps stay.", name, reason)
-    for name in fitted.accuracy.index[fitted.linear_columns]:
-        if np.isnan(table.values[:, list(table.columns).index(str(name))]).any():
-            _log.warning("%r gets linear interpolation: on held-out cells the model did no better.", name)
-    return table.series(names)
+        elif methods[name] == "linear" and np.isnan(values).any():
+            linear.append(name)
+    if linear:
+        verb = "gets" if len(linear) == 1 else "get"
+        _log.warning("%s %s linear interpolation: on held-out cells the model did no better.", listed(linear), verb)
 
 
 class Filling:
     """Arrays have the output's rows and the table's measured columns, and are NaN except in filled cells."""
 
     def __init__(
-        self, fitted: TableModel, table: Table, bounds: Bounds, limits: Limits, seed: int, *, insert: bool
+        self, fitted: TableModel, belief: Belief, table: Table, bounds: Bounds, limits: Limits, *, insert: bool
     ) -> None:
         self.fitted, self.table = fitted, table
         self.rows = edits.output_rows(table, insert=insert)
         self.gaps: Bool[np.ndarray, "row column"] = edits.gaps(table, self.rows)
-        series, bounds = _series_for(fitted, table), resolve_bounds(table, bounds)
+        series, bounds = table.series(fitted.features), resolve_bounds(table, bounds)
+        _announce(fitted, table)
         self._domains = {}
-        for name, learned, column in zip(fitted.model.features, fitted.domains, series.values.T, strict=True):
-            domain = learned.joined(Domain.of(column[~np.isnan(column)]))
+        for name, learned, found in zip(fitted.features, fitted.domains, domains_of(series.values), strict=True):
+            domain = learned.joined(found)
             self._domains[name] = domain.bounded(bounds[name]) if name in bounds else domain
-        self.posterior = Posterior(fitted, series, list(self._domains.values()), limits, seed)
+        self.posterior = Posterior(belief, series, list(self._domains.values()), limits)
 
     def _in_gaps(self, on_grid: Cells) -> Cells:
-        values = np.full(self.gaps.shape, np.nan)
+        values, places = np.full(self.gaps.shape, np.nan), self.table.places
         for (name, domain), column in zip(self._domains.items(), on_grid.T, strict=True):
             # A gap in a repeated row takes its twins' mean, which needs rounding too.
-            values[:, list(self.table.columns).index(name)] = domain.nearest(column[self.rows.slot])
-        return np.where(self.gaps, values, np.nan)
+            if len(rows := np.flatnonzero(self.gaps[:, places[name]])):
+                values[rows, places[name]] = domain.nearest(column[self.rows.slot[rows]])
+        return values
 
     @cached_property
     def values(self) -> Cells:
@@ -110,10 +140,10 @@ class Filling:
 
     def windows(self) -> pd.DataFrame:
         """Each window's attention over the prototypes, by its series and its first row or time."""
-        grid, starts = self.table.grid, self.posterior.spans[:, 0]
+        grid, (starts, weights) = self.table.grid, self.posterior.belief.windows()
         series = np.searchsorted(np.cumsum(grid.lengths), starts, side="right")
         first = grid.wall[starts] if self.table.has_calendar and grid.wall is not None else grid.origin[starts]
         index = pd.MultiIndex.from_arrays(
             [np.array(self.table.series_names())[series], first], names=["series", "start"]
         )
-        return pd.DataFrame(self.posterior.prototype_weights, index).rename_axis(columns="prototype")
+        return pd.DataFrame(weights, index).rename_axis(columns="prototype")

@@ -1,62 +1,137 @@
-"""A dress rehearsal: hide known cells, fit and fill the rest as usual, and compare."""
+"""Hiding known cells in the pattern of the table's own gaps, and noting how the mixer does on them."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from procti_jax.data import masks
-from procti_jax.data.series import Series
-from procti_jax.data.windows import Windows
-from procti_jax.errors import ProctiError
-from procti_jax.filling import table_model
-from procti_jax.filling.accuracy import by_column
-from procti_jax.filling.posterior import Limits, Posterior, whole_series
-from procti_jax.inference import simple_fills
+from procti_jax.context.memory import Memory
+from procti_jax.context.panel import Cells, Layout, Panel
+from procti_jax.context.sheet import FAR, Sheet
+from procti_jax.data import outages
+from procti_jax.data.gaps import last_and_linear
+from procti_jax.data.outages import KINDS
+from procti_jax.filling import sheets
+from procti_jax.filling.sheets import Arrangement
+from procti_jax.inference.mixing import Mixing
 
-_HIDING_STREAM = 102
-_ROWS_AT_ONCE = 256
+# The longest short gap, and the longest outage, in rows.
+_LONGEST = (16, 100)
+# The share of cells that is hidden, and the least for each kind of gap. More would make the rehearsal much harder
+# than the real thing.
+_HIDDEN_SHARE, _LEAST_SHARES = 0.09, np.array([0.03, 0.015, 0.02, 0.01])
+_MOST_ROWS, _MOST_COLUMNS = 60_000, 96
+# A small table is rehearsed several times, while that stays within so many columns and cells.
+_MOST_ROUNDS, _COLUMN_BUDGET, _CELL_BUDGET = 4, 32, 160_000
+_STREAM = 103
+
+PerCell = Float[np.ndarray, " cell"]
 
 
-def cells_to_hide(series: Series, seed: int) -> Bool[np.ndarray, "row column"]:
-    """Gaps as real sensors have them, in known cells. Every column keeps at least one value."""
-    key = jax.random.fold_in(jax.random.key(seed), _HIDING_STREAM)
-    known = ~np.isnan(series.values)
-    hidden = known & ~np.asarray(masks.sensor(key, (1, *known.shape)))[0]
-    return hidden & (known & ~hidden).any(axis=0)
+class Records(NamedTuple):
+    """One entry for each cell that was hidden."""
+
+    feature: Int[np.ndarray, " cell"]
+    kind: Int[np.ndarray, " cell"]
+    # Gaps that begin together share a number, since their errors go together.
+    event: Int[np.ndarray, " cell"]
+    # In the table's own units: the truth, the last value, and the mixer's fill, the linear one and any other.
+    truth: PerCell
+    last: PerCell
+    fills: Float[np.ndarray, "cell fill"]
+    # In the sheet's: from each fill to the truth, and the mixer's spreads.
+    errors: Float[np.ndarray, "cell fill"]
+    below: PerCell
+    above: PerCell
+
+    @classmethod
+    def joined(cls, parts: Sequence["Records"]) -> "Records":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, cells: np.ndarray) -> "Records":
+        return Records(*(part[cells] for part in self))
 
 
-def evaluate(
-    series: Series, names: tuple[str, ...], seed: int, steps: int, level: float
-) -> tuple[pd.DataFrame, Float[np.ndarray, " column"]]:
-    """The accuracy of each column, and the columns' deviations."""
-    hidden = cells_to_hide(series, seed)
-    if not hidden.any():
-        raise ProctiError("The table is too small to hide any cell. Give a longer one.")
-    shown = series.without(hidden)
-    fitted = table_model.fit(shown, names, seed, steps)
-    posterior, scaler = Posterior(fitted, shown, fitted.domains, Limits(), seed), fitted.model.scaler
+def gap_starts(sheet: Sheet) -> Int[np.ndarray, "column row"]:
+    back = sheet.distances[0]
+    return np.where(back < FAR, np.arange(1, back.shape[1] + 1, dtype=np.int32) - back.astype(np.int32), sheet.first)
 
-    scaled = replace(shown, values=scaler.scale(shown).values)
-    regression = simple_fills.Regression.fit(scaled.values)
-    blocks = (rows[None] for rows in np.array_split(scaled.values, -(-len(hidden) // _ROWS_AT_ONCE)))
-    fills = {
-        name: np.concatenate([getattr(simple_fills, name)(one)[0] for one in whole_series(scaled)])
-        for name in ("linear", "last", "mean")
-    }
-    fills["regression"] = np.concatenate(
-        [regression.fill(Windows(rows, ~np.isnan(rows), rows, rows))[0] for rows in blocks]
-    )
-    truth, (lower, upper) = series.values[hidden], posterior.interval(level)
-    errors = {"procti": posterior.centre[hidden] - truth} | {
-        name: scaler.unscale(fill)[hidden] - truth for name, fill in fills.items()
-    }
-    # A few cells have more decimals than their column; they are compared at the column's precision.
-    stated = np.stack(
-        [domain.nearest(column) for domain, column in zip(fitted.domains, series.values.T, strict=True)], axis=1
-    )
-    covered = ((lower <= stated) & (stated <= upper))[hidden]
-    accuracy = by_column(names, np.nonzero(hidden)[1], errors, covered)
-    return accuracy.assign(method=fitted.accuracy["method"]), scaler.deviation
+
+def gap_lengths(sheet: Sheet) -> Int[np.ndarray, "column row"]:
+    rows, (back, ahead) = np.arange(len(sheet.ticks), dtype=np.float32), sheet.distances
+    reach = np.minimum(back, rows - sheet.first + 1) + np.minimum(ahead, sheet.last - rows + 1)
+    return (reach - 1).astype(np.int32)
+
+
+def gap_kinds(sheet: Sheet) -> Int[np.ndarray, "column row"]:
+    """Each cell's place in KINDS. In a blackout, none of several columns has a value."""
+    lengths = gap_lengths(sheet)
+    blackout = ~sheet.visible.any(axis=0) & (len(lengths) > 1)
+    return np.where(blackout, np.int8(3), (lengths > _LONGEST[0]).astype(np.int8) + (lengths > _LONGEST[1]))
+
+
+def cells_to_hide(layout: Layout, generator: np.random.Generator) -> Bool[np.ndarray, "column row"]:
+    """Some of the sheet's own gaps, moved in time together, and typical ones of any kind that it lacks."""
+    sheet, (columns, rows) = layout.sheet, layout.sheet.values.shape
+    gaps, kinds = layout.real & ~sheet.visible & (2 * gap_lengths(sheet) < rows), gap_kinds(sheet)
+    shares = np.bincount(kinds[gaps], minlength=len(KINDS)) / layout.real.sum()
+    wanted = np.minimum(np.maximum(_HIDDEN_SHARE * shares / (shares.sum() + 1e-9), _LEAST_SHARES), shares)
+    kept = gaps & (generator.random((rows + 1,))[gap_starts(sheet)] < (wanted / (shares + 1e-9))[kinds])
+    hidden = np.roll(kept, generator.integers(rows // 8, rows - rows // 8), axis=1)
+    # A handful of rows would otherwise often have nothing hidden.
+    typical = np.maximum(_LEAST_SHARES - wanted, [min(2 / rows, 0.2), 0, 0, 0])
+    hidden = (hidden | (outages.typical(generator, np.arange(columns), rows, typical) >= 0)) & sheet.visible
+    return hidden & (sheet.visible & ~hidden).any(axis=1, keepdims=True)
+
+
+class Round(NamedTuple):
+    whole: Panel
+    arrangement: Arrangement
+    hidden: Bool[np.ndarray, "row feature"]
+    # Those of the hidden cells that are filled and scored: all, unless the sheet is very wide.
+    scored: Bool[np.ndarray, "row feature"]
+    number: int
+
+    @property
+    def shown(self) -> Panel:
+        return self.whole.without(self.hidden)
+
+    def play(self, mixing: Mixing, others: Sequence[Cells] = ()) -> Records:
+        """Everything, the units too, is learned anew from the cells that are shown."""
+        memory, shown = Memory({}), self.shown
+        layout = self.arrangement.layout(shown, memory)
+        sheet, cells = layout.sheet, layout.lay(self.scored, False)
+        beliefs = mixing(sheet, cells, memory)
+        last, linear = last_and_linear(shown.values, shown.lengths)
+        centre = layout.own(beliefs.centre)
+        fills = [centre, np.where(np.isnan(linear), centre, linear), *others]
+        truth = layout.standard(self.whole.values)[cells]
+        return Records(
+            feature=layout.features[np.nonzero(cells)[0]],
+            kind=gap_kinds(sheet)[cells],
+            event=gap_starts(sheet)[cells] + self.number * len(self.hidden),
+            truth=layout.lay(self.whole.values)[cells],
+            last=layout.lay(last)[cells],
+            fills=np.stack([layout.lay(fill)[cells] for fill in fills], axis=1),
+            errors=np.stack([truth - layout.standard(fill)[cells] for fill in fills], axis=1),
+            below=beliefs.below[cells],
+            above=beliefs.above[cells],
+        )
+
+
+def rounds(panel: Panel, arrangement: Arrangement, seed: int, count: int = 0) -> list[Round]:
+    """A `count` of 0 is as many as are cheap."""
+    if not arrangement.side_by_side:
+        panel = panel.excerpt(_MOST_ROWS)
+    elif sheets.span(panel) > _MOST_ROWS:
+        panel = panel.busiest(_MOST_ROWS)
+    generator, layout = np.random.default_rng([seed, _STREAM]), arrangement.layout(panel, Memory({}))
+    columns, rows = layout.real.shape
+    count = count or int(np.clip(min(_COLUMN_BUDGET / columns, _CELL_BUDGET / (columns * rows)), 1, _MOST_ROUNDS))
+    chosen = generator.permutation(columns)[:, None] < _MOST_COLUMNS
+    masks = (cells_to_hide(layout, generator) for _ in range(count))
+    return [
+        Round(panel, arrangement, layout.lift(hidden, False), layout.lift(hidden & chosen, False), number)
+        for number, hidden in enumerate(masks)
+    ]

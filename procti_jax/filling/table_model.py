@@ -1,53 +1,52 @@
-"""A model fitted on one table, with what it knows of that table's columns, and its saved form."""
+"""A model fitted on one table, with what it knows of that table's columns and time, and its saved form."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from procti_jax.config import make_config
-from procti_jax.data import masks
-from procti_jax.data.series import Series
+from procti_jax.context.memory import Memory
 from procti_jax.errors import ProctiError
-from procti_jax.filling.accuracy import by_column, overall
-from procti_jax.filling.holdout import hold_out
+from procti_jax.filling.accuracy import Accuracy, overall
+from procti_jax.filling.corrections import Corrections
+from procti_jax.filling.panels import Clock
+from procti_jax.filling.sheet_model import SheetModel
+from procti_jax.filling.sheets import Arrangement
 from procti_jax.inference import checkpoints
-from procti_jax.inference.calibration import GAP_CLASSES, Calibration
-from procti_jax.inference.held_out import HeldOut, hide_and_predict
-from procti_jax.inference.trained import Model
-from procti_jax.recipes.registry import make_recipe
+from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.runtime import atomic
 from procti_jax.tables.columns.domains import Domain
-from procti_jax.training import loop
-from procti_jax.training.member import Member
+from procti_jax.tables.time.steps import Step
 
-_FEWEST_ROWS = 8
-# Below this a second stage has nothing to add but compile time.
-_TWO_STAGE_ROWS = 2000
+if TYPE_CHECKING:
+    from procti_jax.filling.window_belief import WindowModel
+    from procti_jax.inference.trained import Model
 
 
 @dataclass(frozen=True)
 class TableModel:
-    model: Model
+    features: tuple[str, ...]
     domains: tuple[Domain, ...]
-    # Per column, on rows that neither training nor calibration saw. `method` says which fill it gets.
-    accuracy: pd.DataFrame
-
-    @property
-    def linear_columns(self) -> np.ndarray:
-        return (self.accuracy["method"] == "linear").to_numpy()
-
-    def overall(self) -> dict[str, float]:
-        return overall(self.accuracy, self.model.scaler.deviation)
+    accuracy: Accuracy
+    clock: Clock
+    # Format version 1 holds a WindowModel.
+    model: "SheetModel | WindowModel"
 
     def save(self, folder: Path, settings: dict[str, Any]) -> None:
         check_model_folder(folder)
-        arrays, notes = self.model.to_checkpoint()
-        table = {"domains": self.domains, "accuracy": self.accuracy.to_dict("list"), "settings": settings}
-        checkpoints.write(folder, checkpoints.Checkpoint(arrays, notes | {"table": json.loads(json.dumps(table))}))
+        arrays, notes = _pack(self.model) if isinstance(self.model, SheetModel) else self.model.model.to_checkpoint()
+        table = {
+            "domains": self.domains,
+            "accuracy": self.accuracy.columns.to_dict("list"),
+            "pooled": self.accuracy.pooled,
+            "kinds": self.accuracy.kinds,
+            "clock": self.clock,
+            "settings": settings,
+        }
+        notes |= {"features": self.features, "table": table}
+        checkpoints.write(folder, Checkpoint(arrays, json.loads(json.dumps(notes))))
 
     @classmethod
     def load(cls, folder: Path) -> tuple["TableModel", dict[str, Any]]:
@@ -55,9 +54,45 @@ class TableModel:
         checkpoint = checkpoints.read(folder) if (folder / checkpoints.MANIFEST).exists() else None
         if checkpoint is None or "table" not in checkpoint.notes:
             raise ProctiError(f"{folder} holds no table model. Make one with `procti fit` or `Imputer.save`.")
-        model, table = Model.from_checkpoint(checkpoint), checkpoint.notes["table"]
-        accuracy = pd.DataFrame(table["accuracy"], index=pd.Index(model.features, name="column"))
-        return cls(model, tuple(Domain(*domain) for domain in table["domains"]), accuracy), table["settings"]
+        features, table = tuple(checkpoint.notes["features"]), checkpoint.notes["table"]
+        domains = tuple(Domain(*domain) for domain in table["domains"])
+        columns = pd.DataFrame(table["accuracy"], index=pd.Index(features, name="column"))
+        if "mixer" in checkpoint.arrays:
+            step, origin, calendar = table["clock"]
+            accuracy, clock = (
+                Accuracy(columns, table["pooled"], table["kinds"]),
+                Clock(step and Step(*step), origin, calendar),
+            )
+            return cls(features, domains, accuracy, clock, _unpack(checkpoint)), table["settings"]
+
+        from procti_jax.filling.window_belief import WindowModel
+
+        model = WindowModel(_windowed(checkpoint), (columns["method"] == "linear").to_numpy())
+        accuracy = Accuracy(columns, overall(columns, model.model.scaler.deviation), {})
+        clock = Clock(None, 0, bool(model.model.scaler.cycles.any()))
+        return cls(features, domains, accuracy, clock, model), table["settings"]
+
+
+def _windowed(checkpoint: Checkpoint) -> "Model":
+    # Imported here, since it brings the training libraries with it.
+    from procti_jax.inference.trained import Model
+
+    return Model.from_checkpoint(checkpoint)
+
+
+def _pack(model: SheetModel) -> Checkpoint:
+    arrays, notes = model.windows.to_checkpoint() if model.windows else ({}, {})
+    memory = {key: {str(place): part for place, part in enumerate(parts)} for key, parts in model.memory.arrays.items()}
+    arrays |= {"mixer": model.weights, "memory": memory, "corrections": model.corrections._asdict()}
+    return Checkpoint(arrays, notes | {"arrangement": model.arrangement})
+
+
+def _unpack(checkpoint: Checkpoint) -> SheetModel:
+    arrays, (stations, side_by_side) = checkpoint.arrays, checkpoint.notes["arrangement"]
+    memory = {key: tuple(parts[str(place)] for place in range(len(parts))) for key, parts in arrays["memory"].items()}
+    arrangement, corrections = Arrangement(tuple(stations), side_by_side), Corrections(**arrays["corrections"])
+    windows = _windowed(checkpoint) if "variables" in arrays else None
+    return SheetModel(arrays["mixer"], arrangement, Memory(memory), corrections, windows)
 
 
 def check_model_folder(folder: Path) -> None:
@@ -66,51 +101,3 @@ def check_model_folder(folder: Path) -> None:
     names = {path.name for path in folder.glob("*")}
     if names and names != {checkpoints.MANIFEST, "arrays"}:
         raise ProctiError(f"{folder} holds other files, which saving a model there would remove. Choose a new folder.")
-
-
-def fit(series: Series, names: tuple[str, ...], seed: int, steps: int) -> TableModel:
-    """Every column of `series` must have some value."""
-    if len(series.values) < _FEWEST_ROWS or series.lengths.max() < 2:
-        raise ProctiError(
-            f"There is too little to learn from: {len(series.values)} rows in {len(series.lengths)} series. "
-            f"Give at least {_FEWEST_ROWS} rows, or fill with a model saved from a longer table."
-        )
-    config = make_config("fast")
-    config.seeds, config.train.steps, config.data.name = (seed,), steps, "table"
-    config.data.window = _window(series, config.data.window)
-    config.model.stages = 1 if len(series.values) < _TWO_STAGE_ROWS else 2
-    # Calibration comes below, once it is known which fill each column gets.
-    config.eval.calibrate = False
-    recipe, held = make_recipe(config, len(names)), hold_out(series, config.data.window, seed)
-    member = Member(config, recipe, seed, held.train, held.validation, names)
-    loop.train(recipe, [member], config.train.checkpoint_every)
-
-    model = member.model
-    validation = hide_and_predict(recipe, model.variables, member.validation, seed)
-    check = hide_and_predict(recipe, model.variables, model.scaler.scale(held.check), seed, masks.sensor)
-    accuracy = _accuracy(check, validation.calibration(len(names)), names, model.scaler.deviation)
-    linear = ~(accuracy["procti"] < accuracy["linear"]).to_numpy()
-    # Where a series has no value of the column at all, there is no linear fill to fall back on.
-    served = np.where(
-        linear[validation.feature] & (validation.gap < GAP_CLASSES - 1), validation.linear, validation.centre
-    )
-    calibration = validation._replace(centre=served).calibration(len(names))
-    domains = tuple(Domain.of(column[~np.isnan(column)]) for column in series.values.T)
-    accuracy["method"] = np.where(linear, "linear", "procti")
-    return TableModel(replace(model, calibration=calibration), domains, accuracy)
-
-
-def _window(series: Series, longest: int) -> int:
-    """Halved for short series and small tables, where a long window would be padding or all the data."""
-    typical = np.average(series.lengths, weights=series.lengths)
-    return next(
-        (size for size in (longest, longest // 2) if 0.7 * size <= typical and 8 * size <= len(series.values)),
-        longest // 4,
-    )
-
-
-def _accuracy(check: HeldOut, calibration: Calibration, names: tuple[str, ...], deviation: np.ndarray) -> pd.DataFrame:
-    lower, upper = calibration.interval(check.prediction, check.gap, 0.9, check.feature)
-    fills = {"procti": check.centre, "linear": check.linear, "last": check.last, "mean": 0.0}
-    errors = {method: (fill - check.truth) * deviation[check.feature] for method, fill in fills.items()}
-    return by_column(names, check.feature, errors, (lower <= check.truth) & (check.truth <= upper))

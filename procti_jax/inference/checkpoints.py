@@ -7,15 +7,13 @@ import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from flax import traverse_util
 
 from procti_jax import __version__
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 _KEPT = 2
 _SLACK_BYTES = 2**20
@@ -35,7 +33,8 @@ class Checkpoint(NamedTuple):
 
 
 def _checkpointer() -> Any:
-    # Imported here: it takes seconds, and filling a table never needs it.
+    # Imported here: they take seconds, and filling a table never needs them.
+    import jax
     import orbax.checkpoint as ocp
 
     # Each host reads for itself and only one writes, so Orbax must not wait for the others.
@@ -47,6 +46,8 @@ def _checkpointer() -> Any:
 
 def _pack(arrays: dict[str, Any]) -> tuple[dict[str, np.ndarray], list[Any]]:
     """One vector for each part and type, and its index. Orbax spends milliseconds on every array it stores."""
+    from flax import traverse_util
+
     pieces: dict[str, list[np.ndarray]] = {}
     index = []
     for path, leaf in sorted(traverse_util.flatten_dict(arrays).items()):
@@ -58,6 +59,8 @@ def _pack(arrays: dict[str, Any]) -> tuple[dict[str, np.ndarray], list[Any]]:
 
 
 def _unpack(vectors: dict[str, np.ndarray], index: list[Any]) -> dict[str, Any]:
+    from flax import traverse_util
+
     flat, used = {}, dict.fromkeys(vectors, 0)
     for path, vector, shape in index:
         start, used[vector] = used[vector], used[vector] + int(np.prod(shape))

@@ -23,7 +23,7 @@ _MOST_SERIES_NAMED = 12
 class FillPlots:
     def __init__(self, filling: Filling, level: float) -> None:
         self._filling, self._level, self._grid = filling, level, filling.table.grid
-        self.names = filling.fitted.model.features
+        self.names = filling.fitted.features
         self._known = filling.table.series(self.names).values
         self._centre = filling.posterior.centre
         self._lower, self._upper = filling.posterior.interval(level)
@@ -139,8 +139,8 @@ class FillPlots:
         return figure
 
     def regimes(self) -> Figure:
-        weights, spans = self._filling.posterior.prototype_weights, self._filling.posterior.spans
-        nearest = np.searchsorted(spans[:, 0] + spans[:, 1] / 2, self._bin_starts()).clip(max=len(spans) - 1)
+        starts, weights = self._filling.posterior.belief.windows()
+        nearest = np.searchsorted(starts, self._bin_starts(), side="right") - 1
         # Prototypes that rise and fall together are drawn side by side.
         order = np.argsort(np.linalg.svd(weights - weights.mean(axis=0), full_matrices=False)[2][0])
         figure = Figure(figsize=(_WIDTH, 3.2), layout="constrained")

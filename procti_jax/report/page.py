@@ -27,7 +27,7 @@ def _embedded(figure: Figure) -> str:
 
 
 def write_report(filling: Filling, level: float, title: str, notices: Sequence[str], path: Path) -> None:
-    plots, accuracy = FillPlots(filling, level), filling.fitted.accuracy
+    plots, accuracy = FillPlots(filling, level), filling.fitted.accuracy.columns
     filled = dict(zip(filling.table.columns, (~np.isnan(filling.values)).sum(axis=0).tolist(), strict=True))
     gaps = dict(zip(filling.table.columns, filling.gaps.sum(axis=0).tolist(), strict=True))
     template = resources.files("procti_jax.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
@@ -42,7 +42,7 @@ def write_report(filling: Filling, level: float, title: str, notices: Sequence[s
         filled=filled,
         gaps=gaps,
         accuracy=accuracy.to_dict("index"),
-        overall=filling.fitted.overall(),
+        overall=filling.fitted.accuracy.pooled,
         gap_map=_embedded(plots.gap_map()),
         regimes=_embedded(plots.regimes()),
         columns={name: _embedded(plots.column(name)) for name in plots.names},

@@ -4,7 +4,7 @@ from procti_jax.errors import ProctiError
 
 MAX_CELLS = 50_000_000
 MAX_BYTES = 1_000_000_000
-MAX_COLUMNS = 500
+MAX_COLUMNS = 5000
 MAX_INSERTED_ROWS = 2_000_000
 
 

@@ -44,12 +44,16 @@ class Table:
             np.divide(sums, counts, out=values[:, index], where=counts > 0)
         return values
 
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.columns)}
+
     @property
     def has_calendar(self) -> bool:
         return bool(self.timelines) and self.timelines[0].calendar
 
     def series(self, names: tuple[str, ...]) -> Series:
-        order = [list(self.columns).index(name) for name in names]
+        order = [self.places[name] for name in names]
         seconds = self.grid.times.astype(np.int64) / 1e6 if self.has_calendar and self.grid.times is not None else None
         return Series(self.values[:, order], self.grid.lengths, seconds)
 

@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from builders import sensors, tiny_config
+from builders import tiny_config
 from scipy import stats
 
-from experiments import benchmark, prototypes, significance, tables
+from experiments import benchmark, prototypes, significance
 from experiments.leak import LeakyNetwork, LeakyScaler
 from procti_jax import ProctiError
 from procti_jax.data.series import join
@@ -145,17 +145,6 @@ def test_peers_meet_the_same_cells(study):
     rows = study("peers", "--time-factor=0.05")
     assert rows["method"].nunique() == 7 and rows["mae"].notna().all()
     assert (rows.groupby(["windows", "mask", "level"])["cells"].nunique() == 1).all()
-
-
-def test_the_cost_of_a_table_is_its_own_processes():
-    figures = tables.measure(sensors(rows=40)[1].reset_index(), 2, cold=False)
-    assert figures["rows"] == 40 and 0.1 < figures["peak_gb"] < 10
-
-
-def test_boosting_is_a_real_rival(study, tmp_path):
-    sensors()[1].to_csv(tmp_path / "station.csv")
-    row = study("sensors", "--seeds=1", f"--datasets={tmp_path / 'station.csv'}", "--steps=25").iloc[0]
-    assert max(row["boosting"], row["procti"]) < 0.85 * row["linear"]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,62 @@
+"""A real table with gaps of four kinds cut in, and the marks of a fill on it."""
+
+import argparse
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from experiments.harness import corpus, study
+from procti_jax.context.memory import Memory
+from procti_jax.context.panel import Cells, Panel, SideBySide
+from procti_jax.data import outages
+from procti_jax.filling.job import learnable
+from procti_jax.filling.panels import Clock, panel_of
+
+
+def parser(about: str | None) -> argparse.ArgumentParser:
+    flags = argparse.ArgumentParser(description=about)
+    flags.add_argument("folder", type=Path, help="of tables; an index.csv may give each `name` a `role`")
+    flags.add_argument("--role", default="trial")
+    flags.add_argument("--tables", nargs="*", help="only these; with none, only print what is recorded")
+    flags.add_argument("--exclude", nargs="*", default=[], help="columns that have no plain error, such as angles")
+    flags.add_argument("--seed", type=int, default=1)
+    flags.add_argument("--workers", type=int, default=1)
+    flags.add_argument("--results", type=Path, default=study.RESULTS)
+    return flags
+
+
+def chosen(flags: study.Flags) -> list[str]:
+    return [name for name in corpus.paths(flags.folder, flags.role) if flags.tables is None or name in flags.tables]
+
+
+class Exam(NamedTuple):
+    names: tuple[str, ...]
+    truth: Panel
+    # The stations side by side.
+    wide: SideBySide
+    # Each cell's place in KINDS, or -1 if it is not hidden.
+    kinds: np.ndarray
+
+    @classmethod
+    def of(cls, flags: study.Flags, name: str) -> "Exam":
+        table = corpus.read(corpus.paths(flags.folder, flags.role)[name])
+        names = tuple(column for column in learnable(table) if column not in flags.exclude)
+        truth = panel_of(table, names, Clock.of(table))
+        wide = SideBySide(truth, truth.names, Memory({}))
+        generator = np.random.default_rng(flags.seed)
+        kinds = outages.typical(generator, wide.stations, len(wide.sheet.ticks), outages.SHARES)
+        return cls(names, truth, wide, wide.lift(np.where(wide.sheet.visible, kinds, -1), -1))
+
+    @property
+    def shown(self) -> Panel:
+        return self.truth.without(self.kinds >= 0)
+
+    def by_kind(self, figures: Cells, prefix: str) -> dict[str, float]:
+        cells = {"all": self.kinds >= 0} | {kind: self.kinds == place for place, kind in enumerate(outages.KINDS)}
+        return {f"{prefix}_{kind}": figures[hidden].mean() for kind, hidden in cells.items() if hidden.any()}
+
+    def errors(self, filled: Cells) -> dict[str, float]:
+        """In the deviations of each station's column."""
+        errors = self.wide.lay(np.abs(filled - self.truth.values)) / self.wide.sheet.units.plain_deviation
+        return self.by_kind(self.wide.lift(errors), "mae")

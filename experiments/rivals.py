@@ -1,0 +1,100 @@
+"""The fill of a user's table beside MissForest, boosting and linear interpolation, on any folder of tables.
+
+The rivals get a panel with its stations side by side. Seconds leave out reading and writing the file.
+"""
+
+import time
+
+import numpy as np
+import pandas as pd
+
+from experiments.harness import exams, records, study, workers
+from experiments.harness.exams import Exam
+from experiments.peers import analyst
+from procti_jax.data.outages import KINDS
+from procti_jax.data.series import Series
+from procti_jax.filling import sheet_model
+from procti_jax.filling.job import domains_of
+from procti_jax.filling.posterior import Limits, Posterior
+
+RIVALS = {"MissForest": analyst.missforest, "boosting": analyst.boosting, "linear": analyst.linear}
+EFFORTS = ("quick", "thorough")
+_DRAWS = 39
+
+
+def totals_covered(exam: Exam, posterior: Posterior) -> dict[str, float]:
+    """How often a gap's true total lies within the draws' 90% range."""
+    kinds = exam.wide.lay(exam.kinds, -1)
+    hidden = kinds >= 0
+    begins = np.flatnonzero((np.diff(kinds, prepend=-1) != 0)[hidden])
+
+    def totals(cells: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(exam.wide.lay(cells)[hidden], begins).round(9)
+
+    lower, upper = np.quantile(list(map(totals, posterior.draws(_DRAWS))), [0.05, 0.95], axis=0, method="weibull")
+    truth, kind = totals(exam.truth.values), kinds[hidden][begins]
+    covered = (lower <= truth) & (truth <= upper)
+    return {f"totals_{KINDS[place]}": covered[kind == place].mean() for place in np.unique(kind)}
+
+
+def measure(flags: study.Flags, name: str, method: str) -> pd.DataFrame:
+    exam = Exam.of(flags, name)
+    shown, truth, began = exam.shown, exam.truth.values, time.monotonic()
+    if method in RIVALS:
+        filled = exam.wide.lift(RIVALS[method](exam.wide.lay(shown.values), shown.cycles))
+        figures = {"seconds": time.monotonic() - began}
+    else:
+        domains, effort = domains_of(shown.values), sheet_model.Effort.of(method, 0, 0, for_later=False)
+        _, accuracy, belief = sheet_model.fit(shown, exam.names, domains, effort)
+        posterior = Posterior(belief, Series(shown.values, shown.lengths), domains, Limits())
+        filled, (lower, upper) = posterior.centre, posterior.interval(0.9)
+        figures = {"seconds": time.monotonic() - began, "reported_ratio": accuracy.pooled["ratio"]}
+        slack = 1e-9 * np.abs(truth)
+        figures |= exam.by_kind((lower <= truth + slack) & (truth - slack <= upper), "cover")
+        figures |= totals_covered(exam, posterior)
+    size = "{1:,} × {0}".format(*exam.wide.sheet.values.shape)
+    return pd.DataFrame([{"table": name, "size": size, "method": method, **exam.errors(filled), **figures}])
+
+
+def _geometric_mean(figures: pd.DataFrame | pd.Series) -> pd.Series | float:
+    return np.exp(np.log(figures).mean())
+
+
+def by_table(rows: pd.DataFrame) -> pd.DataFrame:
+    errors, seconds = (rows.pivot(index=["table", "size"], columns="method", values=v) for v in ("mae_all", "seconds"))
+    for figures in (errors, seconds):
+        figures.loc[("geometric mean", ""), :] = _geometric_mean(figures)
+    cells = errors.map("{:.3f}".format) + seconds.map(" ({:.1f} s)".format)
+    table = cells[[method for method in (*EFFORTS, *RIVALS) if method in cells]]
+    best = errors.drop(index="geometric mean").filter(RIVALS).min(axis=1)
+    best.loc[("geometric mean", "")] = _geometric_mean(best)
+    return table.assign(**{"quick over the best rival": errors.get("quick", np.nan) / best}).reset_index()
+
+
+def by_kind(rows: pd.DataFrame) -> pd.DataFrame:
+    lines = []
+    for kind in ("all", *KINDS):
+        errors = rows.pivot(index="table", columns="method", values=f"mae_{kind}")
+        best = errors.filter(RIVALS).min(axis=1)
+        line = {"gaps": kind} | {
+            name: _geometric_mean(errors[name] / best) for name in errors.filter([*EFFORTS, "linear"])
+        }
+        quick = rows[rows["method"] == "quick"].filter([f"cover_{kind}", f"totals_{kind}"]).mean()
+        lines.append(
+            line | {"90% intervals": quick.get(f"cover_{kind}"), "90% range of totals": quick.get(f"totals_{kind}")}
+        )
+    return pd.DataFrame(lines)
+
+
+def main() -> None:
+    parser = exams.parser(__doc__)
+    parser.add_argument("--methods", nargs="+", choices=[*EFFORTS, *RIVALS], default=["quick", *RIVALS])
+    flags = parser.parse_args()
+    jobs = [(name, method) for name in exams.chosen(flags) for method in flags.methods]
+    batches = workers.each(flags, measure, jobs)
+    rows = records.record(flags.results, "rivals", batches, ["table", "method"], ["scikit-learn"])
+    print(records.markdown(by_table(rows), 2), records.markdown(by_kind(rows)), sep="\n\n")
+
+
+if __name__ == "__main__":
+    study.launch(main)

@@ -1,0 +1,16 @@
+"""How hard a command is to work, and the process settings that suit it."""
+
+import argparse
+
+from procti_jax.filling.sheet_model import Effort
+from procti_jax.runtime import process
+from procti_jax.tables.table import Table
+
+
+def prepare(arguments: argparse.Namespace, table: Table) -> Effort:
+    effort = Effort.of(arguments.effort, arguments.seed, arguments.steps, for_later=arguments.command == "fit")
+    process.reuse_freed_memory()
+    if effort.thorough:
+        process.prepare_process()
+        process.favour_compile_time(table.values.size, effort.steps)
+    return effort

@@ -1,0 +1,138 @@
+"""The mixer with all that it has learned from one table."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from procti_jax.context.memory import Memory
+from procti_jax.context.panel import Panel
+from procti_jax.data.outages import KINDS
+from procti_jax.data.scaling import Scaler
+from procti_jax.data.series import Series
+from procti_jax.errors import ProctiError
+from procti_jax.filling import rehearsal, sheets
+from procti_jax.filling.accuracy import Accuracy
+from procti_jax.filling.corrections import Corrections
+from procti_jax.filling.rehearsal import Records
+from procti_jax.filling.sheet_belief import SheetBelief
+from procti_jax.filling.sheets import Arrangement, Part
+from procti_jax.inference import mixer_weights
+from procti_jax.inference.mixing import PASSES, Mixing
+from procti_jax.model.mixer.arithmetic import Weights
+from procti_jax.tables.columns.domains import Domain
+
+if TYPE_CHECKING:
+    from procti_jax.inference.trained import Model
+
+_log = logging.getLogger(__name__)
+_FEWEST_ROWS = 8
+# The less likely arrangement must do this much better, since their rehearsals hide different cells.
+_CLEARLY_BETTER = 0.9
+_SECONDS_WITHOUT_A_BAR = 3
+
+
+class Effort(NamedTuple):
+    seed: int = 0
+    thorough: bool = False
+    # For `fast`; 0 sets them by the table's size.
+    steps: int = 0
+    # Whether the model must serve other files than this one.
+    for_later: bool = True
+
+    @classmethod
+    def of(cls, effort: str, seed: int, steps: int, *, for_later: bool = True) -> "Effort":
+        return cls(int(seed), effort == "thorough" or steps > 0, int(steps), for_later)
+
+
+@contextlib.contextmanager
+def _progress(task: str, panels: Sequence[Panel]) -> Iterator[Callable[[int], Any]]:
+    # `disable=None` hides the bar where it would only litter a log file.
+    disable, cells = None if _log.isEnabledFor(logging.INFO) else True, sum(panel.values.size for panel in panels)
+    with tqdm(
+        None, task, PASSES * cells, False, disable=disable, unit="cell", unit_scale=True, delay=_SECONDS_WITHOUT_A_BAR
+    ) as bar:
+        yield bar.update
+
+
+@dataclass(frozen=True)
+class SheetModel:
+    weights: Weights
+    arrangement: Arrangement
+    memory: Memory
+    corrections: Corrections
+    # With `thorough`: the `fast` model that is blended in.
+    windows: "Model | None" = None
+
+    def parts(self, panel: Panel, *, every_column: bool = False) -> list[Part]:
+        with _progress("Filling", [panel]) as advance:
+            mixing = Mixing(self.weights, panel.cycles, every_column, advance=advance)
+            return sheets.fill(mixing, panel, self.arrangement, self.memory)
+
+    def belief(self, panel: Panel, seed: int, parts: list[Part] | None = None) -> SheetBelief:
+        others = []
+        if self.windows is not None:
+            from procti_jax.filling import thorough
+
+            others.append(thorough.fill_by_windows(self.windows, panel, self.memory))
+        return SheetBelief(panel, parts or self.parts(panel), self.corrections, others, seed)
+
+
+def _rehearse(panel: Panel, arrangement: Arrangement, weights: Weights, seed: int) -> Records:
+    rounds = rehearsal.rounds(panel, arrangement, seed)
+    with _progress("Checking", [one.whole for one in rounds]) as advance:
+        mixing = Mixing(weights, panel.cycles, advance=advance)
+        return Records.joined([one.play(mixing) for one in rounds])
+
+
+def _choose(panel: Panel, weights: Weights, seed: int, scaler: Scaler) -> tuple[Arrangement, Records]:
+    tried = [(one, _rehearse(panel, one, weights, seed)) for one in sheets.arrangements(panel)]
+    ratios = []
+    for _, records in tried:
+        errors = np.abs(records.fills - records.truth[:, None]) / scaler.deviation[records.feature, None]
+        ratios.append(errors[:, 0].sum() / (errors[:, 1].sum() + 1e-9))
+    return tried[-1 if ratios[-1] < _CLEARLY_BETTER * ratios[0] else 0]
+
+
+def _own_gaps(parts: Sequence[Part], features: int) -> np.ndarray:
+    layout = parts[0].layout
+    gaps = layout.real & ~layout.sheet.visible
+    groups = layout.features[np.nonzero(gaps)[0]] * len(KINDS) + rehearsal.gap_kinds(layout.sheet)[gaps]
+    return np.bincount(groups, minlength=features * len(KINDS)).reshape(features, len(KINDS))
+
+
+def fit(
+    panel: Panel, names: tuple[str, ...], domains: Sequence[Domain], effort: Effort
+) -> tuple[SheetModel, Accuracy, SheetBelief]:
+    """The model, its accuracy, and its belief about this panel, every feature of which must have some value."""
+    if len(panel.values) < _FEWEST_ROWS or panel.lengths.max() < 2:
+        raise ProctiError(
+            f"There is too little to learn from: {len(panel.values)} rows in {len(panel.lengths)} series. "
+            f"Give at least {_FEWEST_ROWS} rows, or fill with a model saved from a longer table."
+        )
+    weights, memory, windows = mixer_weights.pretrained(), Memory({}), None
+    scaler = Scaler.fit(Series(panel.values, panel.lengths))
+    arrangement, records = _choose(panel, weights, effort.seed, scaler)
+    if effort.thorough:
+        from procti_jax.filling import thorough
+
+        weights, windows, records = thorough.train(
+            panel, names, arrangement, weights, memory, effort.seed, effort.steps
+        )
+
+    # Scored as they will be written.
+    for feature in np.unique(records.feature):
+        own = records.feature == feature
+        records.fills[own] = domains[feature].nearest(records.fills[own])
+    corrections = Corrections.fit(records, len(names))
+    constant = np.nanmin(panel.values, axis=0) == np.nanmax(panel.values, axis=0)
+    corrections = corrections._replace(linear=corrections.linear | constant)
+    model = SheetModel(weights, arrangement, memory, corrections, windows)
+    parts = model.parts(panel, every_column=effort.for_later)
+    accuracy = Accuracy.of(records, names, scaler, _own_gaps(parts, len(names)))
+    accuracy.columns["method"] = np.where(corrections.linear, "linear", "procti")
+    return model, accuracy, model.belief(panel, effort.seed, parts)

@@ -1,0 +1,1 @@
+"""The network that weighs whole-table guesses."""

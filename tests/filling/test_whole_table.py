@@ -1,0 +1,173 @@
+"""What filling from the whole table promises."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from builders import sensors
+from scipy import special
+
+from procti_jax import Imputer, ProctiError
+from procti_jax.context.panel import Panel
+from procti_jax.diffusion import copula
+from procti_jax.filling import rehearsal, sheets, thorough
+from procti_jax.filling.corrections import Corrections
+from procti_jax.inference import mixer_weights, mixing
+from procti_jax.model.mixer.arithmetic import weigh
+from procti_jax.model.mixer.network import Mixer
+
+TRUTH, GAPPY = sensors()
+
+
+def hours(rows, start="2022-03-01"):
+    return pd.date_range(start, periods=rows, freq="h", name="time")
+
+
+def stations(rows=500, count=4):
+    """One weather, read with a little noise at each station; the first is out for five days."""
+    generator = np.random.default_rng(0)
+    values = generator.standard_normal((rows, 1)).cumsum(axis=0) + 0.1 * generator.standard_normal((rows, count))
+    truth = pd.DataFrame(values + 10 * np.arange(count), hours(rows), list("abcdef"[:count])).round(2)
+    gappy = truth.mask(generator.random(truth.shape) < 0.05)
+    gappy.iloc[200:320, 0] = np.nan
+    return truth, gappy
+
+
+def long(wide):
+    return wide.melt(var_name="site", value_name="x", ignore_index=False)
+
+
+def error(filled, truth):
+    return np.abs(np.asarray(filled) - np.asarray(truth)).mean()
+
+
+def test_a_panel_gives_the_same_fill_long_or_wide_and_its_stations_help_each_other():
+    truth, gappy = stations()
+    wide = Imputer().fit_transform(gappy.iloc[:, ::-1])[list(truth)]
+    np.testing.assert_array_equal(Imputer().fit_transform(long(gappy))["x"], long(wide)["x"])
+    assert error(wide["a"][200:320], truth["a"][200:320]) < 0.15
+
+
+def test_stations_may_start_and_stop_at_different_times_and_new_ones_may_come():
+    truth, gappy = stations()
+    ragged = pd.concat([long(gappy[["a"]]), long(gappy[["b"]][:350]), long(gappy[["c", "d"]][150:])])
+    imputer = Imputer(id="site").fit(ragged)
+    assert error(imputer.transform(ragged)["x"][200:320], truth["a"][200:320]) < 0.15
+    newcomer = long(gappy[["b"]]).assign(site="new")
+    for later in (newcomer, pd.concat([ragged, newcomer])):
+        assert error(imputer.transform(later)["x"][-500:], truth["b"]) < 0.06
+
+
+def test_series_that_never_overlap_share_a_relation_each_in_its_own_scale():
+    generator, parts = np.random.default_rng(0), []
+    for patient in range(40):
+        pulse, scale = generator.standard_normal(30), 10 ** generator.uniform(0, 3)
+        values = {"id": patient, "x": scale * (20 + pulse), "y": scale * (9 - pulse), "scale": scale}
+        parts.append(pd.DataFrame(values, hours(30, pd.Timestamp("2020") + pd.Timedelta(days=20 * patient))))
+    truth = pd.concat(parts)
+    holes = generator.random(len(truth)) < 0.15
+    filled = Imputer(id="id", columns=["x", "y"]).fit_transform(truth.assign(x=truth["x"].mask(holes)))
+    assert ((filled["x"] - truth["x"]).abs() / truth["scale"])[holes].mean() < 0.25
+
+
+def test_the_same_hour_of_other_weeks_fills_a_lone_column():
+    generator = np.random.default_rng(0)
+    truth = pd.Series(np.tile(generator.standard_normal(168), 10) + 0.1 * generator.standard_normal(1680), hours(1680))
+    gappy = truth.mask((np.arange(1680) >= 700) & (np.arange(1680) < 900))
+    assert error(Imputer().fit_transform(gappy)[700:900], truth[700:900]) < 0.15
+
+
+@pytest.mark.parametrize(("seed", "rows", "columns"), [(0, 2000, 5), (1, 300, 3), (2, 5000, 1)])
+def test_with_nothing_to_learn_the_fill_is_no_worse_than_linear(seed, rows, columns):
+    generator = np.random.default_rng(seed)
+    truth = pd.DataFrame(generator.standard_normal((rows, columns)).cumsum(axis=0), hours(rows))
+    gappy = truth.mask(np.repeat(generator.random((rows // 10, columns)) < 0.2, 10, axis=0))
+    assert error(Imputer().fit_transform(gappy), truth) <= 1.02 * error(
+        gappy.interpolate(limit_direction="both"), truth
+    )
+
+
+@pytest.mark.parametrize(("start", "limit"), [(250, 0.3), (290, 0.3)])
+def test_one_new_row_is_filled_with_what_was_learned(start, limit):
+    imputer = Imputer().fit(GAPPY[:250])
+    rows = [TRUTH[row : row + 1].assign(temperature=np.nan) for row in range(start, start + 8)]
+    filled = pd.concat(map(imputer.transform, rows))
+    assert error(filled["temperature"], TRUTH["temperature"][start : start + 8]) < limit
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_awkward_small_tables_come_back_whole(seed):
+    generator = np.random.default_rng(seed)
+    shape = generator.integers(8, 20), generator.integers(1, 6)
+    values = generator.standard_normal(shape).round(seed % 3) * 10.0 ** generator.integers(-9, 12, shape[1])
+    gappy = np.where(generator.random(shape) < generator.random(shape[1]), np.nan, values)
+    gappy[-1] = values[-1]
+    result = Imputer().impute(gappy)
+    for table in (result.filled, *result.interval(0.9), *result.draws(2)):
+        assert np.isfinite(table).all() and (table == gappy)[~np.isnan(gappy)].all()
+
+
+def test_chapters_and_groups_of_a_large_sheet_fill_as_well_as_the_whole(monkeypatch):
+    truth, gappy = stations(1200, 6)
+    for name, value in {"_CHAPTER_ROWS": 500, "_MARGIN_ROWS": 100, "_GROUP_COLUMNS": (3, 3)}.items():
+        monkeypatch.setattr(mixing, name, value)
+    imputer = Imputer()
+    filled = imputer.fit_transform(gappy)
+    assert error(filled["a"][200:320], truth["a"][200:320]) < 0.2 and filled.equals(imputer.transform(gappy))
+
+
+def test_a_rehearsals_hidden_values_reach_no_fill():
+    panel = Panel(GAPPY.to_numpy(), np.array([300]), np.array([0]), ("",), True)
+    (one,) = rehearsal.rounds(panel, sheets.arrangements(panel)[0], 0, count=1)
+    poisoned = one._replace(whole=Panel(panel.values + 1e3 * one.hidden, panel.lengths, panel.starts, ("",), True))
+    honest, other = (each.play(mixing.Mixing(mixer_weights.pretrained(), panel.cycles)) for each in (one, poisoned))
+    assert len(honest.truth) > 30 and (honest.truth != other.truth).all()
+    for name in ("fills", "last", "below", "above"):
+        np.testing.assert_array_equal(getattr(honest, name), getattr(other, name))
+
+
+def test_corrections_bring_each_kind_of_gap_to_the_stated_coverage():
+    generator, count = np.random.default_rng(0), 40_000
+    kind, feature, ones = generator.integers(4, size=count), np.zeros(count, int), np.ones(count)
+    truth = generator.standard_normal(count) * (1 + kind)
+    fills = np.stack([0 * truth, truth + 99], axis=1)
+    records = rehearsal.Records(
+        feature, kind, np.arange(count), truth, truth, fills, truth[:, None] - fills, ones, ones
+    )
+    found = Corrections.fit(records, 1).quantile(special.ndtri(0.95), np.arange(4))
+    np.testing.assert_allclose(found, 1.645 * np.arange(1, 5), rtol=0.05)
+
+
+def test_draws_have_the_stated_correlations_along_a_gap_and_across_columns():
+    hidden = np.array([[1, 1, 1, 0, 1], [1, 1, 1, 0, 0], [0, 0, 0, 0, 0]], bool)
+    begins, shares = np.array([1, 0, 0, 1, 1, 0, 0], bool), np.full((7, 2), 0.5)
+    precision = np.array([[1, -0.6, 0.2], [-0.6, 1, 0.1], [0.2, 0.1, 1]])
+    scores = copula.normal_scores(
+        np.random.default_rng(0), hidden, begins, shares, (0.01, 4), [(np.arange(3), precision)], 20_000
+    )
+    along = 0.5 * np.exp(-np.array([1, 2]) / 4)
+    np.testing.assert_allclose(np.cov(scores.T)[0], [1, *along, 0, 0.6, *(0.6 * along)], atol=0.03)
+
+
+def test_numpy_computes_what_the_flax_module_does():
+    weights, generator = mixer_weights.pretrained(), np.random.default_rng(0)
+    moves = weights["output"].shape[1] - 8
+    inputs = np.split(generator.standard_normal((9, len(weights["input"])), np.float32), [moves], axis=1)
+    for ours, flax in zip(
+        weigh(weights, *inputs), Mixer().apply({"params": weights}, *map(jax.numpy.asarray, inputs)), strict=True
+    ):
+        np.testing.assert_allclose(ours, flax, atol=1e-4)
+
+
+def test_thorough_tunes_and_trains_and_is_saved_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(thorough, "_FEWEST_TUNING_PAIRS", 100)
+    truth, gappy = stations(400)
+    imputer = Imputer(steps=3)
+    filled = imputer.fit_transform(long(gappy))
+    assert error(filled["x"][200:320], truth["a"][200:320]) < 0.2
+    imputer.save(tmp_path / "model")
+    model = (loaded := Imputer.load(tmp_path / "model"))._fitted.model
+    assert model.windows is not None and (model.weights["input"] != mixer_weights.pretrained()["input"]).any()
+    pd.testing.assert_frame_equal(loaded.transform(long(gappy)), filled, check_exact=True)
+    with pytest.raises(ProctiError, match="'quick' or 'thorough'"):
+        Imputer(effort="hard").fit(gappy)
