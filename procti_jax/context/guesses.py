@@ -18,7 +18,8 @@ NAMES = (
     *("mean", "near cycles", "far cycles", "long cycles", "levels", "changes", "slow changes", "identity", "apart"),
     *("prototypes", "splines", "ferns", "drifting"),
 )
-_ROWS_FITTED = 9000
+# A regression is fitted on so many rows, or on more if the sheet then has no more than so many cells.
+_ROWS_FITTED, _CELLS_FITTED = 9000, 110_000
 _LEADING = 6
 
 
@@ -89,7 +90,7 @@ class Guesser:
         return Ridge(*self._memory.recall(name, learn))
 
     def _thinned(self, rows: Rows) -> Rows:
-        most = _ROWS_FITTED // 3 if self._around.first else _ROWS_FITTED
+        most = max(_ROWS_FITTED, _CELLS_FITTED // len(self._sheet.values)) // (3 if self._around.first else 1)
         return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // most]
 
     def _identity(self) -> Guess:

@@ -33,15 +33,17 @@ def _precision(signal: Grid, trust: np.ndarray, shares: tuple[float, ...]) -> Sq
     return inverse(whole, min(1.5 * min(shares, key=loss), 1)).astype(np.float32)
 
 
-def row_precision(sheet: Sheet, fill: Grid) -> tuple[Square]:
+def row_model(sheet: Sheet, fill: Grid) -> tuple[Float[np.ndarray, "column 1"], Square]:
+    """The mean and the precision of a row. Columns that were seen at different times have no common zero."""
     rows = slice(None, None, 1 + fill.shape[1] // _ROWS_FITTED)
-    trust = sheet.visible[:, rows].mean(axis=0, dtype=np.float32) ** 2
-    return (_precision(fill[:, rows], trust, (0.004, 0.03, 0.15, 0.6)),)
+    trust = 1e-6 + sheet.visible[:, rows].mean(axis=0, dtype=np.float32) ** 2
+    mean = (fill[:, rows] @ (trust / trust.sum()))[:, None]
+    return mean, _precision(fill[:, rows] - mean, trust, (0.004, 0.03, 0.15, 0.6))
 
 
-def from_row(sheet: Sheet, precision: Square) -> tuple[Grid, Grid]:
+def from_row(sheet: Sheet, mean: Float[np.ndarray, "column 1"], precision: Square) -> tuple[Grid, Grid]:
     """Each hidden cell given the visible part of its row, and roughly what share of its variance that leaves."""
-    fill, doubt = np.nan_to_num(sheet.values), np.ones_like(sheet.values)
+    fill, doubt = np.nan_to_num(sheet.values - mean), np.ones_like(sheet.values)
     rows = np.flatnonzero(sheet.visible.any(axis=0) & ~sheet.visible.all(axis=0))
     hidden, values, diagonal = ~sheet.visible[:, rows], fill[:, rows], np.diag(precision)[:, None]
     residual, direction, size = -(precision @ values) * hidden, np.zeros_like(values), np.ones(len(rows), np.float32)
@@ -53,7 +55,7 @@ def from_row(sheet: Sheet, precision: Square) -> tuple[Grid, Grid]:
         values, residual = values + stride * direction, residual - stride * curved
     fill[:, rows] = values
     doubt[:, rows] = np.minimum(1 / (diagonal * _informed(precision, hidden)), 1)
-    return fill, doubt
+    return fill + mean, doubt
 
 
 def _informed(precision: Square, hidden: np.ndarray) -> Grid:

@@ -8,8 +8,10 @@ from jaxtyping import Float, Int
 from procti_jax.context import joint, relatives
 from procti_jax.context.cycles import Cycles, Seasons
 from procti_jax.context.joint import Autoregression
-from procti_jax.context.memory import Memory
+from procti_jax.context.memory import Arrays, Memory
 from procti_jax.context.sheet import Grid, Sheet
+
+_ROUNDS_PER_SHARE, _MOST_ROUNDS = 30, 6
 
 
 class Setting(NamedTuple):
@@ -45,10 +47,21 @@ class Setting(NamedTuple):
 
         (seasonal,) = memory.recall("seasonal", is_seasonal)
         fill = np.where(seasonal, season + sheet.bridge(sheet.values - season), self.linear)
-        by_row, doubt = joint.from_row(sheet, *memory.recall("row", lambda: joint.row_precision(sheet, fill)))
-        distance = np.minimum(*sheet.distances)
-        share = (1 - np.exp(-np.maximum(distance - 3, 0) / 12)) * np.clip(1.5 - 2 * doubt, 0, 1)
-        return np.where(sheet.visible, sheet.values, fill + share * (by_row - fill))
+        remoteness = 1 - np.exp(-np.maximum(np.minimum(*sheet.distances) - 3, 0) / 12)
+
+        def refilled(model: Arrays) -> Grid:
+            by_row, doubt = joint.from_row(sheet, *model)
+            share = remoteness * np.clip(1.5 - 2 * doubt, 0, 1)
+            return np.where(sheet.visible, sheet.values, fill + share * (by_row - fill))
+
+        def learn() -> Arrays:
+            # Straight lines across long gaps hide how closely the columns agree, so the more there are, the more rounds.
+            model = joint.row_model(sheet, fill)
+            for _ in range(min(int(_ROUNDS_PER_SHARE * (remoteness > 0.9).mean()), _MOST_ROUNDS)):
+                model = joint.row_model(sheet, refilled(model))
+            return model
+
+        return refilled(memory.recall("row", learn))
 
 
 class Surroundings(NamedTuple):
@@ -78,7 +91,7 @@ class Surroundings(NamedTuple):
         clock = np.concatenate([setting.waves, np.ones((1, len(sheet.ticks)), np.float32)])
         model = Autoregression(*memory.recall("joint", lambda: Autoregression.fit(sheet, previous, profiles, clock)))
         smoothed = model.smooth(sheet, previous, profiles, clock)
-        by_row, doubt = joint.from_row(sheet, *memory.recall("row", lambda: joint.row_precision(sheet, previous)))
+        by_row, doubt = joint.from_row(sheet, *memory.recall("row", lambda: joint.row_model(sheet, previous)))
 
         fill = previous + (0.6 if first else 0.2) * np.clip(smoothed - previous, -3, 3)
         (components,) = memory.recall("components", lambda: relatives.components(fill))

@@ -21,7 +21,7 @@ _LONGEST = (16, 100)
 # The share of cells that is hidden, and the least for each kind of gap. More would make the rehearsal much harder
 # than the real thing.
 _HIDDEN_SHARE, _LEAST_SHARES = 0.09, np.array([0.03, 0.015, 0.02, 0.01])
-_MOST_ROWS, _MOST_COLUMNS = 60_000, 96
+_MOST_ROWS, _MOST_COLUMNS = 60_000, 64
 # A small table is rehearsed several times, while that stays within so many columns and cells.
 _MOST_ROUNDS, _COLUMN_BUDGET, _CELL_BUDGET = 4, 32, 160_000
 _STREAM = 103

@@ -42,7 +42,7 @@ class TableRecipe(FastRecipe):
         return masks.varied(key, shape, heaviest=0.3)
 
 
-def _guided(panel: Panel, memory: Memory) -> Series:
+def guided(panel: Panel, memory: Memory) -> Series:
     """With guides from beyond any window, which so tell nothing of its hidden cells: other weeks and other series."""
     memory = memory.within("guides")
     layout = EndToEnd(panel, (), memory)
@@ -61,7 +61,7 @@ def _guided(panel: Panel, memory: Memory) -> Series:
 
 
 def fill_by_windows(model: Model, panel: Panel, memory: Memory) -> Cells:
-    return model.scaler.unscale(np.asarray(stitch(model, model.scaler.scale(_guided(panel, memory)), 0, 0)[0].centre))
+    return model.scaler.unscale(np.asarray(stitch(model, model.scaler.scale(guided(panel, memory)), 0, 0)[0].centre))
 
 
 def _window(series: Series) -> int:
@@ -70,13 +70,18 @@ def _window(series: Series) -> int:
     return next((size for size in sizes if 0.7 * size <= typical and 8 * size <= len(series.values)), sizes[1] // 2)
 
 
+def budget(rows: int, features: int) -> int:
+    """Training steps: more for more rows, up to about a minute's work for two cores."""
+    return round(np.clip(min(6 * math.sqrt(rows), 25_000 / (20 + features)), 100, 900))
+
+
 def train_windows(
     series: Series, names: tuple[str, ...], seed: int, steps: int, recipe: type[FastRecipe] = TableRecipe
 ) -> Model:
     """On every row. The rehearsal's cells, which it never sees, decide how much it is trusted."""
     config, rows = make_config("fast"), len(series.values)
     config.seeds, config.data.name, config.data.window = (seed,), "table", _window(series)
-    config.train.steps = steps or round(np.clip(min(6 * math.sqrt(rows), 25_000 / (20 + len(names))), 100, 900))
+    config.train.steps = steps or budget(rows, len(names))
     config.model.stages, config.eval.calibrate = 1 if rows < _TWO_STAGE_ROWS else 2, False
     member = Member(config, recipe.from_config(config, len(names)), seed, series, series, names)
     member.plan = member.plan._replace(validation=member.plan.validation[:1], validate_every=10**9, patience=0)
@@ -119,7 +124,7 @@ def train(
     (check,) = rehearsal.rounds(panel, arrangement, seed, 1)
     weights, windows, others = tune(check.shown, arrangement, weights, seed, steps), None, []
     if len(names) <= _MOST_FEATURES:
-        windows = train_windows(_guided(check.shown, memory), names, seed, steps)
+        windows = train_windows(guided(check.shown, memory), names, seed, steps)
         others.append(fill_by_windows(windows, check.shown, memory))
     else:
         _log.info("With more than %d columns, only the mixer is tuned.", _MOST_FEATURES)

@@ -21,6 +21,8 @@ from procti_jax.context.surroundings import Setting, Surroundings
 from procti_jax.model.mixer.arithmetic import TIME_SCALES, Weights, weigh
 
 PASSES = 2
+# In a narrow sheet a gap often hides the one relative that matters, and a third pass is both useful and cheap.
+_NARROW = range(2, 5)
 # A larger sheet is filled in chapters of rows and groups of columns, so that time and memory grow in proportion.
 _CHAPTER_ROWS, _MARGIN_ROWS, _SAMPLED_STRETCHES = 100_000, 2000, 5
 _GROUP_CELLS, _GROUP_COLUMNS = 3_000_000, (30, 256)
@@ -104,7 +106,7 @@ class Mixing:
         (learned,) = memory.recall("learned", lambda: (sheet.visible.any(axis=1) & needed,))
         setting = Setting.of(sheet, self.calendar, memory)
         beliefs = Beliefs.vague(setting.first_fill(memory))
-        for number in range(PASSES):
+        for number in range(PASSES + (len(columns) in _NARROW)):
             around = Surroundings.of(setting, beliefs.centre, memory.within(number), first=number == 0)
             beliefs = Beliefs.vague(around.fill.copy())
 

@@ -12,7 +12,7 @@ from procti_jax.inference.mixing import PASSES
 
 # In the evidence's unit. Larger figures would not fit in half precision, and teach nothing more.
 _LARGEST = 300
-# An early pass's errors matter only through the last one's.
+# The first pass's errors matter only through the next one's.
 _EARLY_SHARE = 0.25
 
 
@@ -58,7 +58,7 @@ class Notebook:
     def _of_page(
         self, generator: np.random.Generator, share: float, number: int, column: int, rows: Rows, evidence: Evidence
     ) -> Lessons:
-        one = np.flatnonzero(generator.random(len(rows)) < share * (1 if number == PASSES - 1 else _EARLY_SHARE))
+        one = np.flatnonzero(generator.random(len(rows)) < share * (1 if number else _EARLY_SHARE))
         back = self._sheet.distances[0][column, rows]
         gap = np.where(back < FAR, rows - back + 1, self._sheet.first[rows])
         first, end = (np.searchsorted(gap, gap[one], side) for side in ("left", "right"))

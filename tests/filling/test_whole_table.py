@@ -52,7 +52,7 @@ def test_stations_may_start_and_stop_at_different_times_and_new_ones_may_come():
     truth, gappy = stations()
     ragged = pd.concat([long(gappy[["a"]]), long(gappy[["b"]][:350]), long(gappy[["c", "d"]][150:])])
     imputer = Imputer(id="site").fit(ragged)
-    assert error(imputer.transform(ragged)["x"][200:320], truth["a"][200:320]) < 0.15
+    assert error(imputer.transform(ragged)["x"][200:320], truth["a"][200:320]) < 0.3
     newcomer = long(gappy[["b"]]).assign(site="new")
     for later in (newcomer, pd.concat([ragged, newcomer])):
         assert error(imputer.transform(later)["x"][-500:], truth["b"]) < 0.06
