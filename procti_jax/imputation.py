@@ -1,29 +1,27 @@
 """The result of `Imputer.impute`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from procti_jax.tables.formats.frames import FrameSource
+from procti_jax.containers import Container, Data
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from procti_jax.filling.job import Cells, Filling
 
-Data = Any  # A DataFrame, or an array of [step, feature] or [series, step, feature].
-
 
 class Imputation:
-    """Tables come back as they went in: a DataFrame with its index and names, or an array of the same shape."""
+    """Tables come back as they went in: the same kind of frame or array, with its index and names."""
 
-    def __init__(self, filling: "Filling", restore: Callable[[pd.DataFrame], Data]) -> None:
-        assert isinstance(filling.table.source, FrameSource)
-        self._filling, self._source, self._restore = filling, filling.table.source, restore
+    def __init__(self, filling: "Filling", container: Container) -> None:
+        self._filling, self._container = filling, container
 
     def _with(self, values: "Cells") -> Data:
-        return self._restore(self._source.edited(self._filling.edits(values)))
+        return self._container.edited(self._filling.table.source.unfolded(self._filling.edits(values))[1])
 
     @property
     def filled(self) -> Data:
@@ -32,10 +30,12 @@ class Imputation:
     @property
     def mask(self) -> Data:
         """True where the input had a value, as everywhere in this package; false in its gaps."""
-        visible = self._source.frame.notna()
-        for column, gaps in zip(self._filling.table.columns.values(), self._filling.gaps.T, strict=True):
-            visible.isetitem(column.position - self._source.levels, ~gaps)
-        return self._restore(visible)
+        filling = self._filling
+        source, gaps = filling.table.source.unfolded(filling.edits(np.where(filling.gaps, 0.0, np.nan)))
+        visible = np.array([column.notna().to_numpy(bool) for column in source.columns])
+        for position, change in gaps.changes.items():
+            visible[position, change.rows] = False
+        return self._container.like(pd.DataFrame(visible[source.levels :].T, columns=self._container.names))
 
     def interval(self, level: float = 0.9) -> tuple[Data, Data]:
         """The table with lower bounds in its gaps, and with upper bounds."""

@@ -3,20 +3,23 @@
 import logging
 import os
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from procti_jax import containers
+from procti_jax.containers import Container, Data
 from procti_jax.errors import ProctiError
-from procti_jax.imputation import Data, Imputation
-from procti_jax.tables.formats.frames import from_frame
-from procti_jax.tables.options import ReadOptions
-from procti_jax.tables.table import Table, understand
+from procti_jax.imputation import Imputation
+from procti_jax.runtime.notices import listed
+from procti_jax.tables.options import Precedent, ReadOptions
+from procti_jax.tables.table import Table
+from procti_jax.tables.understanding import understand
 
 if TYPE_CHECKING:
     from procti_jax.filling.posterior import Belief
@@ -27,7 +30,8 @@ Names = str | Sequence[Any] | None
 
 
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Fills the gaps in a DataFrame, or in an array of [step, feature] or [series, step, feature].
+    """Fills the gaps in a DataFrame of any library, an xarray object, or an array of
+    [step, feature] or [series, step, feature].
 
     The arguments are the `procti` command's flags; docs/reference.md describes them. `bounds` maps a column
     to `(low, high)`, either of which may be None. No row is added, and the input is never changed.
@@ -43,6 +47,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         na_values: Names = None,
         time_format: str | None = None,
         freq: str | None = None,
+        variable: str | None = None,
+        tz: str | None = None,
         max_gap: int | None = None,
         extrapolate: bool = True,
         bounds: Mapping[Any, Sequence[float | None]] | None = None,
@@ -51,7 +57,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         seed: int = 0,
     ) -> None:
         self.time, self.id, self.columns, self.exclude, self.na_values = time, id, columns, exclude, na_values
-        self.time_format, self.freq = time_format, freq
+        self.time_format, self.freq, self.variable, self.tz = time_format, freq, variable, tz
         self.max_gap, self.extrapolate, self.bounds = max_gap, extrapolate, bounds
         self.effort, self.steps, self.seed = effort, steps, seed
 
@@ -60,7 +66,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
 
-    def _read(self, data: Data) -> tuple[Table, Callable[[pd.DataFrame], Data]]:
+    def _read(self, data: Data, *, refit: bool) -> tuple[Table, Container]:
         from procti_jax.filling.job import resolve_bounds
 
         for name, lowest in (("steps", 0), ("seed", 0), ("max_gap", 1)):
@@ -71,41 +77,56 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 raise ProctiError(f"{name} is {value!r}; it must be a whole number from {lowest}.")
         if self.effort not in ("quick", "thorough"):
             raise ProctiError(f"effort is {self.effort!r}; it must be 'quick' or 'thorough'.")
-        frame, ids, restore = _as_frame(data)
+        container = containers.unpack(data)
+        source = container.source
+        if not refit and (containers.is_array(data) or (container.named and self._names == _numbered(self._names))):
+            self._match_by_position(container)
         names = {key: _names(getattr(self, key)) for key in ("time", "id", "columns", "exclude", "na_values")}
-        names["id"] = names["id"] or ids
-        if not isinstance(data, pd.DataFrame | pd.Series) and not names["columns"]:
+        names["id"] = names["id"] or container.ids
+        if containers.is_array(data) and not names["columns"] and (refit or self._names == _numbered(self._names)):
             # An array's columns have no names to hint at a time, so all that are not claimed are measurements.
-            claimed = names["time"] + names["id"] + names["exclude"]
-            names["columns"] = tuple(name for name in map(str, frame.columns) if name not in claimed)
-        options = ReadOptions(time_format=self.time_format, freq=self.freq, **names)  # type: ignore[arg-type]
-        source = from_frame(frame)
+            claimed = names["time"] + names["id"] + names["exclude"] + _names(self.variable)
+            names["columns"] = tuple(name for name in container.names if name not in claimed)
+        variable = None if self.variable is None else str(self.variable)
+        options = ReadOptions(time_format=self.time_format, freq=self.freq, variable=variable, tz=self.tz, **names)  # type: ignore[arg-type]
+        precedent = Precedent() if refit else self._fitted.precedent
         # The next step of a pipeline expects no gap in any numeric column, flags included.
-        table = understand(source, options, measured=source.names)
+        table = understand(source, options, precedent._replace(numeric=True))
         resolve_bounds(table, self.bounds or {})
         for notice in table.notices:
             _log.warning(notice)
-        return table, restore
+        return table, container
 
-    def _fit(self, table: Table) -> "Belief":
+    def _match_by_position(self, container: Container) -> None:
+        """Where either side has no names, as when a step of a pipeline hands on an array."""
+        if len(container.names) != len(self._names):
+            raise ProctiError(
+                f"X has {len(container.names)} features, but Imputer is expecting {len(self._names)} features as "
+                "input. Give the columns that it was fitted on."
+            )
+        container.source.names[container.source.levels :] = self._names
+
+    def _fit(self, table: Table, container: Container) -> "Belief":
         from procti_jax.filling.job import fit_table
         from procti_jax.filling.sheet_model import Effort
 
         fitted, belief = fit_table(table, Effort.of(self.effort, self.seed, self.steps))
-        self._adopt(fitted, table.source.names[table.source.levels :])
+        self._adopt(fitted, container.names, named=container.named)
         return belief
 
     def fit(self, X: Data, y: Any = None) -> "Imputer":
-        self._fit(self._read(X)[0])
+        self._fit(*self._read(X, refit=True))
         return self
 
     def fit_transform(self, X: Data, y: Any = None, **fit_params: Any) -> Data:
         return self._impute(X, refit=True).filled
 
-    def _adopt(self, fitted: "TableModel", names: list[str]) -> None:
-        self._fitted = fitted
+    def _adopt(self, fitted: "TableModel", names: list[str], *, named: bool) -> None:
+        self._fitted, self._names, self.n_features_in_ = fitted, names, len(names)
         self.accuracy_ = fitted.accuracy.columns.copy()
-        self.feature_names_in_, self.n_features_in_ = np.array(names, object), len(names)
+        vars(self).pop("feature_names_in_", None)
+        if named:
+            self.feature_names_in_ = np.array(names, object)
 
     def impute(self, X: Data) -> Imputation:
         """Fill `X`, fitting on it first if this imputer has not been fitted."""
@@ -115,21 +136,36 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         from procti_jax.filling.job import Filling, believe
         from procti_jax.filling.posterior import Limits
 
-        table, restore = self._read(data)
-        belief = self._fit(table) if refit else believe(self._fitted, table, int(self.seed))
+        table, container = self._read(data, refit=refit)
+        belief = self._fit(table, container) if refit else believe(self._fitted, table, int(self.seed))
         limits = Limits(self.max_gap, self.extrapolate)
-        return Imputation(Filling(self._fitted, belief, table, self.bounds or {}, limits, insert=False), restore)
+        return Imputation(Filling(self._fitted, belief, table, self.bounds or {}, limits, insert=False), container)
 
     def transform(self, X: Data) -> Data:
         check_is_fitted(self)
-        return self.impute(X).filled
+        filled = self.impute(X).filled
+        wrapped = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
+        if wrapped == "default" or not hasattr(self, "feature_names_in_") or containers.is_array(filled):
+            return filled
+        # `set_output` names the columns by position, so they must stand as they did in fitting.
+        import narwhals
+
+        frame = narwhals.from_native(filled, eager_only=True)
+        if lacking := [name for name in self._names if name not in frame.columns]:
+            raise ProctiError(f"The table lacks {listed(lacking)}, which `set_output` promises. Add them.")
+        if extra := [name for name in frame.columns if name not in self._names]:
+            _log.warning("%s: not there in fitting, so left out, as `set_output` requires.", listed(extra))
+        return frame.select(self._names).to_native()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         check_is_fitted(self)
         arguments = self.get_params() | {
             "bounds": self.bounds and {str(key): pair for key, pair in self.bounds.items()}
         }
-        self._fitted.save(Path(folder), {"arguments": _plain(arguments), "names": list(self.feature_names_in_)})
+        self._fitted.save(
+            Path(folder),
+            {"arguments": _plain(arguments), "names": self._names, "named": hasattr(self, "feature_names_in_")},
+        )
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Imputer":
@@ -138,7 +174,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
         fitted, settings = TableModel.load(Path(folder))
         imputer = cls(**settings["arguments"])
-        imputer._adopt(fitted, settings["names"])
+        names = settings["names"]
+        imputer._adopt(fitted, names, named=settings.get("named", names != _numbered(names)))
         return imputer
 
     def __getstate__(self) -> dict[str, Any]:
@@ -163,6 +200,10 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 self._fitted = TableModel.load(Path(scratch))[0]
 
 
+def _numbered(names: list[str]) -> list[str]:
+    return list(map(str, range(len(names))))
+
+
 def _names(given: Any) -> tuple[str, ...]:
     return () if given is None else tuple(map(str, [given] if np.isscalar(given) else given))
 
@@ -174,24 +215,3 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     return [_plain(entry) for entry in value] if isinstance(value, list | tuple | set) else value
-
-
-def _as_frame(data: Data) -> tuple[pd.DataFrame, tuple[str, ...], Callable[[pd.DataFrame], Data]]:
-    """The data as a frame of its own, any id that its shape implies, and the way back."""
-    if isinstance(data, pd.DataFrame):
-        return data.copy(), (), lambda frame: frame
-    if isinstance(data, pd.Series):
-        return data.to_frame().copy(), (), lambda frame: frame.iloc[:, 0].rename(data.name)
-    try:
-        array = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
-        array = array.astype(array.dtype if array.dtype in (np.float32, np.float64) else float)
-    except (TypeError, ValueError) as error:
-        raise ProctiError(f"Expected a DataFrame or an array of numbers, with NaN in the gaps ({error}).") from error
-    if array.ndim not in (2, 3) or not array.size:
-        raise ProctiError(
-            f"Expected an array of [step, feature] or [series, step, feature]; this one has shape {array.shape}."
-        )
-    frame, ids = pd.DataFrame(array.reshape(-1, array.shape[-1])), ("series",) * (array.ndim == 3)
-    if ids:
-        frame.index = pd.Index(np.repeat(np.arange(len(array)), array.shape[1]), name="series")
-    return frame, ids, lambda filled: filled.to_numpy(copy=True).reshape(array.shape)

@@ -14,9 +14,11 @@ from procti_jax import load_model, make_config
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, tiles
-from procti_jax.tables.files import read_source
+from procti_jax.tables import edits
+from procti_jax.tables.columns.domains import decimals_of
+from procti_jax.tables.files import read_source, write_table
 from procti_jax.tables.options import ReadOptions
-from procti_jax.tables.table import understand
+from procti_jax.tables.understanding import understand
 
 ROOT = Path(__file__).parents[1]
 
@@ -100,3 +102,16 @@ def assert_same_weights(workdir, other, tolerance=0.0):
 def read_table(folder, contents, **options):
     (folder / "in").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
     return understand(read_source(folder / "in", ReadOptions(**options)), ReadOptions(**options))
+
+
+def filled_with(folder, contents, value=7.0, name="out", **options):
+    """The file with `value` in every gap."""
+    table = read_table(folder, contents, **options)
+    rows = edits.output_rows(table, insert=True)
+    decimals = [decimals_of(column.values) for column in table.columns.values()]
+    write_table(
+        table,
+        edits.make_edits(table, rows, np.where(edits.gaps(table, rows), value, np.nan), decimals),
+        folder / name,
+    )
+    return folder / name

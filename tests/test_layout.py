@@ -9,7 +9,19 @@ from builders import ROOT
 
 # Each part may import itself and those after it.
 INWARD = [
-    *("__init__", "main", "cli", "imputer", "imputation", "run", "report", "filling", "evaluation", "training"),
+    *(
+        "__init__",
+        "main",
+        "cli",
+        "imputer",
+        "imputation",
+        "containers",
+        "run",
+        "report",
+        "filling",
+        "evaluation",
+        "training",
+    ),
     *(
         "inference",
         "recipes",

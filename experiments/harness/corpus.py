@@ -7,7 +7,8 @@ import pandas as pd
 from procti_jax import ProctiError
 from procti_jax.tables.files import read_source
 from procti_jax.tables.options import ReadOptions
-from procti_jax.tables.table import Table, understand
+from procti_jax.tables.table import Table
+from procti_jax.tables.understanding import understand
 
 _INDEX = "index.csv"
 

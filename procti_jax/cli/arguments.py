@@ -57,9 +57,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         ("--id", "the column or columns that tell stations or patients apart"),
         ("--columns", "fill only these columns"),
         ("--exclude", "leave these columns alone"),
-        ("--na-values", "more spellings of a gap, such as -9999"),
+        ("--na-values", "more spellings of a gap: -9999, COL=99 for one column, or auto for all that are suspected"),
     ):
         group.add_argument(flag, type=_names, action="extend", default=[], metavar="LIST", help=about)
+    group.add_argument("--variable", metavar="COL", help="in a long table, the column that names each row's variable")
+    group.add_argument("--tz", metavar="ZONE", help="the zone of local times, such as Europe/Paris")
     group.add_argument("--time-format", metavar="FORMAT", help="such as '%%d/%%m/%%Y %%H:%%M'; or excel, epoch, count")
     group.add_argument("--freq", metavar="STEP", help="such as 10min, 1h, B or MS; none takes the rows as they are")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")

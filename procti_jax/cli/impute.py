@@ -11,6 +11,7 @@ from procti_jax.cli.reading import open_table
 from procti_jax.cli.summary import held_out_verdict
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic
+from procti_jax.tables.edits import output_rows
 from procti_jax.tables.files import write_frame, write_table
 from procti_jax.tables.intervals import interval_lines
 
@@ -64,9 +65,9 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
         arguments.na_values = arguments.na_values or [
             str(code) for code in np.ravel(settings["arguments"]["na_values"] or [])
         ]
-    table = open_table(arguments, fitted.features if fitted else ())
+    table = open_table(arguments, fitted.precedent if fitted else None)
     bounds = resolve_bounds(table, dict(arguments.bounds))
-    if inserted := int(table.grid.inserted.sum()):
+    if inserted := int(output_rows(table, insert=True).inserted.sum()):
         _log.warning(
             "Inserting %s rows that are missing from the regular grid; --freq none leaves them out.", f"{inserted:,}"
         )
@@ -96,7 +97,8 @@ def run(arguments: argparse.Namespace) -> None:
         write_report(filling, arguments.level, arguments.input.name, table.notices, arguments.report)
 
     filled = int((~np.isnan(filling.values)).sum())
-    print(f"Filled {filled:,} cells and left {int(filling.gaps.sum()) - filled:,}, in {len(filling.gaps):,} rows.")
+    rows = len(table.source.unfolded(edits)[1].origin)
+    print(f"Filled {filled:,} cells and left {int(filling.gaps.sum()) - filled:,}, in {rows:,} rows.")
     print(held_out_verdict(filling.fitted))
     written = (arguments.output, arguments.intervals, arguments.draws_dir, arguments.report)
     print("Wrote", ", ".join(str(path) for path in written if path))

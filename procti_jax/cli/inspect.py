@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from procti_jax.cli.reading import open_table
+from procti_jax.tables.edits import output_rows
 from procti_jax.tables.table import Table
 
 
@@ -15,11 +16,12 @@ def _time(table: Table) -> dict[str, Any] | None:
     grid = table.grid
     if grid.times is None or grid.wall is None or not table.has_calendar:
         return None
-    zoned = table.timelines[0].offset is not None
+    offsets = table.timelines[0].offsets
+    zoned = offsets.seconds is not None and offsets.absolute
 
     def stamp(slot: Any) -> str:
         assert grid.wall is not None
-        offset = int(table.timelines[0].offset[grid.origin[slot]]) if zoned else 0  # type: ignore[index]
+        offset = int(offsets.seconds[grid.origin[slot]]) if zoned else 0  # type: ignore[index]
         return pd.Timestamp(grid.wall[slot] - np.timedelta64(offset, "s"), tz="UTC" if zoned else None).isoformat()
 
     step = grid.step and grid.step.seconds
@@ -39,8 +41,8 @@ def describe(table: Table) -> dict[str, Any]:
         figures = {key: float(getattr(known, key)()) if len(known) else None for key in ("mean", "min", "max")}
         columns[name] = {"missing": int(column.missing.sum()), **figures}
     return {
-        "rows": len(table.source.lines),
-        "inserted_rows": int(table.grid.inserted.sum()),
+        "rows": len(np.unique(table.source.lines)),
+        "inserted_rows": int(output_rows(table, insert=True).inserted.sum()),
         "series": len(table.grid.lengths),
         "time": _time(table),
         "columns": columns,
@@ -58,6 +60,9 @@ def run(arguments: argparse.Namespace) -> None:
     if time := facts["time"]:
         step = table.grid.step.label if table.grid.step else "irregular"
         print(f"Time ({', '.join(time['columns'])}): {time['start']} to {time['end']}, step {step}")
+    elif table.timelines and table.grid.step:
+        names = ", ".join(table.source.names[position] for position in table.timelines[0].positions)
+        print(f"Elapsed time ({names}), with no dates: step {table.grid.step.seconds:g}, in its own units or seconds.")
     else:
         print("No dates, so no daily, weekly or yearly cycle is learned.")
     if facts["inserted_rows"]:

@@ -6,8 +6,9 @@ import logging
 from typing import Any
 
 from procti_jax.tables.files import read_source
-from procti_jax.tables.options import ReadOptions
-from procti_jax.tables.table import Table, understand
+from procti_jax.tables.options import Precedent, ReadOptions
+from procti_jax.tables.table import Table
+from procti_jax.tables.understanding import understand
 
 _log = logging.getLogger(__name__)
 
@@ -18,9 +19,9 @@ def read_options(arguments: argparse.Namespace) -> ReadOptions:
     return ReadOptions(**given)
 
 
-def open_table(arguments: argparse.Namespace, measured: tuple[str, ...] = ()) -> Table:
+def open_table(arguments: argparse.Namespace, precedent: Precedent | None = None) -> Table:
     options = read_options(arguments)
-    table = understand(read_source(arguments.input, options), options, measured=measured)
+    table = understand(read_source(arguments.input, options), options, precedent or Precedent())
     for notice in table.notices:
         _log.warning(notice)
     return table

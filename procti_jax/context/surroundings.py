@@ -55,7 +55,7 @@ class Setting(NamedTuple):
             return np.where(sheet.visible, sheet.values, fill + share * (by_row - fill))
 
         def learn() -> Arrays:
-            # Straight lines across long gaps hide how closely the columns agree, so the more there are, the more rounds.
+            # Straight lines across long gaps hide how closely the columns agree, so more of them take more rounds.
             model = joint.row_model(sheet, fill)
             for _ in range(min(int(_ROUNDS_PER_SHARE * (remoteness > 0.9).mean()), _MOST_ROUNDS)):
                 model = joint.row_model(sheet, refilled(model))

@@ -1,5 +1,6 @@
 """What a rehearsal teaches: which fill each column gets, and how far its errors reach in each kind of gap."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -115,13 +116,16 @@ class Corrections(NamedTuple):
             blended = blended + self.windows[feature, kind] * (fills[_WINDOWS] - blended)
         return np.where(self.linear[feature] & ~np.isnan(fills[_LINEAR]), fills[_LINEAR], blended)
 
+    def spreads(self, spreads: Sequence[PerCell], moved: PerCell, feature: np.ndarray) -> list[PerCell]:
+        """A linear fill errs by at least as much more as it has `moved` from the mixer's."""
+        return [(spread + np.abs(moved) * self.linear[feature]) * self.widths[feature] for spread in spreads]
+
     def scores(self, records: Records) -> PerCell:
         error = self.blend(list(records.errors.T), records.feature, records.kind)
         # A fill that rounds to the truth lies within every interval.
         exact = self.blend(list(records.fills.T), records.feature, records.kind) == records.truth
-        return (
-            np.where(exact, 0, error) / np.where(error > 0, records.above, records.below) / self.widths[records.feature]
-        )
+        below, above = self.spreads((records.below, records.above), error - records.errors[:, _MIXER], records.feature)
+        return np.where(exact, 0, error) / np.where(error > 0, above, below)
 
     def quantile(self, normal_score: np.ndarray | float, kind: Int[np.ndarray, "*cells"]) -> np.ndarray:
         position = np.interp(normal_score, KNOTS, np.arange(len(KNOTS)) * (1 - 1e-9))

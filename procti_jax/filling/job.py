@@ -43,14 +43,14 @@ def fit_table(table: Table, effort: Effort) -> tuple[TableModel, Belief]:
     panel = panel_of(table, names, clock)
     domains = domains_of(panel.values)
     model, accuracy, belief = sheet_model.fit(panel, names, domains, effort)
-    return TableModel(names, domains, accuracy, clock, model), belief
+    return TableModel(names, domains, accuracy, clock, table.precedent._replace(measured=names), model), belief
 
 
 def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | None]]:
     """The bounds by the table's own column names, checked."""
     resolved = {}
     for given, pair in bounds.items():
-        name = table.source.names[table.source.position(str(given), "--bounds")]
+        name = given if given in table.columns else table.source.names[table.source.position(str(given), "--bounds")]
         if name not in table.columns:
             raise ProctiError(f"--bounds names {name!r}, which is not filled. Leave it out, or add it to --columns.")
         known = [end for end in pair if end is not None]

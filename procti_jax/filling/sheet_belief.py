@@ -33,7 +33,8 @@ class _Gaps:
         others = [np.pad(fill[part.rows], padding) for fill in others]
         standard = [beliefs.centre[self._cells], *(layout.standard(fill)[self._cells] for fill in others)]
         self._centre = corrections.blend(standard, feature, self._kind)
-        self._below, self._above = (spread[self._cells] * corrections.widths[feature] for spread in beliefs[1:3])
+        spreads = beliefs.below[self._cells], beliefs.above[self._cells]
+        self._below, self._above = corrections.spreads(spreads, self._centre - standard[0], feature)
 
     def lift(self, values: np.ndarray, *, own: bool = True) -> Cells:
         grid = np.full(self._cells.shape, np.nan, np.float32)

@@ -111,12 +111,14 @@ def fit(
     """The model, its accuracy, and its belief about this panel, every feature of which must have some value."""
     if len(panel.values) < _FEWEST_ROWS or panel.lengths.max() < 2:
         raise ProctiError(
-            f"There is too little to learn from: {len(panel.values)} rows in {len(panel.lengths)} series. "
+            f"There is too little to learn from: {len(panel.values)} sample(s) in {len(panel.lengths)} series. "
             f"Give at least {_FEWEST_ROWS} rows, or fill with a model saved from a longer table."
         )
     weights, memory, windows = mixer_weights.pretrained(), Memory({}), None
     scaler = Scaler.fit(Series(panel.values, panel.lengths))
-    arrangement, records = _choose(panel, weights, effort.seed, scaler)
+    arrangement, *rivals = sheets.arrangements(panel)
+    if rivals or not effort.thorough:
+        arrangement, records = _choose(panel, weights, effort.seed, scaler)
     if effort.thorough:
         from procti_jax.filling import thorough
 

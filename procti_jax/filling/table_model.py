@@ -18,6 +18,7 @@ from procti_jax.inference import checkpoints
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.runtime import atomic
 from procti_jax.tables.columns.domains import Domain
+from procti_jax.tables.options import Precedent
 from procti_jax.tables.time.steps import Step
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ class TableModel:
     domains: tuple[Domain, ...]
     accuracy: Accuracy
     clock: Clock
+    precedent: Precedent
     # Format version 1 holds a WindowModel.
     model: "SheetModel | WindowModel"
 
@@ -43,6 +45,7 @@ class TableModel:
             "pooled": self.accuracy.pooled,
             "kinds": self.accuracy.kinds,
             "clock": self.clock,
+            "precedent": self.precedent._asdict(),
             "settings": settings,
         }
         notes |= {"features": self.features, "table": table}
@@ -57,20 +60,22 @@ class TableModel:
         features, table = tuple(checkpoint.notes["features"]), checkpoint.notes["table"]
         domains = tuple(Domain(*domain) for domain in table["domains"])
         columns = pd.DataFrame(table["accuracy"], index=pd.Index(features, name="column"))
+        stored = table.get("precedent", {"measured": features})
+        precedent = Precedent(**{key: tuple(part) if isinstance(part, list) else part for key, part in stored.items()})  # type: ignore[arg-type]
         if "mixer" in checkpoint.arrays:
             step, origin, calendar = table["clock"]
             accuracy, clock = (
                 Accuracy(columns, table["pooled"], table["kinds"]),
                 Clock(step and Step(*step), origin, calendar),
             )
-            return cls(features, domains, accuracy, clock, _unpack(checkpoint)), table["settings"]
+            return cls(features, domains, accuracy, clock, precedent, _unpack(checkpoint)), table["settings"]
 
         from procti_jax.filling.window_belief import WindowModel
 
         model = WindowModel(_windowed(checkpoint), (columns["method"] == "linear").to_numpy())
         accuracy = Accuracy(columns, overall(columns, model.model.scaler.deviation), {})
         clock = Clock(None, 0, bool(model.model.scaler.cycles.any()))
-        return cls(features, domains, accuracy, clock, model), table["settings"]
+        return cls(features, domains, accuracy, clock, precedent, model), table["settings"]
 
 
 def _windowed(checkpoint: Checkpoint) -> "Model":

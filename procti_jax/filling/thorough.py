@@ -2,16 +2,13 @@
 
 import logging
 import math
-from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from procti_jax.config import make_config
 from procti_jax.context.cycles import profile
 from procti_jax.context.memory import Memory
 from procti_jax.context.panel import Cells, EndToEnd, Panel
-from procti_jax.data import masks
 from procti_jax.data.series import Series
 from procti_jax.filling import rehearsal, sheets
 from procti_jax.filling.rehearsal import Records
@@ -32,14 +29,9 @@ _TWO_STAGE_ROWS = 2000
 # On wider tables `fast` is slow, and adds nothing to the mixer.
 _MOST_FEATURES = 64
 _TUNING_CELLS, _MOST_TUNING_ROUNDS, _FEWEST_TUNING_PAIRS = 1_500_000, 12, 4000
-_TUNING_RATE = 6e-4
-
-
-@dataclass(frozen=True)
-class TableRecipe(FastRecipe):
-    def mask(self, key: PRNGKeyArray, shape: masks.Shape) -> masks.Mask:
-        """A table's own gaps are already in its windows, so far fewer are added than for a benchmark."""
-        return masks.varied(key, shape, heaviest=0.3)
+_TUNING_RATE = 4e-4
+# Of the pretrained mixer's error, for the tuned one to take its place.
+_TUNING_MUST_REACH = 0.997
 
 
 def guided(panel: Panel, memory: Memory) -> Series:
@@ -76,7 +68,7 @@ def budget(rows: int, features: int) -> int:
 
 
 def train_windows(
-    series: Series, names: tuple[str, ...], seed: int, steps: int, recipe: type[FastRecipe] = TableRecipe
+    series: Series, names: tuple[str, ...], seed: int, steps: int, recipe: type[FastRecipe] = FastRecipe
 ) -> Model:
     """On every row. The rehearsal's cells, which it never sees, decide how much it is trusted."""
     config, rows = make_config("fast"), len(series.values)
@@ -122,10 +114,19 @@ def train(
 ) -> tuple[Weights, Model | None, Records]:
     """Both learn without the cells of one rehearsal, and the records are of those."""
     (check,) = rehearsal.rounds(panel, arrangement, seed, 1)
-    weights, windows, others = tune(check.shown, arrangement, weights, seed, steps), None, []
+    tuned, windows, others = tune(check.shown, arrangement, weights, seed, steps), None, []
     if len(names) <= _MOST_FEATURES:
         windows = train_windows(guided(check.shown, memory), names, seed, steps)
         others.append(fill_by_windows(windows, check.shown, memory))
     else:
         _log.info("With more than %d columns, only the mixer is tuned.", _MOST_FEATURES)
-    return weights, windows, check.play(Mixing(weights, panel.cycles), others)
+    records = check.play(Mixing(weights, panel.cycles), others)
+    if tuned is not weights:
+        rival, deviation = (
+            check.play(Mixing(tuned, panel.cycles), others),
+            np.nanstd(check.shown.values, axis=0) + 1e-300,
+        )
+        errors = [(np.abs(one.fills[:, 0] - one.truth) / deviation[one.feature]).sum() for one in (records, rival)]
+        if errors[1] < _TUNING_MUST_REACH * errors[0]:
+            return tuned, windows, rival
+    return weights, windows, records

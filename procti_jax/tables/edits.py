@@ -1,13 +1,19 @@
 """From filled values on the grid to the edits that put them in the user's table."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from procti_jax.tables.source import Change, Edits
+from procti_jax.tables.columns.measurements import Variables
+from procti_jax.tables.names import ID_NAME, QUALITY_NAME
+from procti_jax.tables.source import Change, Edits, Lost, as_text
 from procti_jax.tables.table import Table
+from procti_jax.tables.time import zones
+
+_MARKS = ("a", "p", "e", "v", "g", "ok", "good", "valid", "approved", "provisional", "verified", "ratified")
 
 
 class Rows(NamedTuple):
@@ -18,10 +24,29 @@ class Rows(NamedTuple):
     inserted: Bool[np.ndarray, " row"]
 
 
+def _absent_readings(table: Table, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
+    """In a long table: the slots at which a variable that is usually read has no row, and its last row before each."""
+    grid, slots, origins = table.grid, [np.zeros(0, int)], [np.zeros(0, int)]
+    series = np.repeat(np.arange(len(grid.lengths)), grid.lengths)
+    filled = {int(variables.of_row[column.rows.argmax()]) for column in table.columns.values() if column.rows.any()}
+    for variable in sorted(filled) if grid.step else ():
+        rows = np.flatnonzero(variables.of_row == variable)
+        rows = rows[np.argsort(grid.slot[rows], kind="stable")]
+        steps = np.diff(grid.slot[rows]) * (np.diff(series[grid.slot[rows]]) == 0)
+        if (steps == 1).sum() > (steps > 1).sum():
+            lacking = np.maximum(steps - 1, 0)
+            origins.append(np.repeat(rows[:-1], lacking))
+            slots.append(
+                grid.slot[origins[-1]] + 1 + np.arange(lacking.sum()) - np.repeat(np.cumsum(lacking) - lacking, lacking)
+            )
+    return np.concatenate(slots), np.concatenate(origins)
+
+
 def output_rows(table: Table, *, insert: bool) -> Rows:
     grid, count = table.grid, len(table.grid.slot)
-    new = np.flatnonzero(grid.inserted) if insert else np.zeros(0, int)
-    origin, slot = np.append(np.arange(count), grid.origin[new]), np.append(grid.slot, new)
+    new = np.flatnonzero(grid.inserted) if insert and table.source.grows else np.zeros(0, int)
+    new, like = _absent_readings(table, table.variables) if table.variables and insert else (new, grid.origin[new])
+    origin, slot = np.append(np.arange(count), like), np.append(grid.slot, new)
     inserted = np.arange(len(slot)) >= count
     if not len(new) or grid.times is None:
         return Rows(origin, slot, inserted)
@@ -32,38 +57,74 @@ def output_rows(table: Table, *, insert: bool) -> Rows:
         # In time order throughout, even if stations take turns.
         order = np.argsort(direction * times, kind="stable")
     else:
-        order = np.lexsort((direction * slot, origin))
+        # Where a long table gives all variables of one time together, a new row follows them all.
+        by_time = table.variables is not None and (np.diff(grid.slot) == 0).mean() > 0.3
+        beside = np.append(np.arange(count), grid.origin[new]) if by_time else origin
+        order = np.lexsort((direction * slot, beside))
     return Rows(origin[order], slot[order], inserted[order])
 
 
 def gaps(table: Table, rows: Rows) -> Bool[np.ndarray, "row column"]:
-    return np.stack([column.missing[rows.origin] | rows.inserted for column in table.columns.values()], axis=1)
+    columns = table.columns.values()
+    return np.stack(
+        [np.where(rows.inserted, one.rows[rows.origin], one.missing[rows.origin]) for one in columns], axis=1
+    )
 
 
 def make_edits(table: Table, rows: Rows, filled: Float[np.ndarray, "row column"], decimals: list[int]) -> Edits:
     """`filled` is NaN wherever the table stays as it is."""
-    changes = {}
+    changes: dict[int, Change] = {}
     for column, values, digits in zip(table.columns.values(), filled.T, decimals, strict=True):
         at = np.flatnonzero(~np.isnan(values))
-        changes[column.position] = Change(at, values[at], column.spelling.spell(values[at], digits))
+        if not (rows.inserted[at] | column.missing[rows.origin[at]]).all():
+            raise Lost(f"a value in {table.source.names[column.position]!r}")
+        change = Change(at, values[at], column.spelling.spell(values[at], digits))
+        if earlier := changes.get(column.position):
+            change = Change(
+                np.append(earlier.rows, at), np.append(earlier.values, change.values), earlier.texts + change.texts
+            )
+        changes[column.position] = change
     new = np.flatnonzero(rows.inserted)
     if not len(new) or table.grid.wall is None:
         return Edits(rows.origin, rows.inserted, frozenset(), changes)
 
     like = rows.origin[new]
     for timeline in table.timelines:
-        wall = table.grid.wall[rows.slot[new]] + (timeline.wall[like] - table.timelines[0].wall[like])
+        ahead = (timeline.wall - table.timelines[0].wall)[like]
+        # A column of dates beside the full times is behind them by the time of day, which is no offset.
+        is_date = (timeline.wall == table.timelines[0].wall.astype("datetime64[D]"))[like].all()
+        wall = table.grid.wall[rows.slot[new]] + ahead * (not is_date)
+        wall = (
+            wall.astype("datetime64[D]").astype(wall.dtype) if is_date and (ahead != np.timedelta64(0)).any() else wall
+        )
         changes |= {position: Change(new, *cells) for position, cells in timeline.write(wall, like).items()}
     return Edits(rows.origin, rows.inserted, _labels(table) - changes.keys(), changes)
 
 
-def _labels(table: Table) -> frozenset[int]:
-    """The ids, and any other column that never changes within a series."""
-    series = np.repeat(np.arange(len(table.grid.lengths)), table.grid.lengths)[table.grid.slot]
-    constant = (
-        position
-        for position, column in enumerate(table.source.columns)
-        if table.untouched.get(table.source.names[position]) in ("id", "text", "excluded")
-        and pd.Series(pd.factorize(column.astype(str))[0]).groupby(series).nunique().max() == 1
+def _is_quality_mark(table: Table, position: int, cells: pd.Series) -> bool:
+    """An inserted row was never measured, so it is neither approved nor good."""
+    name, before = table.source.names[position], table.source.names[position - 1] if position else ""
+    follows = any(column.position == position - 1 for column in table.columns.values())
+    named_after = (
+        follows and re.match(rf"{re.escape(before)}[ _.-]", name) and not re.search("unit", name, re.IGNORECASE)
     )
-    return frozenset([*table.ids, *constant])
+    return bool(
+        QUALITY_NAME.search(name)
+        or named_after
+        or (follows and not ID_NAME.search(name) and cells.str.casefold().isin(_MARKS).all())
+    )
+
+
+def _labels(table: Table) -> frozenset[int]:
+    """The ids, the zone, and any other column that never changes within a series and variable."""
+    series = np.repeat(np.arange(len(table.grid.lengths)), table.grid.lengths)[table.grid.slot]
+    timed = ~np.isnat(table.timelines[0].wall)
+    groups = [series[timed], table.variables.of_row[timed]] if table.variables else series[timed]
+    carried = {*table.ids, *([table.variables.position] if table.variables else [])}
+    for position, name in enumerate(table.source.names):
+        if table.untouched.get(name) in ("id", "text", "excluded") and position not in carried:
+            cells = as_text(table.source.columns[position])[timed]
+            constant = pd.Series(pd.factorize(cells)[0]).groupby(groups).nunique().max() == 1
+            if cells.isin(zones.LETTERS).all() or (constant and not _is_quality_mark(table, position, cells)):
+                carried.add(position)
+    return frozenset(carried)

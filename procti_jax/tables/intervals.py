@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from procti_jax.tables.across import TurnedSource
 from procti_jax.tables.formats.frames import edited_columns
 from procti_jax.tables.source import Edits
 from procti_jax.tables.table import Table
@@ -18,10 +19,14 @@ def interval_lines(table: Table, edits: Edits, values: Cells, lower: Cells, uppe
     positions = [*table.ids, *(table.timelines[0].positions if table.timelines else ())]
     labels = edited_columns({position: table.source.columns[position] for position in positions}, edits)
     lines: dict[str, object] = {"row": rows}
+    names = np.array(list(table.columns), object)[columns]
+    if isinstance(turned := table.source, TurnedSource) and turned.file is not None:
+        lines["row"], period = np.divmod(rows, len(turned.positions))
+        names = np.array(turned.file.names, object)[turned.positions][period]
     for position, label in zip(positions, labels, strict=True):
         name = table.source.names[position]
         lines[f"{name}_" if name in _OWN_NAMES else name] = label.iloc[rows].array
-    lines["column"] = np.array(list(table.columns), object)[columns]
+    lines["column"] = names
     return pd.DataFrame(
         lines | {"value": values[rows, columns], "lower": lower[rows, columns], "upper": upper[rows, columns]}
     )

@@ -21,3 +21,11 @@ def check_bytes(size: int) -> None:
         raise ProctiError(
             f"The file holds more than the limit of {MAX_BYTES:,} bytes. Split it by station or by period."
         )
+
+
+def check_columns(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise ProctiError(
+            f"There are too many columns to fill: the limit is {MAX_COLUMNS:,}. Choose some with --columns; "
+            "if time runs across the table, turn it so that time runs down."
+        )

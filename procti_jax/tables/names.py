@@ -1,24 +1,40 @@
-"""What a column's name hints at."""
+"""What a column's name hints at. A hint lowers the evidence that its values must give; it never replaces them."""
 
 import re
 
+
+def _any_word(words: str) -> re.Pattern[str]:
+    return re.compile(rf"(?:^|[^a-z])(?:{'|'.join(words.split())})(?:$|[^a-z])")
+
+
 TIME_NAME = re.compile(
-    r"(?:^|[^a-z])(?:date|time|datetime|timestamp|stamp|epoch|unix|datum|zeit|fecha)(?:$|[^a-z])|^(?:ts|dt)$"
+    _any_word("date time datetime timestamp stamp epoch unix datum zeit uhrzeit fecha heure hora elapsed").pattern
+    + "|^(?:ts|dt|yyyymm(?:dd)?(?:hh)?(?:mm)?)$"
 )
 COUNT_NAME = re.compile(r"^(?:year|month|day|hours?|step|seconds|minutes)$")
 PART_NAMES = {
-    "year": ("year", "yr", "yy", "yyyy", "jahr"),
-    "month": ("month", "mon", "mo", "mm", "monat"),
-    "day": ("day", "dy", "dd", "tag"),
-    "day_of_year": ("doy", "dayofyear", "day_of_year"),
-    "hour": ("hour", "hr", "hh", "stunde"),
-    "minute": ("minute", "min", "mn", "mm"),
+    "year": ("year", "yr", "yy", "yyyy", "jahr", "año", "ano", "année", "annee", "anno", "jaar"),
+    "month": ("month", "mon", "mo", "mm", "monat", "mes", "mois", "mese", "maand"),
+    "day": ("day", "dy", "dd", "tag", "dia", "día", "jour", "giorno", "dag"),
+    "day_of_year": ("doy", "dayofyear", "day_of_year", "day of year", "jday", "yday", "julian_day"),
+    "hour": ("hour", "hr", "hh", "stunde", "hora", "heure", "ora", "uur", "hhmm", "he", "hour ending", "hour_ending"),
+    "minute": ("minute", "min", "mn", "mm", "minuto"),
     "second": ("second", "sec", "ss"),
 }
+ID_NAME = re.compile(
+    r"(?i:(?:^|[^a-z])(?:id|code|station|stn|site|patient|subject)(?:[^a-z]?(?:id|no|nr|number))?$)|[a-z]I[Dd]$"
+)
+VARIABLE_NAME = _any_word(
+    "parameter param variable var metric measure measurand element datatype pollutant indicator quantity analyte "
+    "signal channel characteristic parametro parámetro paramètre messgröße"
+)
+VALUE_NAME = _any_word("value val values result reading measurement state wert messwert valor valeur valore waarde")
+FLAG_NAME = re.compile(r"(?:^|[^a-z])(?:flags?|qc|qa|status)(?:$|[^a-z])|flag$", re.IGNORECASE)
+QUALITY_NAME = re.compile(rf"{FLAG_NAME.pattern}|qual|approv|valid|verif|ratif|grade|^q[nb]?(?:_\d+)?$", re.IGNORECASE)
 
 
 def label_of(name: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
+    return re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])", " ", name).casefold().lstrip("# ")
 
 
 def names_a_time(name: str) -> bool:

@@ -1,6 +1,7 @@
 """What every kind of file offers once it is read, and the edits that fill it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,14 @@ class Edits(NamedTuple):
     changes: dict[int, Change]
 
 
+class Lost(ProctiError):
+    def __init__(self, place: str) -> None:
+        super().__init__(
+            f"Writing would have lost or changed {place} of the input, so nothing was replaced. "
+            "Write to another format, such as .csv or .parquet, and report this fault."
+        )
+
+
 @dataclass
 class Source:
     """Columns are text or already typed. Every format's subclass can write itself back, edited."""
@@ -43,18 +52,34 @@ class Source:
     # How many of the first columns are a DataFrame's index, which is never filled.
     levels: int = field(default=0, kw_only=True)
 
+    # Whether rows may be inserted.
+    grows: bool = field(default=True, kw_only=True)
+
     def place(self, row: int) -> str:
         return f"row {self.lines[row]}"
 
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        """Each name as it is, and failing that without regard to case or blanks."""
+        loose = {name.strip().casefold(): position for position, name in reversed(list(enumerate(self.names)))}
+        return loose | {name: position for position, name in enumerate(self.names)}
+
+    def has(self, name: str) -> bool:
+        return name in self._positions or name.strip().casefold() in self._positions
+
     def position(self, name: str, flag: str) -> int:
-        for spell in (str, lambda text: text.strip().casefold()):
-            if matches := [index for index, own in enumerate(self.names) if spell(own) == spell(name)]:
-                return matches[0]
+        if self.has(name):
+            return self._positions[name if name in self._positions else name.strip().casefold()]
         raise ProctiError(
-            f"{flag} names the column {name!r}, which is not there. The columns are: {', '.join(self.names)}."
+            f"{flag} names the column {name!r}, which is not there. The columns are: {', '.join(self.names[:40])}."
         )
 
+    def unfolded(self, edits: Edits) -> tuple["Source", Edits]:
+        """The table in the file's own shape, and the edits to that."""
+        return self, edits
+
     def write(self, path: Path, edits: Edits) -> None:
+        """Write, read back, and raise `Lost` unless every cell that is not edited is there."""
         raise NotImplementedError
 
 
@@ -63,7 +88,14 @@ def is_text(column: pd.Series) -> bool:
 
 
 def as_text(column: pd.Series) -> pd.Series:
+    if column.dtype == object:
+        # Binary keys and lists have no text of their own.
+        column = column.map(_printable, na_action="ignore")
     return column.astype("string[pyarrow]").fillna("").str.strip()
+
+
+def _printable(cell: object) -> object:
+    return repr(cell) if isinstance(cell, bytes | list | dict | tuple | np.ndarray) else cell
 
 
 def unique_names(names: list[str]) -> list[str]:

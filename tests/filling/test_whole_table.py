@@ -161,6 +161,7 @@ def test_numpy_computes_what_the_flax_module_does():
 
 def test_thorough_tunes_and_trains_and_is_saved_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(thorough, "_FEWEST_TUNING_PAIRS", 100)
+    monkeypatch.setattr(thorough, "_TUNING_MUST_REACH", 2)
     truth, gappy = stations(400)
     imputer = Imputer(steps=3)
     filled = imputer.fit_transform(long(gappy))

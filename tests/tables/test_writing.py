@@ -6,28 +6,13 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from builders import read_table, sensors
+from builders import filled_with, sensors
 from hypothesis import given
 from hypothesis import strategies as st
 
 from procti_jax import ProctiError
 from procti_jax.runtime import atomic
-from procti_jax.tables import edits
 from procti_jax.tables.columns.domains import Domain, decimals_of
-from procti_jax.tables.files import write_table
-
-
-def filled(folder, contents, value=7.0, name="out", **options):
-    """The file with `value` in every gap."""
-    table = read_table(folder, contents, **options)
-    rows = edits.output_rows(table, insert=True)
-    decimals = [decimals_of(column.values) for column in table.columns.values()]
-    write_table(
-        table,
-        edits.make_edits(table, rows, np.where(edits.gaps(table, rows), value, np.nan), decimals),
-        folder / name,
-    )
-    return folder / name
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252", "utf-16"])
@@ -38,7 +23,7 @@ def test_only_the_gaps_change(encoding, tmp_path):
     )
     before = text.format("n/a", "").encode(encoding)
     after = text.format("1.234,50", "13.01.2021 02:00;1.234,50;n/a\r\n").encode(encoding)
-    assert filled(tmp_path, before, 1234.5).read_bytes() == after
+    assert filled_with(tmp_path, before, 1234.5).read_bytes() == after
 
 
 SPELLINGS = [
@@ -61,7 +46,7 @@ def test_inserted_rows_are_spelled_like_the_others(layout, newest_first, tmp_pat
         :: -1 if newest_first else 1
     ]
     kept = [line for index, line in enumerate(lines) if index not in (4, 13, 16, 17)]
-    assert filled(tmp_path, "".join([f"{header},x,site\n", *kept])).read_text() == "".join(
+    assert filled_with(tmp_path, "".join([f"{header},x,site\n", *kept])).read_text() == "".join(
         [f"{header},x,site\n", *lines]
     )
 
@@ -69,7 +54,7 @@ def test_inserted_rows_are_spelled_like_the_others(layout, newest_first, tmp_pat
 def test_stations_that_take_turns_stay_in_time_order(tmp_path):
     lines = [f"2021-01-{day},{site},7.0\n" for day in range(13, 25) for site in "ab"]
     text = "".join(["date,site,x\n", *lines[:5], *lines[6:]])
-    assert filled(tmp_path, text).read_text() == "".join(["date,site,x\n", *lines])
+    assert filled_with(tmp_path, text).read_text() == "".join(["date,site,x\n", *lines])
 
 
 def test_a_workbook_keeps_its_formats_and_text_stays_text(tmp_path):
@@ -85,7 +70,7 @@ def test_a_workbook_keeps_its_formats_and_text_stays_text(tmp_path):
     book.active["B4"], book.active["B5"].number_format = None, "0.000"
     book.create_sheet("other")["A1"] = "=1+1"
     book.save(tmp_path / "in.xlsx")
-    outputs = [filled(tmp_path, (tmp_path / "in.xlsx").read_bytes(), name=f"{n}.xlsx") for n in "ab"]
+    outputs = [filled_with(tmp_path, (tmp_path / "in.xlsx").read_bytes(), name=f"{n}.xlsx") for n in "ab"]
     assert outputs[0].read_bytes() == outputs[1].read_bytes()
     book = openpyxl.load_workbook(outputs[0])
     rows = list(book.active.iter_rows(min_row=3))
@@ -95,7 +80,7 @@ def test_a_workbook_keeps_its_formats_and_text_stays_text(tmp_path):
 
 
 def test_text_to_xlsx_makes_numbers_numbers_and_no_formulas(tmp_path):
-    sheet = openpyxl.load_workbook(filled(tmp_path, "=cmd(),note\n1.5,=1+1\n,@x\n", name="out.xlsx")).active
+    sheet = openpyxl.load_workbook(filled_with(tmp_path, "=cmd(),note\n1.5,=1+1\n,@x\n", name="out.xlsx")).active
     assert [[(cell.value, cell.data_type) for cell in row] for row in sheet.iter_rows()] == [
         [("=cmd()", "s"), ("note", "s")],
         [(1.5, "n"), ("=1+1", "s")],
@@ -108,7 +93,7 @@ def test_parquet_keeps_its_types_and_index(zone, tmp_path):
     frame = sensors(rows=30)[1].tz_localize(zone).astype({"temperature": "float32", "count": "Int64"}).assign(site="a")
     frame.iloc[5, :3] = np.nan
     frame.drop(frame.index[5]).to_parquet(tmp_path / "in.parquet")
-    result = pd.read_parquet(filled(tmp_path, (tmp_path / "in.parquet").read_bytes()))
+    result = pd.read_parquet(filled_with(tmp_path, (tmp_path / "in.parquet").read_bytes()))
     pd.testing.assert_frame_equal(result, frame.fillna(7), check_freq=False)
 
 

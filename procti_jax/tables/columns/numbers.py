@@ -1,6 +1,8 @@
 """Reading a column's numbers however they are spelled, and spelling new ones alike."""
 
+import itertools
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ from procti_jax.tables.source import as_text
 
 MISSING_WORDS = frozenset(
     ["", "-", "--", "---", "–", "—", ".", "..", "?", "\\n", "missing", "nil", "none", "null", "(null)"]
-    + ["na", "n/a", "n.a.", "n.a", "<na>", "nan", "-nan", "nat", "no data", "nodata"]
+    + ["na", "n/a", "n.a.", "n.a", "<na>", "nan", "-nan", "nat", "no data", "nodata", "unavailable", "unknown"]
     + ["#n/a", "#na", "#n/a n/a", "#nv", "#null!", "#value!", "#div/0!", "#num!", "#ref!"]
 )
 _GROUPING = "'’ \xa0\u202f"
@@ -26,6 +28,13 @@ def _pattern(decimal: str) -> str:
     return rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
 
 
+_NUMBERS = {mark: re.compile(_pattern(mark), re.ASCII) for mark in ".,"}
+_PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*", re.ASCII)
+_ODD_NEGATIVE = re.compile(r"\(([$€£]?[\d.,' ]+%?)\)|([$€£]?[\d.,' ]*\d)-")
+# The squares of anything larger are no longer numbers.
+_LARGEST = 1e150
+
+
 @dataclass(frozen=True)
 class Spelling:
     decimal: str = "."
@@ -34,14 +43,19 @@ class Spelling:
     padding: int = 0
     prefix: str = ""
     suffix: str = ""
+    # What stands before and after a negative number.
+    negative: tuple[str, str] = ("-", "")
 
     def spell(self, values: Float[np.ndarray, " cell"], decimals: int) -> list[str]:
         marks = str.maketrans({".": self.decimal, ",": self.grouping})
         texts = []
         for value in (values + 0.0).tolist():
-            whole, _, fraction = f"{value:,.{max(decimals, self.padding)}f}".partition(".")
+            whole, _, fraction = f"{abs(value):,.{max(decimals, self.padding)}f}".partition(".")
             fraction = fraction.rstrip("0").ljust(self.padding, "0")
-            texts.append(self.prefix + (f"{whole}.{fraction}" if fraction else whole).translate(marks) + self.suffix)
+            number = (f"{whole}.{fraction}" if fraction else whole).translate(marks)
+            before, after = self.negative if value < 0 else ("", "")
+            inside = self.prefix + number + self.suffix
+            texts.append(f"({inside})" if before == "(" else self.prefix + before + number + after + self.suffix)
         return texts
 
 
@@ -59,61 +73,76 @@ class Numbers(NamedTuple):
 class TextColumn:
     """A column's distinct spellings, which are far fewer than its cells."""
 
-    def __init__(self, column: pd.Series, na_values: tuple[str, ...] = ()) -> None:
+    def __init__(self, column: pd.Series, na_values: Collection[str] = ()) -> None:
         self._codes, distinct = pd.factorize(as_text(column))
-        texts = pd.Series(distinct)
-        texts = texts.str.translate(_PLAIN) if texts.str.contains("[−－．，０-９]").any() else texts
-        self._missing = (
-            texts.str.lower().isin([*MISSING_WORDS, *(word.strip().lower() for word in na_values)]).to_numpy(bool)
-        )
+        texts, words = distinct.tolist(), MISSING_WORDS | {word.strip().lower() for word in na_values}
+        self._missing = np.array([text.lower() in words for text in texts], bool)
+        self._texts = [text for text, missing in zip(texts, self._missing, strict=True) if not missing]
         self._spelling = Spelling()
-        first = next(iter(texts[~self._missing]), "")
-        if affixed := re.fullmatch(r"([$€£]\s?)?[-+\d.,' ]*\d(\s?[%$€£])?", first):
-            self._spelling = Spelling(prefix=affixed[1] or "", suffix=affixed[2] or "")
-            texts = texts.str.removeprefix(affixed[1]) if affixed[1] else texts
-            texts = texts.str.removesuffix(affixed[2]) if affixed[2] else texts
-        self._texts = texts
-        self._fits = {mark: texts.str.fullmatch(_pattern(mark)).to_numpy(bool) & ~self._missing for mark in ".,"}
+        self._counts = np.bincount(self._codes, minlength=len(texts))[~self._missing]
+        self._plain = all(map(_PLAIN_NUMBER.fullmatch, self._texts))
+        if not self._plain:
+            self._simplify()
+        self._fits = {mark: self._fitting(mark) for mark in ".,"}
 
-    def _cells(self, distinct: np.ndarray) -> int:
-        return int(distinct[self._codes].sum())
+    def _simplify(self) -> None:
+        """Take off currency and percent signs, and spell negative numbers and wide digits the usual way."""
+        texts = [text.translate(_PLAIN) if not text.isascii() else text for text in self._texts]
+        negatives = [match for text in texts if text[-1] in ")-" and (match := _ODD_NEGATIVE.fullmatch(text))]
+        plain = {match[0]: (match[1] or match[2]) for match in negatives}
+        first = plain.get(texts[0], texts[0])
+        affixed = re.fullmatch(r"-?([$€£]\s?)?[-+\d.,' ]*\d(\s?[%$€£])?", first)
+        prefix, suffix = (affixed[1] or "", affixed[2] or "") if affixed else ("", "")
+        if prefix or suffix or plain:
+            signed = (f"-{plain[text]}" if text in plain else text for text in texts)
+            texts = [text.replace(prefix, "", 1).removesuffix(suffix) for text in signed]
+        negative = ("-", "") if not negatives else ("(", ")") if negatives[0][1] else ("", "-")
+        self._texts, self._spelling = texts, Spelling(prefix=prefix, suffix=suffix, negative=negative)
+
+    def _fitting(self, mark: str) -> Bool[np.ndarray, " text"]:
+        if self._plain and mark == ".":
+            return np.ones(len(self._texts), bool)
+        # With decimal commas, a plain number's point would have to group thousands.
+        fits, unsure = _NUMBERS[mark].fullmatch, not self._plain
+        return np.array(
+            [(unsure or text[-4:-3] == "." or "." not in text) and bool(fits(text)) for text in self._texts], bool
+        )
 
     def is_numeric(self) -> bool:
         numbers = self._fits["."] | self._fits[","]
-        words = ~numbers & ~self._missing
-        return self._cells(numbers) >= self._cells(words) or (words.sum() <= 3 and numbers.sum() > 5)
+        return self._counts[numbers].sum() >= self._counts[~numbers].sum() or (
+            (~numbers).sum() <= 3 and numbers.sum() > 5
+        )
 
     def evident_decimal(self) -> str | None:
         """The decimal mark, if some cell can be read in one way only."""
-        point, comma = (self._cells(self._fits[a] & ~self._fits[b]) for a, b in (".,", ",."))
+        point, comma = (self._counts[self._fits[a] & ~self._fits[b]].sum() for a, b in (".,", ",."))
         return None if not point and not comma else "." if point >= comma else ","
 
     def two_way_cell(self, mark: str) -> tuple[int, str] | None:
         """A cell such as 1,234, whose `mark` may be decimal or group thousands."""
-        both = self._fits["."] & self._fits[","] & self._texts.str.contains(mark, regex=False).to_numpy(bool)
-        rows = np.flatnonzero(both[self._codes])
-        return (int(rows[0]), self._texts[self._codes[rows[0]]]) if len(rows) else None
+        for place in np.flatnonzero(self._fits["."] & self._fits[","]):
+            if mark in self._texts[place]:
+                return int((self._codes == np.flatnonzero(~self._missing)[place]).argmax()), self._texts[place]
+        return None
 
     def numbers(self, decimal: str) -> Numbers:
-        fits, grouping = self._fits[decimal], f"[{',' if decimal == '.' else '.'}{_GROUPING}]"
-        texts = self._texts[fits]
-        bare = texts.str.replace(grouping, "", regex=True).str.replace(",", ".").str.removeprefix("+")
-        values = np.full(len(fits), np.nan)
-        values[fits] = bare.astype("float64[pyarrow]").to_numpy(float)
-        values[np.isinf(values)] = np.nan
-        grouped = re.search(grouping, next(iter(texts[texts.str.contains(grouping)]), ""))
-        digits = bare.str.replace(r"^[^.]*\.?|[eE].*", "", regex=True).str.len()
-        spelling = replace(
-            self._spelling,
-            decimal=decimal,
-            grouping=grouped[0] if grouped else "",
-            padding=int(digits.min()) if len(digits) else 0,
-        )
+        fits, marks = self._fits[decimal], ("," if decimal == "." else ".") + _GROUPING
+        texts, grouping = list(itertools.compress(self._texts, fits)), ""
+        if not (self._plain and decimal == "."):
+            grouping = next((mark for mark in marks if any(mark in text for text in texts)), "")
+            bare = str.maketrans(decimal, ".", marks)
+            texts = [text.translate(bare) for text in texts]
+        values = np.full(len(self._missing), np.nan)
+        values[np.flatnonzero(~self._missing)[fits]] = list(map(float, texts))
+        values[np.abs(values) > _LARGEST] = np.nan
+        padding = min((len(text.partition(".")[2].lower().partition("e")[0]) for text in texts), default=0)
+        spelling = replace(self._spelling, decimal=decimal, grouping=grouping, padding=padding)
         return Numbers(values[self._codes], self._missing[self._codes], spelling)
 
 
 def typed_numbers(column: pd.Series) -> Numbers:
     values = column.to_numpy(float, na_value=np.nan, copy=True)
     missing = np.isnan(values)
-    values[np.isinf(values)] = np.nan
+    values[np.abs(values) > _LARGEST] = np.nan
     return Numbers(values, missing)

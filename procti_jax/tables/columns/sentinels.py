@@ -5,7 +5,9 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-_FAMILIAR = re.compile(r"-?9{3,}(\.9+)?|-?99\.9+|-99|-?(8888|7777|6999|7999)|-32768|32767|65535")
+_FAMILIAR = re.compile(r"-?9{3,}(\.9+)?|-?99\.9+|-?99|-?(8888|7777|6999|7999)|-32768|32767|65535")
+# A column that holds a familiar code and nothing else, so many times, was never measured.
+_FEWEST_CONSTANT = 20
 
 
 def likely_sentinels(values: Float[np.ndarray, " row"]) -> list[float]:
@@ -15,9 +17,11 @@ def likely_sentinels(values: Float[np.ndarray, " row"]) -> list[float]:
     familiar = [index for index in extreme if _FAMILIAR.fullmatch(f"{distinct[index]:.7g}")]
     rest = np.delete(distinct, familiar)
     if not len(rest):
-        return [float(value) for value in distinct if value < 0]
+        return [float(value) for value in distinct if value < 0 or (value >= 99 and counts.sum() >= _FEWEST_CONSTANT)]
     reach = max(np.ptp(rest), 0.05 * np.abs(rest).max())
     found = [i for i in familiar if _distance(distinct[i], rest) > reach or (distinct[i] < 0 <= rest[0])]
+    # A single 99 is as likely a storm.
+    found = [i for i in found if distinct[i] != 99 or counts[i] >= 3]
 
     for end in (0, -1, 0, -1):
         left = np.delete(np.arange(len(distinct)), found)

@@ -17,7 +17,7 @@ from procti_jax.tables.columns.numbers import MISSING_WORDS
 from procti_jax.tables.formats import header
 from procti_jax.tables.formats.dialects import QUOTED, SEPARATORS, Dialect, detect, split_records
 from procti_jax.tables.formats.encodings import Encoding, read_text
-from procti_jax.tables.source import Edits, Source
+from procti_jax.tables.source import Edits, Lost, Source
 
 
 @dataclass
@@ -43,6 +43,12 @@ class TextSource(Source):
 
     def _edited(self, record: str, cells: dict[int, str], quoted: set[int]) -> str:
         separator = self.dialect if isinstance(self.dialect, str) else " "
+        if separator != " " and not quoted and '"' not in record and f"{separator} " not in separator + record:
+            parts = record.split(separator)
+            parts += [""] * (max(cells, default=0) + 1 - len(parts))
+            for index, text in cells.items():
+                parts[index] = f'"{text}"' if separator in text else text
+            return separator.join(parts)
         spans = self._spans(record)
         if (short := max(cells, default=0) + 1 - len(spans)) > 0:
             record += separator * short
@@ -59,7 +65,7 @@ class TextSource(Source):
         """The columns whose values are in quotes, and how the file spells a missing cell."""
         quoted: dict[int, bool] = {}
         blanks: collections.Counter[str] = collections.Counter()
-        for index in self.body[:: max(1, len(self.body) // 2000)]:
+        for index in self.body[:: max(1, len(self.body) * len(self.names) // 20_000)]:
             record = self.records[index].rstrip("\r\n")
             for column, (start, end) in enumerate(self._spans(record)):
                 text = record[start:end].strip('" ')
@@ -80,18 +86,40 @@ class TextSource(Source):
                 changed[row][column] = text
 
         line_end = next(iter(re.findall(r"(?:\r\n|\r|\n)$", self.records[0])), "\n")
-        output = self.records[: self.body[0]]
+        output, inserted = self.records[: self.body[0]], set()
         following = dict(itertools.pairwise([*self.body, self.body[-1] + 1]))
         for row, origin in enumerate(edits.origin.tolist()):
             index = self.body[origin]
             record = self.records[index].rstrip("\r\n")
             ending = self.records[index][len(record) :] or line_end
             output.append((self._edited(record, changed[row], quoted) if row in changed else record) + ending)
-            if not edits.inserted[row]:
+            if edits.inserted[row]:
+                inserted.add(len(output) - 1)
+            else:
                 output += self.records[index + 1 : following[index]]
         output += self.records[self.body[-1] + 1 :]
         text = "".join(output)
         self.encoding.write(path, text if self.records[-1].endswith(("\r", "\n")) else text.removesuffix(line_end))
+        del text, output
+        self._check(
+            path,
+            inserted,
+            {self.body[edits.origin[row]]: cells for row, cells in changed.items() if not edits.inserted[row]},
+        )
+
+    def _check(self, path: Path, inserted: set[int], changed: dict[int, dict[int, str]]) -> None:
+        lines = io.StringIO(read_text(path, self.encoding.name)[0], newline="").readlines()
+        written = (
+            cells for index, (_, cells) in enumerate(split_records(lines, self.dialect)) if index not in inserted
+        )
+        for index, (_, cells) in enumerate(split_records(self.records, self.dialect)):
+            found = next(written, [])
+            if found != cells:
+                found += [""] * (len(cells) - len(found))
+                for position in changed.get(index, {}).keys() & range(len(cells)):
+                    found[position] = cells[position]
+                if found[: len(cells)] != cells:
+                    raise Lost(f"a cell in record {index + 1}")
 
 
 def read_delimited(path: Path, declared_encoding: str | None) -> TextSource:

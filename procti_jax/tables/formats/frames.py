@@ -1,7 +1,6 @@
-"""Tables that come already typed: DataFrames and Parquet files."""
+"""DataFrames, and edits to any columns that are held as pandas series."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,12 @@ def edited_columns(columns: dict[int, pd.Series], edits: Edits) -> list[pd.Serie
         if position not in edits.carried and edits.inserted.any():
             column = (column.convert_dtypes() if column.dtype.kind in "iub" else column).mask(edits.inserted)
         if (change := edits.changes.get(position)) and len(change.rows):
-            column = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column.copy()
-            spelled = is_text(original) and original.dropna().map(type).eq(str).all()
+            # Cells that are all None say nothing of their type.
+            empty = original.dtype == object and original.isna().all()
+            column = column.astype(
+                object if isinstance(column.dtype, pd.CategoricalDtype) else float if empty else column.dtype
+            ).copy()
+            spelled = is_text(original) and not empty and original.dropna().map(type).eq(str).all()
             column.iloc[change.rows] = _of_type(change.texts if spelled else change.values, column)
         if original.dtype.kind in "iub" and column.notna().all():
             column = column.astype(original.dtype)
@@ -48,17 +51,25 @@ class FrameSource(Source):
         return f"row {row}"
 
     def edited(self, edits: Edits) -> pd.DataFrame:
+        """No row is ever inserted into a frame."""
         columns = edited_columns(dict(enumerate(self.columns)), edits)
+        for place, dtype in enumerate(self.frame.dtypes, self.levels):
+            if isinstance(dtype, pd.SparseDtype | pd.PeriodDtype):
+                columns[place] = (
+                    columns[place].astype(dtype)
+                    if place in edits.changes
+                    else self.frame.iloc[:, place - self.levels].reset_index(drop=True)
+                )
         frame = pd.concat(columns[self.levels :], axis=1).set_axis(self.frame.columns, axis=1)
-        if not edits.inserted.any():
-            frame.index = self.frame.index
-        elif self.levels:
-            frame = frame.set_index(columns[: self.levels]).rename_axis(self.frame.index.names)
+        frame.index = self.frame.index
         frame.attrs = dict(self.frame.attrs)
         return frame
 
-    def write(self, path: Path, edits: Edits) -> None:
-        self.edited(edits).to_parquet(path)
+
+def _plain(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
 
 
 def from_frame(frame: pd.DataFrame, description: str = "DataFrame") -> FrameSource:
@@ -66,27 +77,23 @@ def from_frame(frame: pd.DataFrame, description: str = "DataFrame") -> FrameSour
     if frame.empty:
         raise ProctiError("The table is empty. Give one with a row for each time step.")
     index = frame.index
-    telling = index.nlevels > 1 or index.name is not None or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    telling = (
+        index.nlevels > 1
+        or index.name is not None
+        or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+    )
     levels = [index.get_level_values(level) for level in range(index.nlevels)] if telling else []
-    names = ["index" if level.name is None else str(level.name) for level in levels] + list(map(str, frame.columns))
-    columns = [pd.Series(level.to_timestamp() if isinstance(level, pd.PeriodIndex) else level) for level in levels]
-    columns += [frame.iloc[:, position].reset_index(drop=True) for position in range(frame.shape[1])]
+    names = [
+        str(level.name)
+        if level.name is not None
+        else "index"
+        if len(levels) == 1 or level.dtype.kind == "M"
+        else f"level_{place}"
+        for place, level in enumerate(levels)
+    ]
+    names += list(map(str, frame.columns))
+    columns = [pd.Series(level) for level in levels] + [column.reset_index(drop=True) for _, column in frame.items()]
+    columns = list(map(_plain, columns))
     return FrameSource(
         unique_names(names), columns, np.arange(len(frame)) + 1, description, frame=frame, levels=len(levels)
     )
-
-
-def read_parquet(path: Path) -> FrameSource:
-    import pyarrow
-    import pyarrow.parquet
-
-    try:
-        with pyarrow.parquet.ParquetFile(path) as file:
-            limits.check_cells(file.metadata.num_rows, file.metadata.num_columns)
-            table = file.read(use_pandas_metadata=True)
-    except (pyarrow.ArrowException, OSError) as error:
-        raise ProctiError(f"{path} is not a readable Parquet file ({error}). Export it again.") from error
-    # Whole numbers with gaps would otherwise come back as floats, and long ids lose digits.
-    whole = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.int32(): pd.Int32Dtype(), pyarrow.int16(): pd.Int16Dtype()}
-    nullable = any(column.null_count and column.type in whole for column in table.columns)
-    return from_frame(table.to_pandas(types_mapper=whole.get if nullable else None), "Parquet")

@@ -1,20 +1,26 @@
 """Finding the header and the data among titles, comments, units and footers."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from procti_jax.errors import ProctiError
+from procti_jax.tables import across
 from procti_jax.tables.columns.numbers import MISSING_WORDS
 from procti_jax.tables.names import names_a_time
 from procti_jax.tables.source import unique_names
 
 Row = Sequence[str]
 SAMPLE_ROWS = 400
+_MOST_FALSE_STARTS, _MOST_HEADER_ROWS = 12, 4
+# The columns that are enough to tell data from titles.
+_PROFILED = 60
 
-_NUMBER = re.compile(r"[-+−]?[$€£]?[-−]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]?\d+)?\s?[%$€£]?")
+_NUMBER = re.compile(r"[-+−(]?[$€£]?[-−]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]?\d+)?\s?[%$€£]?[-)]?")
 _DATE = re.compile(
-    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d$|\d\d?:\d\d|\d{8}T\d|.{0,14}\b[A-Za-z]{3,9}\b[-., ]+(\d\d?,? )?\d{2,4}\b"
+    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d$|\d{4}[- ]?[QWM]\d|[A-Za-z]{3}-\d\d$|\d{8}:|"
+    r"\d\d?:\d\d|\d{8}T\d|.{0,14}\b[A-Za-z]{3,9}\b[-., ]+(\d\d?,? )?\d{2,4}\b"
 )
 _COMMENT = re.compile(r"\s*(#(?![A-Z/]+[0!?]*$)|//)")
 
@@ -26,11 +32,12 @@ class Body(NamedTuple):
     notices: list[str]
 
 
+@functools.lru_cache(maxsize=4096)
 def _kind(cell: str) -> str:
     cell = cell.strip()
     if cell.casefold() in MISSING_WORDS:
         return "missing"
-    if _DATE.match(cell) and (cell[0].isdigit() or re.search(r"\d{4}", cell)):
+    if _DATE.match(cell) and (cell[0].isdigit() or re.search(r"\d{4}|^[A-Z][a-z]{2}-\d\d$", cell)):
         return "date"
     return "number" if _NUMBER.fullmatch(cell) else "word"
 
@@ -47,7 +54,7 @@ def _profile(rows: Sequence[Row]) -> dict[int, str]:
     """The columns that hold dates or numbers, judged from rows far enough down to be data."""
     rows = [row for row in rows if _filled(row) and not is_comment(row)]
     profile = {}
-    for index in range(max(map(len, rows), default=0)):
+    for index in range(min(max(map(len, rows), default=0), _PROFILED)):
         kinds = [
             kind for row in rows[len(rows) // 3 :] if index < len(row) and (kind := _kind(row[index])) != "missing"
         ]
@@ -77,22 +84,43 @@ def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
     if first == 0 and len(cells) > 1 and cells == [str(index) for index in range(len(cells))]:
         return 0, 1
 
-    def worth(index: int) -> tuple[int, bool]:
-        return len({cell.strip() for cell in sample[index]} - {"", "#"}), not is_comment(sample[index])
+    width = max(len(row) for row in sample[max(first, len(sample) // 3) :])
+    data = [index for index, row in enumerate(sample) if index >= first and _is_data(row, profile)]
+    for index in data[:_MOST_FALSE_STARTS]:
+        if len(sample[index]) >= width - 1 and across.periods(sample[index]) and not across.periods(sample[data[-1]]):
+            return index, index + 1
 
-    def is_label_row(row: Row) -> bool:
-        return any(_kind(cell) == "word" for cell in row)
+    def worth(index: int) -> float:
+        """Names are distinct words, and a name for a time stands over the dates."""
+        cells = [cell.strip() for cell in sample[index]]
+        words = {cell for cell in cells if _kind(cell) == "word" and cell != "#"}
+        dated = any(names_a_time(cells[at]) for at, kind in profile.items() if kind == "date" and at < len(cells))
+        return len(words) + 0.5 * len({cell for cell in cells if _kind(cell) == "number"}) + 1.5 * dated
 
-    labelled = [index for index in range(first) if is_label_row(sample[index])]
-    width = max(len(row) for row in sample[first : first + 20])
+    # A preamble may hold dates and numbers that pass for data, but only a few.
+    limit = data[min(len(data) // 4, _MOST_FALSE_STARTS)]
+    labelled = [i for i in range(limit) if i not in data and any(_kind(cell) == "word" for cell in sample[i])]
     full = [
-        i for i in labelled[-4:] if max(profile) < len(sample[i]) <= width + 1 and worth(i)[0] >= 0.6 * len(profile)
+        index
+        for index in labelled
+        if max(profile) < len(sample[index]) <= width + 1
+        and _filled(list(set(sample[index]) - {"#"})) >= 0.6 * len(profile)
     ]
+    above = [index for index in labelled if index < first]
     if not full:
-        return None, labelled[-1] + 1 if labelled else 0
-    # Names come before units, and are more varied. In a single column the last label is the name.
-    header = full[-1] if width == 1 else max([i for i in full if not is_comment(sample[i])] or full, key=worth)
-    return header, labelled[-1] + 1
+        return None, above[-1] + 1 if above else 0
+    plain = [index for index in full if not is_comment(sample[index])]
+    # In a single column the last label is the name. Elsewhere names come before units, and are more varied.
+    if width == 1:
+        header = ([index for index in full if index < first] or full)[-1]
+    else:
+        rivals = plain or full
+        best = [index for index in rivals if worth(index) == max(map(worth, rivals))]
+        # Of equals, the first of the block that stands nearest to the data.
+        nearest = [index for index in best if index < first] or best
+        header = next(index for index in nearest if nearest[-1] - index < _MOST_HEADER_ROWS)
+    start = next(index for index in data if index > header)
+    return header, max(index for index in labelled if index < start) + 1
 
 
 def find_body(rows: Sequence[Row], lines: Sequence[int]) -> Body:
@@ -104,15 +132,17 @@ def find_body(rows: Sequence[Row], lines: Sequence[int]) -> Body:
     profile = _profile(rows[:SAMPLE_ROWS])
     dated = "date" in profile.values() or any(map(names_a_time, labels))
 
+    above = {tuple(row) for row in rows[:first] if row and (not _is_data(row, profile) or row is rows[header or 0])}
+    openings = {row[0] for row in above}
+
     def is_row(row: Row) -> bool:
         if dated and all(cell.strip().casefold() in MISSING_WORDS for cell in row):
             return False
         if not "".join(row).strip():
             # Without a time column, only its place says that a row of empty cells is a time step.
             return len(row) > 1 or len(labels) == 1
-        # Files joined end to end repeat their header.
-        repeats_header = row[-1].strip() == labels[-1] and [cell.strip() for cell in row] == labels
-        return not is_comment(row) and not repeats_header
+        # Files joined end to end repeat their titles, header and units.
+        return not is_comment(row) and not (row[0] in openings and tuple(row) in above)
 
     body = [index for index in range(first, len(rows)) if is_row(rows[index])]
     notices = []
@@ -126,13 +156,19 @@ def find_body(rows: Sequence[Row], lines: Sequence[int]) -> Body:
             )
         body.pop()
     for index in body:
-        if len(rows[index]) > len(labels) and "".join(rows[index][len(labels) :]).strip():
+        if (
+            len(rows[index]) > len(labels)
+            and "".join(rows[index][len(labels) :]).strip()
+            and _is_data(rows[index], profile)
+        ):
             raise ProctiError(
                 f"Row {lines[index]} has {len(rows[index])} cells and the header has {len(labels)}. "
                 "Put quotes around any cell that holds the separator, or name every column."
             )
     while len(labels) > 1 and not labels[-1] and not any("".join(rows[i][len(labels) - 1 :]).strip() for i in body):
         labels.pop()
+    if not body:
+        raise ProctiError("The file has no rows of numbers. Check that it is a table with one row per time step.")
     if header is not None and is_comment(labels) and len(labels[0]) > 1:
         labels[0] = labels[0].lstrip("#/ ")
     return Body(unique_names(labels), body, notices)

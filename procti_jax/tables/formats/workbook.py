@@ -2,7 +2,7 @@
 
 import copy
 import datetime
-import zipfile
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,15 +11,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-from openpyxl.writer.excel import ExcelWriter
+from openpyxl.utils import get_column_letter
 
 from procti_jax.errors import ProctiError
 from procti_jax.tables import limits
-from procti_jax.tables.formats import header
-from procti_jax.tables.source import Edits, Source
-
-_MAX_ROWS = 1_048_576
-_NO_DATE = (1980, 1, 1, 0, 0, 0)
+from procti_jax.tables.formats import header, references, workbook_file
+from procti_jax.tables.source import Edits, Lost, Source
 
 
 def _spell(value: Any) -> str:
@@ -39,21 +36,10 @@ def _put(cell: Any, value: Any) -> None:
 
 
 def _check_rows(rows: int) -> None:
-    if rows > _MAX_ROWS:
-        raise ProctiError(f"A sheet holds {_MAX_ROWS:,} rows and this needs {rows:,}. Write a .csv or .parquet file.")
-
-
-def _save(workbook: Any, path: Path) -> None:
-    """Without the time of writing, so that the same seed gives the same file."""
-
-    class Undated(zipfile.ZipFile):
-        def writestr(self, name: Any, data: Any, *_: Any, **__: Any) -> None:  # type: ignore[override]
-            super().writestr(zipfile.ZipInfo(name, _NO_DATE), data, zipfile.ZIP_DEFLATED)
-
-        def write(self, filename: Any, arcname: Any = None, *_: Any, **__: Any) -> None:  # type: ignore[override]
-            self.writestr(arcname, Path(filename).read_bytes())
-
-    ExcelWriter(workbook, Undated(path, "w")).save()
+    if rows > references.MAX_ROWS:
+        raise ProctiError(
+            f"A sheet holds {references.MAX_ROWS:,} rows and this needs {rows:,}. Write a .csv or .parquet file."
+        )
 
 
 @dataclass
@@ -64,46 +50,108 @@ class WorkbookSource(Source):
     computed: list[tuple[Any, ...]] = field(default_factory=list)
 
     def write(self, path: Path, edits: Edits) -> None:
-        with self.path.open("rb") as file:
-            workbook = openpyxl.load_workbook(file)
+        try:
+            with self.path.open("rb") as file:
+                workbook = openpyxl.load_workbook(file)
+        except Exception as error:  # As in reading.
+            raise workbook_file.unreadable(self.path, error) from error
         sheet = workbook[self.sheet]
         _check_rows(sheet.max_row + int(edits.inserted.sum()))
-        # Moved rows would break their references, and a formula saved here has no value until Excel opens it.
-        for row in sheet.iter_rows():
-            for cell in row:
-                if cell.data_type == "f" and (value := self.computed[cell.row - 1][cell.column - 1]) is not None:
-                    _put(cell, value)
+        # A new row goes just above the next old one, or just below the last.
+        following = np.append(self.lines, self.lines[-1] + 1)[np.cumsum(~edits.inserted)[edits.inserted]]
+        lines = np.empty(len(edits.origin), int)
+        lines[edits.inserted] = following + np.arange(len(following))
 
-        pushed = np.cumsum(edits.inserted)
-        kept = np.flatnonzero(~edits.inserted)
-        at = np.empty(len(pushed), int)
-        at[kept] = self.lines[edits.origin[kept]] + pushed[kept]
-        for row in np.flatnonzero(edits.inserted):
-            at[row] = at[row - 1] + 1 if row else self.lines[0]
-        # Bottom up, so that no row lands on one that has yet to move.
-        pushed_by = np.append(pushed[kept], pushed[-1])
-        for line in range(sheet.max_row, self.lines[0] - 1, -1) if pushed[-1] else ():
-            if distance := int(pushed_by[np.searchsorted(self.lines, line)]):
-                sheet.move_range(
-                    f"A{line}:{sheet.cell(line, sheet.max_column).coordinate}", rows=distance, translate=True
-                )
+        def moved(line: int) -> int:
+            return line + int(np.searchsorted(following, line, side="right"))
 
+        lines[~edits.inserted] = list(map(moved, self.lines.tolist()))
+        self._freeze_formulas(sheet)
+        last_values = self._last_values(workbook, moved)
+        merges = [str(cells) for cells in sheet.merged_cells.ranges]
+        for cells in merges:
+            sheet.unmerge_cells(cells)
+        if len(following):
+            references.follow(workbook, sheet, moved)
+            # Bottom up, so that no row lands on one that has yet to move.
+            for line, column in sorted(sheet._cells, reverse=True):
+                if moved(line) > line:
+                    sheet._move_cell(line, column, moved(line) - line, 0)
+        self._put_edits(sheet, edits, lines)
+        for cells in (references.follow_range(cells, moved) for cells in merges):
+            # A merge hides all its cells but the first, so one with a filled gap stays apart.
+            if all(
+                cell.value is None
+                for cell in [cell for row in sheet[cells if ":" in cells else f"{cells}:{cells}"] for cell in row][1:]
+            ):
+                sheet.merge_cells(cells)
+        workbook.calculation.fullCalcOnLoad = True
+        workbook_file.save(workbook, path, last_values)
+        self._check(path, moved, {(int(lines[row]), p) for p, change in edits.changes.items() for row in change.rows})
+
+    def _freeze_formulas(self, sheet: Any) -> None:
+        """A reading that is a formula would change once the gaps that it reads were filled."""
+        body = set(self.lines.tolist())
+        for (line, column), cell in sheet._cells.items():
+            if cell.data_type == "f" and line in body and (value := self.computed[line - 1][column - 1]) is not None:
+                _put(cell, value)
+
+    def _last_values(self, workbook: Any, moved: references.Moved) -> list[dict[str, Any]]:
+        found = []
+        for sheet in workbook.worksheets:
+            own, formulas = (
+                sheet.title == self.sheet,
+                [at for at, cell in sheet._cells.items() if cell.data_type == "f"],
+            )
+            rows = (
+                self.computed
+                if own or not formulas
+                else workbook_file.read_values(self.path, sheet.title)[0][sheet.title]
+            )
+            found.append(
+                {
+                    f"{get_column_letter(column)}{moved(line) if own else line}": rows[line - 1][column - 1]
+                    for line, column in formulas
+                }
+            )
+        return found
+
+    def _put_edits(self, sheet: Any, edits: Edits, lines: np.ndarray) -> None:
+        old_lines = lines[~edits.inserted]
         for row in np.flatnonzero(edits.inserted):
+            like = int(old_lines[edits.origin[row]])
             for column in range(len(self.names)):
-                model, cell = (sheet.cell(int(line), column + 1) for line in (at[kept[edits.origin[row]]], at[row]))
+                model, cell = sheet.cell(like, column + 1), sheet.cell(int(lines[row]), column + 1)
                 cell._style = copy.copy(model._style)
-                _put(cell, model.value if column in edits.carried else None)
+                _put(cell, model.value if column in edits.carried and model.data_type != "f" else None)
         for column, change in edits.changes.items():
             known = (self.computed[line - 1][column] for line in self.lines)
             kinds = {type(value) for value in known if value is not None}
             for row, value, text in zip(change.rows, change.values, change.texts, strict=True):
-                _put(sheet.cell(int(at[row]), column + 1), _typed(value, text, kinds))
-        _save(workbook, path)
+                _put(sheet.cell(int(lines[row]), column + 1), _typed(value, text, kinds))
+
+    def _check(self, path: Path, moved: references.Moved, changed: set[tuple[int, int]]) -> None:
+        written = workbook_file.read_values(path, self.sheet)[0][self.sheet]
+        for line, row in enumerate(self.computed, start=1):
+            found = written[moved(line) - 1] if moved(line) <= len(written) else ()
+            for column, value in enumerate(row):
+                kept = found[column] if column < len(found) else None
+                if value not in (None, "", kept) and (moved(line), column) not in changed and not _same(value, kept):
+                    raise Lost(f"cell {get_column_letter(column + 1)}{line}")
+
+
+def _same(value: Any, kept: Any) -> bool:
+    """A sheet keeps 16 digits of a number."""
+    if isinstance(value, float) and isinstance(kept, int | float):
+        return math.isclose(value, kept, rel_tol=1e-15)
+    return _spell(value) == _spell(kept)
 
 
 def _typed(value: Any, text: str, kinds: set[type]) -> Any:
     """A new cell of the kind that its column holds."""
     if isinstance(value, str | np.datetime64):
+        if datetime.timedelta in kinds:
+            return pd.Timedelta(text.replace(",", "")).to_pytimedelta()
         if datetime.datetime in kinds:
             return pd.Timestamp(text).to_pydatetime()
         return pd.Timestamp(f"2000-01-01 {text}").time() if datetime.time in kinds else text
@@ -111,24 +159,9 @@ def _typed(value: Any, text: str, kinds: set[type]) -> Any:
 
 
 def read_workbook(path: Path, wanted: str | None) -> WorkbookSource:
-    try:
-        with zipfile.ZipFile(path) as archive, path.open("rb") as file:
-            limits.check_bytes(sum(member.file_size for member in archive.infolist()))
-            workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = {}
-            for sheet in workbook.worksheets:
-                # The size that a sheet declares is often wrong.
-                sheet.reset_dimensions()
-                if wanted in (None, sheet.title):
-                    sheets[sheet.title] = list(sheet.iter_rows(min_row=1, min_col=1, values_only=True))
-    except ProctiError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise.
-        raise ProctiError(f"{path} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.") from error
+    sheets, titles = workbook_file.read_values(path, wanted)
     if not sheets:
-        raise ProctiError(
-            f"--sheet names {wanted!r}, which is not there. The sheets are: {', '.join(workbook.sheetnames)}."
-        )
+        raise ProctiError(f"--sheet names {wanted!r}, which is not there. The sheets are: {', '.join(titles)}.")
 
     title = max(sheets, key=lambda name: sum(map(any, sheets[name])))
     width = max(map(len, sheets[title]), default=0)
@@ -147,11 +180,11 @@ def read_workbook(path: Path, wanted: str | None) -> WorkbookSource:
 def write_workbook(frame: pd.DataFrame, path: Path) -> None:
     _check_rows(len(frame) + 1)
     workbook = openpyxl.Workbook()
-    workbook.properties.created = workbook.properties.modified = datetime.datetime(*_NO_DATE)
+    workbook.properties.created = workbook.properties.modified = datetime.datetime(*workbook_file.NO_DATE)
     sheet: Any = workbook.active
     for column, (name, values) in enumerate(frame.items(), start=1):
         # Excel has no time zones.
         cells = values.astype(str) if isinstance(values.dtype, pd.DatetimeTZDtype) else values
         for row, value in enumerate([name, *cells.tolist()], start=1):
-            _put(sheet.cell(row, column), value)
-    _save(workbook, path)
+            _put(sheet.cell(row, column), repr(value) if isinstance(value, bytes | list | dict | np.ndarray) else value)
+    workbook_file.save(workbook, path)

@@ -41,37 +41,52 @@ def in_file_order(series: Int[np.ndarray, " row"]) -> Grid:
     return Grid(np.argsort(order), np.bincount(series), order)
 
 
-def _steady(timeline: Timeline, series: np.ndarray) -> tuple[Times, Callable[[Times, np.ndarray], Times], list[str]]:
-    """Times that daylight saving does not disturb, and the way back to wall times."""
-    wall = timeline.wall
+def _steady(
+    timeline: Timeline, rows: np.ndarray, series: np.ndarray, zone: str | None
+) -> tuple[Times, Callable[[Times, np.ndarray], Times], list[str]]:
+    """Those rows' times, undisturbed by daylight saving, and the way back to wall times."""
+    wall, (seconds, absolute, _) = timeline.wall[rows], timeline.offsets
     distinct = np.unique(wall)
     within_days = timeline.calendar and len(distinct) > 1 and np.median(np.diff(distinct).astype(np.int64)) < DAY / 2
-    if timeline.offset is not None:
-        offset = timeline.offset.astype("timedelta64[s]")
+    if zone and within_days and (seconds is None or not absolute):
+        return daylight.in_zone(wall, series, zone), lambda times, _: daylight.to_wall(times, zone), []
+    if seconds is not None:
+        offset = seconds.astype("timedelta64[s]")
         # Daily stamps keep either their local hour or their UTC one.
-        local_hours, utc_hours = (len(np.unique(t.astype(np.int64) % DAY)) for t in (wall, wall - offset))
+        local_hours, utc_hours = (len(np.unique(t.astype(np.int64) % DAY)) for t in (wall, wall - offset[rows]))
         if within_days or utc_hours < local_hours:
-            return wall - offset, lambda times, like: times + offset[like], []
+            return wall - offset[rows], lambda times, like: times + offset[like], []
     elif within_days and (found := daylight.to_standard(wall, series)):
-        standard, zone = found
-        notice = f"The clock changes for daylight saving, as in {zone}; those hours are not gaps or repeats."
-        return standard, lambda times, _: daylight.to_wall(times, zone), [notice]
+        standard, rules = found
+        notice = f"The clock changes for daylight saving, as in {rules}; those hours are not gaps or repeats."
+        return standard, lambda times, _: daylight.to_wall(times, rules), [notice]
     return wall, lambda times, _: times, []
 
 
 class Spacing:
     """How far apart a table's rows are. Cheap to make, so that rival readings of its dates can be compared."""
 
-    def __init__(self, timeline: Timeline, series: Int[np.ndarray, " row"], freq: str | None) -> None:
-        steady, self._to_wall, self._notices = _steady(timeline, series)
-        self._order = np.lexsort((steady, series))
-        self._times, self._series = steady[self._order], series[self._order]
+    def __init__(
+        self,
+        timeline: Timeline,
+        series: Int[np.ndarray, " row"],
+        apart: Int[np.ndarray, " row"],
+        freq: str | None,
+        zone: str | None,
+    ) -> None:
+        self._timed = ~np.isnat(timeline.wall)
+        rows = np.flatnonzero(self._timed)
+        series = np.unique(series[rows], return_inverse=True)[1]
+        steady, self._to_wall, self._notices = _steady(timeline, rows, apart[rows], zone)
+        order = np.lexsort((steady, series))
+        self._order, self._times, self._series = rows[order], steady[order], series[order]
         same_series, later = np.diff(self._series) == 0, np.diff(self._times) > np.timedelta64(0)
         if freq:
             self.step = None if freq.lower() == "none" else given_step(freq, timeline.calendar)
         elif (step := inferred_step(self._times, same_series & later, timeline.calendar)) is None:
             self.step = None
-            self._notices.append("The times are irregular, so rows count as evenly spaced; --freq sets a step.")
+            if (same_series & later).any():
+                self._notices.append("The times are irregular, so rows count as evenly spaced; --freq sets a step.")
         else:
             self.step = step
         steps = np.round(np.diff(self.step.ticks(self._times)) / self.step.size) if self.step else 1
@@ -81,8 +96,11 @@ class Spacing:
     def grid(self, place: Callable[[int], str]) -> Grid:
         self._check_limits(place)
         slots = np.append(0, np.cumsum(self._advance))
-        slot = np.empty_like(slots)
+        slot = np.zeros(len(self._timed), int)
         slot[self._order] = slots
+        # A row with no time stays beside the one before it.
+        timed = np.where(self._timed, np.arange(len(slot)), self._timed.argmax())
+        slot = slot[np.maximum.accumulate(timed)]
         places = np.arange(slots[-1] + 1)
         before = np.searchsorted(slots, places, side="right") - 1
         times = self._times[before]

@@ -1,203 +1,250 @@
-"""Finding a table's time: in one column, in several, as a bare count, or not at all."""
+"""Proposing readings of a table's time: in one column, in several, as a bare count, or not at all."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from procti_jax.errors import ProctiError
-from procti_jax.tables.columns.domains import decimals_of
 from procti_jax.tables.columns.numbers import Numbers
-from procti_jax.tables.names import COUNT_NAME, PART_NAMES, TIME_NAME, label_of
+from procti_jax.tables.names import COUNT_NAME, ID_NAME, PART_NAMES, TIME_NAME, label_of
 from procti_jax.tables.options import ReadOptions
 from procti_jax.tables.source import Source, as_text, is_text
-from procti_jax.tables.time import stamps
-from procti_jax.tables.time.stamps import TIME, Stamps, Times
-from procti_jax.tables.time.timelines import Cells, Timeline, from_text, from_typed, with_clock
+from procti_jax.tables.time import elapsed, numeric, stamps
+from procti_jax.tables.time.evenness import Evenness
+from procti_jax.tables.time.numeric import NumericTimes
+from procti_jax.tables.time.ranges import Ranges
+from procti_jax.tables.time.stamps import EPOCH, Stamps
+from procti_jax.tables.time.timelines import Timeline, from_text, from_typed, with_clock
 
-_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_EPOCH, _EXCEL_EPOCH = np.datetime64("1970-01-01", "us"), np.datetime64("1899-12-30", "us")
-_MICROS = {"day": 86_400e6, "day_of_year": 86_400e6, "hour": 3600e6, "minute": 60e6, "second": 1e6}
+# Rival readings of the same columns, such as day first and month first.
+Readings = list[Timeline]
+_DATE_ORDERS = [
+    *(("year", "month", "day"), ("day", "month", "year"), ("month", "day", "year"), ("year", "day_of_year")),
+    *(("day_of_year", "year"), ("year", "month"), ("month", "year"), ("year",)),
+]
+_RANGES = {"year": (0, 2200), "month": (1, 12), "day": (1, 31), "day_of_year": (1, 367)}
+_CLOCK_TEXT = r"\d\d?\s?[:.hH-]\s?\d\d|\d\d?\s?[AaPp]\.?[Mm]|\d\d?\s?[hH]$"
 
 
 class _Finder:
     def __init__(self, source: Source, numbers: dict[int, Numbers], options: ReadOptions) -> None:
-        self.source, self.numbers, self.format = source, numbers, options.time_format
+        self.source, self.format, self.times = source, options.time_format, NumericTimes(source, numbers)
+        self.values = {p: n.values for p, n in numbers.items() if not np.isnan(n.values).all()}
+        self.empty = numbers.keys() - self.values.keys()
         self.chosen = [source.position(name, "--time") for name in options.time]
         self.labels = list(map(label_of, source.names))
 
-    def single(self, position: int, *, named: bool) -> list[Timeline]:
-        """The readings of one column. `named` says that the user, or its name, calls it a time."""
-        column = self.source.columns[position]
-        if column.dtype.kind == "M" or (column.dtype == object and hasattr(next(iter(column.dropna()), 0), "year")):
-            return [from_typed(position, pd.to_datetime(column))]
-        if self.format and "%" in self.format and (named or position not in self.numbers):
-            readings = stamps.read_with_format(column, self.format)
-        elif position in self.numbers:
-            return self._numeric(position, named)
-        elif is_text(column) and as_text(column.iloc[:: max(1, len(column) // 50)]).str.contains(r"\d\d").mean() > 0.5:
-            readings = Stamps(column).readings()
-        else:
-            return []
-        return [from_text(position, reading) for reading in readings if not np.isnat(reading.wall).all()]
+    def is_named(self, position: int) -> bool:
+        return position in self.chosen or bool(TIME_NAME.search(self.labels[position]))
 
-    def _numeric(self, position: int, named: bool) -> list[Timeline]:
-        values = self.numbers[position].values
-        known = values[~np.isnan(values)]
-        if len(known) < max(1, 0.9 * len(values)) or not (named or position == 0):
+    def _is_complete(self, position: int) -> bool:
+        return position in self.values and np.isnan(self.values[position]).mean() <= 0.1
+
+    def _looks_like(self, position: int, pattern: str) -> bool:
+        column = self.source.columns[position]
+        if not is_text(column):
+            return False
+        sample = as_text(column.iloc[:: 1 + len(column) // 100])
+        return sample.ne("").mean() > 0.3 and sample[sample.ne("")].str.contains(pattern).mean() > 0.5
+
+    def single(self, position: int) -> Readings:
+        column, named = self.source.columns[position], self.is_named(position)
+        if column.dtype.kind == "M" or (column.dtype == object and hasattr(next(iter(column.dropna()), 0), "year")):
+            return [from_typed(position, column)]
+        layout = self.format if self.format and "%" in self.format else None
+        if position in self.empty or (position in self.values and not (layout and named)):
+            return self._numeric(position, named) if self._is_complete(position) else []
+        if not (layout and named) and not self._looks_like(position, r"\d\d"):
             return []
-        typical, digits = np.median(known), len(str(int(np.median(known))))
-        if digits in _COMPACT and self.format is None and (known % 1 == 0).all():
-            times = stamps.parse(pd.Series([f"{value:.0f}" for value in values]), _COMPACT[digits])
-            if (~np.isnat(times)).mean() > 0.95 and 1800 <= typical // 10 ** (digits - 4) < 2200:
-                layout = _COMPACT[digits]
-                return [
-                    self._of_numbers(
-                        position, times, lambda new: pd.DatetimeIndex(new).strftime(layout).to_numpy(float)
-                    )
-                ]
-        steps = np.diff(np.unique(known))
+        ranges = Ranges.of(column)
+        column = column if ranges is None else ranges.starts
+        readings = stamps.read_with_format(column, layout) if layout else Stamps(column).readings()
+        readings = [reading for reading in readings if not np.isnat(reading.wall).all()]
+        return [from_text(position, reading if ranges is None else ranges.whole(reading)) for reading in readings]
+
+    def _numeric(self, position: int, named: bool) -> Readings:
+        known, first = self.values[position][~np.isnan(self.values[position])], position == 0
+        if not (named or first or known[0] >= 180_001):
+            return []
+        if self.format is None and (compact := self.times.compact(position)):
+            return [compact._replace(guessed=not (named or first))]
+        typical, steps = np.median(known), np.diff(np.unique(known))
         regular = len(steps) > 3 and (np.abs(steps / np.median(steps) - 1) < 0.01).mean() > 0.7
         # A "response time" may have the size of a date, but it is neither evenly spaced nor in order.
         rising = (np.diff(known) >= 0).mean() if len(steps) else 0.5
         if not (regular or abs(rising - 0.5) > 0.45 or position in self.chosen):
             return []
         for per_second in (1, 1e3, 1e6, 1e9):
-            if self.format != "count" and 1e8 < typical / per_second < 5e9 and (named or regular):
-                return [self._linear(position, _EPOCH, 1e6 / per_second)]
+            recent = (
+                first or 9e8 < typical / per_second < 2.2e9 and regular and np.median(steps) % (60 * per_second) == 0
+            )
+            if self.format != "count" and 1e8 < typical / per_second < 5e9 and (named or (regular and recent)):
+                return [self.times.linear(position, EPOCH, numeric.SECOND / per_second)]
         if self.format == "excel" or (self.format is None and named and known.min() > 15_000 and known.max() < 80_000):
-            return [self._linear(position, _EXCEL_EPOCH, _MICROS["day"], resolution=1e6)]
+            return [self.times.linear(position, numeric.EXCEL_EPOCH, numeric.DAY, resolution=numeric.SECOND)]
         return []
 
-    def _of_numbers(self, position: int, wall: Times, number_of: Callable[[Times], np.ndarray]) -> Timeline:
-        numbers = self.numbers[position]
+    def named_part(self, part: str, among: list[int]) -> int | None:
+        return next((p for p in among if p in self.values and self.labels[p] in PART_NAMES[part]), None)
 
-        def write(times: Times, like: np.ndarray) -> Cells:
-            decimals = decimals_of(numbers.values)
-            values = np.round(number_of(times), decimals)
-            width = int(as_text(self.source.columns[position]).str.len().min()) if (values >= 0).all() else 0
-            texts = [text.zfill(min(width, 2)) for text in numbers.spelling.spell(values, decimals)]
-            return {position: (values if decimals else values.astype(np.int64), texts)}
+    def _could_be(self, part: str, position: int) -> bool:
+        values, (low, high) = self.values[position], _RANGES[part]
+        whole = part == "day_of_year" or not np.nansum(values % 1)
+        is_year = np.nanmin(values) >= 1700 or np.nanmax(values) <= 99
+        return bool(low <= np.nanmin(values) and np.nanmax(values) <= high and whole and (part != "year" or is_year))
 
-        return Timeline((position,), wall, write)
+    def dates_in_parts(self, among: list[int]) -> Iterator[Timeline]:
+        """By their names, and then any neighbouring columns whose values allow it."""
+        named: dict[str, int] = {}
+        for part in _RANGES:
+            position = self.named_part(part, [p for p in among if p not in named.values()])
+            if position is not None and {"month": "year", "day": "month"}.get(part, part) in {*named, part}:
+                named[part] = position
+        if "year" in named and np.nanmax(self.values[named["year"]]) < 3000:
+            yield self.times.date(named)
+        complete = [p for p in among if self._is_complete(p) and not ID_NAME.search(self.source.names[p])][:12]
+        for order in _DATE_ORDERS:
+            for first in range(len(complete) - len(order) + 1):
+                parts = dict(zip(order, complete[first:], strict=False))
+                years = self.values[parts["year"]]
+                steady = (np.diff(years) != 0).mean() < 0.3 if len(order) > 1 and len(years) > 1 else first == 0
+                telling = self.chosen or (steady and (np.nanmin(years) > 99 or len(order) == 3))
+                if parts != named and telling and all(self._could_be(*pair) for pair in parts.items()):
+                    yield self.times.date(parts)._replace(guessed=not self.chosen)
 
-    def _linear(self, position: int, origin: np.datetime64, unit: float, resolution: float = 1) -> Timeline:
-        micros = np.round(self.numbers[position].values * unit / resolution) * resolution
-        wall = origin + micros.astype("timedelta64[us]")
-        return self._of_numbers(position, wall, lambda new: (new - origin).astype(float) / unit)
+    def _by_clock_text(self, date: Timeline, position: int) -> Iterator[Timeline]:
+        if position not in self.values and self._looks_like(position, f"^(?:{_CLOCK_TEXT})"):
+            ranges = Ranges.of(column := self.source.columns[position])
+            clock = Stamps(column if ranges is None else ranges.starts, clock_only=True).on_days(date.wall)
+            if np.isnat(clock.wall).mean() < 0.5:
+                yield with_clock(date, position, clock if ranges is None else ranges.whole(clock))
 
-    def count(self, position: int) -> Timeline:
-        return self._linear(position, _EPOCH, 1e6)._replace(calendar=False)
-
-    def parts(self, among: list[int]) -> dict[str, int]:
-        found: dict[str, int] = {}
-        for part, names in PART_NAMES.items():
-            spare = (p for p in among if p in self.numbers and p not in found.values() and self.labels[p] in names)
-            # "min" and "mm" are as likely a minimum or millimetres, unless an hour comes before them.
-            needs = {"minute": "hour", "second": "minute", "month": "year", "day": "month"}.get(part)
-            if (position := next(spare, None)) is not None and (needs is None or needs in found):
-                found[part] = position
-        return found
-
-    def assemble(self, parts: dict[str, int], date: Timeline | None = None) -> Timeline:
-        values = {part: self.numbers[position].values for part, position in parts.items()}
-        century = 0 if date or np.nanmax(values["year"]) > 99 else np.where(values["year"] < 70, 2000, 1900)
-        if date is None:
-            calendar = {"year": values["year"] + century, "month": values.get("month", 1), "day": values.get("day", 1)}
-            wall = pd.to_datetime(pd.DataFrame(calendar), errors="coerce").to_numpy(TIME)
-        else:
-            wall = date.wall
-        for part in values.keys() & {"hour", "minute", "second"} | (
-            {"day_of_year"} & values.keys() if "day" not in values else set()
-        ):
-            wall = wall + ((values[part] - (part == "day_of_year")) * _MICROS[part]).astype("timedelta64[us]")
-        # Hours from 1 to 24 call midnight the last hour of the day before.
-        lag = int("hour" in values and np.nanmax(values["hour"]) == 24)
-
-        def write(times: Times, like: np.ndarray) -> Cells:
-            times = times - np.timedelta64(lag, "h")
-            cells = date.write(times, like) if date else {}
-            for part, position in parts.items():
-                number = getattr(pd.DatetimeIndex(times), part).to_numpy(float) + lag * (part == "hour")
-                number = number % 100 if part == "year" and np.any(century) else number
-                cells |= self._of_numbers(position, wall, lambda _, number=number: number).write(times, like)  # type: ignore[misc]
-            return cells
-
-        return Timeline(
-            (*(date.positions if date else ()), *parts.values()), wall, write, format=date.format if date else ""
-        )
+    def _by_numbers(self, date: Timeline, position: int, among: list[int]) -> Iterator[Timeline]:
+        if not self._is_complete(position) or ID_NAME.search(self.source.names[position]):
+            return
+        later = [p for p in among if p != position]
+        for index, unit in enumerate(numeric.units_of_day(self.values[position])):
+            finer: dict[int, float] = {}
+            if index == 0 and np.nanmax(self.values[position]) <= 24:
+                for part, size in (("minute", numeric.MINUTE), ("second", numeric.SECOND)):
+                    beside = max([position, *finer]) + 1
+                    named = self.named_part(part, [p for p in later if p not in finer])
+                    column = (
+                        named
+                        if named is not None
+                        else beside
+                        if beside in later and self._is_complete(beside)
+                        else None
+                    )
+                    if column is None or not 0 <= np.nanmin(self.values[column]) <= np.nanmax(self.values[column]) < 60:
+                        break
+                    if named is None and column not in self.chosen:
+                        yield self.times.with_time_of_day(date, position, unit, dict(finer))
+                        if not Evenness.of(
+                            self.times.with_time_of_day(date, position, unit, finer | {column: size}).wall
+                        ).convincing:
+                            break
+                    finer[column] = size
+            yield self.times.with_time_of_day(date, position, unit, finer)
 
     def with_time_of_day(self, date: Timeline, among: list[int]) -> Timeline:
-        known = date.wall[~np.isnat(date.wall)]
-        if (known != known.astype("datetime64[D]")).any():
+        """The date with whichever column best explains its repeats."""
+        known, among = date.wall[~np.isnat(date.wall)], [p for p in among if p not in date.positions]
+        if (known != known.astype("datetime64[D]")).any() or not len(known):
             return date
+        days, best, best_worth = len(np.unique(known)), date, (0.0,)
         for position in among:
-            column = self.source.columns[position]
-            if (
-                position not in self.numbers
-                and is_text(column)
-                and as_text(column.iloc[:50]).str.match(r"\d\d?:\d\d").mean() > 0.5
-            ):
-                return with_clock(date, position, Stamps(column))
-        parts = {part: p for part, p in self.parts(among).items() if part in ("hour", "minute", "second")}
-        return self.assemble(parts, date) if parts else date
+            named = self.is_named(position) or self.labels[position] in PART_NAMES["hour"]
+            beside = min(abs(position - own) for own in date.positions) <= 1
+            if not named and (days == len(known) or (position in self.values and not beside and position > 12)):
+                continue
+            for timed in (*self._by_clock_text(date, position), *self._by_numbers(date, position, among)):
+                fit, is_number = Evenness.of(timed.wall), position in self.values
+                trusted = position in self.chosen or self.labels[position] in (*PART_NAMES["hour"], "time")
+                hinted = fit.distinct > days and (named or beside) and (not is_number or (named and fit.even > 0.5))
+                # Stations numbered 1 to 12 look like hours too, but leave half of each day empty.
+                proven = fit.distinct > days and fit.convincing and (fit.dense > 0.7 or not is_number)
+                worth = (1.0, fit.distinct * (0.2 + fit.even) * (1 + 0.1 * fit.dense) * (1 + 0.01 * named))
+                if (trusted or hinted or proven) and worth > best_worth:
+                    best, best_worth = timed, worth  # type: ignore[assignment]
+        return best
+
+    def from_parts(self, among: list[int], *, alone: bool) -> Readings:
+        """`alone` says that no other time was found, so that even a bare year will do."""
+        judged = []
+        for date in self.dates_in_parts(among):
+            timed = self.with_time_of_day(date, among) if len(date.positions) > 1 else date
+            fit, complete = Evenness.of(timed.wall), np.isnat(timed.wall).mean() <= 0.1
+            believed = not date.guessed or (complete and alone and fit.convincing and fit.dense > 0.3)
+            if believed and not np.isnat(timed.wall).all() and (alone or len(date.positions) > 1):
+                used = set(self.chosen) <= set(timed.positions)
+                judged.append(
+                    ((used, complete, fit.distinct, round(fit.dense, 1), not date.guessed, len(timed.positions)), timed)
+                )
+        return [max(judged, key=lambda pair: pair[0])[1]] if judged else []
+
+    def counted(self, position: int) -> Timeline | None:
+        """A time with no calendar."""
+        column, chosen = self.source.columns[position], position in self.chosen
+        named = self.is_named(position) or bool(COUNT_NAME.match(self.labels[position]))
+        if position in self.values:
+            steps = np.diff(self.values[position])
+            steps = steps[steps != 0] if self.is_named(position) else steps
+            ordered = len(steps) and not np.isnan(steps).any() and max((steps > 0).mean(), (steps < 0).mean()) > 0.9
+            return self.times.count(position) if chosen or (named and ordered) else None
+        if (timeline := elapsed.read(position, column)) is not None:
+            rising = np.diff(timeline.wall[~np.isnat(timeline.wall)]) >= np.timedelta64(0)
+            believed = chosen or (named and rising.sum() >= 0.9 * len(rising)) or Evenness.of(timeline.wall).convincing
+            return timeline if believed else None
+        if named and self._looks_like(position, r"\d{4}|\d[-/.]\d+[-/.]\d"):
+            raise _unreadable(self.source, [position])
+        return None
 
 
 def find_timelines(
     source: Source, numbers: dict[int, Numbers], options: ReadOptions, spare: list[int]
-) -> list[list[Timeline]]:
-    """Every way that the table states its time, the one to go by first; each with its possible readings."""
+) -> list[Readings]:
+    """Every way that the table states its time, the one to go by first."""
     finder = _Finder(source, numbers, options)
-    chosen = finder.chosen
-    found = [_chosen(finder, chosen)] if chosen else []
-    spare = [position for position in spare if position not in chosen]
+    found, spare = [_chosen(finder)] if finder.chosen else [], [p for p in spare if p not in finder.chosen]
+    finder.chosen, settled = [], len(found)
     for position in sorted(spare, key=lambda position: position in numbers):
-        if position in spare and (
-            readings := finder.single(position, named=bool(TIME_NAME.search(finder.labels[position])))
-        ):
-            found.append([finder.with_time_of_day(reading, spare) for reading in readings])
-            spare = [other for other in spare if other not in found[-1][0].positions]
-    parts = finder.parts(spare)
-    if "year" in parts and (len(parts) > 1 or not found):
-        found.append([finder.assemble(parts)])
-    if not chosen:
-        # Of a birth date and a time of measurement, the second has more distinct values.
-        found.sort(key=lambda readings: -len(np.unique(readings[0].wall)))
-    return found or _count(finder, spare)
+        if position in spare and (readings := finder.single(position)):
+            readings = [finder.with_time_of_day(reading, spare) for reading in readings]
+            if not readings[0].guessed or Evenness.of(readings[0].wall).convincing:
+                found.append(readings)
+                spare = [other for other in spare if other not in readings[0].positions]
+    if readings := finder.from_parts(spare, alone=not found):
+        found.append(readings)
+    # Of a birth date and a time of measurement, the second has more distinct values; of two such, one is more even.
+    fits = {id(readings): Evenness.of(readings[0].wall) for readings in found[settled:]}
+    found[settled:] = sorted(
+        found[settled:], key=lambda one: -fits[id(one)].distinct * (1 + 0.05 * (fits[id(one)].even > 0.7))
+    )
+    return found or next(([[timeline]] for position in spare if (timeline := finder.counted(position))), [])
 
 
-def _chosen(finder: _Finder, chosen: list[int]) -> list[Timeline]:
-    parts = finder.parts(chosen)
-    if len(chosen) > 1 and "year" not in parts and all(position in finder.numbers for position in chosen):
-        parts = dict(zip(("year", "month", "day", "hour", "minute", "second"), chosen, strict=False))
-    if "year" in parts and np.nanmax(finder.numbers[parts["year"]].values) < 3000:
-        return [finder.assemble(parts)]
-    readings = [finder.with_time_of_day(reading, chosen[1:]) for reading in finder.single(chosen[0], named=True)]
-    if not readings and len(chosen) == 1 and chosen[0] in finder.numbers:
-        return [finder.count(chosen[0])]
-    if not readings or set(readings[0].positions) != set(chosen):
-        raise _unreadable(finder.source, chosen)
-    return readings
+def _chosen(finder: _Finder) -> Readings:
+    chosen = finder.chosen
 
+    def proposals() -> Iterator[Readings]:
+        if len(chosen) > 1 or finder.named_part("year", chosen) is not None:
+            yield finder.from_parts(chosen, alone=True)
+        for position in chosen:
+            yield [finder.with_time_of_day(reading, chosen) for reading in finder.single(position)]
+        if len(chosen) == 1 and (count := finder.counted(chosen[0])):
+            yield [count]
 
-def _count(finder: _Finder, spare: list[int]) -> list[list[Timeline]]:
-    for position in spare:
-        label, column = finder.labels[position], finder.source.columns[position]
-        if not (TIME_NAME.search(label) or COUNT_NAME.match(label)):
-            continue
-        if position in finder.numbers:
-            steps = np.diff(finder.numbers[position].values)
-            if not np.isnan(steps).any() and len(steps) and max((steps > 0).mean(), (steps < 0).mean()) > 0.9:
-                return [[finder.count(position)]]
-        elif as_text(column).str.contains(r"\d{4}|\d[-/.]\d+[-/.]\d").mean() > 0.5:
-            raise _unreadable(finder.source, [position])
-    return []
+    for readings in proposals():
+        if readings and set(readings[0].positions) == set(chosen):
+            return readings
+    raise _unreadable(finder.source, chosen)
 
 
 def _unreadable(source: Source, positions: list[int]) -> ProctiError:
     names = ", ".join(repr(source.names[position]) for position in positions)
     example = " ".join(str(source.columns[position].iloc[0]) for position in positions)
     return ProctiError(
-        f"Cannot read {names} as a time ({example!r} in {source.place(0)}). Describe it with --time-format, "
+        f"Cannot read {names} as a time ({example[:80]!r} in {source.place(0)}). Describe it with --time-format, "
         "such as --time-format '%d/%m/%Y %H:%M', or leave it out with --exclude."
     )

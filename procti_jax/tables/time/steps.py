@@ -13,6 +13,7 @@ from procti_jax.tables.time.stamps import TIME, Times
 
 DAY = 86_400 * 10**6
 _MONTH = 2_629_746 * 10**6
+_LONGEST_SECONDS = 1e10
 _MONTHS = {"m": 1, "me": 1, "ms": 1, "month": 1, "monthly": 1, "q": 3, "qe": 3, "qs": 3, "quarterly": 3}
 _MONTHS |= dict.fromkeys(("y", "ye", "ys", "a", "year", "yearly"), 12)
 
@@ -57,9 +58,9 @@ def given_step(freq: str, calendar: bool) -> Step:
         else:
             name = {"d": "D", "w": "W", "t": "min", "": "" if calendar else "s"}.get(unit.lower(), unit.lower())
             step = Step(pd.Timedelta(f"{size}{name}").value // 1000)
-    except ValueError:
+    except (ValueError, OverflowError):
         step = Step(0)
-    if step.size <= 0:
+    if not 0 < step.seconds < _LONGEST_SECONDS:
         raise ProctiError(
             f"--freq {freq!r} is not a time step. Write one like 10min, 1h, 1D, B (business days), MS or none."
         )

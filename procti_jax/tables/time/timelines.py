@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from procti_jax.tables.time import stamps
-from procti_jax.tables.time.stamps import TIME, Stamps, Times
+from procti_jax.tables.time.stamps import TIME, Times
+from procti_jax.tables.time.zones import Offsets
 
 # For each time column, new cells as values and as text.
 Cells = dict[int, tuple[np.ndarray, list[str]]]
@@ -18,14 +19,18 @@ class Timeline(NamedTuple):
     wall: Times
     # From new wall times, and the rows that they are modelled on, to cells.
     write: Callable[[Times, np.ndarray], Cells]
-    # Seconds ahead of UTC, where known.
-    offset: np.ndarray | None = None
+    offsets: Offsets = Offsets()
     # False for a bare count (of hours in a ward, say), which `wall` holds as seconds.
     calendar: bool = True
     format: str = ""
+    # True where neither the user nor the columns' names call it a time.
+    guessed: bool = False
 
 
 def from_typed(position: int, column: pd.Series) -> Timeline:
+    if column.dtype.kind != "M":
+        zoned = any(getattr(moment, "tzinfo", None) for moment in column)
+        column = pd.to_datetime(column, errors="coerce", utc=zoned)
     if column.dt.tz is None:
         return Timeline((position,), column.to_numpy(TIME), lambda new, _: {position: (new, list(map(str, new)))})
     wall = column.dt.tz_localize(None).to_numpy(TIME)
@@ -34,20 +39,19 @@ def from_typed(position: int, column: pd.Series) -> Timeline:
     def write(times: Times, like: np.ndarray) -> Cells:
         return {position: (times - offset[like], list(map(str, times)))}
 
-    return Timeline((position,), wall, write, offset.astype("timedelta64[s]").astype(np.int64))
+    return Timeline((position,), wall, write, Offsets(offset.astype("timedelta64[s]").astype(np.int64)))
 
 
 def from_text(position: int, reading: stamps.Reading) -> Timeline:
     def write(times: Times, like: np.ndarray) -> Cells:
         return {position: (times, reading.write(times, like))}
 
-    return Timeline((position,), reading.wall, write, reading.offset, format=reading.format)
+    return Timeline((position,), reading.wall, write, reading.offsets, format=reading.format)
 
 
-def with_clock(date: Timeline, position: int, clock: Stamps) -> Timeline:
+def with_clock(date: Timeline, position: int, clock: stamps.Reading) -> Timeline:
     def write(times: Times, like: np.ndarray) -> Cells:
-        texts = clock.write_clock(times, like)
-        return date.write(times.astype("datetime64[D]").astype(TIME), like) | {position: (np.array(texts), texts)}
+        days, texts = (times - clock.lag).astype("datetime64[D]").astype(TIME), clock.write(times, like)
+        return date.write(days, like) | {position: (np.array(texts), texts)}
 
-    wall = np.where(clock.has_clock, date.wall + clock.time_of_day, np.datetime64("NaT"))
-    return Timeline((*date.positions, position), wall, write, clock.offset, format=date.format)
+    return date._replace(positions=(*date.positions, position), wall=clock.wall, write=write, offsets=clock.offsets)

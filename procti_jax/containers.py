@@ -1,0 +1,123 @@
+"""The tables and arrays of Python's libraries: reading each as a source, and giving back the same kind."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from procti_jax.errors import ProctiError
+from procti_jax.tables.formats.frames import FrameSource, from_frame
+from procti_jax.tables.source import Edits, Source
+
+# A frame of pandas, polars or pyarrow; an xarray object; or an array of [step, feature] or [series, step, feature].
+Data = Any
+
+
+class NotNumbers(ProctiError, TypeError):
+    """scikit-learn expects a TypeError here."""
+
+
+class Container(NamedTuple):
+    source: Source
+    edited: Callable[[Edits], Data]
+    # The same kind of table, from a frame with the source's rows and, but for its index, its columns.
+    like: Callable[[pd.DataFrame], Data]
+    # Any ids that the shape implies.
+    ids: tuple[str, ...] = ()
+    # False for an array, and for a frame whose columns are only numbered.
+    named: bool = True
+
+    @property
+    def names(self) -> list[str]:
+        return self.source.names[self.source.levels :]
+
+
+def _of_frame(frame: pd.DataFrame, restore: Callable[[pd.DataFrame], Data], ids: tuple[str, ...] = ()) -> Container:
+    source: FrameSource = from_frame(frame)
+
+    def like(cells: pd.DataFrame) -> Data:
+        return restore(cells.set_axis(frame.index).set_axis(frame.columns, axis=1))
+
+    named = all(isinstance(name, str) for name in frame.columns)
+    return Container(source, lambda edits: restore(source.edited(edits)), like, ids, named)
+
+
+def _of_other_frame(frame: Any) -> Container:
+    import narwhals
+    import pyarrow
+
+    from procti_jax.tables.formats.arrow import from_arrow
+
+    source, backend = from_arrow(frame.to_arrow(), "DataFrame"), narwhals.get_native_namespace(frame)
+
+    def native(table: pyarrow.Table) -> Data:
+        return narwhals.from_arrow(table, backend=backend).to_native()
+
+    def like(cells: pd.DataFrame) -> Data:
+        return native(pyarrow.Table.from_pandas(cells, preserve_index=False))
+
+    return Container(source, lambda edits: native(source.edited(edits)), like)
+
+
+def _of_xarray(data: Any) -> Container:
+    """The time is the dimension that has dates, or is called time, or comes first. The others tell series apart."""
+    whole = data if hasattr(data, "data_vars") else data.to_dataset(name="value" if data.name is None else data.name)
+    dated = [name for name in whole.dims if whole[name].dtype.kind in "Mm" or name == "time"]
+    time = [*dated, *whole.dims][0]
+    widest = max((array.dims for array in whole.data_vars.values() if time in array.dims), key=len, default=(time,))
+    names = [name for name, array in whole.data_vars.items() if set(array.dims) == set(widest)]
+    frame = whole[names].to_dataframe(dim_order=list(widest))[names]
+
+    def restore(cells: pd.DataFrame) -> Data:
+        result = whole.copy()
+        for name in names:
+            laid = whole[name].transpose(*widest)
+            result[name] = laid.copy(data=cells[name].to_numpy().reshape(laid.shape)).transpose(*whole[name].dims)
+        return result if whole is data else result[names[0]].rename(data.name)
+
+    return _of_frame(frame, restore, tuple(str(name) for name in widest if name != time))
+
+
+def _of_array(data: Data) -> Container:
+    if hasattr(data, "toarray"):
+        raise NotNumbers("A sparse matrix cannot tell a gap from a zero. Give a dense array, with NaN in the gaps.")
+    try:
+        array = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+        if array.dtype.kind == "c":
+            raise ValueError("Complex data not supported")
+        array = array.astype(array.dtype if array.dtype in (np.float32, np.float64) else float)
+    except (TypeError, ValueError) as error:
+        raise NotNumbers(f"Expected a DataFrame or an array of numbers, with NaN in the gaps ({error}).") from error
+    if array.ndim not in (2, 3):
+        raise ProctiError(
+            f"Expected an array of [step, feature] or [series, step, feature]; this one has shape {array.shape}. "
+            "Reshape your data: a single series is array.reshape(-1, 1)."
+        )
+    if not array.size:
+        lacking = "sample" if array.shape[-1] else "feature"
+        raise ProctiError(f"The array has 0 {lacking}(s) (shape={array.shape}) while a minimum of 1 is required.")
+    frame, ids = pd.DataFrame(array.reshape(-1, array.shape[-1])), ("series",) * (array.ndim == 3)
+    if ids:
+        frame.index = pd.Index(np.repeat(np.arange(len(array)), array.shape[1]), name="series")
+    return _of_frame(frame, lambda filled: filled.to_numpy(copy=True).reshape(array.shape), ids)
+
+
+def is_array(data: Data) -> bool:
+    return not hasattr(data, "columns") and not hasattr(data, "dims") and not isinstance(data, pd.Series)
+
+
+def unpack(data: Data) -> Container:
+    if isinstance(data, pd.DataFrame):
+        return _of_frame(data.copy(), lambda frame: frame)
+    if isinstance(data, pd.Series):
+        return _of_frame(data.to_frame().copy(), lambda frame: frame.iloc[:, 0].rename(data.name))
+    if "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].Dataset | sys.modules["xarray"].DataArray):
+        return _of_xarray(data)
+    if not is_array(data):
+        import narwhals
+
+        if (frame := narwhals.from_native(data, eager_only=True, pass_through=True)) is not data:
+            return _of_other_frame(frame)
+    return _of_array(data)

@@ -1,0 +1,68 @@
+"""Numbers and words that stand for "no reading": those that the user declared, and those that are suspected."""
+
+import shlex
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from procti_jax.runtime.notices import listed
+from procti_jax.tables.columns.sentinels import likely_sentinels
+from procti_jax.tables.source import Source, as_text
+
+AUTO = "auto"
+
+
+def declared(entries: Collection[str], name: str) -> list[str]:
+    """The spellings of a gap in one column: the plain entries, and those given as NAME=VALUE."""
+    pairs = [entry.rpartition("=") for entry in entries if entry != AUTO]
+    return [value for column, sign, value in pairs if not sign or column.strip().casefold() == name.strip().casefold()]
+
+
+def matching(values: np.ndarray, spellings: list[str]) -> np.ndarray:
+    numbers = []
+    for spelling in spellings:
+        try:
+            numbers.append(float(spelling.replace(",", ".")))
+        except ValueError:
+            continue
+    # In single precision too, which is how a typed column may hold 999.9.
+    return np.isin(values, [*numbers, *np.clip(numbers, -3e38, 3e38).astype(np.float32)])
+
+
+class Suspect(NamedTuple):
+    column: str
+    code: str
+    rows: np.ndarray
+    is_word: bool
+
+
+def suspects(name: str, values: np.ndarray, stray: np.ndarray, cells: pd.Series) -> Iterator[Suspect]:
+    if len(rows := np.flatnonzero(stray)):
+        words = as_text(cells.iloc[rows]).to_numpy(object)
+        for word, places in pd.Series(rows).groupby(words, sort=False):
+            yield Suspect(name, str(word), places.to_numpy(), True)
+    for sentinel in likely_sentinels(values):
+        yield Suspect(name, f"{sentinel:.10g}", np.flatnonzero(values == sentinel), False)
+
+
+def notices(source: Source, found: list[Suspect], readings: dict[str, np.ndarray]) -> list[str]:
+    """One for each code. `readings` are the columns' believed values, among which a number may also be a true one."""
+    by_code: dict[str, list[Suspect]] = {}
+    for suspect in found:
+        by_code.setdefault(suspect.code, []).append(suspect)
+    lines, most = [], 8
+    for code, own in list(by_code.items())[:most]:
+        columns, count = [suspect.column for suspect in own], sum(len(suspect.rows) for suspect in own)
+        true_elsewhere = not own[0].is_word and any(matching(values, [code]).any() for values in readings.values())
+        entries = [f"{column}={code}" for column in columns] if true_elsewhere else [code[:40]]
+        flag = AUTO if len(entries) > 6 else ",".join(f'"{entry}"' if "," in entry else entry for entry in entries)
+        what = "is not a number" if own[0].is_word else "looks like a code for no reading"
+        first = source.place(min(suspect.rows[0] for suspect in own))
+        lines.append(
+            f"{code[:40]!r}, in {count:,} cells of {listed(columns)} (first in {first}), "
+            f"{what}. It is left as it is and not learned from; to fill it, add --na-values={shlex.quote(flag)}"
+        )
+    more = f"{len(by_code) - most:,} more such codes are left as they are; to fill them all, add --na-values={AUTO}"
+    return lines + [more] * (len(by_code) > most)

@@ -1,0 +1,89 @@
+"""The columns to fill. In a long table, each variable's rows make one."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from procti_jax.runtime.notices import listed
+from procti_jax.tables import limits
+from procti_jax.tables.columns import codes
+from procti_jax.tables.columns.numbers import Numbers, Spelling, TextColumn
+from procti_jax.tables.options import ReadOptions
+from procti_jax.tables.source import Source, as_text, is_text
+
+
+class Column(NamedTuple):
+    position: int
+    # NaN wherever the model must not read the cell.
+    values: Float[np.ndarray, " row"]
+    # The cells to fill. Stray words and likely sentinels are neither read nor filled.
+    missing: Bool[np.ndarray, " row"]
+    spelling: Spelling
+    # Every cell of the file's column as a number, sentinels too; None if that would lose a stray word.
+    readable: Float[np.ndarray, " row"] | None
+    # The rows that belong to it.
+    rows: Bool[np.ndarray, " row"]
+
+
+class Variables(NamedTuple):
+    position: int
+    names: list[str]
+    of_row: Int[np.ndarray, " row"]
+
+    @classmethod
+    def of(cls, source: Source, position: int, timed: Bool[np.ndarray, " row"], known: tuple[str, ...]) -> "Variables":
+        """A `known` variable that has no row here is one all the same."""
+        labels = as_text(source.columns[position])
+        of_row, names = pd.factorize(labels.where(timed & labels.ne("")))
+        return cls(position, list(dict.fromkeys([*names, *known])), of_row)
+
+
+def _shares(
+    source: Source, positions: list[int], timed: np.ndarray, variables: Variables | None
+) -> dict[str, tuple[int, np.ndarray]]:
+    count = len(positions) * (len(variables.names) if variables else 1)
+    limits.check_columns(count)
+    limits.check_cells(len(timed), count)
+    if variables is None:
+        return {source.names[position]: (position, timed) for position in positions}
+    return {
+        name if len(positions) == 1 else f"{name} {source.names[position]}": (position, variables.of_row == index)
+        for index, name in enumerate(variables.names)
+        for position in positions
+    }
+
+
+def measurements(
+    source: Source,
+    numbers: dict[int, Numbers],
+    timed: Bool[np.ndarray, " row"],
+    variables: Variables | None,
+    options: ReadOptions,
+) -> tuple[dict[str, Column], list[str], tuple[str, ...]]:
+    """The columns made of these `numbers`, the notices, and the suspected codes that were accepted as gaps."""
+    columns, suspects, accepting = {}, [], codes.AUTO in options.na_values
+    shares = _shares(source, list(numbers), timed, variables)
+    known = {name.strip().casefold() for name in (*source.names, *shares)}
+    for entry in options.na_values:
+        if "=" in entry and entry.rpartition("=")[0].strip().casefold() not in known:
+            source.position(entry.rpartition("=")[0], "--na-values")
+
+    for name, (position, rows) in shares.items():
+        own, cells = numbers[position], source.columns[position]
+        spellings = codes.declared(options.na_values, name) + codes.declared(options.na_values, source.names[position])
+        missing, spelling = (own.missing | codes.matching(own.values, spellings)) & rows, own.spelling
+        if variables is not None and is_text(cells):
+            part = TextColumn(cells[rows], spellings).numbers(spelling.decimal)
+            missing[rows], spelling = missing[rows] | part.missing, part.spelling
+        values = np.where(missing | ~rows, np.nan, own.values)
+        for suspect in codes.suspects(name, values, own.stray & rows & ~missing, cells):
+            values[suspect.rows], missing[suspect.rows] = np.nan, accepting
+            suspects.append(suspect)
+        readable = None if (own.stray & ~missing).any() else own.values
+        columns[name] = Column(position, values, missing, spelling, readable, rows)
+    if accepting:
+        accepted = tuple(f"{suspect.column}={suspect.code}" for suspect in suspects)
+        return columns, [f"Taken as gaps: {listed(accepted)}."] * bool(accepted), accepted
+    return columns, codes.notices(source, suspects, {name: column.values for name, column in columns.items()}), ()

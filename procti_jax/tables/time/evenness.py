@@ -1,0 +1,44 @@
+"""How much a reading of the time explains."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from procti_jax.tables.time.stamps import Times
+
+# Months differ in length by this much, and loggers' clocks jitter by less.
+_TOLERANCE = 0.12
+
+
+class Evenness(NamedTuple):
+    distinct: int
+    # The share of the steps between a series' distinct times that have the usual size.
+    even: float
+    # The share of rows that follow the row before them by that step or by none, in the file's own direction.
+    ordered: float
+    # The share of the span, at that step, that has rows.
+    dense: float
+
+    @classmethod
+    def of(cls, wall: Times, series: np.ndarray | None = None) -> "Evenness":
+        known = ~np.isnat(wall)
+        times, series = wall[known].astype(np.int64), np.zeros(known.sum(), int) if series is None else series[known]
+        steps = _within(times, series, np.lexsort((times, series)))
+        if not len(steps := steps[steps > 0]):
+            return cls(len(np.unique(series)), 0, 0, 0)
+        usual, taken = np.sort(steps)[(len(steps) - 1) // 2], _within(times, series, np.argsort(series, kind="stable"))
+        ordered = max(((np.abs(taken / usual - sign) < _TOLERANCE) | (taken == 0)).mean() for sign in (1, -1))
+        even, dense = (
+            (np.abs(steps / usual - 1) < _TOLERANCE).mean(),
+            len(steps) * float(usual) / steps.sum(dtype=float),
+        )
+        return cls(len(steps) + len(np.unique(series)), float(even), float(ordered), min(dense, 1))
+
+    @property
+    def convincing(self) -> bool:
+        """Enough to call columns a time whatever their names are."""
+        return self.distinct >= 5 and self.even >= 0.7 and self.ordered >= 0.7
+
+
+def _within(times: np.ndarray, series: np.ndarray, order: np.ndarray) -> np.ndarray:
+    return np.diff(times[order])[np.diff(series[order]) == 0]

@@ -1,0 +1,231 @@
+"""From cells to a table: settling its time, its series and the columns to fill."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from procti_jax.errors import ProctiError
+from procti_jax.tables import across, limits
+from procti_jax.tables.columns.measurements import Column, Variables, measurements
+from procti_jax.tables.columns.numbers import Numbers
+from procti_jax.tables.columns.roles import passes_through, read_numbers
+from procti_jax.tables.ids import Keys, series_of
+from procti_jax.tables.names import COUNT_NAME, label_of, names_a_time
+from procti_jax.tables.options import Precedent, ReadOptions
+from procti_jax.tables.source import Source
+from procti_jax.tables.table import Table
+from procti_jax.tables.time import choice, zones
+from procti_jax.tables.time.grid import Grid, in_file_order
+from procti_jax.tables.time.numeric import NumericTimes
+from procti_jax.tables.time.search import Readings, find_timelines
+from procti_jax.tables.time.timelines import Timeline
+
+# Columns that restate the time stand near the start; looking at all would slow a wide table.
+_SEARCHED_FOR_CLOCKS = 40
+
+
+class _Order(NamedTuple):
+    """How the rows hang together."""
+
+    ids: list[int]
+    variable: int | None
+    timelines: list[Timeline]
+    grid: Grid
+    timed: Bool[np.ndarray, " row"]
+    notices: list[str]
+
+
+def _following(options: ReadOptions, precedent: Precedent, source: Source) -> ReadOptions:
+    def present(names: tuple[str, ...]) -> tuple[str, ...]:
+        return names if set(names) <= set(source.names) - set(options.columns) else ()
+
+    variable = options.variable or (precedent.variable if precedent.variable in source.names else None)
+    return replace(
+        options, id=options.id or present(precedent.id), variable=variable, time=options.time or present(precedent.time)
+    )
+
+
+def understand(source: Source, options: ReadOptions, precedent: Precedent = Precedent()) -> Table:  # noqa: B008
+    if not len(source.lines):
+        raise ProctiError("The table has no rows. Give one with a row for each time step.")
+    if options.tz:
+        zones.check_name(options.tz)
+    options = _following(options, precedent, source)
+    limits.check_columns(len(options.columns) or len(source.names) - len(options.exclude) - _SEARCHED_FOR_CLOCKS)
+    options = replace(
+        options,
+        na_values=options.na_values
+        + tuple(c for c in precedent.codes if c.rpartition("=")[0] in {*source.names, *precedent.measured}),
+    )
+    numbers = read_numbers(source, options)
+    # Other names in these two lists may be variables of a long table.
+    wanted, excluded = (
+        [source.position(name, "") for name in names if source.has(name)]
+        for names in (options.columns, options.exclude)
+    )
+    ids = [source.position(name, "--id") for name in options.id]
+    variable = source.position(options.variable, "--variable") if options.variable else None
+    spare = [position for position in range(len(source.names)) if position not in {*ids, *wanted, *excluded, variable}]
+    found = find_timelines(source, numbers, options, spare)
+    if not found and not options.columns and (periods := across.periods(source.names)):
+        turned = replace(options, time=("time",), id=("series",), exclude=(), variable=None)
+        return understand(across.turned(source, *periods), turned, Precedent(measured=("value",)))
+
+    if found:
+        order = _order_in_time(source, found, numbers, spare, ids, variable, options, precedent)
+    elif variable is not None:
+        raise ProctiError("--variable needs a time, by which the variables are matched. Name its column with --time.")
+    else:
+        order = _Order(ids, None, [], in_file_order(series_of(source, ids)), np.ones(len(source.lines), bool), [])
+    clocks = {position for readings in found for position in readings[0].positions}
+    untouched, notices = _roles(
+        source,
+        numbers,
+        order,
+        clocks,
+        wanted,
+        excluded,
+        tuple(source.names) if precedent.numeric else precedent.measured,
+    )
+
+    variables = None
+    if order.variable is not None:
+        known = precedent.measured if precedent.variable and len(source.names) - len(untouched) == 1 else ()
+        variables = Variables.of(source, order.variable, order.timed, known)
+    measured = {position: numbers[position] for position, name in enumerate(source.names) if name not in untouched}
+    columns, remarks, accepted = measurements(source, measured, order.timed, variables, options)
+    columns = _asked_for(columns, source, options)
+    limits.check_cells(len(order.grid.origin), len(columns))
+
+    notices = [*source.notices, *order.notices, *_grid_notices(source, order, variables), *notices, *remarks]
+    own = _precedent(source, order, tuple(columns), accepted)
+    return Table(
+        source, columns, tuple(order.ids), tuple(order.timelines), order.grid, untouched, tuple(notices), variables, own
+    )
+
+
+def _precedent(source: Source, order: _Order, measured: tuple[str, ...], codes: tuple[str, ...]) -> Precedent:
+    def names(positions: tuple[int, ...] | list[int]) -> tuple[str, ...]:
+        return tuple(source.names[position] for position in positions)
+
+    time, layout = (names(order.timelines[0].positions), order.timelines[0].format) if order.timelines else ((), "")
+    variable = None if order.variable is None else source.names[order.variable]
+    return Precedent(measured, False, time, layout, names(order.ids), variable, codes)
+
+
+def _order_in_time(
+    source: Source,
+    found: list[Readings],
+    numbers: dict[int, Numbers],
+    spare: list[int],
+    ids: list[int],
+    variable: int | None,
+    options: ReadOptions,
+    precedent: Precedent,
+) -> _Order:
+    first, notices = found[0][0], choice.require_times(source, found[0][0])
+    spare = [p for p in spare if not any(p in readings[0].positions for readings in found)]
+    # An hour that the clock shows twice is no repeat if the stamps say which is which.
+    instants = first.wall - (0 if first.offsets.seconds is None else first.offsets.seconds) * np.timedelta64(1, "s")
+    given = [*ids, *[variable] * (variable is not None)]
+    if not (precedent.id and ids or precedent.variable and variable is not None):
+        keys = Keys(source, instants, numbers, spare)
+        more = keys.explaining_repeats(given)  # type: ignore[arg-type]
+        reason = "Times repeat" if more else "Times start afresh"
+        more = more or (keys.never_coinciding() if not given else [])
+        if variable is None and (variable := keys.variable_among(more, ids)) is not None:
+            notices.append(f"Each {source.names[variable]!r} is a variable of its own; --variable or --id sets this.")
+        if not ids:
+            ids = [position for position in more if position != variable]
+            notices += [f"{reason}, so each {source.names[p]!r} is a series of its own; --id sets this." for p in ids]
+
+    series = series_of(source, ids, first.wall)
+    apart = series if variable is None else series_of(source, [*ids, variable])
+    timeline, spacing, remarks = choice.likeliest(source, found[0], series, apart, options, precedent.time_format)
+    timelines = [
+        timeline,
+        *(one for readings in found[1:] for one in [r for r in readings if _restates(r, timeline)][:1]),
+    ]
+    for position in spare[:_SEARCHED_FOR_CLOCKS]:
+        name = source.names[position]
+        if position in numbers and position not in {*ids, variable} and timeline.calendar:
+            named = names_a_time(name) or bool(COUNT_NAME.match(label_of(name))) or "date" in name.casefold()
+            if clock := NumericTimes(source, numbers).restating(position, timeline.wall, named=named):
+                timelines.append(clock)
+    grid = spacing.grid(source.place)
+    return _Order(ids, variable, timelines, grid, ~np.isnat(timeline.wall), [*notices, *remarks, *grid.notices])
+
+
+def _restates(other: Timeline, timeline: Timeline) -> bool:
+    difference = (other.wall - timeline.wall)[~np.isnat(timeline.wall)]
+    if np.isnat(difference).any():
+        return False
+    is_date = (other.wall == timeline.wall.astype("datetime64[D]"))[~np.isnat(timeline.wall)].all()
+    return bool(np.ptp(difference) <= np.timedelta64(1, "h") or is_date)
+
+
+def _roles(
+    source: Source,
+    numbers: dict[int, Numbers],
+    order: _Order,
+    clocks: set[int],
+    wanted: list[int],
+    excluded: list[int],
+    measured: tuple[str, ...],
+) -> tuple[dict[str, str], list[str]]:
+    """What each column is that is not filled, and the notices."""
+    restating = {position for timeline in order.timelines for position in timeline.positions} - clocks
+    rows, untouched, notices = np.argsort(order.grid.slot, kind="stable"), {}, []
+    series, keep = np.repeat(np.arange(len(order.grid.lengths)), order.grid.lengths)[order.grid.slot], set(measured)
+    for position, name in enumerate(source.names):
+        role = "id" if position in order.ids else "variable" if position == order.variable else None
+        role = role or ("time" if position in clocks else "text" if position not in numbers else None)
+        if role and position in wanted:
+            raise ProctiError(
+                f"The column {name!r} holds text, the time or an id, so it cannot be filled. Leave it out of --columns."
+            )
+        if not role and (position in excluded or position < source.levels or (wanted and position not in wanted)):
+            role = "excluded"
+        if not role and order.variable is not None and not wanted and not numbers[position].missing.any():
+            constant = pd.Series(numbers[position].values).groupby(series).nunique().max() <= 1
+            role = "id" if constant and len(rows) > 2 * len(order.grid.lengths) and len(numbers) > 1 else None
+        if not role and not wanted and name not in keep:
+            role = "time" if position in restating else passes_through(name, numbers[position], rows)
+            if role in ("id", "flag") and (numbers[position].missing & order.timed).any():
+                notices.append(f"{name!r} looks like a column of {role}s, so its gaps stay; --columns can ask for it.")
+        if role:
+            untouched[name] = role
+    order.timelines[1:] = [one for one in order.timelines[1:] if source.names[one.positions[0]] in untouched]
+    return untouched, notices
+
+
+def _asked_for(columns: dict[str, Column], source: Source, options: ReadOptions) -> dict[str, Column]:
+    chosen = {}
+    for flag, names in (("--columns", options.columns), ("--exclude", options.exclude)):
+        chosen[flag] = {name for name in names if not source.has(name)}
+        for name in chosen[flag] - columns.keys():
+            source.position(name, flag)
+    columns = {
+        name: column
+        for name, column in columns.items()
+        if name in (chosen["--columns"] or {name}) - chosen["--exclude"]
+    }
+    if not columns:
+        raise ProctiError("The table has no column of measurements to fill. Name some with --columns.")
+    return columns
+
+
+def _grid_notices(source: Source, order: _Order, variables: Variables | None) -> list[str]:
+    grid, notices = order.grid, []
+    places = pd.DataFrame({"slot": grid.slot, "variable": variables.of_row if variables else 0})[order.timed]
+    if len(repeated := places.index[places.duplicated()]):
+        notices.append(
+            f"{len(repeated):,} rows repeat an earlier time (the first is {source.place(repeated[0])}). "
+            "All are kept, and learned from as one."
+        )
+    if len(lone := grid.origin[np.cumsum(grid.lengths)[grid.lengths == 1] - 1]) and grid.lengths.max() > 1:
+        notices.append(f"{len(lone):,} series have a single row, such as {source.place(lone[0])}. Is an id mistyped?")
+    return notices

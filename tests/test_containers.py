@@ -1,0 +1,93 @@
+"""The Imputer among other libraries: their tables come back as they went in, and labels follow their data."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from builders import sensors
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from procti_jax import Imputer
+
+TRUTH, GAPPY = sensors(rows=80)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return Imputer().fit_transform(GAPPY)
+
+
+def test_scikit_learns_own_checks(monkeypatch):
+    # One rehearsal for each of their many small fits is enough.
+    monkeypatch.setattr("procti_jax.filling.rehearsal._MOST_ROUNDS", 1)
+    results = check_estimator(Imputer(), on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 35
+
+
+def test_labels_follow_their_data_under_set_output(expected):
+    pipeline = make_pipeline(Imputer(), LinearRegression()).set_output(transform="pandas").fit(GAPPY, TRUTH["pressure"])
+    shuffled = GAPPY.iloc[:, ::-1].assign(extra=1.5)
+    pd.testing.assert_frame_equal(pipeline[0].transform(shuffled), expected)
+    np.testing.assert_array_equal(pipeline.predict(shuffled), pipeline.predict(GAPPY))
+
+
+def test_names_are_as_scikit_learns_imputers_have_them():
+    pipeline = make_pipeline(StandardScaler(), Imputer()).fit(GAPPY)
+    assert not hasattr(pipeline[1], "feature_names_in_")
+    assert list(pipeline[1].get_feature_names_out()) == ["x0", "x1", "x2"]
+    assert list(pipeline.get_feature_names_out()) == list(GAPPY)
+    named = Imputer().fit(GAPPY.reset_index(drop=True))
+    np.testing.assert_array_equal(named.transform(GAPPY.to_numpy()), named.transform(GAPPY.reset_index(drop=True)))
+
+
+def test_one_row_with_none_gets_a_float_and_another_step_a_notice(caplog):
+    imputer = Imputer().fit(GAPPY)
+    row = pd.DataFrame({"temperature": [None], "pressure": [1008.0], "count": [10]}, TRUTH.index[-1:])
+    assert imputer.transform(row)["temperature"].dtype == float and not caplog.text
+    imputer.transform(GAPPY.set_axis(pd.date_range("2022", periods=80)))
+    assert "fitted on steps of 1:00:00" in caplog.text
+
+
+def test_one_later_row_is_read_as_the_fitted_table_was():
+    wide = pd.concat([TRUTH.assign(place="a"), (TRUTH + 500).assign(place="b")]).reset_index()
+    table = wide.melt(["time", "place"], var_name="parameter").assign(
+        time=lambda t: t["time"].dt.strftime("%d/%m/%Y %H:%M")
+    )
+    table.loc[:3, "value"] = -9999
+    row = pd.DataFrame({"time": ["01/02/2021 05:00"], "place": "b", "parameter": "temperature", "value": -9999.0})
+    assert 490 < Imputer(na_values="auto").fit(table).transform(row)["value"][0] < 510
+
+
+def test_sparse_columns_periods_and_integer_ids(expected):
+    sparse = Imputer().fit_transform(GAPPY.astype(pd.SparseDtype(float)))
+    pd.testing.assert_frame_equal(sparse, expected.astype(pd.SparseDtype(float)))
+    periods = GAPPY.to_period().reset_index()
+    pd.testing.assert_frame_equal(Imputer().fit_transform(periods), expected.to_period().reset_index())
+    panel = Imputer().fit_transform(pd.concat({7: GAPPY, 9: TRUTH + 100}))
+    assert (panel.loc[7] - TRUTH).abs().max(axis=None) < 20
+
+
+@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
+def test_polars_and_arrow(convert, expected):
+    given = convert(GAPPY.reset_index())
+    result = Imputer().impute(given)
+    assert type(result.filled) is type(result.mask) is type(given) and result.filled.schema == given.schema
+    pd.testing.assert_frame_equal(result.filled.to_pandas(), expected.reset_index())
+    assert result.mask.to_pandas().equals(GAPPY.reset_index().notna())
+
+
+def test_xarray(expected):
+    xarray = pytest.importorskip("xarray", reason="xarray is optional")
+    dataset = xarray.Dataset.from_dataframe(GAPPY).assign_attrs(title="t").assign(height=2.0)
+    xarray.testing.assert_identical(
+        Imputer().fit_transform(dataset),
+        xarray.Dataset.from_dataframe(expected).assign_attrs(title="t").assign(height=2.0),
+    )
+    array = xarray.DataArray(GAPPY.rename_axis(columns="sensor"), attrs={"units": "mixed"}).T
+    filled = Imputer().fit_transform(array)
+    xarray.testing.assert_identical(filled.where(array.notnull()), array)
+    assert np.abs(filled.to_numpy().T - TRUTH.to_numpy()).mean() < 0.3
