@@ -124,7 +124,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _adopt(self, fitted: "TableModel", names: list[str], *, named: bool) -> None:
         self._fitted, self._names, self.n_features_in_ = fitted, names, len(names)
         self.accuracy_ = fitted.accuracy.columns.copy()
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if named:
             self.feature_names_in_ = np.array(names, object)
 

@@ -79,7 +79,7 @@ class Keys:
         keys, at_first = list(given), _repeats(self._series(given), self._times)
         left = at_first
         while left > 0.01 and left >= at_first / 20 and len(keys) < len(given) + _MOST_KEYS:
-            judged = []
+            judged: list[tuple[float, int, float, int]] = []
             for position in self._candidates:
                 if position not in keys and (at_first >= _REPEAT_SHARE or self._is_named(position)):
                     series = self._series([*keys, position])

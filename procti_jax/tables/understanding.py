@@ -20,7 +20,7 @@ from procti_jax.tables.table import Table
 from procti_jax.tables.time import choice, zones
 from procti_jax.tables.time.grid import Grid, in_file_order
 from procti_jax.tables.time.numeric import NumericTimes
-from procti_jax.tables.time.search import Readings, find_timelines
+from procti_jax.tables.time.search import YEARLESS, Readings, find_timelines
 from procti_jax.tables.time.timelines import Timeline
 
 # Columns that restate the time stand near the start; looking at all would slow a wide table.
@@ -155,6 +155,8 @@ def _order_in_time(
             named = names_a_time(name) or bool(COUNT_NAME.match(label_of(name))) or "date" in name.casefold()
             if clock := NumericTimes(source, numbers).restating(position, timeline.wall, named=named):
                 timelines.append(clock)
+    if timeline.format == YEARLESS:
+        notices.append("The times have no year, so they are shown in an arbitrary one.")
     grid = spacing.grid(source.place)
     return _Order(ids, variable, timelines, grid, ~np.isnat(timeline.wall), [*notices, *remarks, *grid.notices])
 

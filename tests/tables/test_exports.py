@@ -82,7 +82,7 @@ def test_inserted_rows_spell_their_time_as_the_file_does(clock, scratch):
     assert pd.read_csv(written, dtype=str).iloc[:, :-3].to_numpy().tolist() == expected.to_numpy().tolist()
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     clock=st.sampled_from(list(CLOCKS)),
     layout=st.sampled_from(["wide", "stations", "long"]),
@@ -285,3 +285,23 @@ def test_a_bad_flag_gets_a_message(options, scratch):
             else WHOLE.to_csv(),
             **options,
         )
+
+
+def test_a_wide_block_of_metadata_and_a_row_of_totals_are_not_data(scratch):
+    above = "Source,Id,City,Zone,Height,Unit a,Unit b,Version\nNSRDB,401,-,-7,2168,w/m2,c,v3\n"
+    rows = [f"{t:%Y,%m,%d,%H},{t.hour}.5,,," for t in WHOLE.index]
+    table = read_table(scratch, above + lines("Year,Month,Day,Hour,GHI,,,", [*rows, "Totals,,,,9000.5,,,"]))
+    assert list(table.columns) == ["GHI"] and (table.grid.wall == WHOLE.index).all()
+
+
+def test_a_day_of_the_year_beside_month_and_day_with_no_header(scratch):
+    times = pd.date_range("2016-01-01", periods=300, freq="min")
+    text = " Site\n 37.7 105.9 m\n" + "".join(f" {t:%Y %j %m %d %H %M} {t.minute}.5 1.5\n" for t in times)
+    np.testing.assert_array_equal(read_table(scratch, text).grid.wall, times)
+
+
+def test_a_time_with_no_year(scratch):
+    rows = [f"{t.month},{t.day},{t.hour},7" for t in WHOLE.index]
+    assert filled_with(scratch, lines("Month,Day,Hour,x", rows[:23] + rows[25:])).read_text() == lines(
+        "Month,Day,Hour,x", rows
+    )

@@ -56,7 +56,9 @@ def _fit(lines: list[str], dialect: Dialect) -> tuple[bool, bool, bool]:
 
 
 def detect(lines: list[str]) -> Dialect:
-    dialects: list[Dialect] = [*SEPARATORS, _WORD, _STAMP_OR_WORD, _WHOLE_LINE]
+    # One number may hold a few blanks, between its thousands.
+    several = any(len(line.split()) > 4 for line in lines[len(lines) // 2 :][:1])
+    dialects: list[Dialect] = [*SEPARATORS, _WORD, _STAMP_OR_WORD, *[_WHOLE_LINE] * (not several)]
     fits = [_fit(lines[: header.SAMPLE_ROWS], dialect) for dialect in dialects]
     # A real separator under a header wins even if rows are ragged.
     ranks = [

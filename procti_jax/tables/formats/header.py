@@ -8,7 +8,7 @@ from typing import NamedTuple
 from procti_jax.errors import ProctiError
 from procti_jax.tables import across
 from procti_jax.tables.columns.numbers import MISSING_WORDS
-from procti_jax.tables.names import names_a_time
+from procti_jax.tables.names import label_of, names_a_time
 from procti_jax.tables.source import unique_names
 
 Row = Sequence[str]
@@ -72,6 +72,10 @@ def _is_data(row: Row, profile: dict[int, str]) -> bool:
     return sum(kind in ("word", "absent") for kind in found.values()) < 0.4 * len(profile)
 
 
+def _is_total(row: Row, profile: dict[int, str]) -> bool:
+    return 0 in profile and bool(re.match(r"\s*(total|sum|mean|average|gesamt)", row[0], re.IGNORECASE))
+
+
 def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
     """The index of the header, if any, and of the first row below it and its units. None if no row is data."""
     sample = rows[:SAMPLE_ROWS]
@@ -90,12 +94,22 @@ def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
         if len(sample[index]) >= width - 1 and across.periods(sample[index]) and not across.periods(sample[data[-1]]):
             return index, index + 1
 
+    occupied = {
+        at
+        for index in data[len(data) // 3 :: 1 + len(data) // 20]
+        for at, cell in enumerate(sample[index])
+        if cell.strip()
+    }
+
     def worth(index: int) -> float:
-        """Names are distinct words, and a name for a time stands over the dates."""
+        """Names are distinct words that stand over data, and a name for a time stands over the dates."""
         cells = [cell.strip() for cell in sample[index]]
-        words = {cell for cell in cells if _kind(cell) == "word" and cell != "#"}
-        dated = any(names_a_time(cells[at]) for at, kind in profile.items() if kind == "date" and at < len(cells))
-        return len(words) + 0.5 * len({cell for cell in cells if _kind(cell) == "number"}) + 1.5 * dated
+        over_data = {cell for at, cell in enumerate(cells) if at in occupied} - {"#"}
+        words, numbers = (sum(_kind(cell) == kind for cell in over_data) for kind in ("word", "number"))
+        dated = any(
+            names_a_time(cell) for at, cell in enumerate(cells) if profile.get(at) == "date" or label_of(cell) == "year"
+        )
+        return words + 0.5 * numbers + 1.5 * dated + 0.01 * len(set(cells) - over_data)
 
     # A preamble may hold dates and numbers that pass for data, but only a few.
     limit = data[min(len(data) // 4, _MOST_FALSE_STARTS)]
@@ -106,16 +120,18 @@ def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
         if max(profile) < len(sample[index]) <= width + 1
         and _filled(list(set(sample[index]) - {"#"})) >= 0.6 * len(profile)
     ]
-    above = [index for index in labelled if index < first]
     if not full:
+        above = [i for i in range(limit) if (i in labelled and i < first) or 0 < len(sample[i]) < width / 2]
         return None, above[-1] + 1 if above else 0
     plain = [index for index in full if not is_comment(sample[index])]
     # In a single column the last label is the name. Elsewhere names come before units, and are more varied.
     if width == 1:
         header = ([index for index in full if index < first] or full)[-1]
     else:
-        rivals = plain or full
-        best = [index for index in rivals if worth(index) == max(map(worth, rivals))]
+        # A block of metadata has a header too, but its own values or an empty line come between it and the data.
+        block = range(max((i + 1 for i in range(first) if i not in labelled and i < max(full)), default=0), limit)
+        worths = {index: worth(index) + (index in block) for index in plain or full}
+        best = [index for index in worths if worths[index] == max(worths.values())]
         # Of equals, the first of the block that stands nearest to the data.
         nearest = [index for index in best if index < first] or best
         header = next(index for index in nearest if nearest[-1] - index < _MOST_HEADER_ROWS)
@@ -146,7 +162,7 @@ def find_body(rows: Sequence[Row], lines: Sequence[int]) -> Body:
 
     body = [index for index in range(first, len(rows)) if is_row(rows[index])]
     notices = []
-    while body and not _is_data(rows[body[-1]], profile):
+    while body and (not _is_data(rows[body[-1]], profile) or _is_total(rows[body[-1]], profile)):
         last = rows[body[-1]]
         if len(last) == len(labels) and _filled(last) and not dated and all(_kind(last[i]) != "word" for i in profile):
             break

@@ -24,7 +24,8 @@ def read_values(path: Path, wanted: str | None = None) -> tuple[dict[str, Rows],
     try:
         with zipfile.ZipFile(path) as archive, path.open("rb") as file:
             limits.check_bytes(sum(member.file_size for member in archive.infolist()))
-            workbook, sheets = openpyxl.load_workbook(file, read_only=True, data_only=True), {}
+            workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            sheets: dict[str, Rows] = {}
             for sheet in workbook.worksheets:
                 # The size that a sheet declares is often wrong.
                 sheet.reset_dimensions()

@@ -18,6 +18,8 @@ class Evenness(NamedTuple):
     ordered: float
     # The share of the span, at that step, that has rows.
     dense: float
+    # The usual one, in microseconds.
+    step: int = 0
 
     @classmethod
     def of(cls, wall: Times, series: np.ndarray | None = None) -> "Evenness":
@@ -32,7 +34,7 @@ class Evenness(NamedTuple):
             (np.abs(steps / usual - 1) < _TOLERANCE).mean(),
             len(steps) * float(usual) / steps.sum(dtype=float),
         )
-        return cls(len(steps) + len(np.unique(series)), float(even), float(ordered), min(dense, 1))
+        return cls(len(steps) + len(np.unique(series)), float(even), float(ordered), min(dense, 1), int(usual))
 
     @property
     def convincing(self) -> bool:

@@ -1,6 +1,7 @@
 """Times held in numbers: compact dates, epochs, and years, days and hours in columns of their own."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,10 @@ Unit = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarr
 
 def _duration(micros: np.ndarray) -> np.ndarray:
     return np.where(np.abs(micros) < _FURTHEST, np.round(micros), np.nan).astype("timedelta64[us]")
+
+
+def _part_of(part: str, times: Times) -> np.ndarray:
+    return getattr(pd.DatetimeIndex(times), part).to_numpy(float)
 
 
 def counted(size: float, first: int = 0) -> Unit:
@@ -114,12 +119,18 @@ class NumericTimes:
     def date(self, parts: dict[str, int]) -> Timeline:
         """From a year, and a month and a day or a day of the year."""
         values = {part: self._numbers[position].values.clip(-1, 9999) for part, position in parts.items()}
+        if "year" not in values:
+            leap = ((values.get("month") == 2) & (values.get("day") == 29)) | (values.get("day_of_year", 0) >= 366)
+            values["year"] = np.full(len(self._source.lines), 2000.0 if np.any(leap) else 2001.0)
         short = np.nanmax(values["year"]) <= 99
         years = stamps.full_years(values["year"]) if short else values["year"]
         calendar = pd.DataFrame({"year": years, "month": values.get("month", 1), "day": values.get("day", 1)})
         valid = calendar["year"].between(1000, 2999) & calendar["month"].between(1, 12) & calendar["day"].between(1, 31)
         wall = pd.to_datetime(calendar.where(valid), errors="coerce").to_numpy(TIME)
-        if "day_of_year" in values and "day" not in values:
+        if "day_of_year" in values and "day" in values:
+            agrees = pd.DatetimeIndex(wall).day_of_year == np.floor(values["day_of_year"])
+            wall = np.where(agrees, wall, np.datetime64("NaT"))
+        elif "day_of_year" in values:
             days = values["day_of_year"]
             # A decimal day is rounded, as 1.0417 is for one o'clock.
             minutes = np.round((np.where((days >= 1) & (days <= 367), days, np.nan) - 1) * 1440)
@@ -128,7 +139,7 @@ class NumericTimes:
         def write(times: Times, like: np.ndarray) -> Cells:
             cells: Cells = {}
             for part, position in parts.items():
-                number = getattr(pd.DatetimeIndex(times), part).to_numpy(float)
+                number = _part_of(part, times)
                 if part == "day_of_year" and np.nansum(values[part] % 1):
                     number = number + times.astype(np.int64) % DAY / DAY
                 cells |= self._cells(position, number % 100 if part == "year" and short else number)
@@ -165,10 +176,8 @@ class NumericTimes:
         sample = np.flatnonzero(known)[:: 1 + known.sum() // 50]
         if values[sample].min() >= 0 and not (values[sample] % 1).any():
             for part in ("year", "month", "day", "day_of_year", "day_of_week", "hour", "minute"):
-                if all((getattr(pd.DatetimeIndex(wall[rows]), part) == values[rows]).all() for rows in (sample, known)):
-                    return self._timeline(
-                        position, wall, lambda new, part=part: getattr(pd.DatetimeIndex(new), part).to_numpy(float)
-                    )  # type: ignore[misc]
+                if all((_part_of(part, wall[rows]) == values[rows]).all() for rows in (sample, known)):
+                    return self._timeline(position, wall, partial(_part_of, part))
         if not named or not np.ptp(elapsed := (wall[known] - wall[known].min()).astype(float)):
             return None
         line = np.polynomial.Polynomial.fit(elapsed, values[known], 1)

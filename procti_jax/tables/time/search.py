@@ -18,7 +18,9 @@ from procti_jax.tables.time.timelines import Timeline, from_text, from_typed, wi
 
 # Rival readings of the same columns, such as day first and month first.
 Readings = list[Timeline]
+YEARLESS = "no year"
 _DATE_ORDERS = [
+    ("year", "day_of_year", "month", "day"),
     *(("year", "month", "day"), ("day", "month", "year"), ("month", "day", "year"), ("year", "day_of_year")),
     *(("day_of_year", "year"), ("year", "month"), ("month", "year"), ("year",)),
 ]
@@ -98,17 +100,24 @@ class _Finder:
         named: dict[str, int] = {}
         for part in _RANGES:
             position = self.named_part(part, [p for p in among if p not in named.values()])
-            if position is not None and {"month": "year", "day": "month"}.get(part, part) in {*named, part}:
+            if position is not None and (part != "day" or "month" in named):
                 named[part] = position
+        if "day" in named:
+            named.pop("day_of_year", None)
         if "year" in named and np.nanmax(self.values[named["year"]]) < 3000:
             yield self.times.date(named)
+        elif "year" not in named and ("day" in named or "day_of_year" in named):
+            yearless = self.times.date(named)
+            # With no year, only a table that never comes round again can be placed in one.
+            if Evenness.of(self.with_time_of_day(yearless, among).wall).distinct == len(yearless.wall):
+                yield yearless._replace(guessed=not self.chosen, format=YEARLESS)
         complete = [p for p in among if self._is_complete(p) and not ID_NAME.search(self.source.names[p])][:12]
         for order in _DATE_ORDERS:
             for first in range(len(complete) - len(order) + 1):
                 parts = dict(zip(order, complete[first:], strict=False))
                 years = self.values[parts["year"]]
                 steady = (np.diff(years) != 0).mean() < 0.3 if len(order) > 1 and len(years) > 1 else first == 0
-                telling = self.chosen or (steady and (np.nanmin(years) > 99 or len(order) == 3))
+                telling = self.chosen or (steady and (np.nanmin(years) > 99 or len(order) >= 3))
                 if parts != named and telling and all(self._could_be(*pair) for pair in parts.items()):
                     yield self.times.date(parts)._replace(guessed=not self.chosen)
 
@@ -163,7 +172,8 @@ class _Finder:
                 trusted = position in self.chosen or self.labels[position] in (*PART_NAMES["hour"], "time")
                 hinted = fit.distinct > days and (named or beside) and (not is_number or (named and fit.even > 0.5))
                 # Stations numbered 1 to 12 look like hours too, but leave half of each day empty.
-                proven = fit.distinct > days and fit.convincing and (fit.dense > 0.7 or not is_number)
+                fills_days = fit.dense > 0.7 or fit.distinct * fit.step > 0.7 * days * numeric.DAY
+                proven = fit.distinct > days and fit.convincing and (fills_days or not is_number)
                 worth = (1.0, fit.distinct * (0.2 + fit.even) * (1 + 0.1 * fit.dense) * (1 + 0.01 * named))
                 if (trusted or hinted or proven) and worth > best_worth:
                     best, best_worth = timed, worth  # type: ignore[assignment]
@@ -173,9 +183,11 @@ class _Finder:
         """`alone` says that no other time was found, so that even a bare year will do."""
         judged = []
         for date in self.dates_in_parts(among):
-            timed = self.with_time_of_day(date, among) if len(date.positions) > 1 else date
+            timed = self.with_time_of_day(date, among) if len(date.positions) > 1 or date.format else date
             fit, complete = Evenness.of(timed.wall), np.isnat(timed.wall).mean() <= 0.1
-            believed = not date.guessed or (complete and alone and fit.convincing and fit.dense > 0.3)
+            believed = not date.guessed or (
+                complete and alone and fit.convincing and (fit.dense > 0.3 or fit.even > 0.95)
+            )
             if believed and not np.isnat(timed.wall).all() and (alone or len(date.positions) > 1):
                 used = set(self.chosen) <= set(timed.positions)
                 judged.append(
