@@ -13,6 +13,8 @@ os.environ |= {
     "PROCTI_CACHE_DIR": str(SCRATCH / "cache"),
     "PROCTI_OFFLINE": "1",
     "JAX_PLATFORMS": "cpu",
+    # Each worker has one core, on which spare threads would only spin.
+    "OMP_NUM_THREADS": "1",
     # The tests' models are tiny, so compiling is most of their time.
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
 }

@@ -148,20 +148,29 @@ class EndToEnd:
         self._units = Units(*memory.recall("units", lambda: Units.fit(panel.values.T)))
         values = self._units.standard(panel.values.T)
         counts, means, spreads = self._moments(values)
-        separate, usual, *fitted = memory.recall("levels", lambda: _levels(counts, means, spreads))
+        shifted, scaled, usual, *fitted = memory.recall("levels", lambda: _levels(counts, means, spreads))
 
-        places = {name: place for place, name in enumerate(stations)}
-        place = np.array([places.get(name, -1) if panel.timed else -1 for name in panel.names])
+        # The moments may have been learned on only some of the stations.
+        numbers = {name: number for number, name in enumerate(stations)}
+        station = [numbers.get(name, -1) for name in panel.names]
+        places = {
+            number: place
+            for place, number in enumerate(memory.recall("stations", lambda: (station,))[0])
+            if number >= 0
+        }
+        place = np.array([places.get(number, -1) if panel.timed else -1 for number in station])
         earlier_counts, earlier_means, earlier_spreads = (part[:, place] for part in fitted)
         weight = np.minimum(earlier_counts, _REMEMBERED) * (place >= 0)
         level = (counts * means + weight * earlier_means) / np.maximum(counts + weight, 1)
         own_say, earlier_say = np.maximum(counts - 1, 0), np.maximum(weight - 1, 0)
         variance = (own_say * spreads**2 + earlier_say * earlier_spreads**2 + usual**2) / (own_say + earlier_say + 1)
-        self._level = np.where(separate, level, 0).astype(np.float32)
-        self._scale = np.where(separate & (counts + weight > 0), np.sqrt(variance), 1).astype(np.float32)
+        self._level = np.where(shifted, level, 0).astype(np.float32)
+        # A series with no value could lie anywhere among the others.
+        scale = np.where(counts + weight == 0, 1, np.where(scaled, np.sqrt(variance), usual))
+        self._scale = np.where(shifted, scale, 1).astype(np.float32)
 
         self.features, self.real = np.arange(len(values)), np.ones(values.shape, bool)
-        units = Units.plain(len(values)) if separate.any() else self._units
+        units = Units.plain(len(values)) if shifted.any() else self._units
         self.sheet = Sheet(self.standard(panel.values), panel.ticks, panel.lengths, units)
 
     def _moments(self, values: Grid) -> Arrays:
@@ -185,11 +194,11 @@ class EndToEnd:
 
 
 def _levels(counts: np.ndarray, means: np.ndarray, spreads: np.ndarray) -> Arrays:
-    """Which features need a level and scale for each series, their usual spread, and each series' moments."""
-    separate, usual = np.zeros((len(counts), 1), bool), np.ones((len(counts), 1))
+    """Which features need a level for each series, which a scale too, their usual spread, and each series' moments."""
+    (shifted, scaled), usual = np.zeros((2, len(counts), 1), bool), np.ones((len(counts), 1))
     for feature, enough in enumerate((counts >= 6) & (spreads > 0)):
         if enough.sum() >= 2:
             usual[feature] = np.median(spreads[feature, enough])
-            differ_in_scale = np.log(spreads[feature, enough]).std() > 0.6
-            separate[feature] = differ_in_scale or means[feature, enough].std() > 2 * usual[feature, 0]
-    return separate, usual, counts, means, spreads
+            scaled[feature] = np.log(spreads[feature, enough]).std() > 0.6
+            shifted[feature] = scaled[feature, 0] or means[feature, enough].std() > 2 * usual[feature, 0]
+    return shifted, scaled, usual, counts, means, spreads

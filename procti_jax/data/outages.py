@@ -28,7 +28,11 @@ def stretches(
 
 
 def typical(
-    generator: np.random.Generator, stations: Int[np.ndarray, " column"], rows: int, shares: Sequence[float]
+    generator: np.random.Generator,
+    stations: Int[np.ndarray, " column"],
+    rows: int,
+    shares: Sequence[float],
+    longest: int = 336,
 ) -> Int[np.ndarray, "column row"]:
     """For each cell, the place in KINDS of the gap that hides it, or -1. `shares` has one entry for each kind.
 
@@ -41,5 +45,7 @@ def typical(
     lengths = (min(6, 1 + rows / 20), min(48, rows // 40), min(336, rows // 16), min(24, rows // 80))
     kinds = np.full((len(stations), rows), -1, np.int8)
     for kind, (owner, share, length) in enumerate(zip(owners, shares, lengths, strict=True)):
-        kinds[stretches(generator, (owner.max() + 1, rows), share, max(length, 1), exact=kind > 0)[owner]] = kind
+        kinds[
+            stretches(generator, (owner.max() + 1, rows), share, max(min(length, longest), 1), exact=kind > 0)[owner]
+        ] = kind
     return kinds

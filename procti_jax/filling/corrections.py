@@ -11,7 +11,7 @@ from procti_jax.data.outages import KINDS
 from procti_jax.filling.rehearsal import PerCell, Records
 
 # Quantiles are kept at these normal scores, which is to say densely in the tails.
-KNOTS = np.linspace(-3.6, 3.6, 49)
+KNOTS = 0.15 * np.arange(-24, 25)
 # Before any rehearsal: tails a little heavier than Laplace's, which reach the mixer's spreads at 5% and 95%.
 _PRIOR = np.sign(KNOTS) * (np.log(2 * special.ndtr(-np.abs(KNOTS))) / np.log(0.1)) ** 1.15
 # With so many independent errors, a group's own figure counts as much as the wider group's.
@@ -40,6 +40,8 @@ def _gain_over_linear(records: Records, scale: PerCell) -> tuple[float, float]:
 
 def _linear_features(records: Records, features: int) -> Bool[np.ndarray, " feature"]:
     """A column goes with the table as a whole, unless its own cells clearly say otherwise."""
+    # Where a series has no value, there is no linear fill and the mixer's stands in.
+    records = records.take(~np.isnan(records.last))
     errors = np.abs(records.fills[:, : _LINEAR + 1] - records.truth[:, None])
     counts = np.bincount(records.feature, minlength=features)
     scale = np.bincount(records.feature, errors.mean(axis=1), features) / np.maximum(counts, 1) + 1e-300
@@ -77,7 +79,7 @@ def _share_of_windows(records: Records, features: int) -> Float[np.ndarray, "fea
 
 
 class Corrections(NamedTuple):
-    linear: Bool[np.ndarray, " feature"]
+    linear: Bool[np.ndarray, "feature kind"]
     windows: Float[np.ndarray, "feature kind"]
     # Of the error over the mixer's spread on that side, once that is widened by `widths`.
     quantiles: Float[np.ndarray, "kind knot"]
@@ -85,7 +87,13 @@ class Corrections(NamedTuple):
 
     @classmethod
     def fit(cls, records: Records, features: int) -> "Corrections":
-        linear, windows = _linear_features(records, features), _share_of_windows(records, features)
+        linear, windows = (
+            np.tile(_linear_features(records, features), (len(KINDS), 1)).T,
+            _share_of_windows(records, features),
+        )
+        # Where nothing can be said of long gaps, their large errors hide any gain in the short ones.
+        if (records.kind == 0).any():
+            linear[:, 0] &= _linear_features(records.take(records.kind == 0), features)
         plain = cls(linear, windows, np.tile(_PRIOR, (len(KINDS), 1)), np.ones(features))
         scores, widths = plain.scores(records), np.ones(features)
         if not len(scores):
@@ -114,17 +122,21 @@ class Corrections(NamedTuple):
         blended = fills[_MIXER]
         if len(fills) > _WINDOWS:
             blended = blended + self.windows[feature, kind] * (fills[_WINDOWS] - blended)
-        return np.where(self.linear[feature] & ~np.isnan(fills[_LINEAR]), fills[_LINEAR], blended)
+        return np.where(self.linear[feature, kind] & ~np.isnan(fills[_LINEAR]), fills[_LINEAR], blended)
 
-    def spreads(self, spreads: Sequence[PerCell], moved: PerCell, feature: np.ndarray) -> list[PerCell]:
+    def spreads(
+        self, spreads: Sequence[PerCell], moved: PerCell, feature: np.ndarray, kind: np.ndarray
+    ) -> list[PerCell]:
         """A linear fill errs by at least as much more as it has `moved` from the mixer's."""
-        return [(spread + np.abs(moved) * self.linear[feature]) * self.widths[feature] for spread in spreads]
+        return [(spread + np.abs(moved) * self.linear[feature, kind]) * self.widths[feature] for spread in spreads]
 
     def scores(self, records: Records) -> PerCell:
         error = self.blend(list(records.errors.T), records.feature, records.kind)
         # A fill that rounds to the truth lies within every interval.
         exact = self.blend(list(records.fills.T), records.feature, records.kind) == records.truth
-        below, above = self.spreads((records.below, records.above), error - records.errors[:, _MIXER], records.feature)
+        below, above = self.spreads(
+            (records.below, records.above), error - records.errors[:, _MIXER], records.feature, records.kind
+        )
         return np.where(exact, 0, error) / np.where(error > 0, above, below)
 
     def quantile(self, normal_score: np.ndarray | float, kind: Int[np.ndarray, "*cells"]) -> np.ndarray:

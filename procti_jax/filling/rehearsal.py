@@ -81,7 +81,8 @@ def cells_to_hide(layout: Layout, generator: np.random.Generator) -> Bool[np.nda
     hidden = np.roll(kept, generator.integers(rows // 8, rows - rows // 8), axis=1)
     # A handful of rows would otherwise often have nothing hidden.
     typical = np.maximum(_LEAST_SHARES - wanted, [min(2 / rows, 0.2), 0, 0, 0])
-    hidden = (hidden | (outages.typical(generator, np.arange(columns), rows, typical) >= 0)) & sheet.visible
+    longest = int(np.average(sheet.lengths, weights=sheet.lengths)) // 3
+    hidden = (hidden | (outages.typical(generator, np.arange(columns), rows, typical, longest) >= 0)) & sheet.visible
     return hidden & (sheet.visible & ~hidden).any(axis=1, keepdims=True)
 
 

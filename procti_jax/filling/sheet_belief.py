@@ -10,7 +10,7 @@ from procti_jax.context.panel import Cells, Panel
 from procti_jax.data.gaps import last_and_linear
 from procti_jax.diffusion import copula
 from procti_jax.filling.corrections import Corrections
-from procti_jax.filling.rehearsal import gap_kinds
+from procti_jax.filling.rehearsal import gap_kinds, gap_lengths
 from procti_jax.filling.sheets import Part
 from procti_jax.inference.mixing import column_groups
 from procti_jax.model.mixer.arithmetic import PROTOTYPES, TIME_SCALES
@@ -18,6 +18,9 @@ from procti_jax.model.mixer.arithmetic import PROTOTYPES, TIME_SCALES
 _WINDOW = 96
 _DRAWN_AT_ONCE = 4_000_000
 _DRAWING_STREAM = 104
+# The mixer learns from pairs of cells, which understate how often a whole long gap is off to one side. So up to this
+# share of an error's variance is moved to the slowest time scale; half of it, in a gap of so many rows.
+_LASTING_SHARE, _HALF_LASTING_ROWS = 0.28, 100
 
 
 class _Gaps:
@@ -34,7 +37,7 @@ class _Gaps:
         standard = [beliefs.centre[self._cells], *(layout.standard(fill)[self._cells] for fill in others)]
         self._centre = corrections.blend(standard, feature, self._kind)
         spreads = beliefs.below[self._cells], beliefs.above[self._cells]
-        self._below, self._above = corrections.spreads(spreads, self._centre - standard[0], feature)
+        self._below, self._above = corrections.spreads(spreads, self._centre - standard[0], feature, self._kind)
 
     def lift(self, values: np.ndarray, *, own: bool = True) -> Cells:
         grid = np.full(self._cells.shape, np.nan, np.float32)
@@ -51,7 +54,10 @@ class _Gaps:
     def draws(self, generator: np.random.Generator, count: int) -> Iterator[Cells]:
         sheet, cells = self.part.layout.sheet, self._cells
         continues = np.roll(cells, 1, axis=1) & (np.arange(cells.shape[1]) > sheet.first)
-        shares = self.part.beliefs.persistence[cells]
+        lengths = gap_lengths(sheet)[cells]
+        lasting = _LASTING_SHARE * lengths / (lengths + _HALF_LASTING_ROWS)
+        shares = (self.part.beliefs.persistence[cells] * (1 - lasting[:, None])).astype(np.float32)
+        shares[:, -1] += lasting
         at_once = max(1, _DRAWN_AT_ONCE // max(len(shares), 1))
         for done in range(0, count, at_once):
             groups, size = column_groups(self.part.memory), min(at_once, count - done)
@@ -74,7 +80,7 @@ class SheetBelief:
         self._gaps = [_Gaps(part, corrections, [linear, *others]) for part in parts]
         centre = self._joined([gaps.at(0.0) for gaps in self._gaps])
         # Taken as it is, since the sheet's single precision would cost a large number its last digits.
-        self.centre = np.where(corrections.linear & ~np.isnan(linear), linear, centre)
+        self.centre = np.where(corrections.linear.all(axis=1) & ~np.isnan(linear), linear, centre)
 
     def _joined(self, pieces: Sequence[Cells]) -> Cells:
         whole = np.full(self._panel.values.shape, np.nan)

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from procti_jax.errors import ProctiError
+from procti_jax.runtime.notices import listed
 from procti_jax.tables import across, limits
 from procti_jax.tables.columns.measurements import Column, Variables, measurements
 from procti_jax.tables.columns.numbers import Numbers
@@ -94,7 +95,7 @@ def understand(source: Source, options: ReadOptions, precedent: Precedent = Prec
     variables = None
     if order.variable is not None:
         known = precedent.measured if precedent.variable and len(source.names) - len(untouched) == 1 else ()
-        variables = Variables.of(source, order.variable, order.timed, known)
+        variables = Variables.of(source, order.variable, order.timed, order.grid.slot, known)
     measured = {position: numbers[position] for position, name in enumerate(source.names) if name not in untouched}
     columns, remarks, accepted = measurements(source, measured, order.timed, variables, options)
     columns = _asked_for(columns, source, options)
@@ -228,6 +229,11 @@ def _grid_notices(source: Source, order: _Order, variables: Variables | None) ->
             f"{len(repeated):,} rows repeat an earlier time (the first is {source.place(repeated[0])}). "
             "All are kept, and learned from as one."
         )
+    if variables:
+        counts = np.bincount(variables.of_row + 1, minlength=len(variables.names) + 1)[1:]
+        single = [name for name, count in zip(variables.names, counts, strict=True) if count == 1]
+        if single and counts.max() > 2:
+            notices.append(f"{listed(single)}: a variable with a single row. Is its name mistyped?")
     if len(lone := grid.origin[np.cumsum(grid.lengths)[grid.lengths == 1] - 1]) and grid.lengths.max() > 1:
         notices.append(f"{len(lone):,} series have a single row, such as {source.place(lone[0])}. Is an id mistyped?")
     return notices

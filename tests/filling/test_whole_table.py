@@ -58,7 +58,9 @@ def test_stations_may_start_and_stop_at_different_times_and_new_ones_may_come():
         assert error(imputer.transform(later)["x"][-500:], truth["b"]) < 0.06
 
 
-def test_series_that_never_overlap_share_a_relation_each_in_its_own_scale():
+@pytest.mark.parametrize("rehearsed_rows", [60_000, 400])
+def test_series_that_never_overlap_share_a_relation_each_in_its_own_scale(rehearsed_rows, monkeypatch):
+    monkeypatch.setattr(rehearsal, "_MOST_ROWS", rehearsed_rows)
     generator, parts = np.random.default_rng(0), []
     for patient in range(40):
         pulse, scale = generator.standard_normal(30), 10 ** generator.uniform(0, 3)
@@ -68,6 +70,13 @@ def test_series_that_never_overlap_share_a_relation_each_in_its_own_scale():
     holes = generator.random(len(truth)) < 0.15
     filled = Imputer(id="id", columns=["x", "y"]).fit_transform(truth.assign(x=truth["x"].mask(holes)))
     assert ((filled["x"] - truth["x"]).abs() / truth["scale"])[holes].mean() < 0.25
+
+
+def test_a_variable_that_one_station_never_measured_follows_the_others(monkeypatch):
+    monkeypatch.setattr(sheets, "_POOLED_ROWS", 1500)
+    truth = stations()[0] - 10 * np.arange(4)
+    table = long(truth).assign(y=lambda rows: np.where(rows["site"] == "d", np.nan, 5 - 2 * rows["x"]))
+    assert error(Imputer().fit_transform(table)["y"][-500:], 5 - 2 * truth["d"]) < 0.1 * table["y"].std()
 
 
 def test_the_same_hour_of_other_weeks_fills_a_lone_column():
@@ -87,12 +96,20 @@ def test_with_nothing_to_learn_the_fill_is_no_worse_than_linear(seed, rows, colu
     )
 
 
-@pytest.mark.parametrize(("start", "limit"), [(250, 0.3), (290, 0.3)])
-def test_one_new_row_is_filled_with_what_was_learned(start, limit):
+def test_related_walks_gain_in_short_gaps_although_long_ones_cannot_be_told():
+    generator = np.random.default_rng(0)
+    values = generator.standard_normal((3000, 6)).cumsum(axis=0) @ generator.standard_normal((6, 4))
+    truth = pd.DataFrame(values, hours(3000))
+    gappy = truth.mask(generator.random(truth.shape) < 0.1)
+    assert error(Imputer().fit_transform(gappy), truth) < 0.9 * error(gappy.interpolate(limit_direction="both"), truth)
+
+
+@pytest.mark.parametrize("start", [250, 290])
+def test_one_new_row_is_filled_with_what_was_learned(start):
     imputer = Imputer().fit(GAPPY[:250])
     rows = [TRUTH[row : row + 1].assign(temperature=np.nan) for row in range(start, start + 8)]
     filled = pd.concat(map(imputer.transform, rows))
-    assert error(filled["temperature"], TRUTH["temperature"][start : start + 8]) < limit
+    assert error(filled["temperature"], TRUTH["temperature"][start : start + 8]) < 0.3
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -214,6 +214,8 @@ def test_a_long_tables_variables_keep_their_own_spelling_and_labels(scratch):
         "a,2024-01-13 05:00,ozone,7.0000,ppm",
         "a,2024-01-13 07:00,pressure,7,Pa",
     ]
+    slips = read_table(scratch, text.replace("ozone", "Ozone", 1).replace("pressure", "presure", 1))
+    assert list(slips.columns) == ["ozone", "presure", "pressure"] and "'presure'" in slips.notices[-1]
     assert list(read_table(scratch, text, exclude=("ozone",)).columns) == ["pressure"]
     assert read_table(scratch, text, id=("parameter",)).grid.lengths.tolist() == [20, 20]
 

@@ -10,6 +10,7 @@ from procti_jax.runtime.notices import listed
 from procti_jax.tables import limits
 from procti_jax.tables.columns import codes
 from procti_jax.tables.columns.numbers import Numbers, Spelling, TextColumn
+from procti_jax.tables.ids import series_of
 from procti_jax.tables.options import ReadOptions
 from procti_jax.tables.source import Source, as_text, is_text
 
@@ -33,9 +34,20 @@ class Variables(NamedTuple):
     of_row: Int[np.ndarray, " row"]
 
     @classmethod
-    def of(cls, source: Source, position: int, timed: Bool[np.ndarray, " row"], known: tuple[str, ...]) -> "Variables":
+    def of(
+        cls,
+        source: Source,
+        position: int,
+        timed: Bool[np.ndarray, " row"],
+        slot: Int[np.ndarray, " row"],
+        known: tuple[str, ...],
+    ) -> "Variables":
         """A `known` variable that has no row here is one all the same."""
-        labels = as_text(source.columns[position])
+        labels, spellings = as_text(source.columns[position]), series_of(source, [position], slot)
+        # Names that differ only in case go by the commonest.
+        labels = (
+            labels.groupby(spellings).agg(lambda names: names.mode().iloc[0]).iloc[spellings].reset_index(drop=True)
+        )
         of_row, names = pd.factorize(labels.where(timed & labels.ne("")))
         return cls(position, list(dict.fromkeys([*names, *known])), of_row)
 
