@@ -67,7 +67,7 @@ def sensors(rows=300, seed=0, missing=0.1):
 
 
 def launcher(*arguments, recipe="paper", devices=1, prefix=()):
-    flags = f"--xla_force_host_platform_device_count={devices}"
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}".strip()
     command = [
         *prefix,
         sys.executable,

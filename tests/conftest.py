@@ -1,4 +1,5 @@
 import functools
+import importlib.metadata
 import os
 import tempfile
 from pathlib import Path
@@ -18,6 +19,9 @@ os.environ |= {
     # The tests' models are tiny, so compiling is most of their time.
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
 }
+# This release's older code generator compiles three times as fast. Others may not know the flag, and would abort.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

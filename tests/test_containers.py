@@ -91,3 +91,9 @@ def test_xarray(expected):
     filled = Imputer().fit_transform(array)
     xarray.testing.assert_identical(filled.where(array.notnull()), array)
     assert np.abs(filled.to_numpy().T - TRUTH.to_numpy()).mean() < 0.3
+
+
+def test_a_count_stays_a_count_when_it_grows_to_the_size_of_a_date(caplog):
+    frame = GAPPY.reset_index(drop=True)
+    filled = Imputer().fit(frame.assign(time=range(80))).transform(frame.assign(time=range(40_000, 40_080)))
+    assert filled.notna().all(axis=None) and not caplog.text

@@ -89,17 +89,14 @@ class Calibration(NamedTuple):
         score = lower + np.asarray(position - knot, np.float32) * (upper - lower)
         return np.asarray(prediction.centre) + score * np.where(score > 0, prediction.above, prediction.below)
 
-    def _group(self, prediction: Prediction, gaps: Classes, feature: Classes | None = None) -> Classes:
-        """Features lie along the last axis, unless `feature` names each cell's."""
-        feature = np.arange(gaps.shape[-1]) if feature is None else feature
+    def _group(self, prediction: Prediction, gaps: Classes) -> Classes:
+        feature = np.arange(gaps.shape[-1])
         sizes = (_size(prediction)[..., None] > self.size_bounds[feature]).sum(axis=-1)
         return (feature * GAP_CLASSES + gaps) * self.quantiles.shape[2] + sizes
 
-    def interval(
-        self, prediction: Prediction, gaps: Classes, level: float, feature: Classes | None = None
-    ) -> tuple[Cells, Cells]:
+    def interval(self, prediction: Prediction, gaps: Classes, level: float) -> tuple[Cells, Cells]:
         """Widened, where a biased centre falls outside it, to hold the centre."""
-        group = self._group(prediction, gaps, feature)
+        group = self._group(prediction, gaps)
         lower, upper = (self._quantile(prediction, group, (1 + side * level) / 2) for side in (-1, 1))
         return np.minimum(lower, prediction.centre), np.maximum(upper, prediction.centre)
 

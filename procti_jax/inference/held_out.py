@@ -1,7 +1,6 @@
 """Gathering a model's errors on held-out cells, and calibrating on them."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from procti_jax.data import masks
 from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Cropper, cut, rows_of
@@ -34,7 +32,6 @@ class HeldOut(NamedTuple):
     gap: Int[np.ndarray, " cell"]
     truth: Float[np.ndarray, " cell"]
     linear: Float[np.ndarray, " cell"]
-    last: Float[np.ndarray, " cell"]
     centre: Float[np.ndarray, " cell"]
     below: Float[np.ndarray, " cell"]
     above: Float[np.ndarray, " cell"]
@@ -61,16 +58,14 @@ def _without_a_feature(generator: np.random.Generator, visible: Cells) -> Cells:
     return np.broadcast_to(order.argsort(axis=2).argsort(axis=2) > visible.shape[2] // 20, visible.shape)
 
 
-def hide_and_predict(
-    recipe: Recipe, variables: Variables, series: Scaled, seed: int, mask: Callable[..., masks.Mask] | None = None
-) -> HeldOut:
-    """Without a `mask`: the recipe's own gaps, and more windows that lack a whole feature, which it seldom hides."""
+def hide_and_predict(recipe: Recipe, variables: Variables, series: Scaled, seed: int) -> HeldOut:
+    """On the recipe's own gaps, and more windows that lack a whole feature, which it seldom hides."""
     window, features = recipe.window, series.values.shape[1]
     count = int(np.clip(min(_MOST_CELLS // (window * features), len(series.values)), 256, _WINDOWS))
     generator = np.random.default_rng([seed, _CALIBRATION_STREAM])
-    spans = Cropper(series.lengths, window)(generator, count if mask else count + count // 2)
+    spans = Cropper(series.lengths, window)(generator, count + count // 2)
     key = jax.random.fold_in(jax.random.key(seed), _CALIBRATION_STREAM)
-    keep = np.asarray(jax.jit(mask or recipe.mask, static_argnums=1)(key, (count, window, features)))
+    keep = np.asarray(jax.jit(recipe.mask, static_argnums=1)(key, (count, window, features)))
     keep = np.concatenate([keep, _without_a_feature(generator, np.asarray(cut(series, spans[count:], window).visible))])
     predictor = Predictor(recipe, variables, draws=0, seed=seed)
     parts = []
@@ -79,7 +74,7 @@ def hide_and_predict(
         shown, targets = windows.hide(keep[chunk]), windows.targets(keep[chunk])
         prediction = predictor(shown, rows_of(spans[chunk], window)[0])
         gaps = gap_classes(gap_lengths(np.asarray(shown.visible)), window)
-        columns = (gaps, windows.values, simple_fills.linear(shown), simple_fills.last(shown), *prediction[:3])
+        columns = (gaps, windows.values, simple_fills.linear(shown), *prediction[:3])
         within, _, feature = np.nonzero(targets)
         parts.append([chunk.start + within, feature, *(column[targets] for column in columns)])
     return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))

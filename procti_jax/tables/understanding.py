@@ -1,5 +1,6 @@
 """From cells to a table: settling its time, its series and the columns to fill."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -44,8 +45,15 @@ def _following(options: ReadOptions, precedent: Precedent, source: Source) -> Re
         return names if set(names) <= set(source.names) - set(options.columns) else ()
 
     variable = options.variable or (precedent.variable if precedent.variable in source.names else None)
+    codes = [code for code in precedent.codes if code.rpartition("=")[0] in {*source.names, *precedent.measured}]
     return replace(
-        options, id=options.id or present(precedent.id), variable=variable, time=options.time or present(precedent.time)
+        options,
+        id=options.id or present(precedent.id),
+        variable=variable,
+        time=options.time or present(precedent.time),
+        # A count may since have grown to the size of a date.
+        time_format=options.time_format or ("count" if precedent.time_format == "count" else None),
+        na_values=(*options.na_values, *codes),
     )
 
 
@@ -56,11 +64,6 @@ def understand(source: Source, options: ReadOptions, precedent: Precedent = Prec
         zones.check_name(options.tz)
     options = _following(options, precedent, source)
     limits.check_columns(len(options.columns) or len(source.names) - len(options.exclude) - _SEARCHED_FOR_CLOCKS)
-    options = replace(
-        options,
-        na_values=options.na_values
-        + tuple(c for c in precedent.codes if c.rpartition("=")[0] in {*source.names, *precedent.measured}),
-    )
     numbers = read_numbers(source, options)
     # Other names in these two lists may be variables of a long table.
     wanted, excluded = (
@@ -82,15 +85,8 @@ def understand(source: Source, options: ReadOptions, precedent: Precedent = Prec
     else:
         order = _Order(ids, None, [], in_file_order(series_of(source, ids)), np.ones(len(source.lines), bool), [])
     clocks = {position for readings in found for position in readings[0].positions}
-    untouched, notices = _roles(
-        source,
-        numbers,
-        order,
-        clocks,
-        wanted,
-        excluded,
-        tuple(source.names) if precedent.numeric else precedent.measured,
-    )
+    kept = tuple(source.names) if precedent.numeric else precedent.measured
+    untouched, notices = _roles(source, numbers, order, clocks, wanted, excluded, kept)
 
     variables = None
     if order.variable is not None:
@@ -148,18 +144,26 @@ def _order_in_time(
     timeline, spacing, remarks = choice.likeliest(source, found[0], series, apart, options, precedent.time_format)
     timelines = [
         timeline,
-        *(one for readings in found[1:] for one in [r for r in readings if _restates(r, timeline)][:1]),
+        *_restatements(source, timeline, found[1:], numbers, [p for p in spare if p not in {*ids, variable}]),
     ]
-    for position in spare[:_SEARCHED_FOR_CLOCKS]:
-        name = source.names[position]
-        if position in numbers and position not in {*ids, variable} and timeline.calendar:
-            named = names_a_time(name) or bool(COUNT_NAME.match(label_of(name))) or "date" in name.casefold()
-            if clock := NumericTimes(source, numbers).restating(position, timeline.wall, named=named):
-                timelines.append(clock)
     if timeline.format == YEARLESS:
         notices.append("The times have no year, so they are shown in an arbitrary one.")
     grid = spacing.grid(source.place)
     return _Order(ids, variable, timelines, grid, ~np.isnat(timeline.wall), [*notices, *remarks, *grid.notices])
+
+
+def _restatements(
+    source: Source, timeline: Timeline, others: list[Readings], numbers: dict[int, Numbers], spare: list[int]
+) -> Iterator[Timeline]:
+    """The other columns that say the same time, and so can be written into inserted rows."""
+    for readings in others:
+        yield from [reading for reading in readings if _restates(reading, timeline)][:1]
+    for position in spare[:_SEARCHED_FOR_CLOCKS]:
+        if position in numbers and timeline.calendar:
+            label = label_of(source.names[position])
+            named = names_a_time(label) or bool(COUNT_NAME.match(label)) or "date" in label
+            if clock := NumericTimes(source, numbers).restating(position, timeline.wall, named=named):
+                yield clock
 
 
 def _restates(other: Timeline, timeline: Timeline) -> bool:

@@ -74,7 +74,7 @@ def test_the_fallback_is_linear_interpolation():
 def test_luck_on_wholly_hidden_features_does_not_decide_against_linear(in_gaps, beats):
     gap, zeros, ones = np.array([0, GAP_CLASSES - 1]), np.zeros(2), np.ones(2)
     centre = np.array([in_gaps, 0 if in_gaps > 1 else 50])
-    assert HeldOut(zeros, zeros, gap, zeros, np.array([1, 9]), zeros, centre, ones, ones).beats_linear == beats
+    assert HeldOut(zeros, zeros, gap, zeros, np.array([1, 9]), centre, ones, ones).beats_linear == beats
 
 
 @BOTH
@@ -185,13 +185,13 @@ def test_the_train_step_and_the_sampler_trace_once(name):
     chex.clear_trace_counter()
     step = jax.jit(chex.assert_max_traces(train_step, n=1), static_argnums=0)
     sampler = jax.jit(chex.assert_max_traces(predict.__wrapped__, n=1), static_argnums=(0, 1))
-    state, rows = jax.device_put(stack([initial_state(recipe, 1, series)])), rows_of(tiles(series.lengths, 16), 16)[0]
+    state, rows = stack([initial_state(recipe, 1, series)]), rows_of(tiles(series.lengths, 16), 16)[0]
     for number in range(3):
         windows = random_windows(4, recipe.window, 4, missing=0.1 * number, seed=number)[1]
-        state, _ = step(recipe, state, *stack([(Tick(*np.int32([number, number, 9]), np.True_), windows)]))
-        sampler(recipe, 2, variables, windows, rows + number, np.int32(number))
+        state, _ = step.eval_shape(recipe, state, *stack([(Tick(*np.int32([number, number, 9]), np.True_), windows)]))
+        sampler.eval_shape(recipe, 2, variables, windows, rows + number, np.int32(number))
     with pytest.raises(AssertionError, match="traced"):
-        sampler(recipe, 3, variables, windows, rows, np.int32(0))
+        sampler.eval_shape(recipe, 3, variables, windows, rows, np.int32(0))
 
 
 @BOTH

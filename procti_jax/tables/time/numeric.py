@@ -87,7 +87,7 @@ class NumericTimes:
         return self._timeline(position, wall, lambda new: (new - origin).astype(float) / unit)
 
     def count(self, position: int) -> Timeline:
-        return self.linear(position, EPOCH, SECOND)._replace(calendar=False)
+        return self.linear(position, EPOCH, SECOND)._replace(calendar=False, format="count")
 
     def compact(self, position: int) -> Timeline | None:
         values = self._numbers[position].values
