@@ -27,6 +27,12 @@ settings.register_profile("quick", max_examples=30, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, or one worker would be left to finish them alone."""
+    slowest = ("test_launcher.py", "test_recipes.py", "test_studies.py", "test_training.py")
+    items.sort(key=lambda item: item.path.name not in slowest)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _compilation_cache():
     from procti_jax.runtime.process import prepare_process
