@@ -17,4 +17,6 @@ def get_config(recipe="paper"):
         config.model.encoder_width = 64
         config.model.width = 64
         config.model.slots = 32
+    else:
+        config.model.stand_ins = 7
     return config

@@ -18,7 +18,7 @@ _FAST: Parts = {
     "no cross-feature estimate": {"model.cross_feature": False},
     "no clock": {"model.clock": False},
     "no calibration": {"eval.calibrate": False},
-    "sparse masks": {"train.masks": "sparse"},
+    "no stand-ins": {"model.stand_ins": 0},
     "bfloat16": {"model.dtype": "bfloat16"},
 }
 PARTS: dict[str, Parts] = {

@@ -42,7 +42,15 @@ _RECIPES: dict[str, dict[str, Any]] = {
         "eval": {"calibrate": False},
     },
     "fast": {
-        "model": {"width": 0, "stages": 2, "frequency": True, "cross_feature": True, "clock": True, "cell_width": 0},
+        "model": {
+            "width": 0,
+            "stages": 2,
+            "frequency": True,
+            "cross_feature": True,
+            "clock": True,
+            "cell_width": 0,
+            "stand_ins": 0,
+        },
         "train": {"batch_size": 16, "learning_rate": 3.5e-3, "checkpoint_every": 500, "masks": "varied"},
         "eval": {"calibrate": True},
     },
@@ -52,7 +60,7 @@ _CHOICES = {
     "data.protocol": ("measured", "published"),
     "eval.split": ("test", "validation"),
     "model.dtype": ("float32", "bfloat16"),
-    "train.masks": ("varied", "point", "sparse"),
+    "train.masks": ("varied", "point"),
 }
 _VARIANTS = {"paper": tuple("ABCDEFG"), "fast": ("A", "E")}
 _MAY_BE_ZERO = {"train.steps", "train.seeds_at_once", "eval.max_windows", "model.alpha", "model.cutoff"}
@@ -87,15 +95,21 @@ def unflatten(flat: dict[str, Any]) -> ConfigDict:
     return config
 
 
-def differences(stored: ConfigDict, given: ConfigDict, also_free: tuple[str, ...] = ()) -> list[str]:
-    """One line for each setting that would make `given` a different model from `stored`."""
+def is_free(key: str) -> bool:
+    return key.startswith(_FREE_TO_CHANGE)
+
+
+def changed_keys(stored: ConfigDict, given: ConfigDict) -> list[str]:
+    """The settings that would make `given` a different model from `stored`."""
     old, new = flatten(stored), flatten(given)
     keys = ["recipe"] if stored.recipe != given.recipe else sorted(old)
-    return [
-        f"  {key}: {old[key]!r} in the workdir, {new[key]!r} now"
-        for key in keys
-        if old[key] != new[key] and not key.startswith(_FREE_TO_CHANGE + also_free)
-    ]
+    return [key for key in keys if old[key] != new[key] and not is_free(key)]
+
+
+def differences(stored: ConfigDict, given: ConfigDict, also_free: tuple[str, ...] = ()) -> list[str]:
+    """A line for each of the changed keys."""
+    keys = [key for key in changed_keys(stored, given) if not key.startswith(also_free)]
+    return [f"  {key}: {stored[key]!r} in the workdir, {given[key]!r} now" for key in keys]
 
 
 def validate(config: ConfigDict) -> None:

@@ -39,7 +39,7 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
     benchmark = Benchmark(config.data)
     trials.check_drops(config, benchmark.splits(config.seeds[0]))
     with workdirs.claim(workdir):
-        workdirs.check_config(workdir, config, also_free=("train.",) if mode == "eval" else ())
+        config = workdirs.agreed_config(workdir, config, also_free=("train.",) if mode == "eval" else ())
         if mode == "eval":
             models = {seed: _load(workdir, seed, config) for seed in config.seeds}
         else:

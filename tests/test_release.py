@@ -167,3 +167,17 @@ def test_a_half_trained_run_goes_on_from_its_step_and_fills_the_workdir(recipe, 
     assert (model.config.recipe, len(model.features)) == (recipe, 4) and "params" in model.variables
     np.testing.assert_array_equal(model.scaler.mean, halfway.scaler.mean)
     np.testing.assert_array_equal(model.scaler.deviation, halfway.scaler.deviation)
+
+
+def test_a_config_file_may_turn_on_newer_keys_and_an_older_run_still_goes_on(tmp_path, caplog):
+    folder, config = shutil.copytree(SAVED / "fast", tmp_path / "run"), tiny_config("fast")
+    config.model.stand_ins, config.train.masks = 2, "point"
+    for mode in ("train", "train", "eval"):
+        caplog.clear()
+        train_and_score(config, folder, mode)
+        assert "is older than model.stand_ins and train.masks" in caplog.text
+    model = load_model(folder)
+    assert (model.config.model.stand_ins, model.config.train.masks, config.model.stand_ins) == (0, "varied", 2)
+    config.model.stages = 2
+    with pytest.raises(ProctiError, match=r"different config:\n  model.stages: 1 in the workdir, 2 now\nGive"):
+        train_and_score(config, folder)

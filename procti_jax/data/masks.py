@@ -51,18 +51,6 @@ def feature_drop(key: PRNGKeyArray, shape: Shape, count: ArrayLike, droppable: A
     return jnp.broadcast_to(order.argsort(axis=2).argsort(axis=2) >= count, shape)
 
 
-def busy_sensor_lost(key: PRNGKeyArray, visible: Mask, share: float = 0.4) -> Mask:
-    """In a share of the windows, hide one feature throughout: the likelier, the more often it is measured.
-
-    In sparse records a feature chosen evenly has next to no cells, so losing it teaches nothing.
-    """
-    window_key, feature_key = jax.random.split(key)
-    counts = jnp.sum(visible, axis=1, keepdims=True)
-    chosen = jnp.argmax(2 * jnp.log(counts) + jax.random.gumbel(feature_key, counts.shape), axis=2, keepdims=True)
-    lost = (jnp.arange(visible.shape[2]) == chosen) & jax.random.bernoulli(window_key, share, chosen.shape)
-    return jnp.broadcast_to(~lost, visible.shape)
-
-
 def sensor(key: PRNGKeyArray, shape: Shape, outage: int = 48) -> Mask:
     """Gaps as real sensors have them: 15% of cells in short gaps, 5% in outages of `outage` rows."""
     gap_key, outage_key = jax.random.split(key)

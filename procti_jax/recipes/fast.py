@@ -19,7 +19,7 @@ from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Cropper, Spans, Windows, cut
 from procti_jax.diffusion import flow
 from procti_jax.diffusion.noise import row_noise
-from procti_jax.model.fast import gaussian
+from procti_jax.model.fast import gaussian, stand_ins
 from procti_jax.model.fast.conditioner import Conditioner, Estimate
 from procti_jax.model.fast.flow_denoiser import FlowDenoiser
 from procti_jax.model.fast.interpolation import Mask
@@ -43,6 +43,7 @@ class FastRecipe:
     batch_size: int
     learning_rate: float
     mask_kind: str
+    stand_in_count: int
     averaging: float = 0.98
 
     @classmethod
@@ -60,9 +61,8 @@ class FastRecipe:
             dtype=model.dtype,
         )
         denoiser = FlowDenoiser(features, model.dtype)
-        return cls(
-            conditioner, denoiser, model.clock, config.data.window, train.batch_size, train.learning_rate, train.masks
-        )
+        settings = config.data.window, train.batch_size, train.learning_rate, train.masks
+        return cls(conditioner, denoiser, model.clock, *settings, model.stand_ins)
 
     def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
         steps = steps or self._budget(*train.values.shape)
@@ -92,28 +92,38 @@ class FastRecipe:
         rows, features = train.values.shape
         count = int(np.clip(min(2 * rows, _PRIOR_CELLS // features) // self.window, 32, 512))
         generator = np.random.default_rng(np.asarray(jax.random.key_data(crop_key)))
-        windows = self._readable(cut(train, Cropper(train.lengths, self.window)(generator, count), self.window))
+        cropper = Cropper(train.lengths, self.window)
+
+        def crop(count: int) -> Windows:
+            return self._readable(cut(train, cropper(generator, count), self.window))
+
+        windows = crop(count)
         if self.conditioner.cross_feature:
             prior = gaussian.fit(prior_key, windows, rows)
         else:
             prior = gaussian.independent(features, windows.clock.shape[-1])
+        fitted = {"prior": prior._asdict()}
+        if self.stand_in_count:
+            fitted["stand_ins"] = stand_ins.fit(jax.random.fold_in(prior_key, 1), crop, self.stand_in_count)._asdict()
         conditioner_key, denoiser_key = jax.random.split(weights_key)
         one = shapes_of(windows.take(slice(1)))
         tokens = jax.ShapeDtypeStruct((1, self.window, self.conditioner.width), jnp.float32)
         time = jax.ShapeDtypeStruct((1,), jnp.float32)
-        conditioner = self.conditioner.lazy_init(conditioner_key, one, shapes_of(prior))
+        conditioner = self.conditioner.lazy_init(conditioner_key, one, *shapes_of(_fitted(fitted)))
         denoiser = self.denoiser.lazy_init(
             denoiser_key, tokens, one.visible, one.values, time, method=FlowDenoiser.velocity
         )
         params = {"conditioner": conditioner["params"], "denoiser": denoiser["params"]}
-        return {"params": params, "prior": prior._asdict()}
+        return {"params": params, **fitted}
 
     def fallback(self, variables: Variables) -> Variables:
         """Linear interpolation as the centre, with the spreads and the denoiser as they were trained."""
 
         def silenced(path: Any, leaf: Any) -> Any:
             name = jax.tree_util.keystr(path, simple=True, separator="/")
-            moves_centre = re.fullmatch(r"prior/trust|params/conditioner/(stage\d+|cells)/(out/\w+|by_gap)", name)
+            moves_centre = re.fullmatch(
+                r"prior/trust|stand_ins/chosen|params/conditioner/(stage\d+|cells)/(out/\w+|by_gap)", name
+            )
             return np.zeros(leaf.shape, leaf.dtype) if moves_centre else leaf
 
         return jax.tree.map_with_path(silenced, variables)
@@ -123,7 +133,7 @@ class FastRecipe:
 
     def _estimate(self, variables: Variables, windows: Windows) -> Any:
         weights = {"params": variables["params"]["conditioner"]}
-        return self.conditioner.apply(weights, self._readable(windows), gaussian.Gaussian(**variables["prior"]))
+        return self.conditioner.apply(weights, self._readable(windows), *_fitted(variables))
 
     def mask(self, key: PRNGKeyArray, shape: masks.Shape) -> masks.Mask:
         return masks.scattered(key, shape) if self.mask_kind == "point" else masks.varied(key, shape)
@@ -132,8 +142,6 @@ class FastRecipe:
         check_windows(windows, self.window, self.denoiser.features)
         mask_key, noise_key = jax.random.split(key)
         keep = self.mask(mask_key, windows.values.shape)
-        if self.mask_kind == "sparse":
-            keep &= masks.busy_sensor_lost(jax.random.fold_in(mask_key, 1), jnp.asarray(windows.visible))
         targets = windows.targets(keep)
         truth = jnp.where(targets, windows.values, 0)
         estimate: Estimate = self._estimate(variables, windows.hide(keep))
@@ -187,6 +195,12 @@ class FastRecipe:
 
     def windows_at_once(self, draws: int, on_cpu: bool) -> int:
         return 32 if on_cpu else 256
+
+
+def _fitted(variables: Variables) -> tuple[gaussian.Gaussian, stand_ins.StandIns | None]:
+    """The parts that are fitted before training, and that it leaves alone."""
+    stood_in = stand_ins.StandIns(**variables["stand_ins"]) if "stand_ins" in variables else None
+    return gaussian.Gaussian(**variables["prior"]), stood_in
 
 
 def _is_hidden_matrix(path: str) -> bool:

@@ -2,8 +2,10 @@
 
 import contextlib
 import json
+import logging
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import filelock
 from ml_collections import ConfigDict
@@ -12,6 +14,8 @@ from procti_jax import config as configuration
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic, sharding
 from procti_jax.training.member import different_config
+
+_log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
@@ -28,19 +32,49 @@ def claim(workdir: Path) -> Iterator[None]:
         yield
 
 
-def check_config(workdir: Path, config: ConfigDict, also_free: tuple[str, ...] = ()) -> None:
-    """Refuse a config unlike the one whose checkpoints the workdir holds, even if theirs are other seeds."""
+def _recorded(workdir: Path) -> dict[str, Any]:
+    """The settings of the checkpoints that the workdir holds, even if theirs are other seeds; none if it is new."""
     path = workdir / "config.json"
     if not path.exists() or not any(workdir.glob("seed_*/checkpoints/[0-9]*")):
-        return
+        return {}
     try:
-        stored = configuration.unflatten(json.loads(path.read_text(encoding="utf-8")))
+        recorded = json.loads(path.read_text(encoding="utf-8"))
+        configuration.unflatten(recorded)
     except (ValueError, KeyError, TypeError) as error:
         raise ProctiError(f"{path} is damaged ({error}). Delete it: the checkpoints carry the config too.") from error
-    if changed := configuration.differences(stored, config, also_free):
+    return recorded
+
+
+def agreed_config(workdir: Path, config: ConfigDict, also_free: tuple[str, ...] = ()) -> ConfigDict:
+    """The config to go on with. One unlike the workdir's is refused.
+
+    Settings that are newer than the workdir stay at their defaults, so that the command that began it still works
+    after a config file has turned them on.
+    """
+    recorded = _recorded(workdir)
+    if not recorded:
+        return config
+    stored = configuration.unflatten(recorded)
+    newer = [key for key in configuration.changed_keys(stored, config) if key not in recorded]
+    agreed = configuration.unflatten(configuration.flatten(config) | {key: stored[key] for key in newer})
+    if changed := configuration.differences(stored, agreed, also_free):
         raise different_config(workdir, changed)
+    if newer:
+        _log.warning(
+            "%s is older than %s, and goes on without. To use that, choose a new --workdir.",
+            workdir,
+            " and ".join(newer),
+        )
+    return agreed
 
 
 def record_config(workdir: Path, config: ConfigDict) -> None:
     if sharding.is_writer():
-        atomic.write_text(workdir / "config.json", json.dumps(configuration.flatten(config), indent=2) + "\n")
+        recorded, settings = _recorded(workdir), configuration.flatten(config)
+        # The keys that an older workdir lacks are how it is known to be older.
+        kept = {
+            key: value
+            for key, value in settings.items()
+            if not recorded or key in recorded or configuration.is_free(key)
+        }
+        atomic.write_text(workdir / "config.json", json.dumps(kept, indent=2) + "\n")

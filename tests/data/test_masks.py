@@ -73,10 +73,3 @@ def test_windows_stay_inside_one_series_and_cover_all_rows(lengths, window):
         assert (owner[spans[:, 0]] == owner[spans.sum(axis=1) - 1]).all()
     assert {row for start, size in cover for row in range(start, start + size)} == set(range(lengths.sum()))
     assert len(tiles(lengths, window)) == (lengths // window).sum()
-
-
-def test_a_lost_sensor_is_one_that_is_measured_often():
-    visible = np.random.default_rng(0).random((2000, 20, 3)) < [0.9, 0.1, 0]
-    lost = ~np.asarray(masks.busy_sensor_lost(jax.random.key(0), visible))
-    assert (lost == lost[:, :1]).all() and lost[:, 0].sum(axis=1).max() == 1
-    np.testing.assert_allclose(lost.mean(axis=(0, 1)), [0.4, 0, 0], atol=0.03)

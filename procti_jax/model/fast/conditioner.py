@@ -15,6 +15,7 @@ from procti_jax.model.fast.convolution import AttentionBlock, ConvolutionBlock, 
 from procti_jax.model.fast.cues import Frame, soften
 from procti_jax.model.fast.interpolation import Gaps
 from procti_jax.model.fast.regression import CrossRegression
+from procti_jax.model.fast.stand_ins import StandIns
 from procti_jax.model.layers import Dense
 from procti_jax.model.prototypes import Prototypes
 
@@ -95,9 +96,9 @@ class Conditioner(nn.Module):
     dtype: str
 
     @nn.compact
-    def __call__(self, windows: Windows, prior: gaussian.Gaussian) -> Estimate:
+    def __call__(self, windows: Windows, prior: gaussian.Gaussian, stand_ins: StandIns | None = None) -> Estimate:
         gaps = Gaps.of(jnp.asarray(windows.visible))
-        reading = self._read(windows, gaps, prior)
+        reading = self._read(windows, gaps, prior, stand_ins)
         if self.frequency:
             reading = self._with_frequency_cues(reading, gaps)
 
@@ -116,19 +117,26 @@ class Conditioner(nn.Module):
         return Estimate(fills[-1], below, above, tuple(fills[:-1]), tokens, weights, misfit, unexplained)
 
     @nn.nowrap
-    def _read(self, windows: Windows, gaps: Gaps, prior: gaussian.Gaussian) -> Reading:
+    def _read(self, windows: Windows, gaps: Gaps, prior: gaussian.Gaussian, stand_ins: StandIns | None) -> Reading:
         if self.cross_feature:
             linear, likeliest, doubt = gaussian.fill(prior, windows, gaps)
             fill = linear + prior.trust * (likeliest - linear)
         else:
             fill = linear = gaps.interpolate(jnp.asarray(windows.values))
             doubt = 1.0 * ~gaps.visible.any(axis=1, keepdims=True)
+        stood_in = []
+        if stand_ins is not None:
+            guess = stand_ins.guess(jnp.asarray(windows.values), gaps)
+            absent = stand_ins.covered & ~gaps.visible.any(axis=1, keepdims=True)
+            linear, fill = jnp.where(absent, guess, linear), jnp.where(absent, guess, fill)
+            anchored = guess + cues.local_mean(windows.values - guess, gaps)
+            stood_in = [jnp.where(stand_ins.covered & ~gaps.visible, anchored, fill)]
         frame = Frame.of(fill, gaps, doubt)
         visible, clock = gaps.visible.astype(jnp.float32), jnp.asarray(windows.clock)
         per_cell = [visible, *cues.log_distances(gaps), cues.saturate(fill), clock]
         per_feature = [cues.saturate(frame.level), jnp.log(frame.spread) / 2, jnp.log(frame.roughness) / 2]
         local_mean = frame.level + frame.spread * cues.local_mean(frame.standardise(fill), gaps)
-        return Reading(fill, frame, per_cell, per_feature, [linear, local_mean])
+        return Reading(fill, frame, per_cell, per_feature, [linear, local_mean, *stood_in])
 
     @nn.nowrap
     def _with_frequency_cues(self, reading: Reading, gaps: Gaps) -> Reading:
