@@ -21,7 +21,7 @@ def errors(rows: pd.DataFrame) -> pd.DataFrame:
             | {"ProCTI, quoted": quoted.beside(quoted.MARKOV, "ProCTI", dataset, protocol)}
             | {"drop 1": drop["procti"], "drop 1, linear": drop["linear"], "drop 1, regression": drop["regression"]}
             | {"drop 1, quoted": quoted.beside(quoted.ONE_DROPPED, "ProCTI", dataset, protocol)}
-            | {"training, s": int(run["train_seconds"].max())}
+            | {"training, s": int(run.loc[run["seed"] == 1, "train_seconds"].max())}
         )
     return pd.DataFrame(lines)
 

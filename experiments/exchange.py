@@ -82,7 +82,7 @@ def _read(path: Path) -> Arrays:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.set_defaults(recipe="fast", size="full", steps=0, draws=0)
+    parser.set_defaults(**vars(study.parser(None).parse_args([])))
     commands = parser.add_subparsers(dest="command", required=True)
     exporting, scoring = commands.add_parser("export"), commands.add_parser("score")
     exporting.add_argument("dataset", help="NAME or NAME:published")

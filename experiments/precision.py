@@ -61,8 +61,9 @@ def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
     errors = {"none": error()}
     with as_on_a_tpu() as files:
         errors["as on a TPU"] = error()
-    with as_on_a_tpu("regression.py", even_exact=True):
-        errors["regression.py, its exact product too"] = error()
+    if config.recipe == "fast":
+        with as_on_a_tpu("regression.py", even_exact=True):
+            errors["regression.py, its exact product too"] = error()
     for file in sorted(files) if flags.by_file else ():
         with as_on_a_tpu(file):
             errors[file] = error()

@@ -55,6 +55,7 @@ def parser(
     flags.add_argument("--size", choices=SIZES, default="full", help="the budget")
     flags.add_argument("--steps", type=int, default=0, help="training steps, in place of the size's")
     flags.add_argument("--draws", type=int, default=0, help="draws for scoring, in place of the size's")
+    flags.add_argument("--windows", type=int, default=0, help="the most windows to score, in place of the study's")
     flags.add_argument(
         "--datasets", nargs="*", default=list(datasets), help="NAME or NAME:published; with none, only redraw"
     )
@@ -78,6 +79,7 @@ def config_for(flags: Flags, dataset: str, seed: int, changes: Mapping[str, Any]
     given = {"data.protocol": protocol, "train.steps": flags.steps, "eval.draws": flags.draws, "seeds": (seed,)}
     settings = SIZES[flags.size][flags.recipe] | {key: value for key, value in given.items() if value}
     config.update_from_flattened_dict({**settings, **(changes or {})})
+    config.eval.max_windows = flags.windows or config.eval.max_windows
     return config
 
 

@@ -43,6 +43,13 @@ def test_accuracy_records_its_command_and_replaces_its_own_rows(study, capsys):
     assert "jax" in first["versions"][0] and "| fast, smoke | Regimes | 1 |" in capsys.readouterr().out
 
 
+def test_fewer_windows_score_fewer_cells(study):
+    few, usual = (
+        study("accuracy", "--seeds=1", *flag).query("mask == 'drop' and level == 1") for flag in (["--windows=2"], [])
+    )
+    assert (set(few["cells"]), set(usual["cells"])) == ({2 * 16}, {4 * 16})
+
+
 def test_workers_give_what_one_process_does(study):
     alone = study("prototypes")
     np.testing.assert_allclose(study("prototypes", "--workers=2")["weight"], alone["weight"], rtol=1e-4)
