@@ -1,7 +1,9 @@
-"""What the first release's reference promised. These lists may grow, and never shrink."""
+"""What the releases bb86260 and cdc1f79 promised. These lists may grow, and never shrink."""
 
+import importlib
 import inspect
 import json
+import runpy
 import shutil
 import subprocess
 import sys
@@ -21,15 +23,17 @@ GAPPY = sensors(rows=60, seed=1)[1]
 
 IMPUTER_DEFAULTS = dict.fromkeys(["time", "id", "columns", "exclude", "na_values", "time_format", "freq"])
 IMPUTER_DEFAULTS |= {"max_gap": None, "extrapolate": True, "bounds": None, "steps": 0, "seed": 0}
+IMPUTER_DEFAULTS |= {"variable": None, "tz": None, "kind": None, "mark": False, "effort": "quick"}
 READING = "--time a,b --id c --columns d --exclude e --na-values -9,x --time-format %Y --freq 1h --decimal , "
-READING += "--encoding cp1252 --sheet s"
+READING += "--encoding cp1252 --sheet s --variable v --tz UTC --kind a=counter"
 FILLING = "--overwrite --model m --max-gap 3 --no-extrapolate --bounds a=0: --bounds b=:1 --intervals i --level 0.8 "
-FILLING += "--draws 2 --draws-dir d --report r.html"
+FILLING += "--draws 2 --draws-dir d --report r.html --mark --totals t --per day"
 SHARED_KEYS = {
     **{"seeds": (1,), "data.name": "regimes", "data.window": 96, "data.path": "", "data.protocol": "measured"},
     **{"train.steps": 0, "train.seeds_at_once": 0, "eval.draws": 20, "eval.max_windows": 0, "eval.split": "test"},
     **{"eval.ratios": (0.1, 0.3, 0.5, 0.7), "eval.drops": (1, 2), "eval.outages": (), "model.variant": "E"},
     **{"model.dtype": "float32", "model.prototypes": 32, "model.cutoff": 0.3, "model.dominant_bins": 10},
+    "eval.points": (),
 }
 RECIPE_KEYS = {
     "paper": {
@@ -43,8 +47,13 @@ RECIPE_KEYS = {
         **{"train.batch_size": 16, "train.learning_rate": 3.5e-3, "train.checkpoint_every": 500},
         **{"eval.calibrate": True, "model.width": 0, "model.stages": 2, "model.frequency": True},
         **{"model.cross_feature": True, "model.clock": True},
+        **{"model.cell_width": 0, "model.stand_ins": 0, "train.masks": "varied"},
     },
 }
+STUDIES = """ablation accuracy against baselines benchmark context correlations exchange fills intervals kinds leak
+peers points precision pretrain prototypes random_walks regime_map retrieval rivals sensitivity significance
+table_training tables theory"""
+TOTALS = "period column sum sum_lower sum_upper mean mean_lower mean_upper filled cells"
 METRICS = [
     "dataset",
     "protocol",
@@ -74,6 +83,7 @@ METRICS = [
         ("Imputer.load", "folder"),
         ("Imputation.interval", "self level"),
         ("Imputation.draws", "self count"),
+        ("Imputation.totals", "self per level"),
         ("Imputation.plot", "self columns level"),
         ("make_config", "recipe"),
         ("train_and_score", "config workdir mode"),
@@ -88,6 +98,32 @@ def test_functions_keep_their_arguments_and_new_ones_are_optional(name, argument
     assert all(new.default is not new.empty or new.kind is new.VAR_KEYWORD for new in found[len(released) :])
 
 
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("imputer", "Imputer"),
+        ("imputation", "Imputation"),
+        ("errors", "ProctiError"),
+        ("inference.trained", "load_model"),
+        ("config", "make_config"),
+        ("run", "train_and_score"),
+    ],
+)
+def test_public_names_keep_their_import_paths(module, name):
+    assert name in procti_jax.__all__
+    assert getattr(importlib.import_module(f"procti_jax.{module}"), name) is getattr(procti_jax, name)
+
+
+@pytest.mark.parametrize("name", STUDIES.split())
+def test_studies_keep_their_commands(name, monkeypatch, capsys):
+    monkeypatch.setattr("experiments.harness.study.prepare", lambda: None)
+    monkeypatch.setattr(sys, "argv", [name, "--help"])
+    monkeypatch.delitem(sys.modules, f"experiments.{name}", raising=False)
+    with pytest.raises(SystemExit) as stop:
+        runpy.run_module(f"experiments.{name}", run_name="__main__")
+    assert stop.value.code == 0 and "usage:" in capsys.readouterr().out
+
+
 def test_the_imputer_keeps_its_defaults_and_results(tmp_path):
     assert Imputer().get_params().items() >= IMPUTER_DEFAULTS.items() and issubclass(ProctiError, ValueError)
     imputer = Imputer(**IMPUTER_DEFAULTS | {"bounds": {"count": (0, None)}}).fit(GAPPY)
@@ -100,17 +136,18 @@ def test_the_imputer_keeps_its_defaults_and_results(tmp_path):
         assert table.notna().all(axis=None) and table.index.equals(GAPPY.index)
     weights = result.prototype_weights
     assert (weights.index.names, weights.columns.name) == (["series", "start"], "prototype")
+    assert list(result.totals("day", 0.8)) == TOTALS.split()
     assert len(result.plot(["count"], 0.8).axes) == 1
 
 
 @pytest.mark.parametrize(
     "command",
     [
-        f"impute in -o out {READING} {FILLING} --steps 1 --seed 2",
-        f"fit in --model m {READING} --steps 1 --seed 2",
-        f"evaluate in --json --level 0.8 {READING} --steps 1 --seed 2",
+        f"impute in -o out {READING} {FILLING} --steps 1 --seed 2 --effort thorough",
+        f"fit in --model m {READING} --steps 1 --seed 2 --effort thorough",
+        f"evaluate in --json --gaps own --level 0.8 {READING} --steps 1 --seed 2 --effort thorough",
         f"inspect in --json {READING}",
-        "demo -o out --steps 1 --seed 2",
+        "demo -o out --steps 1 --seed 2 --effort thorough",
     ],
 )
 def test_commands_keep_their_flags(command):
@@ -126,12 +163,15 @@ def test_commands_keep_their_outputs(tmp_path):
     facts = json.loads(procti("inspect", "in.csv", "--json"))
     assert {"rows", "inserted_rows", "series", "time", "columns", "untouched"} <= facts.keys()
     assert {"columns", "start", "end", "step_seconds"} <= facts["time"].keys()
-    assert {"missing", "mean", "min", "max"} <= facts["columns"]["count"].keys()
+    assert {"missing", "mean", "min", "max", "kind", "floor", "ceiling"} <= facts["columns"]["count"].keys()
 
     scores = json.loads(procti("evaluate", "in.csv", "--json", "--steps=0"))
     methods = {"procti", "linear", "last", "mean", "regression", "coverage", "cells"}
     assert scores["level"] == 0.9 and methods | {"ratio"} <= scores["overall"].keys()
     assert methods | {"method"} <= scores["columns"]["count"].keys()
+
+    kinds = json.loads(procti("evaluate", "in.csv", "--json", "--gaps=own"))["kinds"]
+    assert {"ratio", "coverage", "gap_share"} <= kinds["short"].keys()
 
     outputs = ("-o", "out.csv", "--intervals", "bands.csv", "--draws", 1, "--draws-dir", "draws")
     assert "of linear interpolation's" in procti("impute", "in.csv", "--model", SAVED / "imputer", *outputs)
@@ -149,7 +189,7 @@ def test_the_launcher_keeps_its_flags_and_configs():
     usage = finish(launcher("--help"), code=1)[0]
     assert all(f"--{flag}:" in usage for flag in ("config", "workdir", "mode", "coordinator", "hosts", "host_id"))
     configs = {path.stem for path in (ROOT / "configs").glob("*.py")}
-    assert {"beijing", "gait", "physionet", "regimes", "stock", "weather"} <= configs
+    assert {"beijing", "gait", "physionet", "physionet2012", "regimes", "stock", "weather"} <= configs
 
 
 @pytest.mark.parametrize("recipe", RECIPE_KEYS)

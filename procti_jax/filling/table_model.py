@@ -92,7 +92,9 @@ def _windowed(checkpoint: Checkpoint) -> "Model":
     # Imported here, since it brings the training libraries with it.
     from procti_jax.inference.trained import Model
 
-    return Model.from_checkpoint(checkpoint)
+    # The saved names are the table's, and an angle is two of the model's features.
+    features = [str(place) for place in range(len(checkpoint.arrays["scaler"]["mean"]))]
+    return Model.from_checkpoint(checkpoint._replace(notes=checkpoint.notes | {"features": features}))
 
 
 def _pack(model: SheetModel) -> Checkpoint:

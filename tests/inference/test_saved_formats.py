@@ -1,10 +1,11 @@
 """Models saved by every released format still open, whole, and compute what they did.
 
-Never regenerate a folder of `saved/`. A new format adds one:
-`PYTHONPATH=tests python tests/inference/test_saved_formats.py`.
+Never regenerate a folder of `saved/`. A new release adds one, named after its commit:
+`PYTHONPATH=tests python tests/inference/test_saved_formats.py COMMIT`.
 """
 
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,11 @@ import pytest
 from builders import sensors, tiny_config
 
 from procti_jax import Imputer, train_and_score
-from procti_jax.inference.checkpoints import FORMAT_VERSION
 
 SAVED = Path(__file__).parents[1] / "saved"
-VERSIONS = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+SECOND_RELEASE = SAVED / "cdc1f79"
+VERSIONS = pytest.mark.parametrize("version", [1, 2])
+KINDS = {"meter": "counter", "wind_dir": "angle", "mode": "code"}
 
 
 def table_outputs(imputer):
@@ -49,16 +51,9 @@ def fleet_outputs(imputer):
     return np.array([frame.select_dtypes("number") for frame in (result.filled, *result.interval(0.9))])
 
 
-@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
-def test_a_saved_imputer_of_stations_and_kinds_fills_as_it_did(version):
-    found = fleet_outputs(Imputer.load(SAVED / f"v{version}" / "fleet"))
-    assert (np.abs(found - np.load(SAVED / f"v{version}" / "fleet.npy")) <= [0.011, 1, 0.021, 1, 0]).all()
-
-
-def save_fleet(home):
-    fitted = Imputer(id="station", kind={"meter": "counter", "wind_dir": "angle", "mode": "code"}).fit(fleet(200, 0))
-    fitted.save(home / "fleet")
-    np.save(home / "fleet.npy", fleet_outputs(fitted))
+def test_a_saved_imputer_of_stations_and_kinds_fills_as_it_did():
+    found = fleet_outputs(Imputer.load(SAVED / "v2" / "fleet"))
+    assert (np.abs(found - np.load(SAVED / "v2" / "fleet.npy")) <= [0.011, 1, 0.021, 1, 0]).all()
 
 
 @VERSIONS
@@ -71,22 +66,59 @@ def test_a_saved_imputer_fills_as_it_did(version):
 @VERSIONS
 @pytest.mark.parametrize("recipe", ["paper", "fast"])
 def test_a_saved_run_resumes_to_the_scores_it_had(version, recipe, tmp_path):
-    folder = shutil.copytree(SAVED / f"v{version}" / recipe, tmp_path / "run")
+    assert_resumes(SAVED / f"v{version}" / recipe, tiny_config(recipe), tmp_path)
+
+
+def assert_resumes(saved, config, tmp_path):
+    folder = shutil.copytree(saved, tmp_path / "run")
     expected = pd.read_csv(folder / "metrics.csv")
-    found = train_and_score(tiny_config(recipe), folder)
+    found = train_and_score(config, folder)
     np.testing.assert_allclose(found[["mae", "crps", "pi90_width"]], expected[["mae", "crps", "pi90_width"]], rtol=0.01)
 
 
+def fleet_with_an_unmeasured_variable(rows, seed):
+    table = fleet(rows, seed)
+    return table.assign(count=table["count"].where(table["station"] == "s0"))
+
+
+def every_output(imputer):
+    result = imputer.impute(fleet_with_an_unmeasured_variable(60, seed=2))
+    tables = result.filled, *result.interval(0.9), *result.draws(2)
+    return np.array([table.select_dtypes("number") for table in tables])
+
+
+def config_with_every_part(recipe):
+    config = tiny_config(recipe)
+    if recipe == "fast":
+        config.model.cell_width, config.train.masks = 4, "point"
+    return config
+
+
+@pytest.mark.parametrize("name", ["mixer", "thorough"])
+def test_a_table_model_of_the_second_release_fills_and_draws_as_it_did(name):
+    found = every_output(Imputer.load(SECOND_RELEASE / name))
+    assert (np.abs(found - np.load(SECOND_RELEASE / f"{name}.npy")) <= [0.011, 1, 0.021, 1, 0]).all()
+
+
+@pytest.mark.parametrize("recipe", ["paper", "fast"])
+def test_a_half_trained_run_of_the_second_release_resumes_to_the_scores_it_had(recipe, tmp_path):
+    assert_resumes(SECOND_RELEASE / recipe, config_with_every_part(recipe), tmp_path)
+
+
+def save_half_trained(config, workdir):
+    """Only the checkpoint from the middle of the run stays, with the scores that its end had."""
+    train_and_score(config, workdir)
+    for folder in ("tensorboard", "scores", "checkpoints/12"):
+        shutil.rmtree(workdir / "seed_1" / folder)
+    for file in ("examples.png", "summary.csv", ".lock"):
+        (workdir / file).unlink(missing_ok=True)
+
+
 if __name__ == "__main__":
-    (home := SAVED / f"v{FORMAT_VERSION}").mkdir(parents=True)
-    fitted = Imputer(steps=25).fit(sensors()[1])
-    fitted.save(home / "imputer")
-    np.save(home / "imputer.npy", table_outputs(fitted))
-    save_fleet(home)
+    (home := SAVED / sys.argv[1]).mkdir()
+    for name, steps in {"mixer": 0, "thorough": 25}.items():
+        fitted = Imputer(id="station", kind=KINDS, steps=steps).fit(fleet_with_an_unmeasured_variable(120, seed=0))
+        fitted.save(home / name)
+        np.save(home / f"{name}.npy", every_output(fitted))
     for name in ("paper", "fast"):
-        train_and_score(tiny_config(name), home / name)
-        # Only the checkpoint from the middle of the run stays, with the scores that its end had.
-        for folder in ("tensorboard", "scores", "checkpoints/12"):
-            shutil.rmtree(home / name / "seed_1" / folder)
-        for file in ("examples.png", "summary.csv", ".lock"):
-            (home / name / file).unlink(missing_ok=True)
+        save_half_trained(config_with_every_part(name), home / name)
