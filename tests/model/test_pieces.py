@@ -30,6 +30,6 @@ def test_pieces_give_the_loss_dropout_and_gradients_of_the_whole_batch(training,
         np.testing.assert_allclose(ours, expected, rtol=1e-3, atol=1e-6)
 
 
-@pytest.mark.parametrize(("rows", "keys", "size"), [(4224, 128, 704), (1009, 128, 1), (7, 3, 7), (4, 10**6, 1)])
-def test_pieces_are_equal_and_fit(rows, keys, size):
-    assert pieces.of_rows(np.zeros((rows, 2)), keys).shape == (rows // size, size, 2)
+@pytest.mark.parametrize(("count", "entries", "size"), [(4224, 128, 704), (1009, 128, 1), (7, 3, 7), (4, 10**6, 1)])
+def test_pieces_are_equal_and_fit(count, entries, size):
+    assert pieces.piece_size(count, entries) == size

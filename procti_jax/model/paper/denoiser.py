@@ -103,14 +103,24 @@ class FeatureAttention(nn.Module):
         self.key_slots = self.param("key_slots", initial, (self.features, self.slots))
         self.value_slots = self.param("value_slots", initial, (self.features, self.slots))
 
-    def prepare(self, guide: Cells, in_pieces: bool = False) -> FeatureMap:
+    def prepare(self, guide: Cells) -> FeatureMap:
         query, key = split_heads(self.query(guide), self.heads), split_heads(self.key(guide), self.heads)
         affinity = jnp.einsum("wfshd,wgshd->wshfg", query / math.sqrt(query.shape[-1]), key)
-        if not in_pieces:
-            return nn.softmax(affinity @ self.key_slots) @ self.value_slots.T
-        rows = pieces.of_rows(affinity.reshape(-1, self.features), keys=self.slots)
-        slots = (jnp.tile(part.T, (len(rows), 1, 1)) for part in (self.key_slots, self.value_slots))
-        return pieces.attend(rows, *slots, None).reshape(affinity.shape)
+        return nn.softmax(affinity @ self.key_slots) @ self.value_slots.T
+
+    def in_pieces(self, cells: Cells, guide: Cells) -> Cells:
+        """`prepare` and `__call__` in one, a few steps at a time. A map that is used once gains nothing by folding."""
+        _, features, steps, _ = cells.shape
+        steps_at_once = pieces.piece_size(steps, entries_each=self.heads * features * self.slots)
+
+        def by_piece(rows: Float[Array, "row entry"]) -> Float[Array, "piece step_and_head row part"]:
+            return rows.reshape(len(rows), steps // steps_at_once, steps_at_once * self.heads, -1).transpose(1, 2, 0, 3)
+
+        query = self.query(guide).reshape(features, -1) / math.sqrt(self.width // self.heads)
+        key = self.key_slots.T @ self.key(guide).reshape(features, -1)
+        value = self.value_slots.T @ self.value(cells).reshape(features, -1)
+        mixed = pieces.attend(by_piece(query), by_piece(key), by_piece(value), None)
+        return self.norm(self.out(mixed.transpose(2, 0, 1, 3).reshape(cells.shape)))
 
     def __call__(self, cells: Cells, feature_map: FeatureMap) -> Cells:
         values = split_heads(self.value(cells), self.heads)
@@ -167,7 +177,7 @@ class Block(nn.Module):
         """`prepare` and `__call__` in one, for a lone window, with no whole map."""
         cells = self.time.in_pieces(stream + self.step(step)[:, None, None], guide, training, place)
         if self.features > 1:
-            cells = self.feature(cells, self.feature.prepare(guide, in_pieces=True))
+            cells = self.feature.in_pieces(cells, guide)
         return self._gated(stream, cells, side)
 
     def _gated(self, stream: Cells, cells: Cells, side: Side) -> tuple[Cells, Cells]:

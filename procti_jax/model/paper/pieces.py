@@ -38,10 +38,10 @@ def sum_in_turn(term: Callable[[Any, Any, Any], Array], shared: Any, own: Any, c
     return values.sum() + optax.tree.vdot((of_shared, of_own), optax.tree.sub(inputs, frozen))
 
 
-def of_rows(rows: Float[Array, "query part"], keys: int) -> Queries:
-    """The largest equal pieces whose maps fit the cache."""
-    most = max(1, _CACHED_ENTRIES // keys)
-    return rows.reshape(-1, next(size for size in range(most, 0, -1) if len(rows) % size == 0), rows.shape[1])
+def piece_size(count: int, entries_each: int) -> int:
+    """The largest divisor of `count` such that so many maps, of `entries_each` entries, fit the cache."""
+    most = max(1, _CACHED_ENTRIES // entries_each)
+    return next(size for size in range(most, 0, -1) if count % size == 0)
 
 
 @jax.custom_vjp
