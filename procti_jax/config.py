@@ -96,6 +96,7 @@ def unflatten(flat: dict[str, Any]) -> ConfigDict:
 
 
 def is_free(key: str) -> bool:
+    """Whether a key may change in a workdir that already has checkpoints."""
     return key.startswith(_FREE_TO_CHANGE)
 
 
@@ -113,6 +114,7 @@ def differences(stored: ConfigDict, given: ConfigDict, also_free: tuple[str, ...
 
 
 def validate(config: ConfigDict) -> None:
+    """Refuse a config that has a value out of range, naming the key."""
     flat = flatten(config)
 
     def require(holds: bool, key: str, expected: str) -> None:

@@ -20,6 +20,8 @@ class NotNumbers(ProctiError, TypeError):
 
 
 class Container(NamedTuple):
+    """A user's data as a source of cells, with the way back to its own type."""
+
     source: Source
     edited: Callable[[Edits], Data]
     # The same kind of table, from a frame with the source's rows and, but for its index, its columns.
@@ -31,6 +33,7 @@ class Container(NamedTuple):
 
     @property
     def names(self) -> list[str]:
+        """The names of its columns, without those of its index."""
         return self.source.names[self.source.levels :]
 
 
@@ -112,10 +115,12 @@ def _as_series(frame: pd.DataFrame, name: Any) -> Data:
 
 
 def is_array(data: Data) -> bool:
+    """Whether the data has no column names, as a NumPy array or a list has none."""
     return not hasattr(data, "columns") and not hasattr(data, "dims") and not isinstance(data, pd.Series)
 
 
 def unpack(data: Data) -> Container:
+    """Wrap any supported kind of data. The data itself is never changed."""
     if isinstance(data, pd.DataFrame):
         return _of_frame(data.copy(), lambda frame: frame)
     if isinstance(data, pd.Series):

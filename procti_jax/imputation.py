@@ -25,6 +25,7 @@ class Imputation:
 
     @property
     def filled(self) -> Data:
+        """The table with its gaps filled."""
         return self._with(self._filling.values)
 
     @property
@@ -55,7 +56,7 @@ class Imputation:
     @property
     def prototype_weights(self) -> pd.DataFrame:
         """One row for each window, by its series and start, and one column for each prototype."""
-        return self._filling.windows()
+        return self._filling.prototype_weights()
 
     def plot(self, columns: Sequence[Any] | None = None, level: float = 0.9) -> "Figure":
         """Each column over the stretch of rows with most to show, with its fills and bands."""

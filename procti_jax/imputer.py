@@ -19,13 +19,13 @@ from procti_jax.errors import ProctiError
 from procti_jax.imputation import Imputation
 from procti_jax.runtime.notices import listed
 from procti_jax.tables.edits import marked_columns, output_rows
-from procti_jax.tables.options import Precedent, ReadOptions
+from procti_jax.tables.options import FittedSchema, ReadOptions
 from procti_jax.tables.source import mark_name
 from procti_jax.tables.table import Table
 from procti_jax.tables.understanding import understand
 
 if TYPE_CHECKING:
-    from procti_jax.filling.posterior import Belief
+    from procti_jax.filling.distribution import PredictiveDistribution
     from procti_jax.filling.table_model import TableModel
 
 _log = logging.getLogger(__name__)
@@ -100,9 +100,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         kind = tuple((str(name), kind) for name, kind in (self.kind or {}).items())
         options = ReadOptions(time_format=self.time_format, freq=self.freq, variable=variable, tz=self.tz, kind=kind)
         options = dataclasses.replace(options, **names)  # type: ignore[arg-type]
-        precedent = Precedent() if refit else self._fitted.precedent
+        schema = FittedSchema() if refit else self._fitted.schema
         # The next step of a pipeline expects no gap in any numeric column, flags included.
-        table = understand(source, options, precedent._replace(numeric=True))
+        table = understand(source, options, schema._replace(numeric=True))
         resolve_bounds(table, self.bounds or {})
         for notice in table.notices:
             _log.warning(notice)
@@ -117,19 +117,21 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             )
         container.source.names[container.source.levels :] = self._names
 
-    def _fit(self, table: Table, container: Container) -> "Belief":
+    def _fit(self, table: Table, container: Container) -> "PredictiveDistribution":
         from procti_jax.filling.job import fit_table, measured_names
-        from procti_jax.filling.sheet_model import Effort
+        from procti_jax.filling.methods.interface import FitOptions
 
-        fitted, belief = fit_table(table, Effort.of(self.effort, self.seed, self.steps))
+        fitted, distribution = fit_table(table, FitOptions.of(self.effort, self.seed, self.steps))
         self._adopt(fitted, container.names, measured_names(table), named=container.named)
-        return belief
+        return distribution
 
     def fit(self, X: Data, y: Any = None) -> "Imputer":
+        """Learn from `X`, which may have gaps. `y` is ignored."""
         self._fit(*self._read(X, refit=True))
         return self
 
     def fit_transform(self, X: Data, y: Any = None, **fit_params: Any) -> Data:
+        """Learn from `X`, and return it with its gaps filled."""
         return self._impute(X, refit=True).filled
 
     def _adopt(self, fitted: "TableModel", names: list[str], marked: list[str], *, named: bool) -> None:
@@ -144,15 +146,17 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self._impute(X, refit=not hasattr(self, "_fitted"))
 
     def _impute(self, data: Data, *, refit: bool) -> Imputation:
-        from procti_jax.filling.job import Filling, believe
-        from procti_jax.filling.posterior import Limits
+        from procti_jax.filling.bounds import Limits
+        from procti_jax.filling.job import Filling, predict_table
 
         table, container = self._read(data, refit=refit)
-        belief = self._fit(table, container) if refit else believe(self._fitted, table, int(self.seed))
+        distribution = self._fit(table, container) if refit else predict_table(self._fitted, table, int(self.seed))
         limits = Limits(self.max_gap, self.extrapolate)
         rows = output_rows(table, insert=False)
         marked = marked_columns(table, self._fitted.features) if self.mark else ()
-        return Imputation(Filling(self._fitted, belief, table, self.bounds or {}, limits, rows, marked), container)
+        return Imputation(
+            Filling(self._fitted, distribution, table, self.bounds or {}, limits, rows, marked), container
+        )
 
     def _with_marks(self, labels: Sequence[str]) -> list[str]:
         """`labels` stand for the fitted columns, in their order."""
@@ -162,9 +166,11 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         ]
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the columns that `transform` returns."""
         return np.array(self._with_marks(super().get_feature_names_out(input_features)), object)
 
     def transform(self, X: Data) -> Data:
+        """Return `X` with its gaps filled, learning nothing from it."""
         check_is_fitted(self)
         filled = self.impute(X).filled
         wrapped = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
@@ -182,6 +188,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return frame.select(promised).to_native()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the fitted model to a folder, in a format that every later release opens."""
         check_is_fitted(self)
         named = hasattr(self, "feature_names_in_")
         settings = {

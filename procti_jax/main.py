@@ -61,6 +61,7 @@ def _join_hosts() -> None:
 
 
 def main(_: Sequence[str]) -> None:
+    """Train and score as the flags say, and print the summary."""
     absl_logging.set_verbosity(absl_logging.ERROR)
     config = _CONFIG.value
     try:

@@ -13,15 +13,15 @@ from procti_jax import config as configuration
 from procti_jax.data.series import Splits
 from procti_jax.datasets.benchmarks import Benchmark
 from procti_jax.errors import ProctiError
-from procti_jax.evaluation import scoring, summary, trials
+from procti_jax.evaluation import masking, scoring, summary
 from procti_jax.inference.held_out import calibrated
 from procti_jax.inference.trained import Model, checkpoint_folder, newest_checkpoint
-from procti_jax.recipes.registry import make_recipe
+from procti_jax.models.registry import make_recipe
 from procti_jax.runtime import atomic, sharding
 from procti_jax.runtime.folders import local
 from procti_jax.training import loop, sweeps
 from procti_jax.training import workdir as workdirs
-from procti_jax.training.member import Member, different_config
+from procti_jax.training.seed_run import SeedRun, different_config
 
 _log = logging.getLogger(__name__)
 _WINDOWS_PICTURED = 3
@@ -37,7 +37,7 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
     configuration.validate(config)
     workdir = local(workdir).expanduser().absolute()
     benchmark = Benchmark(config.data)
-    trials.check_drops(config, benchmark.splits(config.seeds[0]))
+    masking.check_drops(config, benchmark.splits(config.seeds[0]))
     with workdirs.claim(workdir):
         config = workdirs.agreed_config(workdir, config, also_free=("train.",) if mode == "eval" else ())
         if mode == "eval":
@@ -50,19 +50,19 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
 def _train(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Iterator[tuple[int, Model]]:
     recipe = make_recipe(config, len(benchmark.splits(config.seeds[0]).features))
 
-    def make_member(seed: int) -> Member:
+    def make_run(seed: int) -> SeedRun:
         splits = benchmark.splits(seed)
-        member = Member(
+        run = SeedRun(
             config, recipe, seed, splits.train, splits.validation, splits.features, checkpoint_folder(workdir, seed)
         )
-        if member.progress.step:
+        if run.progress.step:
             _log.info(
                 "Seed %d %s step %d.",
                 seed,
-                "finished at" if member.progress.finished else "resumes from",
-                member.progress.step,
+                "finished at" if run.progress.finished else "resumes from",
+                run.progress.step,
             )
-        return member
+        return run
 
     _log.info(
         "Training %s on %s, with %d %s device(s), in %s",
@@ -72,12 +72,12 @@ def _train(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Iterator[
         jax.default_backend(),
         workdir,
     )
-    for group in sweeps.groups(recipe, config.seeds, make_member, config.train.seeds_at_once):
+    for group in sweeps.groups(recipe, config.seeds, make_run, config.train.seeds_at_once):
         # No host may write before all have read.
         sharding.agree(0)
         workdirs.record_config(workdir, config)
         loop.train(recipe, group, config.train.checkpoint_every)
-        yield from ((member.seed, member.model) for member in group)
+        yield from ((run.seed, run.model) for run in group)
 
 
 def _load(workdir: Path, seed: int, config: ConfigDict) -> Model:
@@ -111,11 +111,11 @@ def _picture(model: Model, config: ConfigDict, splits: Splits, seed: int, path: 
     # Matplotlib is slow to load, and training alone draws nothing.
     from procti_jax.report import examples, style
 
-    exam = trials.make_exam(config, splits, model.scaler, seed)
-    trial = exam.trials[min(1, len(exam.trials) - 1)]
-    chosen = slice(None, None, -(-len(exam.spans) // _WINDOWS_PICTURED))
-    few = exam._replace(spans=exam.spans[chosen])
-    answers = list(scoring.answers(model, config, few, trial._replace(keep=trial.keep[chosen]), seed))
+    masked = masking.mask_windows(config, splits, model.scaler, seed)
+    scenario = masked.scenarios[min(1, len(masked.scenarios) - 1)]
+    chosen = slice(None, None, -(-len(masked.spans) // _WINDOWS_PICTURED))
+    few = masked._replace(spans=masked.spans[chosen])
+    predictions = list(scoring.predictions(model, config, few, scenario._replace(keep=scenario.keep[chosen]), seed))
     if sharding.is_writer():
-        title = f"{config.data.name}, {config.recipe} recipe, {trial.mask} {trial.level:g}"
-        style.save(examples.example_fills(examples.example_cells(answers, model.features), title), path)
+        title = f"{config.data.name}, {config.recipe} recipe, {scenario.mask} {scenario.level:g}"
+        style.save(examples.example_fills(examples.example_cells(predictions, model.features), title), path)

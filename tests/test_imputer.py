@@ -16,7 +16,9 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
 from procti_jax import Imputer, ProctiError
-from procti_jax.filling import scorecard, sheet_model
+from procti_jax.filling import scorecard
+from procti_jax.filling.methods.interface import FitOptions
+from procti_jax.filling.panel_model import PanelModel
 
 TRUTH, GAPPY = sensors()
 HOLES = GAPPY.isna().to_numpy()
@@ -114,9 +116,9 @@ def test_a_column_that_the_model_cannot_beat_gets_linear_interpolation_and_an_em
 
 
 def test_evaluate_never_shows_the_hidden_cells_to_the_fit(monkeypatch, tmp_path):
-    seen, fit = [], sheet_model.fit
-    monkeypatch.setattr(sheet_model, "fit", lambda shown, *rest: seen.append(shown) or fit(shown, *rest))
-    accuracy = scorecard.evaluate(read_table(tmp_path, TRUTH.to_csv()), sheet_model.Effort(), 0.9).columns
+    seen, fit = [], PanelModel.fit
+    monkeypatch.setattr(PanelModel, "fit", lambda shown, *rest: seen.append(shown) or fit(shown, *rest))
+    accuracy = scorecard.evaluate(read_table(tmp_path, TRUTH.to_csv()), FitOptions(), 0.9).columns
     assert accuracy["cells"].tolist() == np.isnan(seen[0].values).sum(axis=0).tolist()
     linear = (pd.DataFrame(seen[0].values).interpolate(limit_direction="both") - TRUTH.to_numpy()).abs().sum()
     np.testing.assert_allclose(accuracy["linear"] * accuracy["cells"], linear, rtol=1e-4)
@@ -221,6 +223,6 @@ def test_evaluate_and_inspect_print_json(procti):
     ],
 )
 def test_mistakes_are_found_before_training(arguments, message, procti, monkeypatch):
-    monkeypatch.setattr(sheet_model, "fit", lambda *_: pytest.fail("training began"))
+    monkeypatch.setattr(PanelModel, "fit", lambda *_: pytest.fail("training began"))
     assert message in procti(*arguments.split(), code=2).err
     assert os.listdir() == ["in.csv"]

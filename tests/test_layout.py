@@ -1,6 +1,7 @@
 """Imports point from the front doors inward."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 
@@ -8,38 +9,12 @@ import pytest
 from builders import ROOT
 
 # Each part may import itself and those after it.
-INWARD = [
-    *(
-        "__init__",
-        "main",
-        "cli",
-        "imputer",
-        "imputation",
-        "containers",
-        "run",
-        "report",
-        "filling",
-        "evaluation",
-        "training",
-    ),
-    *(
-        "inference",
-        "recipes",
-        "context",
-        "tables",
-        "datasets",
-        "model",
-        "diffusion",
-        "data",
-        "config",
-        "runtime",
-        "errors",
-    ),
-]
+INWARD = """__init__ main cli imputer imputation containers run nn report filling evaluation training inference mixer
+models datasets tables data config runtime errors""".split()  # noqa: SIM905
 FORBIDDEN = {
-    "model": {"pandas", "pathlib", "absl"},
-    "diffusion": {"pandas", "pathlib", "absl", "flax"},
-    "context": {"jax", "flax", "pandas"},
+    "models": {"pandas", "pathlib", "absl"},
+    "mixer": {"pandas"},
+    "mixer/estimators": {"jax", "flax"},
     "tables": {"jax", "flax"},
     "": {"torch", "tensorflow", "experiments", "pickle"},
 }
@@ -68,10 +43,21 @@ def test_imports_point_inward():
     assert outward == []
 
 
+def test_no_import_makes_a_circle():
+    paths = (ROOT / "procti_jax").rglob("*.py")
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    graph = {
+        module: {found for name in imports(path) for found in (name, name.rpartition(".")[0]) if found in modules}
+        for module, path in modules.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("procti_jax.errors") < order.index("procti_jax.imputer")
+
+
 @pytest.mark.parametrize("part", FORBIDDEN)
 def test_each_part_keeps_to_its_libraries(part):
     used = {name.split(".")[0] for path in (ROOT / "procti_jax" / part).rglob("*.py") for name in imports(path)}
-    assert used & FORBIDDEN[part] == set()
+    assert used and used & FORBIDDEN[part] == set()
 
 
 @pytest.mark.parametrize(

@@ -18,12 +18,12 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut
 from procti_jax.datasets.benchmarks import load_splits
-from procti_jax.evaluation import scoring, trials
+from procti_jax.evaluation import masking, scoring
 from procti_jax.inference.trained import Model
-from procti_jax.recipes.interface import Recipe
+from procti_jax.models.recipe import Recipe
 from procti_jax.runtime import atomic
 from procti_jax.training import loop
-from procti_jax.training.member import Member
+from procti_jax.training.seed_run import SeedRun
 
 
 def workdir_for(flags: study.Flags, config: ConfigDict) -> Path:
@@ -62,11 +62,11 @@ def score_own(
     """Like `score`, for a study that brings its own recipe, data or scaling."""
     (seed,), usual = config.seeds, workdir_for(flags, config).absolute()
     folder = usual.with_name(f"{usual.name}-{scaling.__name__}")
-    member = Member(config, recipe, seed, splits.train, splits.validation, splits.features, folder / "checkpoints")
-    scaler = scaling(*member.model.scaler)
-    member.train, member.validation = scaler.scale(splits.train), scaler.scale(splits.validation)
-    loop.train(recipe, [member], config.train.checkpoint_every)
-    rows = scoring.score(replace(member.model, scaler=scaler), config, splits, seed, folder / "scores")
+    run = SeedRun(config, recipe, seed, splits.train, splits.validation, splits.features, folder / "checkpoints")
+    scaler = scaling(*run.model.scaler)
+    run.train, run.validation = scaler.scale(splits.train), scaler.scale(splits.validation)
+    loop.train(recipe, [run], config.train.checkpoint_every)
+    rows = scoring.score(replace(run.model, scaler=scaler), config, splits, seed, folder / "scores")
     return pd.DataFrame(rows).assign(**study.labels(flags, config))
 
 
@@ -75,7 +75,7 @@ class Run(NamedTuple):
 
     model: Model
     splits: Splits
-    exam: trials.Exam
+    masked: masking.MaskedWindows
     seed: int
 
     @classmethod
@@ -83,11 +83,11 @@ class Run(NamedTuple):
         train(flags, config)
         (seed,) = config.seeds
         model, splits = load_model(workdir_for(flags, config), seed), load_splits(config.data, seed)
-        return cls(model, splits, trials.make_exam(config, splits, model.scaler, seed), seed)
+        return cls(model, splits, masking.mask_windows(config, splits, model.scaler, seed), seed)
 
     @property
     def windows(self) -> Windows:
-        return cut(self.exam.series, self.exam.spans, self.model.recipe.window)
+        return cut(self.masked.series, self.masked.spans, self.model.recipe.window)
 
 
 def remembered(path: Path, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from experiments.exchange import Arrays
+from experiments.paper.exchange import Arrays
 from experiments.peers import tider
 from experiments.peers.diffusion_ts import DiffusionTs
 from experiments.peers.interface import Batch, Cells, Network
@@ -48,10 +48,10 @@ def _whole_windows(rows: np.ndarray, window: int) -> Cells:
     return rows[: len(rows) // window * window].reshape(-1, window, rows.shape[1])
 
 
-def _tider(exam: Arrays, steps: int) -> Filler:
+def _tider(masked: Arrays, steps: int) -> Filler:
     """The script shows it the training rows alone, so its fill of the test rows ignores what is visible there."""
-    shape = exam["test"].shape
-    splits = [_whole_windows(exam[name], shape[1]) for name in ("train", "validation")] + [exam["test"]]
+    shape = masked["test"].shape
+    splits = [_whole_windows(masked[name], shape[1]) for name in ("train", "validation")] + [masked["test"]]
     matrix = np.concatenate(splits).reshape(-1, shape[2])
     split = np.repeat(np.arange(3), [len(windows) * shape[1] for windows in splits])[:, None]
     shown, held_out = (np.where(split == place, matrix, np.nan) for place in (0, 1))
@@ -59,12 +59,12 @@ def _tider(exam: Arrays, steps: int) -> Filler:
     return lambda _: estimate[-math.prod(shape[:2]) :].reshape(shape)
 
 
-def trained(name: str, exam: Arrays, seed: int, steps: int, draws: int) -> Filler:
+def trained(name: str, masked: Arrays, seed: int, steps: int, draws: int) -> Filler:
     torch.manual_seed(seed)
     if name == "TIDER":
-        return _tider(exam, steps)
+        return _tider(masked, steps)
     script, generator = SCRIPTS[name], np.random.default_rng(seed)
-    windows = _whole_windows(exam["train"], exam["test"].shape[1])
+    windows = _whole_windows(masked["train"], masked["test"].shape[1])
     shown = np.where(generator.random(windows.shape) < 0.25, np.nan, windows)
     following = np.concatenate([windows[1:], np.full_like(windows[:1], np.nan)])
     network = script.build(*windows.shape[1:], draws=min(draws or script.draws, script.draws))

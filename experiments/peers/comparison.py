@@ -11,8 +11,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
-from experiments import exchange
 from experiments.harness import quoted, records, runs, study, workers
+from experiments.paper import exchange
 from procti_jax import ProctiError
 from procti_jax.report import style
 
@@ -27,17 +27,17 @@ def _train_and_score(config: ConfigDict, few: ConfigDict, name: str, seconds: fl
     from experiments.peers import tider
     from experiments.peers.networks import Peer
 
-    exams, (seed,) = {"all": exchange.export(config), "few": exchange.export(few)}, config.seeds
+    exported, (seed,) = {"all": exchange.export(config), "few": exchange.export(few)}, config.seeds
     if name == "TIDER":
-        # It learns anew from each trial's windows, so the trials share the time.
-        fill, steps = partial(tider.fill, seed=seed, seconds=seconds / len(exchange.questions(exams["all"]))), None
+        # It learns anew from each scenario's windows, so the scenarios share the time.
+        fill, steps = partial(tider.fill, seed=seed, seconds=seconds / len(exchange.inputs(exported["all"]))), None
     else:
-        peer, began = Peer(name, exams["all"], seed, name in _SAMPLERS), time.monotonic()
+        peer, began = Peer(name, exported["all"], seed, name in _SAMPLERS), time.monotonic()
         fill, steps, seconds = peer.fill, peer.train(seconds), round(time.monotonic() - began)
     parts = []
-    for windows in ("few",) if name in _SAMPLERS else exams:
-        fills = {trial: fill(shown) for trial, shown in exchange.questions(exams[windows]).items()}
-        parts.append(exchange.score(exams[windows], fills, name).assign(windows=windows))
+    for windows in ("few",) if name in _SAMPLERS else exported:
+        fills = {scenario: fill(shown) for scenario, shown in exchange.inputs(exported[windows]).items()}
+        parts.append(exchange.score(exported[windows], fills, name).assign(windows=windows))
     rows = pd.concat(parts).query("method != 'linear'")
     return rows.assign(train_seconds=seconds)[_COLUMNS].assign(steps=steps)
 

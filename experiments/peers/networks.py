@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 
-from experiments.exchange import Arrays
+from experiments.paper.exchange import Arrays
 from experiments.peers.diffusion_ts import DiffusionTs
 from experiments.peers.interface import Batch, Cells, Fills, Network
 from experiments.peers.mtsci import Mtsci
@@ -57,13 +57,13 @@ _varied = jax.jit(masks.varied, static_argnums=1)
 
 
 class Peer:
-    def __init__(self, name: str, exam: Arrays, seed: int, samples: bool) -> None:
+    def __init__(self, name: str, masked: Arrays, seed: int, samples: bool) -> None:
         torch.manual_seed(seed)
-        self._setup, self._exam, self._seed, self._samples = SETUPS[name], exam, seed, samples
-        self._window, features = exam["test"].shape[1:]
+        self._setup, self._exam, self._seed, self._samples = SETUPS[name], masked, seed, samples
+        self._window, features = masked["test"].shape[1:]
         self._network = self._setup.build(self._window, features)
         # Where later data leaves the training range, as Stock does, only a centred window can be recognised.
-        self._centred = np.nanmean(np.abs(exam["validation"])) > 2
+        self._centred = np.nanmean(np.abs(masked["validation"])) > 2
 
     def _level(self, shown: Cells) -> Float[np.ndarray, "window 1 feature"]:
         """A feature with nothing visible takes the middle one of the others' levels."""

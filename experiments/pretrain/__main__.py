@@ -1,7 +1,7 @@
 """Make the mixer's weights: python -m experiments.pretrain FOLDER
 
-The evidence on a cell depends on the pass before it, and so on the weights. A short first round makes rough ones,
-and those gather the lessons for the second.
+The features of a cell depend on the pass before it, and so on the weights. A short first round makes rough ones,
+and those gather the examples for the second.
 """
 
 import argparse
@@ -12,12 +12,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from experiments.harness import corpus, study, workers
-from experiments.pretrain import episodes
-from procti_jax.context.evidence import CUES, MOVES
-from procti_jax.inference import mixer_weights
-from procti_jax.model.mixer.arithmetic import Weights
-from procti_jax.training import mixer_training
-from procti_jax.training.mixer_lessons import Lessons
+from experiments.pretrain import tasks
+from procti_jax.mixer import training as mixer_training
+from procti_jax.mixer import weights as mixer_weights
+from procti_jax.mixer.examples import Examples
+from procti_jax.mixer.forward import Weights
 
 _log = logging.getLogger("procti_jax.pretrain")
 _FIRST_ROUND_SHARE = 0.05
@@ -25,20 +24,20 @@ _EPISODES_PER_JOB = 25
 _LEARNING_RATE = 1.5e-3
 
 
-def gather(flags: study.Flags, weights: Weights, numbers: range) -> Lessons:
+def gather(flags: study.Flags, weights: Weights, numbers: range) -> Examples:
     paths = tuple(path for name, path in corpus.paths(flags.folder, "pretrain").items() if name not in flags.without)
     firsts = range(0, len(numbers), _EPISODES_PER_JOB)
     jobs = [(paths, weights, numbers[first : first + _EPISODES_PER_JOB]) for first in firsts]
-    lessons = Lessons.joined(list(tqdm(workers.each(flags, episodes.run, jobs), "Episodes", len(jobs), disable=None)))
-    assert lessons is not None
-    return lessons
+    examples = Examples.joined(list(tqdm(workers.each(flags, tasks.run, jobs), "Episodes", len(jobs), disable=None)))
+    assert examples is not None
+    return examples
 
 
-def teach(flags: study.Flags, lessons: Lessons, steps: int) -> Weights:
+def train_network(flags: study.Flags, examples: Examples, steps: int) -> Weights:
     errors: list[float] = []
-    weights = mixer_training.initial_weights(MOVES, CUES, flags.seed)
-    weights = mixer_training.train(weights, lessons, steps, _LEARNING_RATE, flags.seed, report=errors.append)
-    _log.info("%d pairs, %d steps: %.3f of the untrained error.", len(lessons.distance), steps, np.mean(errors[-200:]))
+    weights = mixer_training.initial_weights(flags.seed)
+    weights = mixer_training.train(weights, examples, steps, _LEARNING_RATE, flags.seed, report=errors.append)
+    _log.info("%d pairs, %d steps: %.3f of the untrained error.", len(examples.distance), steps, np.mean(errors[-200:]))
     return weights
 
 
@@ -54,10 +53,10 @@ def main() -> None:
     flags = parser.parse_args()
 
     rough_episodes, rough_steps = (1 + int(_FIRST_ROUND_SHARE * count) for count in (flags.episodes, flags.steps))
-    untrained = mixer_training.initial_weights(MOVES, CUES, flags.seed)
-    rough = teach(flags, gather(flags, untrained, range(rough_episodes)), rough_steps)
-    lessons = gather(flags, rough, range(rough_episodes, rough_episodes + flags.episodes))
-    mixer_weights.write(teach(flags, lessons, flags.steps), flags.output)
+    untrained = mixer_training.initial_weights(flags.seed)
+    rough = train_network(flags, gather(flags, untrained, range(rough_episodes)), rough_steps)
+    examples = gather(flags, rough, range(rough_episodes, rough_episodes + flags.episodes))
+    mixer_weights.write(train_network(flags, examples, flags.steps), flags.output)
 
 
 if __name__ == "__main__":

@@ -130,6 +130,7 @@ def _add_filling(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser of all five commands."""
     parser = argparse.ArgumentParser(
         prog="procti", description="Fill the gaps in a table of time series.", allow_abbrev=False
     )
@@ -171,6 +172,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Read a command line, without the program's name."""
     # argparse would take a value such as -9999,-999 for a flag.
     words = iter(argv)
     return build_parser().parse_args([f"{word}={next(words, '')}" if word == "--na-values" else word for word in words])

@@ -13,6 +13,7 @@ _log = logging.getLogger(__name__)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Unpack the sample, and fill it with a report."""
     folder, sample = arguments.output, resources.files("procti_jax.cli") / "sample"
     atomic.check_writable(folder, folder=True)
     folder.mkdir(parents=True, exist_ok=True)

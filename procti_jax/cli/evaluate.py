@@ -7,7 +7,7 @@ from typing import Any
 
 from procti_jax.cli.effort import prepare
 from procti_jax.cli.reading import open_table
-from procti_jax.cli.summary import by_kind, verdict
+from procti_jax.cli.summary import accuracy_sentence, by_kind
 from procti_jax.filling.accuracy import overall
 from procti_jax.filling.scorecard import evaluate
 
@@ -17,6 +17,7 @@ def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Score the fill on hidden cells, and print a table or JSON."""
     table = open_table(arguments)
     own_gaps = arguments.gaps == "own"
     accuracy, deviation, kinds = evaluate(table, prepare(arguments, table), arguments.level, own_gaps=own_gaps)
@@ -30,4 +31,4 @@ def run(arguments: argparse.Namespace) -> None:
         return
     print("Mean absolute error, in each column's own units:")
     print(accuracy.to_string(float_format="{:.4g}".format, na_rep="", formatters={"coverage": "{:.1%}".format}))
-    print(verdict(pooled, "hidden cells", arguments.level) + by_kind(kinds) * own_gaps)
+    print(accuracy_sentence(pooled, "hidden cells", arguments.level) + by_kind(kinds) * own_gaps)

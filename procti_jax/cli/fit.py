@@ -5,7 +5,7 @@ import dataclasses
 
 from procti_jax.cli.effort import prepare
 from procti_jax.cli.reading import open_table, read_options
-from procti_jax.cli.summary import held_out_verdict
+from procti_jax.cli.summary import held_out_accuracy
 from procti_jax.filling.job import fit_table, measured_names
 from procti_jax.filling.table_model import check_model_folder
 
@@ -14,6 +14,7 @@ _OF_THE_FILE = ("decimal", "encoding", "sheet")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Fit a model on the input, and save it."""
     check_model_folder(arguments.model)
     table = open_table(arguments)
     fitted, _ = fit_table(table, prepare(arguments, table))
@@ -26,5 +27,5 @@ def run(arguments: argparse.Namespace) -> None:
     fitting = {key: getattr(arguments, key) for key in ("effort", "seed", "steps")}
     settings = {"arguments": reading | fitting, "names": table.source.names, "marked": measured_names(table)}
     fitted.save(arguments.model, settings)
-    print(held_out_verdict(fitted))
+    print(held_out_accuracy(fitted))
     print(f"Saved a model of {len(fitted.features)} columns in {arguments.model}")

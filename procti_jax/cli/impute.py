@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from procti_jax.cli.reading import open_table
-from procti_jax.cli.summary import held_out_verdict
+from procti_jax.cli.summary import held_out_accuracy
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic
 from procti_jax.tables.edits import marked_columns, output_rows
@@ -57,8 +57,8 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
 def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
     from procti_jax.cli.effort import prepare
-    from procti_jax.filling.job import Filling, believe, fit_table, learnable, resolve_bounds
-    from procti_jax.filling.posterior import Limits
+    from procti_jax.filling.bounds import Limits
+    from procti_jax.filling.job import Filling, fit_table, learnable, predict_table, resolve_bounds
     from procti_jax.filling.table_model import TableModel
     from procti_jax.filling.totals import Periods
 
@@ -68,7 +68,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
         arguments.na_values = arguments.na_values or [
             str(code) for code in np.ravel(settings["arguments"]["na_values"] or [])
         ]
-    table = open_table(arguments, fitted.precedent if fitted else None)
+    table = open_table(arguments, fitted.schema if fitted else None)
     bounds = resolve_bounds(table, dict(arguments.bounds))
     marked = marked_columns(table, fitted.features if fitted else learnable(table)) if arguments.mark else ()
     if arguments.per:
@@ -79,11 +79,14 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
             "Inserting %s rows that are missing from the regular grid; --freq none leaves them out.", f"{inserted:,}"
         )
     effort, limits = prepare(arguments, table), Limits(arguments.max_gap, not arguments.no_extrapolate)
-    fitted, belief = (fitted, believe(fitted, table, arguments.seed)) if fitted else fit_table(table, effort)
-    return Filling(fitted, belief, table, bounds, limits, rows, marked)
+    fitted, distribution = (
+        (fitted, predict_table(fitted, table, arguments.seed)) if fitted else fit_table(table, effort)
+    )
+    return Filling(fitted, distribution, table, bounds, limits, rows, marked)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Fill the input, write every output that was asked for, and print a summary."""
     draw_paths = _draw_paths(arguments)
     _check_outputs(arguments, draw_paths)
     filling = _fill(arguments)
@@ -110,6 +113,6 @@ def run(arguments: argparse.Namespace) -> None:
     filled = int((~np.isnan(filling.values)).sum())
     rows = len(table.source.unfolded(edits)[1].origin)
     print(f"Filled {filled:,} cells and left {int(filling.gaps.sum()) - filled:,}, in {rows:,} rows.")
-    print(held_out_verdict(filling.fitted))
+    print(held_out_accuracy(filling.fitted))
     written = (arguments.output, arguments.intervals, arguments.totals, arguments.draws_dir, arguments.report)
     print("Wrote", ", ".join(str(path) for path in written if path))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from procti_jax.cli.reading import open_table
-from procti_jax.data.piles import floor_and_ceiling
+from procti_jax.data.point_masses import floor_and_ceiling
 from procti_jax.tables.columns.kinds import domain_of
 from procti_jax.tables.edits import output_rows
 from procti_jax.tables.table import Table
@@ -38,8 +38,8 @@ def _time(table: Table) -> dict[str, Any] | None:
 def _kind(table: Table, name: str) -> dict[str, Any]:
     values = table.values[:, table.places[name]]
     kind = domain_of(name, values, table.grid.lengths, table.kinds.get(name)).kind
-    piles = floor_and_ceiling(values) if kind == "continuous" else (np.inf, np.inf)
-    floor, ceiling = (pile if np.isfinite(pile) else None for pile in piles)
+    limits = floor_and_ceiling(values) if kind == "continuous" else (np.inf, np.inf)
+    floor, ceiling = (limit if np.isfinite(limit) else None for limit in limits)
     return {"kind": kind, "floor": floor, "ceiling": ceiling}
 
 
@@ -61,6 +61,7 @@ def describe(table: Table) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Print how the input is read, as text or JSON."""
     table = open_table(arguments)
     facts = describe(table)
     if arguments.json:

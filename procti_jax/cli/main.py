@@ -12,6 +12,7 @@ from procti_jax.runtime.process import repeatable_on_gpu
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
     show_notices()
     repeatable_on_gpu()

@@ -6,7 +6,7 @@ import logging
 from typing import Any
 
 from procti_jax.tables.files import read_source
-from procti_jax.tables.options import Precedent, ReadOptions
+from procti_jax.tables.options import FittedSchema, ReadOptions
 from procti_jax.tables.table import Table
 from procti_jax.tables.understanding import understand
 
@@ -14,14 +14,16 @@ _log = logging.getLogger(__name__)
 
 
 def read_options(arguments: argparse.Namespace) -> ReadOptions:
+    """The flags that say how to read the input."""
     given: dict[str, Any] = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)}
     given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
     return ReadOptions(**given)
 
 
-def open_table(arguments: argparse.Namespace, precedent: Precedent | None = None) -> Table:
+def open_table(arguments: argparse.Namespace, schema: FittedSchema | None = None) -> Table:
+    """Read the input and show its notices. With a fitted model's `schema`, it is read as the fitted table was."""
     options = read_options(arguments)
-    table = understand(read_source(arguments.input, options), options, precedent or Precedent())
+    table = understand(read_source(arguments.input, options), options, schema or FittedSchema())
     for notice in table.notices:
         _log.warning(notice)
     return table

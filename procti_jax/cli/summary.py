@@ -8,7 +8,8 @@ if TYPE_CHECKING:
     from procti_jax.filling.table_model import TableModel
 
 
-def verdict(pooled: dict[str, float], cells: str, level: float) -> str:
+def accuracy_sentence(pooled: dict[str, float], cells: str, level: float) -> str:
+    """The error beside linear interpolation's, and the intervals' coverage. `cells` says what they were measured on."""
     if not pooled["linear"]:
         return f"There are too few {cells} to compare the model with linear interpolation."
     return (
@@ -27,7 +28,8 @@ def by_kind(kinds: dict[str, dict[str, float]]) -> str:
     return "\n".join(["", f"  {'':<28}{'share of gaps':>14}{'over linear':>14}{'coverage':>10}", *lines]) * bool(lines)
 
 
-def held_out_verdict(fitted: "TableModel") -> str:
+def held_out_accuracy(fitted: "TableModel") -> str:
+    """What validation found when the model was fitted, overall and by kind of gap."""
     accuracy = fitted.accuracy
     cells = "held-out cells of the fitted table" + ", hidden as its own gaps are" * bool(accuracy.kinds)
-    return verdict(accuracy.pooled, cells, 0.9) + by_kind(accuracy.kinds)
+    return accuracy_sentence(accuracy.pooled, cells, 0.9) + by_kind(accuracy.kinds)

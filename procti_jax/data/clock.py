@@ -21,6 +21,7 @@ def learnable_cycles(series: Series) -> Bool[np.ndarray, " cycle"]:
 
 
 def clock_inputs(series: Series, cycles: Bool[np.ndarray, " cycle"]) -> Float[np.ndarray, "row clock"]:
+    """The sines and cosines of each row's time; 0 for the cycles that are not in use, and where there are no dates."""
     if series.seconds is None:
         return np.zeros((len(series.values), CLOCK_WIDTH), np.float32)
     angles = (2 * np.pi * (series.seconds[:, None] % _PERIODS) / _PERIODS).astype(np.float32)

@@ -7,6 +7,10 @@ from jaxtyping import Bool, Int
 
 Hidden = Bool[np.ndarray, "column row"]
 KINDS = ("short", "outage", "long", "blackout")
+SHORT, OUTAGE, LONG, BLACKOUT = range(len(KINDS))
+# In rows.
+LONGEST_SHORT_GAP = 16
+LONGEST_OUTAGE = 100
 KIND_LABELS = {
     "short": "gaps of up to 16 rows",
     "outage": "gaps of 17 to 100 rows",

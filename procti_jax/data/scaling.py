@@ -22,12 +22,15 @@ class Scaled(NamedTuple):
 
 
 class Scaler(NamedTuple):
+    """Each feature's mean and deviation, and the cycles of the clock that the training data covers."""
+
     mean: Float[np.ndarray, " feature"]
     deviation: Float[np.ndarray, " feature"]
     cycles: Bool[np.ndarray, " cycle"]
 
     @classmethod
     def fit(cls, train: Series) -> "Scaler":
+        """Measure them on the training data. A constant feature gets a deviation of 1."""
         mean, deviation = np.zeros(train.values.shape[1]), np.ones(train.values.shape[1])
         for feature, column in enumerate(train.values.T):
             known = column[~np.isnan(column)].astype(np.float64)
@@ -37,11 +40,13 @@ class Scaler(NamedTuple):
         return cls(mean, deviation, learnable_cycles(train))
 
     def scale(self, series: Series) -> Scaled:
+        """From the series' own units to z-units, with the clock beside them."""
         values = np.clip((series.values - self.mean) / self.deviation, -_LARGEST, _LARGEST)
         scorable = np.ones(len(values), bool) if series.scorable is None else series.scorable
         clock = clock_inputs(series, self.cycles)
-        clock = clock if series.guides is None else np.concatenate([clock, series.guides], axis=1)
+        clock = clock if series.covariates is None else np.concatenate([clock, series.covariates], axis=1)
         return Scaled(values.astype(np.float32), clock, scorable, series.lengths)
 
     def unscale(self, values: Float[np.ndarray, "*cells feature"]) -> Float[np.ndarray, "*cells feature"]:
+        """From z-units to the series' own."""
         return values * self.deviation + self.mean

@@ -18,22 +18,25 @@ class Series:
     # Rows that may be scored; the others only give context. None means all.
     scorable: Bool[np.ndarray, " row"] | None = None
     # More inputs that are known at every row, in z-units. A model reads them as it does the clock.
-    guides: Float[np.ndarray, "row guide"] | None = None
+    covariates: Float[np.ndarray, "row covariate"] | None = None
 
     @property
     def starts(self) -> Int[np.ndarray, " series"]:
+        """The row at which each series begins."""
         return np.cumsum(self.lengths) - self.lengths
 
     def pieces(self, starts: Int[np.ndarray, " piece"], lengths: Int[np.ndarray, " piece"]) -> "Series":
         """The given stretches of rows, each as a series of its own."""
         rows = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
-        extras = (None if part is None else part[rows] for part in (self.seconds, self.scorable, self.guides))
+        extras = (None if part is None else part[rows] for part in (self.seconds, self.scorable, self.covariates))
         return Series(self.values[rows], lengths, *extras)
 
     def select(self, which: np.ndarray) -> "Series":
+        """Only the given series."""
         return self.pieces(self.starts[which], self.lengths[which])
 
     def without(self, cells: Bool[np.ndarray, "row #feature"]) -> "Series":
+        """A copy in which these cells are gaps."""
         return replace(self, values=np.where(cells, np.nan, self.values))
 
 
@@ -49,6 +52,8 @@ class Records:
 
 @dataclass(frozen=True)
 class Splits:
+    """A data set, divided for training, validation and testing."""
+
     train: Series
     validation: Series
     test: Series
@@ -62,5 +67,6 @@ class Splits:
 
 
 def join(parts: Sequence[np.ndarray], seconds: Sequence[np.ndarray] | None = None) -> Series:
+    """Store arrays of [row, feature] end to end."""
     lengths = np.array([len(part) for part in parts])
     return Series(np.concatenate(parts), lengths, None if seconds is None else np.concatenate(seconds))

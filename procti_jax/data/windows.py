@@ -13,6 +13,8 @@ Signal = Float[Array, "window step feature"]
 
 
 class Windows(NamedTuple):
+    """A batch of windows in z-units. `values` is 0 wherever `visible` is false."""
+
     values: Float[Array | np.ndarray, "window step feature"]
     visible: Bool[Array | np.ndarray, "window step feature"]
     clock: Float[Array | np.ndarray, "window step clock"]
@@ -30,6 +32,7 @@ class Windows(NamedTuple):
         return self.visible & ~keep & self.scorable[..., None]  # type: ignore[return-value]
 
     def take(self, which: slice | np.ndarray) -> "Windows":
+        """Some of the windows."""
         return Windows(*(part[which] for part in self))
 
 
@@ -78,6 +81,7 @@ def rows_of(spans: Spans, window: int) -> tuple[Int[np.ndarray, "window step"], 
 
 
 def cut(series: Scaled, spans: Spans, window: int) -> Windows:
+    """Cut the given spans out of the series, padding each to `window` steps."""
     rows, real = rows_of(spans, window)
     values = series.values[rows]
     visible = ~np.isnan(values) & real[..., None]

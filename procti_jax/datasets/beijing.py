@@ -21,6 +21,7 @@ _TEST, _VALIDATION = ("Shunyi", "Gucheng"), ("Wanshouxigong", "Tiantan")
 
 
 def read(paths: Sequence[Path]) -> Records:
+    """Parse the twelve stations' files."""
     values, seconds, stations = [], [], []
     for name, text in files.contents(paths, "PRSA_Data_*.csv"):
         frame = files.read_csv(name, text, [*FEATURES, *_TIME, "station"])
@@ -35,6 +36,7 @@ def read(paths: Sequence[Path]) -> Records:
 
 
 def split(records: Records, protocol: str, seed: int) -> Splits:
+    """Split by station."""
     if absent := sorted({*_TEST, *_VALIDATION} - set(records.owners)):
         raise ProctiError(f"The Beijing data lacks the stations {', '.join(absent)}. Get all twelve from {_URL}.")
     series = _complete_rows(records.series) if protocol == "published" else records.series

@@ -40,6 +40,7 @@ class Benchmark:
         return records
 
     def splits(self, seed: int) -> Splits:
+        """The training, validation and test data of one seed."""
         if seed not in self._latest:
             self._latest = {seed: self._split(seed)}
         return self._latest[seed]
@@ -61,4 +62,5 @@ class Benchmark:
 
 
 def load_splits(data: ConfigDict, seed: int) -> Splits:
+    """Read and split the set that `config.data` names."""
     return Benchmark(data).splits(seed)

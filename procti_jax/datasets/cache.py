@@ -16,6 +16,7 @@ from procti_jax.runtime.folders import cache_folder
 
 
 def cached(name: str, files: Sequence[Path], read: Callable[[Sequence[Path]], Records]) -> Records:
+    """The parsed set, from the cache if these files have been read before."""
     stamps = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     digest = hashlib.sha256(repr((__version__, stamps)).encode()).hexdigest()[:16]
     path = cache_folder() / "prepared" / f"{name}-{digest}.npz"

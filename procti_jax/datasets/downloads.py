@@ -13,6 +13,8 @@ _SECONDS, _CONNECTIONS = 30, 8
 
 @dataclass(frozen=True)
 class Download:
+    """One file to fetch."""
+
     url: str
     filename: str
     sha256: str | None = None

@@ -18,6 +18,7 @@ _ARCHIVES = (".zip", ".tar.gz")
 
 
 def damaged(name: str, cause: object) -> ProctiError:
+    """The error for a file that is not what the set's publisher made."""
     return ProctiError(f"{name} is damaged or cut short: {cause}. Replace it with a fresh copy.")
 
 
@@ -36,6 +37,7 @@ def contents(files: Sequence[Path], pattern: str) -> Iterator[tuple[str, str]]:
 
 
 def read_csv(name: str, text: str, required: Sequence[str] = (), separator: str = ",") -> pd.DataFrame:
+    """Parse separated text, and refuse it if it lacks a column that is needed."""
     check_rectangular(name, text.splitlines(), separator)
     try:
         frame = pd.read_csv(io.StringIO(text), sep=separator, low_memory=False).dropna(how="all")
@@ -57,6 +59,7 @@ def check_rectangular(name: str, lines: Sequence[str], separator: str) -> None:
 
 
 def numbers(name: str, frame: pd.DataFrame, dtype: type = np.float64) -> np.ndarray:
+    """A frame's cells as numbers, with NaN in the gaps."""
     try:
         values: np.ndarray = frame.to_numpy(dtype)
     except ValueError as error:
@@ -67,6 +70,7 @@ def numbers(name: str, frame: pd.DataFrame, dtype: type = np.float64) -> np.ndar
 
 
 def seconds(name: str, stamps: pd.Series | pd.DataFrame, time_format: str | None = None) -> np.ndarray:
+    """Parse times, as seconds since 1970."""
     try:
         times = pd.to_datetime(stamps, format=time_format)
     except ValueError as error:

@@ -18,6 +18,7 @@ FEATURES = ("Gx", "Gy", "Gz", "Ax", "Ay", "Az")
 
 
 def read(paths: Sequence[Path]) -> Records:
+    """Parse the walking bouts, with the person behind each."""
     walks, people = [], []
     for name, text in files.contents(paths, SOURCE.patterns[0]):
         person = re.search(r"ID(\d+)", name)
@@ -34,4 +35,5 @@ def read(paths: Sequence[Path]) -> Records:
 
 
 def split(records: Records, protocol: str, seed: int) -> Splits:
+    """Split by person."""
     return split_by_owner(records, seed)

@@ -34,6 +34,7 @@ _DROPPABLE = ("HR", "O2Sat", "SBP", "MAP", "Resp")
 
 
 def read(paths: Sequence[Path]) -> Records:
+    """Parse the stays, one series for each."""
     header, stays = "", {}
     for name, text in files.contents(paths, "*.psv"):
         lines = [line for line in text.splitlines() if line.strip()]
@@ -52,6 +53,7 @@ def read(paths: Sequence[Path]) -> Records:
 
 
 def split(records: Records, protocol: str, seed: int) -> Splits:
+    """Split by patient. The `published` protocol also fills the natural gaps."""
     splits = replace(split_by_owner(records, seed), droppable=_DROPPABLE)
     if protocol == "measured":
         return splits

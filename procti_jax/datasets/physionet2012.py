@@ -25,6 +25,7 @@ _HEADER, _HOURS, _FOLDS = "Time,Parameter,Value", 48, 5
 
 
 def read(paths: Sequence[Path]) -> Records:
+    """Parse the stays into hourly grids."""
     stays = {}
     for name, text in files.contents(paths, _STAY):
         lines = [line for line in text.splitlines() if line.strip()]

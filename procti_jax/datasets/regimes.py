@@ -24,6 +24,7 @@ class Mixture:
     covariances: Float[np.ndarray, "regime cell cell"]
 
     def draw(self, generator: np.random.Generator, count: int) -> tuple[Series, Int[np.ndarray, " window"]]:
+        """Random windows from the mixture."""
         regimes = generator.integers(len(self.means), size=count)
         cells = generator.standard_normal((count, self.means.shape[1]))
         for regime, factor in enumerate(np.linalg.cholesky(self.covariances)):

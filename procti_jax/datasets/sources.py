@@ -16,6 +16,8 @@ _STAGING = ".downloading"
 
 @dataclass(frozen=True)
 class Source:
+    """Where a set's files are found, or fetched from."""
+
     name: str
     patterns: tuple[str, ...]
     # Completes the sentence "Get it from ...".

@@ -16,10 +16,12 @@ FEATURES = ("Open", "High", "Low", "Close", "Adj_Close", "Volume")
 
 
 def read(paths: Sequence[Path]) -> Records:
+    """Parse the one series of prices."""
     name, text = next(files.contents(paths, "*.csv"))
     frame = files.read_csv(name, text, FEATURES)
     return Records(join([files.numbers(name, frame[list(FEATURES)])]), FEATURES, ("Google",))
 
 
 def split(records: Records, protocol: str, seed: int) -> Splits:
+    """Split in time."""
     return split_in_time(records)

@@ -21,6 +21,7 @@ _SENTINEL = -9999
 
 
 def read(paths: Sequence[Path]) -> Records:
+    """Parse the station's file."""
     name, text = next(files.contents(paths, "*.csv"))
     frame = files.read_csv(name, text)
     stamps, measurements = frame.iloc[:, 0], frame.iloc[:, 1:]
@@ -30,6 +31,7 @@ def read(paths: Sequence[Path]) -> Records:
 
 
 def split(records: Records, protocol: str, seed: int) -> Splits:
+    """Split in time."""
     if protocol == "measured":
         records = replace(records, series=records.series.without(records.series.values == _SENTINEL))
     return split_in_time(records)

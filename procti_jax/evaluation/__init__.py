@@ -1,1 +1,1 @@
-"""Scoring a benchmark: trials, metrics and their summary."""
+"""Scoring a benchmark: scenarios, metrics and their summary."""

@@ -24,7 +24,9 @@ def quantile_loss(draws: Draws, truth: Cells) -> Cells:
     return 2 * np.maximum(_CSDI_LEVELS * excess, (_CSDI_LEVELS - 1) * excess).mean(axis=0)
 
 
-class Tally:
+class ErrorSums:
+    """The running sums behind one method's metrics."""
+
     def __init__(self) -> None:
         self._sums: defaultdict[str, float] = defaultdict(float)
         self._draws = 0
@@ -48,6 +50,8 @@ class Tally:
         self._draws = 1 if draws is None else len(draws)
 
     def result(self) -> dict[str, float]:
+        """The metrics over all cells so far."""
+
         def share(name: str, of: str = "cells") -> float:
             return self._sums[name] / self._sums[of] if name in self._sums and self._sums[of] else float("nan")
 

@@ -19,13 +19,13 @@ from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut, rows_of
-from procti_jax.evaluation.metrics import Tally
-from procti_jax.evaluation.trials import Exam, Trial, make_exam
+from procti_jax.evaluation.masking import MaskedWindows, Scenario, mask_windows
+from procti_jax.evaluation.metrics import ErrorSums
 from procti_jax.inference import simple_fills
 from procti_jax.inference.calibration import Calibration, gap_classes
 from procti_jax.inference.prediction import Predictor
 from procti_jax.inference.trained import Model
-from procti_jax.recipes.interface import Prediction
+from procti_jax.models.recipe import Prediction
 from procti_jax.runtime import atomic, sharding
 from procti_jax.runtime.notices import duration
 
@@ -34,7 +34,7 @@ Row = dict[str, Any]
 Cells = Float[np.ndarray, "window step feature"]
 
 
-class Answer(NamedTuple):
+class Predicted(NamedTuple):
     """A chunk of windows, and what the model made of it."""
 
     truth: Windows
@@ -54,19 +54,23 @@ class Answer(NamedTuple):
         return lower, upper
 
     def draws(self, offsets: np.ndarray) -> Float[np.ndarray, "draw window step feature"]:
+        """The model's draws, moved onto the calibrated quantiles if there are any."""
         if self.calibration is None:
             return np.asarray(self.prediction.draws)
         return self.calibration.draws(self.prediction, self._gaps(), offsets)
 
 
-def answers(model: Model, config: ConfigDict, exam: Exam, trial: Trial, seed: int) -> Iterator[Answer]:
+def predictions(
+    model: Model, config: ConfigDict, masked: MaskedWindows, scenario: Scenario, seed: int
+) -> Iterator[Predicted]:
+    """Run the model over one scenario, a chunk of windows at a time."""
     window = config.data.window
     predictor = Predictor(model.recipe, model.variables, config.eval.draws, seed)
-    for chunk in predictor.chunks(len(exam.spans)):
-        truth, keep = cut(exam.series, exam.spans[chunk], window), trial.keep[chunk]
+    for chunk in predictor.chunks(len(masked.spans)):
+        truth, keep = cut(masked.series, masked.spans[chunk], window), scenario.keep[chunk]
         shown = truth.hide(keep)
-        prediction = predictor(shown, rows_of(exam.spans[chunk], window)[0])
-        yield Answer(
+        prediction = predictor(shown, rows_of(masked.spans[chunk], window)[0])
+        yield Predicted(
             truth, shown, truth.targets(keep), prediction, model.calibration if config.eval.calibrate else None
         )
 
@@ -78,48 +82,50 @@ def _in_scoring_units(scaler: Scaler, splits: Splits) -> Callable[[Any], np.ndar
     return lambda cells: (scaler.unscale(np.asarray(cells)) - mean) / deviation
 
 
-def _score_trial(
-    answered: Iterator[Answer],
+def _score_scenario(
+    chunks: Iterator[Predicted],
     fills: dict[str, Callable[[Windows], Cells]],
     stated: Callable[[Any], np.ndarray],
     seed: int,
     advance: Callable[[int], Any],
 ) -> dict[str, Row]:
-    tallies = {method: Tally() for method in ("procti", *fills)}
+    sums = {method: ErrorSums() for method in ("procti", *fills)}
     generator = np.random.default_rng(seed)
-    for answer in answered:
-        targets = answer.targets
-        draws = answer.draws(generator.random((len(targets), 1, targets.shape[2])))
-        grids = answer.truth.values, answer.prediction.centre, *answer.interval()
+    for predicted in chunks:
+        targets = predicted.targets
+        draws = predicted.draws(generator.random((len(targets), 1, targets.shape[2])))
+        grids = predicted.truth.values, predicted.prediction.centre, *predicted.interval()
         truth, centre, lower, upper = (stated(cells)[targets] for cells in grids)
-        tallies["procti"].add(truth, centre, stated(draws)[:, targets], (lower, upper))
+        sums["procti"].add(truth, centre, stated(draws)[:, targets], (lower, upper))
         for method, fill in fills.items():
-            tallies[method].add(truth, stated(fill(answer.shown))[targets])
+            sums[method].add(truth, stated(fill(predicted.shown))[targets])
         advance(len(targets))
-    return {method: tally.result() for method, tally in tallies.items()}
+    return {method: error_sums.result() for method, error_sums in sums.items()}
 
 
 def score(model: Model, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None) -> list[Row]:
     """One row per mask and method. Each mask's rows are kept in `folder`, so that scoring resumes."""
-    exam = make_exam(config, splits, model.scaler, seed)
+    masked = mask_windows(config, splits, model.scaler, seed)
     fills = simple_fills.by_name(model.scaler.scale(splits.train).values)
-    common = (model.variables, model.calibration if config.eval.calibrate else None, exam.series.values, exam.spans)
+    common = (model.variables, model.calibration if config.eval.calibrate else None, masked.series.values, masked.spans)
     setting = _digest(common, f"{__version__} {config.eval.draws}")
     rows, stated = [], _in_scoring_units(model.scaler, splits)
-    with _Pace(len(exam.trials) * len(exam.spans), seed) as pace:
-        for trial in exam.trials:
-            path = folder and folder / f"{trial.mask}-{trial.level}-{_digest(trial.keep, setting)}.json"
+    with _Pace(len(masked.scenarios) * len(masked.spans), seed) as pace:
+        for scenario in masked.scenarios:
+            path = folder and folder / f"{scenario.mask}-{scenario.level}-{_digest(scenario.keep, setting)}.json"
             results = _recall(path)
-            # Hosts must all compute a trial, or none.
+            # Hosts must all compute a scenario, or none.
             if sharding.agree(results is None) or results is None:
-                results = _score_trial(answers(model, config, exam, trial, seed), fills, stated, seed, pace.advance)
+                results = _score_scenario(
+                    predictions(model, config, masked, scenario, seed), fills, stated, seed, pace.advance
+                )
                 if path and sharding.is_writer():
                     path.parent.mkdir(parents=True, exist_ok=True)
                     atomic.write_text(path, json.dumps(results))
             else:
-                pace.total -= len(exam.spans)
+                pace.total -= len(masked.spans)
             labels = {"dataset": config.data.name, "protocol": config.data.protocol}
-            place = {"seed": seed, "mask": trial.mask, "level": trial.level}
+            place = {"seed": seed, "mask": scenario.mask, "level": scenario.level}
             rows += [{**labels, "method": method, **place, **result} for method, result in results.items()]
     return rows
 

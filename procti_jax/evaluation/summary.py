@@ -6,12 +6,15 @@ METRICS = ["mae", "rmse", "crps", "crps_csdi", "pi90_coverage", "pi90_width"]
 
 
 def summarise(metrics: pd.DataFrame) -> pd.DataFrame:
+    """The mean and deviation of each metric over the seeds."""
     grouped = metrics.groupby(["dataset", "protocol", "mask", "level", "method"], sort=False)
     summary = grouped[METRICS].mean().join(grouped[METRICS].std().add_suffix("_std"))
     return summary.assign(seeds=grouped["seed"].nunique()).reset_index()
 
 
 def as_text(summary: pd.DataFrame) -> str:
+    """The summary as a table for the terminal."""
+
     def cell(mean: float, deviation: float) -> str:
         return "" if pd.isna(mean) else f"{mean:.3f}" + ("" if pd.isna(deviation) else f" ±{deviation:.3f}")
 

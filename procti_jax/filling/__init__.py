@@ -1,1 +1,1 @@
-"""Fitting a model on a gappy table, and filling the table with it."""
+"""Filling one table, whichever method does it: validation, calibration, kinds of column, bounds and totals."""

@@ -10,8 +10,8 @@ from scipy import special
 
 from procti_jax.data.outages import KINDS
 from procti_jax.data.scaling import Scaler
-from procti_jax.filling.corrections import Corrections
-from procti_jax.filling.rehearsal import Records
+from procti_jax.filling.calibration import TableCalibration
+from procti_jax.filling.validation import LINEAR, HeldOutCells
 from procti_jax.tables.columns.domains import Domain
 
 Cells = Float[np.ndarray, " cell"]
@@ -61,7 +61,7 @@ class OwnGaps(NamedTuple):
 
 
 class Accuracy(NamedTuple):
-    """On cells that reached neither the model nor the corrections that they are scored with."""
+    """On cells that reached neither the model nor the calibration that they are scored with."""
 
     # `method` says which fill each column gets.
     columns: pd.DataFrame
@@ -72,35 +72,36 @@ class Accuracy(NamedTuple):
     @classmethod
     def of(
         cls,
-        records: Records,
+        held_out: HeldOutCells,
         names: tuple[str, ...],
         domains: Sequence[Domain],
         scaler: Scaler,
         own_gaps: OwnGaps,
         level: float = 0.9,
     ) -> "Accuracy":
-        """Each half of the gaps is scored with the corrections that the other half teaches."""
-        fill, covered = np.zeros(len(records.truth)), np.zeros(len(records.truth), bool)
-        half = np.unique(records.event, return_inverse=True)[1] % 2 == 0
+        """Each half of the gaps is scored with the calibration that the other half teaches."""
+        fill, covered = np.zeros(len(held_out.truth)), np.zeros(len(held_out.truth), bool)
+        half = np.unique(held_out.event, return_inverse=True)[1] % 2 == 0
         for scored in (half, ~half):
-            corrections, own = Corrections.fit(records.take(~scored), len(names)), records.take(scored)
-            fill[scored], scores = corrections.blend(list(own.fills.T), own.feature, own.kind), corrections.scores(own)
-            lower, upper = (corrections.quantile(special.ndtri((1 + side * level) / 2), own.kind) for side in (-1, 1))
+            calibration, own = TableCalibration.fit(held_out.take(~scored), len(names)), held_out.take(scored)
+            fill[scored], scores = calibration.blend(list(own.fills.T), own.feature, own.kind), calibration.scores(own)
+            lower, upper = (calibration.quantile(special.ndtri((1 + side * level) / 2), own.kind) for side in (-1, 1))
             covered[scored] = (lower <= scores) & (scores <= upper)
 
-        mean = scaler.mean[records.feature]
-        last = np.where(np.isnan(records.last), mean, records.last)
-        fills = {"procti": fill, "linear": records.fills[:, 1], "last": last, "mean": mean}
-        errors = {method: shortest(fill - records.truth, records.feature, domains) for method, fill in fills.items()}
-        cells = pd.DataFrame(errors).abs().div(scaler.deviation[records.feature], axis=0).assign(coverage=covered)
-        weights = _like_own_gaps(records, own_gaps)
-        kinds = by_kind(cells, records.kind, weights, np.bincount(own_gaps.kind, minlength=len(KINDS)))
-        return cls(by_column(names, records.feature, errors, covered, weights), _pooled(cells, weights), kinds)
+        mean = scaler.mean[held_out.feature]
+        last = np.where(np.isnan(held_out.last), mean, held_out.last)
+        fills = {"procti": fill, "linear": held_out.fills[:, LINEAR], "last": last, "mean": mean}
+        errors = {method: shortest(fill - held_out.truth, held_out.feature, domains) for method, fill in fills.items()}
+        cells = pd.DataFrame(errors).abs().div(scaler.deviation[held_out.feature], axis=0).assign(coverage=covered)
+        weights = _like_own_gaps(held_out, own_gaps)
+        kinds = by_kind(cells, held_out.kind, weights, np.bincount(own_gaps.kind, minlength=len(KINDS)))
+        return cls(by_column(names, held_out.feature, errors, covered, weights), _pooled(cells, weights), kinds)
 
 
 def by_kind(
     cells: pd.DataFrame, kind: Int[np.ndarray, " cell"], weights: Cells, gaps: Int[np.ndarray, " kind"]
 ) -> dict[str, dict[str, float]]:
+    """The pooled figures for each kind of gap, with that kind's share of `gaps`."""
     return {
         KINDS[one]: _pooled(cells[kind == one], weights[kind == one])
         | {"gap_share": float(gaps[one] / max(gaps.sum(), 1))}
@@ -108,18 +109,18 @@ def by_kind(
     }
 
 
-def _classes(cells: Records | OwnGaps) -> list[Int[np.ndarray, " cell"]]:
+def _classes(cells: HeldOutCells | OwnGaps) -> list[Int[np.ndarray, " cell"]]:
     """By column and kind of gap; and by kind and length, in powers of four."""
     reach = np.ceil(np.log2(np.maximum(cells.length, 1)) / 2).astype(int)
     return [cells.feature * len(KINDS) + cells.kind, reach * len(KINDS) + cells.kind]
 
 
-def _like_own_gaps(records: Records, own_gaps: OwnGaps) -> Cells:
+def _like_own_gaps(held_out: HeldOutCells, own_gaps: OwnGaps) -> Cells:
     """Weights that give each class of hidden cells the share that it has among the table's own gaps."""
-    weights = np.ones(len(records.truth))
+    weights = np.ones(len(held_out.truth))
     if not len(weights) or not len(own_gaps.kind):
         return weights
-    for group, own in [*zip(_classes(records), _classes(own_gaps), strict=True)] * 2:
+    for group, own in [*zip(_classes(held_out), _classes(own_gaps), strict=True)] * 2:
         hidden = np.bincount(group)
         # The small share keeps a figure for every class.
         wanted = np.bincount(own, minlength=len(hidden))[: len(hidden)] / len(own) + 1e-3 * hidden / len(group)

@@ -10,11 +10,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from procti_jax.errors import ProctiError
-from procti_jax.filling import sheet_model
+from procti_jax.filling.bounds import BoundedDistribution, Limits
+from procti_jax.filling.distribution import PredictiveDistribution
+from procti_jax.filling.methods.interface import FitOptions
+from procti_jax.filling.panel_model import PanelModel
 from procti_jax.filling.panels import Clock, panel_of
-from procti_jax.filling.posterior import Belief, Limits, Posterior
-from procti_jax.filling.sheet_model import Effort, SheetModel
-from procti_jax.filling.strangers import never_measured
 from procti_jax.filling.table_model import TableModel
 from procti_jax.runtime.notices import listed
 from procti_jax.tables import edits
@@ -29,6 +29,7 @@ Cells = Float[np.ndarray, "row column"]
 
 
 def learnable(table: Table) -> tuple[str, ...]:
+    """The columns to fill that have at least one value."""
     names = tuple(name for name, column in table.columns.items() if not np.isnan(column.values).all())
     if not names:
         raise ProctiError("No column has any value to learn from. Check --columns and --na-values.")
@@ -40,13 +41,13 @@ def measured_names(table: Table) -> list[str]:
     return [table.source.names[position] for position in sorted({table.columns[n].position for n in learnable(table)})]
 
 
-def fit_table(table: Table, effort: Effort) -> tuple[TableModel, Belief]:
-    """The model, and its belief about this table."""
+def fit_table(table: Table, options: FitOptions) -> tuple[TableModel, PredictiveDistribution]:
+    """The model, and its prediction for this table."""
     names, clock = learnable(table), Clock.of(table)
     panel = panel_of(table, names, clock)
     domains = domains_of(names, panel.values, panel.lengths, table.kinds)
-    model, accuracy, belief = sheet_model.fit(panel, names, domains, effort)
-    return TableModel(names, domains, accuracy, clock, table.precedent._replace(measured=names), model), belief
+    model, accuracy, distribution = PanelModel.fit(panel, names, domains, options)
+    return TableModel(names, domains, accuracy, clock, table.schema._replace(measured=names), model), distribution
 
 
 def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | None]]:
@@ -63,8 +64,8 @@ def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | N
     return resolved
 
 
-def believe(fitted: TableModel, table: Table, seed: int) -> Belief:
-    """What a model makes of a table that it may not have been fitted on."""
+def predict_table(fitted: TableModel, table: Table, seed: int) -> PredictiveDistribution:
+    """A model's prediction for a table that it may not have been fitted on."""
     if lacking := [name for name in fitted.features if name not in table.columns]:
         raise ProctiError(
             f"The model was fitted with the columns {', '.join(map(repr, lacking))}, which this table lacks. "
@@ -77,10 +78,6 @@ def believe(fitted: TableModel, table: Table, seed: int) -> Belief:
         raise ProctiError(
             "The model was fitted with a clock, and this table has no dates. Name them with --time, or fit anew."
         )
-    if not isinstance(fitted.model, SheetModel):
-        from procti_jax.filling.window_belief import WindowBelief
-
-        return WindowBelief(fitted.model, table.series(fitted.features), seed)
     if fitted.clock.step and table.grid.step and table.grid.step != fitted.clock.step:
         _log.warning(
             "The model was fitted on steps of %s, and this table's are %s, so its fills and intervals may be poor. "
@@ -88,7 +85,7 @@ def believe(fitted: TableModel, table: Table, seed: int) -> Belief:
             fitted.clock.step.label,
             table.grid.step.label,
         )
-    return fitted.model.belief(panel_of(table, fitted.features, fitted.clock), fitted.domains, seed)
+    return fitted.model.predict(panel_of(table, fitted.features, fitted.clock), fitted.domains, seed)
 
 
 def _announce(fitted: TableModel, table: Table) -> None:
@@ -104,8 +101,8 @@ def _announce(fitted: TableModel, table: Table) -> None:
         _log.warning("%s %s linear interpolation: on held-out cells the model did no better.", listed(linear), verb)
 
 
-def _announce_strangers(table: Table, names: tuple[str, ...], limits: Limits) -> None:
-    lacking = never_measured(panel_of(table, names, Clock.of(table)))
+def _announce_unmeasured(table: Table, names: tuple[str, ...], limits: Limits) -> None:
+    lacking = panel_of(table, names, Clock.of(table)).never_measured()
     if len(lacking) < 2 or not limits.extrapolate or not lacking.any():
         return
     stations, variables = np.array(table.series_names())[lacking.any(axis=1)], np.array(names)[lacking.any(axis=0)]
@@ -124,7 +121,7 @@ class Filling:
     def __init__(
         self,
         fitted: TableModel,
-        belief: Belief,
+        distribution: PredictiveDistribution,
         table: Table,
         bounds: Bounds,
         limits: Limits,
@@ -135,12 +132,12 @@ class Filling:
         self.gaps: Bool[np.ndarray, "row column"] = edits.gaps(table, self.rows)
         series, bounds = table.series(fitted.features), resolve_bounds(table, bounds)
         _announce(fitted, table)
-        _announce_strangers(table, fitted.features, limits)
+        _announce_unmeasured(table, fitted.features, limits)
         self.domains: dict[str, Domain] = {}
         for name, learned, values in zip(fitted.features, fitted.domains, series.values.T, strict=True):
             domain = learned.admitting(values[~np.isnan(values)])
             self.domains[name] = domain.bounded(bounds[name]) if name in bounds else domain
-        self.posterior = Posterior(belief, series, list(self.domains.values()), limits)
+        self.distribution = BoundedDistribution(distribution, series, list(self.domains.values()), limits)
 
     def _in_gaps(self, on_grid: Cells) -> Cells:
         values, places = np.full(self.gaps.shape, np.nan), self.table.places
@@ -155,22 +152,26 @@ class Filling:
 
     @cached_property
     def values(self) -> Cells:
-        return self._in_gaps(self.posterior.centre)
+        """The fills."""
+        return self._in_gaps(self.distribution.centre)
 
     def interval(self, level: float) -> tuple[Cells, Cells]:
-        lower, upper = self.posterior.interval(level)
+        """The lower and the upper ends of each fill's interval."""
+        lower, upper = self.distribution.interval(level)
         return self._in_gaps(lower), self._in_gaps(upper)
 
     def draws(self, count: int) -> Iterator[Cells]:
-        return map(self._in_gaps, self.posterior.draws(count))
+        """Plausible sets of fills."""
+        return map(self._in_gaps, self.distribution.draws(count))
 
     def edits(self, values: Cells) -> Edits:
+        """The changes that put these values into the source, each at its column's precision."""
         decimals = [self.domains[name].decimals if name in self.domains else 0 for name in self.table.columns]
         return edits.make_edits(self.table, self.rows, values, decimals)._replace(marked=self._marked)
 
-    def windows(self) -> pd.DataFrame:
+    def prototype_weights(self) -> pd.DataFrame:
         """Each window's attention over the prototypes, by its series and its first row or time."""
-        grid, (starts, weights) = self.table.grid, self.posterior.belief.windows()
+        grid, (starts, weights) = self.table.grid, self.distribution.unbounded.prototype_weights()
         series = np.searchsorted(np.cumsum(grid.lengths), starts, side="right")
         first = grid.wall[starts] if self.table.has_calendar and grid.wall is not None else grid.origin[starts]
         index = pd.MultiIndex.from_arrays(

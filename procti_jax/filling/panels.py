@@ -1,11 +1,11 @@
-"""From an understood table to the panel that the mixer reads."""
+"""From an understood table to the panel that a method reads."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from procti_jax.context.cycles import Cycles
-from procti_jax.context.panel import Panel
+from procti_jax.data.cycles import Cycles
+from procti_jax.data.panel import Panel
 from procti_jax.tables.table import Table
 from procti_jax.tables.time.steps import Step
 
@@ -20,20 +20,24 @@ class Clock(NamedTuple):
 
     @classmethod
     def of(cls, table: Table) -> "Clock":
+        """The clock of a table that is being fitted."""
         times = table.grid.times
         return cls(table.grid.step, 0 if times is None else int(times.min().astype(np.int64)), table.has_calendar)
 
     @property
     def cycles(self) -> Cycles:
+        """The calendar's cycles, in steps of this clock."""
         if self.step is None or not self.calendar:
             return Cycles()
         return Cycles.of_calendar(self.step.seconds, business_days=self.step.unit == "business day")
 
 
 def panel_of(table: Table, names: tuple[str, ...], clock: Clock) -> Panel:
+    """The named columns on the table's grid, with their times counted by `clock`."""
     series, times = table.series(names), table.grid.times
     timed, starts = times is not None and clock.step is not None, np.zeros(len(series.lengths), int)
     if times is not None and clock.step is not None:
         elapsed = clock.step.ticks(times[series.starts]) - clock.step.ticks(np.array([clock.origin], times.dtype))
         starts = np.round(elapsed / clock.step.size).astype(int)
-    return Panel(series.values, series.lengths, starts, tuple(table.series_names()), timed, clock.cycles)
+    series_names = tuple(table.series_names())
+    return Panel(series.values, series.lengths, starts, series_names, timed, clock.cycles, series.seconds)

@@ -6,18 +6,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from procti_jax.context.memory import Memory
-from procti_jax.context.panel import Panel
+from procti_jax.data.fitted_state import FittedState
 from procti_jax.data.gaps import last_and_linear
+from procti_jax.data.panel import Panel
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.windows import Windows
 from procti_jax.errors import ProctiError
-from procti_jax.filling import rehearsal, sheet_model, sheets
 from procti_jax.filling.accuracy import by_column, by_kind, shortest
+from procti_jax.filling.bounds import BoundedDistribution, Limits
+from procti_jax.filling.hiding import cells_to_hide
 from procti_jax.filling.job import learnable
+from procti_jax.filling.methods.interface import FitOptions
+from procti_jax.filling.panel_model import PanelModel
 from procti_jax.filling.panels import Clock, panel_of
-from procti_jax.filling.posterior import Limits, Posterior
-from procti_jax.filling.sheet_model import Effort
+from procti_jax.filling.validation import plausible_layouts
 from procti_jax.inference import simple_fills
 from procti_jax.tables.columns.kinds import domains_of
 from procti_jax.tables.table import Table
@@ -29,6 +31,8 @@ _MOST_REGRESSED = 500
 
 
 class Scorecard(NamedTuple):
+    """The errors by column, each column's deviation, and the errors by kind of gap."""
+
     columns: pd.DataFrame
     deviation: Float[np.ndarray, " column"]
     kinds: dict[str, dict[str, float]]
@@ -47,23 +51,24 @@ def _typical_gaps(panel: Panel, seed: int) -> Bool[np.ndarray, "row column"]:
 
 
 def _own_gaps(panel: Panel, seed: int) -> Bool[np.ndarray, "row column"]:
-    layout = sheets.arrangements(panel)[0].layout(panel, Memory({}))
-    hidden = rehearsal.cells_to_hide(layout, np.random.default_rng([seed, _HIDING_STREAM]), every_kind=False)
-    return layout.lift(hidden, False)
+    layout = plausible_layouts(panel)[0].fit(panel, FittedState.empty())
+    hidden = cells_to_hide(layout, np.random.default_rng([seed, _HIDING_STREAM]), every_kind=False)
+    return layout.to_panel(hidden, False)
 
 
-def evaluate(table: Table, effort: Effort, level: float, *, own_gaps: bool = False) -> Scorecard:
+def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool = False) -> Scorecard:
+    """Score the whole fill, and the simple ones, on typical gaps or on gaps like the table's own."""
     names = learnable(table)
     series, panel = table.series(names), panel_of(table, names, Clock.of(table))
     if own_gaps and not np.isnan(panel.values).any():
         raise ProctiError("The table has no gaps of its own to imitate. Leave out --gaps own.")
-    hidden = (_own_gaps if own_gaps else _typical_gaps)(panel, effort.seed)
+    hidden = (_own_gaps if own_gaps else _typical_gaps)(panel, options.seed)
     if not hidden.any():
         raise ProctiError("The table is too small to hide any cell. Give a longer one.")
     shown = series.without(hidden)
     domains, scaler = domains_of(names, shown.values, shown.lengths, table.kinds), Scaler.fit(shown)
-    _, checked, belief = sheet_model.fit(panel.without(hidden), names, domains, effort)
-    posterior = Posterior(belief, shown, domains, Limits())
+    _, checked, distribution = PanelModel.fit(panel.without(hidden), names, domains, options)
+    bounded = BoundedDistribution(distribution, shown, domains, Limits())
 
     scaled = scaler.scale(shown).values
     last, linear = map(np.nan_to_num, last_and_linear(scaled, shown.lengths))
@@ -74,21 +79,21 @@ def evaluate(table: Table, effort: Effort, level: float, *, own_gaps: bool = Fal
         fills["regression"] = np.concatenate(
             [regression.fill(Windows(rows, ~np.isnan(rows), rows, rows))[0] for rows in blocks]
         )
-    fills = {"procti": posterior.centre} | {name: scaler.unscale(fill) for name, fill in fills.items()}
-    for feature, coder in belief.coding.coders.items():
+    fills = {"procti": bounded.centre} | {name: scaler.unscale(fill) for name, fill in fills.items()}
+    for feature, encoder in distribution.encoding.encoders.items():
         if domains[feature].turn:
             fills["linear"][:, feature] = np.where(
-                np.isnan(coder.linear()), fills["linear"][:, feature], coder.linear()
+                np.isnan(encoder.linear()), fills["linear"][:, feature], encoder.linear()
             )
-    column, (lower, upper) = np.nonzero(hidden)[1], posterior.interval(level)
+    column, (lower, upper) = np.nonzero(hidden)[1], bounded.interval(level)
     errors = {name: shortest((fill - series.values)[hidden], column, domains) for name, fill in fills.items()}
     # A few cells have more decimals than their column; they are compared at the column's precision.
     stated = [
         domain.beside(np.round(truth, domain.decimals), centre)
-        for domain, truth, centre in zip(domains, series.values.T, posterior.centre.T, strict=True)
+        for domain, truth, centre in zip(domains, series.values.T, bounded.centre.T, strict=True)
     ]
     covered = ((lower <= np.transpose(stated)) & (np.transpose(stated) <= upper))[hidden]
     accuracy = by_column(names, column, errors, covered).assign(method=checked.columns["method"])
     cells = pd.DataFrame(errors).abs().div(scaler.deviation[column], axis=0).assign(coverage=covered)
-    kind = belief.plain.gap_kinds()[:, : len(names)][hidden]
+    kind = distribution.gap_shapes().kind[hidden]
     return Scorecard(accuracy, scaler.deviation, by_kind(cells, kind, np.ones(len(kind)), np.bincount(kind)))

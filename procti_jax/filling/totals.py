@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from procti_jax.context.memory import Memory
-from procti_jax.context.panel import Cells
+from procti_jax.data.fitted_state import FittedState
+from procti_jax.data.panel import Cells
+from procti_jax.filling.bounds import check_level
 from procti_jax.filling.job import Filling
-from procti_jax.filling.kinds.counters import Counter
+from procti_jax.filling.kinds.counters import Counter, CounterHistory
 from procti_jax.filling.panels import Clock, panel_of
-from procti_jax.filling.posterior import check_level
 from procti_jax.tables import edits
 from procti_jax.tables.table import Table
 from procti_jax.tables.time.periods import period_starts
@@ -34,6 +34,8 @@ _DRAWS_IN_A_TAIL, _AFFORDABLE_CELLS, _MOST_DRAWS = (2, 10), 30_000_000, 2000
 
 
 class Periods(NamedTuple):
+    """The days, months or other periods that a table's rows fall in."""
+
     # Each grid row's period, numbered through all series; and each period's first row and start.
     of_row: Int[np.ndarray, " row"]
     firsts: Int[np.ndarray, " period"]
@@ -41,17 +43,20 @@ class Periods(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, per: str | int) -> "Periods":
+        """The periods of length `per` in each series of a table."""
         lengths = table.grid.lengths
         return cls.numbered(period_starts(table.grid.wall if table.has_calendar else None, lengths, str(per)), lengths)
 
     @classmethod
     def numbered(cls, starts: np.ndarray, lengths: Int[np.ndarray, " series"]) -> "Periods":
+        """The periods, given the start of the one that each row lies in."""
         order = np.unique(starts, return_inverse=True)[1]
         keys = np.repeat(np.arange(len(lengths)), lengths) * len(order) + order
         _, firsts, of_row = np.unique(keys, return_index=True, return_inverse=True)
         return cls(of_row, firsts, starts[firsts])
 
     def sums(self, cells: Cells) -> Figures:
+        """Each column's sum in each period. Gaps count as 0."""
         return np.stack([np.bincount(self.of_row, np.nan_to_num(line)) for line in cells.T], axis=1)
 
 
@@ -64,14 +69,17 @@ class _Adder:
         self.domains, self._counters = list(filling.domains.values()), {}
         for column, domain in enumerate(self.domains):
             if domain.kind == "counter":
-                self._counters[column] = Counter(panel, panel.values[:, column], panel.names, Memory({}))
+                values = panel.values[:, column]
+                self._counters[column] = Counter(
+                    panel, values, CounterHistory.fit(panel, values, panel.names, FittedState.empty())
+                )
         # The grid of a long table also has places where a rarely read variable has no row.
         rows, self.filled = edits.output_rows(table, insert=True), np.zeros(panel.values.shape, bool)
         for filled, gaps in zip(
             self.filled.T, edits.gaps(table, rows).T[[table.places[name] for name in names]], strict=True
         ):
             filled[rows.slot[gaps]] = True
-        self.filled &= np.isnan(panel.values) & ~np.isnan(filling.posterior.centre)
+        self.filled &= np.isnan(panel.values) & ~np.isnan(filling.distribution.centre)
         self._counted = self.filled | ~np.isnan(panel.values)
         self.counts = periods.sums(self._counted)
 
@@ -101,13 +109,13 @@ def reach(departures: Float[np.ndarray, "draw *figures"], level: float) -> tuple
 def totals(filling: Filling, per: str | int, level: float) -> pd.DataFrame:
     """One line for each series, period and column. The figures are those of the filled table."""
     check_level(level)
-    table, posterior, periods = filling.table, filling.posterior, Periods.of(filling.table, per)
+    table, distribution, periods = filling.table, filling.distribution, Periods.of(filling.table, per)
     add = _Adder(filling, periods)
     tail = (1 - level) / 2
-    count = round(np.clip(_AFFORDABLE_CELLS / posterior.centre.size, *np.divide(_DRAWS_IN_A_TAIL, tail))) - 1
-    centre = add(posterior.centre)
+    count = round(np.clip(_AFFORDABLE_CELLS / distribution.centre.size, *np.divide(_DRAWS_IN_A_TAIL, tail))) - 1
+    centre = add(distribution.centre)
     departures = np.array(
-        [(add(draw) - centre).astype(np.float32) for draw in posterior.draws(min(count, _MOST_DRAWS))]
+        [(add(draw) - centre).astype(np.float32) for draw in distribution.draws(min(count, _MOST_DRAWS))]
     )
     for column, domain in enumerate(add.domains):
         departures[..., column] = domain.beside(departures[..., column], np.zeros(1))

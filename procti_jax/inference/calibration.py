@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from procti_jax.recipes.interface import Prediction
+from procti_jax.models.recipe import Prediction
 
 # Quantiles are kept at these normal scores, which is to say densely in the tails.
 KNOTS = np.linspace(-3.5, 3.5, 57)
@@ -32,10 +32,12 @@ Classes = Int[np.ndarray, "*rows feature"]
 
 
 def gap_classes(lengths: Classes, window: int) -> Classes:
+    """The class of each gap, by its length. The last class is for gaps as long as the window."""
     return np.where(lengths >= window, GAP_CLASSES - 1, np.searchsorted(_BOUNDS, lengths)).astype(np.int8)
 
 
 def scores(prediction: Prediction, truth: Cells) -> Cells:
+    """Each cell's error over the model's spread on that side."""
     error = truth - np.asarray(prediction.centre)
     return error / np.where(error > 0, prediction.above, prediction.below)
 
@@ -45,6 +47,8 @@ def _size(prediction: Prediction) -> Cells:
 
 
 class Calibration(NamedTuple):
+    """The quantiles of held-out scores in each group, and the bounds between the classes of spread."""
+
     quantiles: Float[np.ndarray, "feature gap size knot"]
     size_bounds: Float[np.ndarray, "feature bound"]
 
@@ -93,6 +97,10 @@ class Calibration(NamedTuple):
         feature = np.arange(gaps.shape[-1])
         sizes = (_size(prediction)[..., None] > self.size_bounds[feature]).sum(axis=-1)
         return (feature * GAP_CLASSES + gaps) * self.quantiles.shape[2] + sizes
+
+    def quantile(self, prediction: Prediction, gaps: Classes, probability: float | np.ndarray) -> Cells:
+        """Each cell's calibrated quantile. `gaps` are the cells' gap classes."""
+        return self._quantile(prediction, self._group(prediction, gaps), probability)
 
     def interval(self, prediction: Prediction, gaps: Classes, level: float) -> tuple[Cells, Cells]:
         """Widened, where a biased centre falls outside it, to hold the centre."""

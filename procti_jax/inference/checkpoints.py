@@ -26,6 +26,8 @@ class Damaged(ProctiError):
 
 
 class Checkpoint(NamedTuple):
+    """The contents of one saved folder."""
+
     # Nested dictionaries of arrays.
     arrays: dict[str, Any]
     # Anything that JSON can hold.
@@ -77,6 +79,7 @@ def _checksum(folder: Path, manifest: dict[str, Any]) -> str:
 
 
 def write(folder: Path, checkpoint: Checkpoint) -> None:
+    """Save a checkpoint. The folder is replaced only once the new one is whole."""
     vectors, index = _pack(checkpoint.arrays)
     manifest = {"format_version": FORMAT_VERSION, "written_by": __version__, "notes": checkpoint.notes, "index": index}
     folder.absolute().parent.mkdir(parents=True, exist_ok=True)
@@ -98,6 +101,7 @@ def write(folder: Path, checkpoint: Checkpoint) -> None:
 
 
 def read(folder: Path) -> Checkpoint:
+    """Open a checkpoint of this format version or any earlier one, after verifying its checksum."""
     try:
         manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
         if manifest["format_version"] > FORMAT_VERSION:

@@ -15,7 +15,7 @@ from procti_jax.inference import simple_fills
 from procti_jax.inference.calibration import GAP_CLASSES, Calibration, gap_classes
 from procti_jax.inference.prediction import Predictor
 from procti_jax.inference.trained import Model
-from procti_jax.recipes.interface import Prediction, Recipe, Variables
+from procti_jax.models.recipe import Prediction, Recipe, Variables
 
 _log = logging.getLogger(__name__)
 _WINDOWS = 2048
@@ -38,16 +38,18 @@ class HeldOut(NamedTuple):
 
     @property
     def prediction(self) -> Prediction:
+        """The model's centres and spreads, without draws."""
         return Prediction(self.centre, self.below, self.above, np.zeros(0), np.zeros(0))
 
     @property
     def beats_linear(self) -> bool:
         """Wholly hidden features do not count: their errors are so large that luck there would outweigh all else."""
-        anchored = self.gap < GAP_CLASSES - 1
-        ours, linear = (np.abs(fill - self.truth)[anchored].sum() for fill in (self.centre, self.linear))
+        partly_visible = self.gap < GAP_CLASSES - 1
+        ours, linear = (np.abs(fill - self.truth)[partly_visible].sum() for fill in (self.centre, self.linear))
         return bool(ours < linear)
 
     def calibration(self, features: int) -> Calibration:
+        """The calibration that these cells teach."""
         return Calibration.fit(self.prediction, self.truth, self.feature, self.gap, self.window, features)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from procti_jax.data.windows import Windows
-from procti_jax.recipes.interface import Prediction, Recipe, Variables
+from procti_jax.models.recipe import Prediction, Recipe, Variables
 from procti_jax.runtime import sharding
 
 
@@ -27,6 +27,8 @@ def predict(
 
 
 class Predictor:
+    """Holds a model on the devices, and predicts chunks of windows with it."""
+
     def __init__(self, recipe: Recipe, variables: Variables, draws: int, seed: int) -> None:
         self._recipe, self._draws = recipe, draws
         self._layout = sharding.Layout()
@@ -34,6 +36,7 @@ class Predictor:
         self._size = recipe.windows_at_once(draws, sharding.on_cpu()) * self._layout.window_shards
 
     def chunks(self, count: int) -> Iterator[slice]:
+        """Slices that divide `count` windows into chunks."""
         return (slice(first, min(first + self._size, count)) for first in range(0, count, self._size))
 
     def placed(self, windows: Windows, rows: Int[np.ndarray, "window step"]) -> tuple[Windows, Array]:

@@ -24,14 +24,17 @@ def _edges(windows: Windows) -> tuple[Filled, Filled, Filled]:
 
 
 def mean(windows: Windows) -> Filled:
+    """Fill with the training mean, which is 0."""
     return np.where(windows.visible, windows.values, 0)
 
 
 def last(windows: Windows) -> Filled:
+    """Fill with the previous visible value, or with the next one if there is none."""
     return _edges(windows)[0]
 
 
 def linear(windows: Windows) -> Filled:
+    """Fill with a straight line, held level beyond the first and the last visible value."""
     previous, following, share = _edges(windows)
     return previous + share * (following - previous)
 
@@ -43,6 +46,7 @@ class Regression(NamedTuple):
 
     @classmethod
     def fit(cls, train: Float[np.ndarray, "row feature"]) -> "Regression":
+        """Estimate the covariance from the pairs of cells that share a row."""
         rows = train[:: max(1, len(train) // _ROWS_TO_FIT)].astype(np.float64)
         seen, known = (~np.isnan(rows)).astype(float), np.nan_to_num(rows)
         variances, axes = np.linalg.eigh(known.T @ known / np.maximum(seen.T @ seen, 1))
@@ -51,14 +55,16 @@ class Regression(NamedTuple):
         return cls((axes * (np.maximum(variances, 0) + ridge)) @ axes.T)
 
     def fill(self, windows: Windows) -> Filled:
+        """Fill each cell with its mean given the visible cells of its row."""
         filled = mean(windows)
         identity = np.eye(len(self.covariance))
         for window, visible in zip(filled, np.asarray(windows.visible), strict=True):
             systems = np.where(visible[:, :, None] & visible[:, None], self.covariance, identity)
-            guess = np.linalg.solve(systems, window[..., None])[..., 0] @ self.covariance
-            window[~visible] = guess[~visible]
+            estimate = np.linalg.solve(systems, window[..., None])[..., 0] @ self.covariance
+            window[~visible] = estimate[~visible]
         return filled
 
 
 def by_name(train: Float[np.ndarray, "row feature"]) -> dict[str, Callable[[Windows], Filled]]:
+    """The baselines that every benchmark is scored beside."""
     return {"linear": linear, "last": last, "mean": mean, "regression": Regression.fit(train).fill}

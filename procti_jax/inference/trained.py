@@ -11,13 +11,15 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.errors import ProctiError
 from procti_jax.inference import checkpoints
 from procti_jax.inference.calibration import Calibration
-from procti_jax.recipes.interface import Recipe, Variables
-from procti_jax.recipes.registry import make_recipe
+from procti_jax.models.recipe import Recipe, Variables
+from procti_jax.models.registry import make_recipe
 from procti_jax.runtime.folders import local
 
 
 @dataclass(frozen=True)
 class Model:
+    """A trained `paper` or `fast` model. `variables` are Flax's collections."""
+
     config: ConfigDict
     recipe: Recipe
     features: tuple[str, ...]
@@ -26,6 +28,7 @@ class Model:
     calibration: Calibration | None = None
 
     def to_checkpoint(self) -> checkpoints.Checkpoint:
+        """Its arrays and notes."""
         arrays = {"variables": self.variables, "scaler": self.scaler._asdict()}
         if self.calibration is not None:
             arrays["calibration"] = self.calibration._asdict()
@@ -34,6 +37,7 @@ class Model:
 
     @classmethod
     def from_checkpoint(cls, checkpoint: checkpoints.Checkpoint) -> "Model":
+        """The inverse of `to_checkpoint`."""
         arrays, notes = checkpoint
         config, features = configuration.unflatten(notes["config"]), tuple(notes["features"])
         calibration = Calibration(**arrays["calibration"]) if "calibration" in arrays else None
@@ -42,10 +46,12 @@ class Model:
 
 
 def checkpoint_folder(workdir: Path, seed: int) -> Path:
+    """Where a workdir keeps one seed's checkpoints."""
     return workdir / f"seed_{seed}" / "checkpoints"
 
 
 def newest_checkpoint(workdir: Path, seed: int) -> checkpoints.Checkpoint:
+    """One seed's newest whole checkpoint."""
     checkpoint = checkpoints.read_newest(checkpoint_folder(workdir, seed))
     if checkpoint is None:
         raise ProctiError(f"{workdir} has no checkpoint for seed {seed}. Train it first, or check the workdir.")

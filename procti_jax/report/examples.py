@@ -6,25 +6,25 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from procti_jax.evaluation.scoring import Answer
+from procti_jax.evaluation.scoring import Predicted
 from procti_jax.inference import simple_fills
 from procti_jax.report import style
 
 
-def example_cells(answers: Sequence[Answer], features: Sequence[str], count: int = 4) -> pd.DataFrame:
+def example_cells(predictions: Sequence[Predicted], features: Sequence[str], count: int = 4) -> pd.DataFrame:
     """Every step of the `count` features that vary and have most hidden cells."""
-    hidden = sum(a.targets.sum(axis=(0, 1)) * (a.truth.values.std(axis=1).sum(0) > 1e-4) for a in answers)
+    hidden = sum(a.targets.sum(axis=(0, 1)) * (a.truth.values.std(axis=1).sum(0) > 1e-4) for a in predictions)
     chosen = np.sort(np.argsort(-np.asarray(hidden), kind="stable")[:count])
     parts, first = [], 0
-    for answer in answers:
-        truth, (lower, upper) = answer.truth.values, answer.interval()
+    for predicted in predictions:
+        truth, (lower, upper) = predicted.truth.values, predicted.interval()
         columns = {
-            "visible": np.where(answer.shown.visible, truth, np.nan),
-            "hidden": np.where(answer.targets, truth, np.nan),
-            "centre": answer.prediction.centre,
-            "linear": simple_fills.linear(answer.shown),
-            "lower": np.where(answer.shown.visible, truth, lower),
-            "upper": np.where(answer.shown.visible, truth, upper),
+            "visible": np.where(predicted.shown.visible, truth, np.nan),
+            "hidden": np.where(predicted.targets, truth, np.nan),
+            "centre": predicted.prediction.centre,
+            "linear": simple_fills.linear(predicted.shown),
+            "lower": np.where(predicted.shown.visible, truth, lower),
+            "upper": np.where(predicted.shown.visible, truth, upper),
         }
         places = [range(first, first + len(truth)), range(truth.shape[1]), np.array(features)[chosen]]
         index = pd.MultiIndex.from_product(places, names=["window", "step", "feature"])

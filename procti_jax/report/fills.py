@@ -17,12 +17,14 @@ _MOST_PANELS = 12
 
 
 class FillPlots:
+    """Draws a filled table with Matplotlib."""
+
     def __init__(self, filling: Filling, level: float) -> None:
         self._filling, self._level, self._grid = filling, level, filling.table.grid
         self.names = filling.fitted.features
         self._known = filling.table.series(self.names).values
-        self._centre = filling.posterior.centre
-        self._lower, self._upper = filling.posterior.interval(level)
+        self._centre = filling.distribution.centre
+        self._lower, self._upper = filling.distribution.interval(level)
         self._filled = np.isnan(self._known) & ~np.isnan(self._centre)
         self._ends = np.cumsum(self._grid.lengths)
         self._labels = filling.table.series_names()
@@ -73,6 +75,7 @@ class FillPlots:
         style.tidy(axes)
 
     def close_ups(self, names: Sequence[str] | None = None) -> Figure:
+        """One panel for each of the named columns, or for those with most fills."""
         if unknown := [name for name in names or () if name not in self.names]:
             raise ProctiError(f"Cannot plot {unknown[0]!r}. The filled columns are: {', '.join(self.names)}.")
         most_filled = np.sort(np.argsort(-self._filled.sum(axis=0), kind="stable")[:_MOST_PANELS])

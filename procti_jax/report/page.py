@@ -12,10 +12,8 @@ import numpy as np
 
 from procti_jax import __version__
 from procti_jax.data.outages import KIND_LABELS
+from procti_jax.data.predictions import Source
 from procti_jax.filling.job import Filling
-from procti_jax.filling.kinds.belief import CodedBelief
-from procti_jax.filling.sheet_model import SheetModel
-from procti_jax.filling.sources import Source, sources
 from procti_jax.report.packing import pack, pack_column
 from procti_jax.runtime import atomic
 
@@ -29,20 +27,18 @@ def _asset(name: str) -> str:
 
 def _drew_on(filling: Filling) -> list[dict[str, list[str]]]:
     """For each column, by the name of its station; by "" where all series share one account."""
-    names, model, belief = filling.fitted.features, filling.fitted.model, filling.posterior.belief
-    found: list[dict[str, list[str]]] = [{} for _ in names]
-    if not isinstance(belief, CodedBelief) or not isinstance(model, SheetModel):
-        return found
-    stations = model.arrangement.stations
+    names = filling.fitted.features
+    is_linear = filling.fitted.model.calibration.wholly_linear
 
     def label(source: Source) -> str:
-        what = "its own cycles" if source.feature is None else names[source.feature]
-        where = "" if source.station is None else f" at {stations[source.station]}"
+        what = "its own cycles" if source.variable is None else names[source.variable]
+        where = f" at {source.station}" if source.station else ""
         return f"{what}{where}, {source.share:.0%}"
 
-    for (feature, station), own in sources(belief).items():
-        if not model.corrections.linear[feature].all():
-            found[feature]["" if station is None else stations[station]] = list(map(label, own))
+    found: list[dict[str, list[str]]] = [{} for _ in names]
+    for (feature, station), sources in filling.distribution.unbounded.sources().items():
+        if not is_linear[feature]:
+            found[feature][station] = list(map(label, sources))
     return found
 
 
@@ -57,14 +53,14 @@ def _times(filling: Filling) -> dict[str, str] | None:
 
 
 def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]) -> dict[str, Any]:
-    table, names, posterior = filling.table, filling.fitted.features, filling.posterior
-    known, (lower, upper) = ~np.isnan(table.series(names).values), posterior.interval(level)
-    fills = (~known & ~np.isnan(posterior.centre)).sum(axis=0)
+    table, names, distribution = filling.table, filling.fitted.features, filling.distribution
+    known, (lower, upper) = ~np.isnan(table.series(names).values), distribution.interval(level)
+    fills = (~known & ~np.isnan(distribution.centre)).sum(axis=0)
     columns = []
     for place in np.sort(np.argsort(-fills, kind="stable")[: max(1, _MOST_CELLS // len(known))]):
         domain, values = (
             filling.domains[names[place]],
-            np.array([cells[:, place] for cells in (posterior.centre, lower, upper)]),
+            np.array([cells[:, place] for cells in (distribution.centre, lower, upper)]),
         )
         facts = {"name": names[place], "place": int(place), "fills": int(fills[place]), "turn": domain.turn}
         columns.append(
@@ -88,6 +84,7 @@ def _rows(filling: Filling, drew_on: list[dict[str, list[str]]]) -> list[dict[st
 
 
 def write_report(filling: Filling, level: float, title: str, notices: Sequence[str], path: Path) -> None:
+    """Write the page, with intervals of this `level`."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["figure"] = lambda value, form: "–" if np.isnan(value) else format(value, form)
     script = f"/*\n{_asset('uplot/LICENSE')}*/\n{_asset('uplot/uPlot.iife.min.js')}\n{_asset('page.js')}"

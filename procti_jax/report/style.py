@@ -16,10 +16,12 @@ def plain(text: object) -> str:
 
 
 def tidy(axes: Axes) -> None:
+    """Give the axes the look that all the plots share."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
 
 
 def save(figure: Figure, path: Path, dpi: int = 100) -> None:
+    """Write a figure atomically."""
     with atomic.replacing(path) as scratch:
         figure.savefig(scratch, dpi=dpi, format=path.suffix.lstrip("."))

@@ -23,8 +23,10 @@ def local(path: str | os.PathLike[str]) -> Path:
 
 
 def cache_folder() -> Path:
+    """The folder for all that can be computed again."""
     return local(os.environ.get("PROCTI_CACHE_DIR") or platformdirs.user_cache_dir("procti-jax"))
 
 
 def data_folder(name: str) -> Path:
+    """The folder of one benchmark set."""
     return local(os.environ.get("PROCTI_DATA_DIR") or cache_folder() / "data") / name

@@ -23,6 +23,7 @@ class Layout:
         self.by_seed_and_window = NamedSharding(mesh, PartitionSpec("seed", "window"))
 
     def padded(self, windows: int) -> int:
+        """The smallest batch of at least this many windows that divides among the devices."""
         return math.ceil(windows / self.window_shards) * self.window_shards
 
 
@@ -41,6 +42,7 @@ def fetch(tree: Any) -> Any:
 
 
 def is_writer() -> bool:
+    """Whether this is the one host that writes files."""
     return jax.process_index() == 0
 
 
@@ -50,4 +52,5 @@ def agree(number: int) -> int:
 
 
 def on_cpu() -> bool:
+    """Whether JAX computes on the CPU."""
     return jax.default_backend() == "cpu"

@@ -94,8 +94,8 @@ class Keys:
         if left < at_first / 20 or left <= 0.01:
             return keys[len(given) :]
         if at_first >= _REPEAT_SHARE and not given:
-            rivals = [repr(self._source.names[p]) for p in self._candidates[:4]]
-            hint = f" (perhaps {' or '.join(rivals)})" if rivals else ""
+            contenders = [repr(self._source.names[p]) for p in self._candidates[:4]]
+            hint = f" (perhaps {' or '.join(contenders)})" if contenders else ""
             raise ProctiError(
                 f"{at_first:.0%} of the rows repeat an earlier time with other values. If the table holds several "
                 f"stations or patients, name their column with --id{hint}; "

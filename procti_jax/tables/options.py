@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The flags that say how to read a table. What is left empty is detected."""
+
     time: tuple[str, ...] = ()
     id: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
@@ -22,7 +24,7 @@ class ReadOptions:
     sheet: str | None = None
 
 
-class Precedent(NamedTuple):
+class FittedSchema(NamedTuple):
     """How the fitted table was read. A later file may be too short to show any of this by itself."""
 
     # These are measurements, even if they look like flags or counters.

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from procti_jax.data.series import Series
 from procti_jax.tables.columns.measurements import Column, Variables
-from procti_jax.tables.options import Precedent
+from procti_jax.tables.options import FittedSchema
 from procti_jax.tables.source import Source
 from procti_jax.tables.time.grid import Grid
 from procti_jax.tables.time.timelines import Timeline
@@ -16,6 +16,8 @@ from procti_jax.tables.time.timelines import Timeline
 
 @dataclass(frozen=True)
 class Table:
+    """A source, with the role of each of its columns and the place of each row on a regular grid."""
+
     source: Source
     columns: dict[str, Column]
     ids: tuple[int, ...]
@@ -26,7 +28,7 @@ class Table:
     untouched: dict[str, str]
     notices: tuple[str, ...]
     variables: Variables | None
-    precedent: Precedent
+    schema: FittedSchema
     # Those that the user gave.
     kinds: dict[str, str]
 
@@ -44,18 +46,22 @@ class Table:
 
     @cached_property
     def places(self) -> dict[str, int]:
+        """The position of each column to fill, within `values`."""
         return {name: place for place, name in enumerate(self.columns)}
 
     @property
     def has_calendar(self) -> bool:
+        """Whether its times are dates, and not a count or an elapsed time."""
         return bool(self.timelines) and self.timelines[0].calendar
 
     def series(self, names: tuple[str, ...]) -> Series:
+        """The named columns on the grid."""
         order = [self.places[name] for name in names]
         seconds = self.grid.times.astype(np.int64) / 1e6 if self.has_calendar and self.grid.times is not None else None
         return Series(self.values[:, order], self.grid.lengths, seconds)
 
     def series_names(self) -> list[str]:
+        """Each series' ids, joined by commas; empty if there are no ids."""
         firsts = self.grid.origin[np.cumsum(self.grid.lengths) - self.grid.lengths]
         labels = [map(str, self.source.columns[position].iloc[firsts].tolist()) for position in self.ids]
         return [", ".join(parts) for parts in zip(*labels, strict=True)] or [""] * len(firsts)

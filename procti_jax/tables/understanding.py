@@ -17,7 +17,7 @@ from procti_jax.tables.columns.numbers import Numbers
 from procti_jax.tables.columns.roles import passes_through, read_numbers
 from procti_jax.tables.ids import Keys, series_of
 from procti_jax.tables.names import COUNT_NAME, label_of, names_a_time
-from procti_jax.tables.options import Precedent, ReadOptions
+from procti_jax.tables.options import FittedSchema, ReadOptions
 from procti_jax.tables.source import Source
 from procti_jax.tables.table import Table
 from procti_jax.tables.time import choice, zones
@@ -41,29 +41,30 @@ class _Order(NamedTuple):
     notices: list[str]
 
 
-def _following(options: ReadOptions, precedent: Precedent, source: Source) -> ReadOptions:
+def _following(options: ReadOptions, schema: FittedSchema, source: Source) -> ReadOptions:
     def present(names: tuple[str, ...]) -> tuple[str, ...]:
         return names if set(names) <= set(source.names) - set(options.columns) else ()
 
-    variable = options.variable or (precedent.variable if precedent.variable in source.names else None)
-    codes = [code for code in precedent.codes if code.rpartition("=")[0] in {*source.names, *precedent.measured}]
+    variable = options.variable or (schema.variable if schema.variable in source.names else None)
+    codes = [code for code in schema.codes if code.rpartition("=")[0] in {*source.names, *schema.measured}]
     return replace(
         options,
-        id=options.id or present(precedent.id),
+        id=options.id or present(schema.id),
         variable=variable,
-        time=options.time or present(precedent.time),
+        time=options.time or present(schema.time),
         # A count may since have grown to the size of a date.
-        time_format=options.time_format or ("count" if precedent.time_format == "count" else None),
+        time_format=options.time_format or ("count" if schema.time_format == "count" else None),
         na_values=(*options.na_values, *codes),
     )
 
 
-def understand(source: Source, options: ReadOptions, precedent: Precedent = Precedent()) -> Table:  # noqa: B008
+def understand(source: Source, options: ReadOptions, schema: FittedSchema = FittedSchema()) -> Table:  # noqa: B008
+    """Find a source's time, its series and the columns to fill."""
     if not len(source.lines):
         raise ProctiError("The table has no rows. Give one with a row for each time step.")
     if options.tz:
         zones.check_name(options.tz)
-    options = _following(options, precedent, source)
+    options = _following(options, schema, source)
     limits.check_columns(len(options.columns) or len(source.names) - len(options.exclude) - _SEARCHED_FOR_CLOCKS)
     numbers = read_numbers(source, options)
     # Other names in these two lists may be variables of a long table.
@@ -77,22 +78,22 @@ def understand(source: Source, options: ReadOptions, precedent: Precedent = Prec
     found = find_timelines(source, numbers, options, spare)
     if not found and not options.columns and (periods := across.periods(source.names)):
         turned = replace(options, time=("time",), id=("series",), exclude=(), variable=None)
-        return understand(across.turned(source, *periods), turned, Precedent(measured=("value",)))
+        return understand(across.turned(source, *periods), turned, FittedSchema(measured=("value",)))
 
     if found:
-        order = _order_in_time(source, found, numbers, spare, ids, variable, options, precedent)
+        order = _order_in_time(source, found, numbers, spare, ids, variable, options, schema)
     elif variable is not None:
         raise ProctiError("--variable needs a time, by which the variables are matched. Name its column with --time.")
     else:
         order = _Order(ids, None, [], in_file_order(series_of(source, ids)), np.ones(len(source.lines), bool), [])
     clocks = {position for readings in found for position in readings[0].positions}
-    kept = tuple(source.names) if precedent.numeric else precedent.measured
+    kept = tuple(source.names) if schema.numeric else schema.measured
     kept += tuple(source.names[source.position(name, "--kind")] for name, _ in options.kind if source.has(name))
     untouched, notices = _roles(source, numbers, order, clocks, wanted, excluded, kept)
 
     variables = None
     if order.variable is not None:
-        known = precedent.measured if precedent.variable and len(source.names) - len(untouched) == 1 else ()
+        known = schema.measured if schema.variable and len(source.names) - len(untouched) == 1 else ()
         variables = Variables.of(source, order.variable, order.timed, order.grid.slot, known)
     measured = {position: numbers[position] for position, name in enumerate(source.names) if name not in untouched}
     columns, remarks, accepted = measurements(source, measured, order.timed, variables, options)
@@ -100,7 +101,7 @@ def understand(source: Source, options: ReadOptions, precedent: Precedent = Prec
     limits.check_cells(len(order.grid.origin), len(columns))
 
     notices = [*source.notices, *order.notices, *_grid_notices(source, order, variables), *notices, *remarks]
-    own = _precedent(source, order, tuple(columns), accepted)
+    own = _schema(source, order, tuple(columns), accepted)
     return Table(
         source=source,
         columns=columns,
@@ -110,18 +111,18 @@ def understand(source: Source, options: ReadOptions, precedent: Precedent = Prec
         untouched=untouched,
         notices=tuple(notices),
         variables=variables,
-        precedent=own,
+        schema=own,
         kinds=kinds.resolve(options.kind, list(columns)),
     )
 
 
-def _precedent(source: Source, order: _Order, measured: tuple[str, ...], codes: tuple[str, ...]) -> Precedent:
+def _schema(source: Source, order: _Order, measured: tuple[str, ...], codes: tuple[str, ...]) -> FittedSchema:
     def names(positions: tuple[int, ...] | list[int]) -> tuple[str, ...]:
         return tuple(source.names[position] for position in positions)
 
     time, layout = (names(order.timelines[0].positions), order.timelines[0].format) if order.timelines else ((), "")
     variable = None if order.variable is None else source.names[order.variable]
-    return Precedent(measured, False, time, layout, names(order.ids), variable, codes)
+    return FittedSchema(measured, False, time, layout, names(order.ids), variable, codes)
 
 
 def _order_in_time(
@@ -132,14 +133,14 @@ def _order_in_time(
     ids: list[int],
     variable: int | None,
     options: ReadOptions,
-    precedent: Precedent,
+    schema: FittedSchema,
 ) -> _Order:
     first, notices = found[0][0], choice.require_times(source, found[0][0])
     spare = [p for p in spare if not any(p in readings[0].positions for readings in found)]
     # An hour that the clock shows twice is no repeat if the stamps say which is which.
     instants = first.wall - (0 if first.offsets.seconds is None else first.offsets.seconds) * np.timedelta64(1, "s")
     given = [*ids, *[variable] * (variable is not None)]
-    if not (precedent.id and ids or precedent.variable and variable is not None):
+    if not (schema.id and ids or schema.variable and variable is not None):
         keys = Keys(source, instants, numbers, spare)
         more = keys.explaining_repeats(given)  # type: ignore[arg-type]
         reason = "Times repeat" if more else "Times start afresh"
@@ -152,7 +153,7 @@ def _order_in_time(
 
     series = series_of(source, ids, first.wall)
     apart = series if variable is None else series_of(source, [*ids, variable])
-    timeline, spacing, remarks = choice.likeliest(source, found[0], series, apart, options, precedent.time_format)
+    timeline, spacing, remarks = choice.likeliest(source, found[0], series, apart, options, schema.time_format)
     timelines = [
         timeline,
         *_restatements(source, timeline, found[1:], numbers, [p for p in spare if p not in {*ids, variable}]),

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from procti_jax.runtime import sharding
 from procti_jax.runtime.notices import duration
-from procti_jax.training.member import Member
+from procti_jax.training.seed_run import SeedRun
 
 _log = logging.getLogger(__name__)
 # The first step compiles, so the pace is taken from those after it.
@@ -18,33 +18,36 @@ _TIMED_STEPS, _TIMED_SECONDS = 20, 3.0
 
 
 class Monitor:
-    def __init__(self, members: Sequence[Member]) -> None:
+    """Reports on one group of runs."""
+
+    def __init__(self, runs: Sequence[SeedRun]) -> None:
         shown = sharding.is_writer() and _log.isEnabledFor(logging.INFO)
-        self._left = max(m.plan.steps - m.progress.step for m in members if not m.progress.finished)
-        total = max(member.plan.steps for member in members)
+        self._left = max(run.plan.steps - run.progress.step for run in runs if not run.progress.finished)
+        total = max(run.plan.steps for run in runs)
         # `disable=None` hides the bar where it would only litter a log file.
         self._bar = tqdm(
             total=total, initial=total - self._left, desc="Training", unit="step", disable=None if shown else True
         )
-        self._writers = {member.seed: _Scalars(member) for member in members if member.folder and sharding.is_writer()}
+        self._writers = {run.seed: _Scalars(run) for run in runs if run.folder and sharding.is_writer()}
         self._latest: dict[str, str] = {}
         self._times: list[float] = []
         self._announced = not shown
 
-    def scalar(self, member: Member, name: str, value: float) -> None:
-        if member.seed in self._writers:
-            self._writers[member.seed].add_scalar(name, value, member.progress.step)
+    def scalar(self, run: SeedRun, name: str, value: float) -> None:
+        """Record a figure of one run at its present step."""
+        if run.seed in self._writers:
+            self._writers[run.seed].add_scalar(name, value, run.progress.step)
         self._latest[name] = f"{value:.4f}"
         self._bar.set_postfix(self._latest, refresh=False)
 
-    def validated(self, member: Member, score: float) -> None:
-        self.scalar(member, "validation", score)
-        if self._bar.disable and member.folder:
-            _log.info(
-                "Seed %d, step %d of %d: validation %.4f", member.seed, member.progress.step, member.plan.steps, score
-            )
+    def validated(self, run: SeedRun, score: float) -> None:
+        """Record a validation score, and log it where no bar is shown."""
+        self.scalar(run, "validation", score)
+        if self._bar.disable and run.folder:
+            _log.info("Seed %d, step %d of %d: validation %.4f", run.seed, run.progress.step, run.plan.steps, score)
 
     def stepped(self) -> None:
+        """Count a step. After the first few, say how long the rest will take."""
         self._bar.update()
         if self._announced:
             return
@@ -62,6 +65,7 @@ class Monitor:
             )
 
     def close(self) -> None:
+        """Close the bar and the event files."""
         self._bar.close()
         for writer in self._writers.values():
             writer.close()
@@ -70,16 +74,16 @@ class Monitor:
 class _Scalars:
     """A TensorBoard event file. tensorboardX's own writer has a thread, which dies on a full disk and blocks us."""
 
-    def __init__(self, member: Member) -> None:
+    def __init__(self, run: SeedRun) -> None:
         from tensorboardX.record_writer import RecordWriter
 
-        assert member.folder is not None
-        folder = member.folder.parent / "tensorboard"
+        assert run.folder is not None
+        folder = run.folder.parent / "tensorboard"
         folder.mkdir(parents=True, exist_ok=True)
         self._records = RecordWriter(str(folder / f"events.out.tfevents.{time.time():.6f}"))
         self._write(file_version="brain.Event:2")
         # Tells TensorBoard to forget the steps after the checkpoint, which are about to be run again.
-        self._write(step=member.progress.step + 1, session_log={"status": "START"})
+        self._write(step=run.progress.step + 1, session_log={"status": "START"})
 
     def _write(self, **fields: Any) -> None:
         from tensorboardX.proto.event_pb2 import Event

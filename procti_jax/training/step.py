@@ -11,13 +11,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Windows
-from procti_jax.recipes.interface import Recipe, Variables
+from procti_jax.models.recipe import Recipe, Variables
 
 # Independent streams of one seed's randomness.
 _INITIAL, _TRAINING, _VALIDATION = range(3)
 
 
 class State(NamedTuple):
+    """All that one step of training changes."""
+
     variables: Variables
     optimiser: Any
     # The moving average of "params"; empty for a recipe that keeps none.
@@ -28,7 +30,7 @@ class State(NamedTuple):
         return {**self.variables, "params": self.average or self.variables["params"]}
 
 
-class Tick(NamedTuple):
+class Position(NamedTuple):
     """Where each seed stands. The step is folded into the key, so a resumed run draws the same masks."""
 
     seed: Int[Array | np.ndarray, " seed"]
@@ -43,10 +45,12 @@ def _key(seed: Any, stream: int, index: Any = 0) -> Array:
 
 
 def initial_state(recipe: Recipe, seed: int, train: Scaled) -> State:
+    """The state of one seed before its first step."""
     return jax.device_get(with_optimiser(recipe, recipe.initialise(_key(seed, _INITIAL), train)))
 
 
 def with_optimiser(recipe: Recipe, variables: Variables) -> State:
+    """A state with these variables and a fresh optimiser."""
     # Adam and Muon both start from zeros, which need no compiling.
     shapes = jax.eval_shape(recipe.optimiser().init, variables["params"])
     optimiser = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
@@ -66,36 +70,38 @@ def jitted_train_step(layout: jax.sharding.Sharding | None = None) -> Any:
     return jax.jit(train_step, static_argnums=0, donate_argnums=1, out_shardings=layout)
 
 
-def train_step(recipe: Recipe, state: State, tick: Tick, batch: Windows) -> tuple[State, Float[Array, " seed"]]:
+def train_step(recipe: Recipe, state: State, position: Position, batch: Windows) -> tuple[State, Float[Array, " seed"]]:
     """One update for every seed. The loss comes back as NaN if the new weights are not finite."""
 
-    def update(state: State, tick: Tick, batch: Windows) -> tuple[State, Array]:
+    def update(state: State, position: Position, batch: Windows) -> tuple[State, Array]:
         def objective(params: Any) -> tuple[Array, Any]:
             loss = recipe.loss(
-                {**state.variables, "params": params}, _key(tick.seed, _TRAINING, tick.step), batch, True
+                {**state.variables, "params": params}, _key(position.seed, _TRAINING, position.step), batch, True
             )
             return loss.objective, loss
 
         params = state.variables["params"]
         gradients, loss = jax.grad(objective, has_aux=True)(params)
         changes, optimiser = recipe.optimiser().update(gradients, state.optimiser, params)
-        params = optax.apply_updates(params, optax.tree.scale(recipe.pace(tick.step, tick.steps), changes))
+        params = optax.apply_updates(params, optax.tree.scale(recipe.pace(position.step, position.steps), changes))
         average = state.average
         if recipe.averaging:
             # A short memory at first, or the initial weights would linger through a brief run.
-            average = optax.incremental_update(params, average, jnp.maximum(1 - recipe.averaging, 9 / (tick.step + 10)))
+            average = optax.incremental_update(
+                params, average, jnp.maximum(1 - recipe.averaging, 9 / (position.step + 10))
+            )
         updated = State({**state.variables, **loss.updated, "params": params}, optimiser, average)
         finite = jnp.isfinite(loss.objective + optax.tree.sum(params))
-        return optax.tree.where(tick.active, updated, state), jnp.where(finite, loss.score, jnp.nan)
+        return optax.tree.where(position.active, updated, state), jnp.where(finite, loss.score, jnp.nan)
 
-    return _over_seeds(update, state, tick, batch)
+    return _over_seeds(update, state, position, batch)
 
 
 @partial(jax.jit, static_argnums=0)
-def validation_step(recipe: Recipe, state: State, tick: Tick, batch: Windows) -> Float[Array, " seed"]:
-    """`tick.step` numbers the validation batch, so that every validation sees the same masks."""
+def validation_step(recipe: Recipe, state: State, position: Position, batch: Windows) -> Float[Array, " seed"]:
+    """`position.step` numbers the validation batch, so that every validation sees the same masks."""
 
-    def score(state: State, tick: Tick, batch: Windows) -> Array:
-        return recipe.loss(state.served(), _key(tick.seed, _VALIDATION, tick.step), batch, False).score
+    def score(state: State, position: Position, batch: Windows) -> Array:
+        return recipe.loss(state.served(), _key(position.seed, _VALIDATION, position.step), batch, False).score
 
-    return _over_seeds(score, state, tick, batch)
+    return _over_seeds(score, state, position, batch)

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import psutil
 
-from procti_jax.recipes.interface import Recipe
+from procti_jax.models.recipe import Recipe
 from procti_jax.runtime import sharding
 from procti_jax.training.loop import Group
-from procti_jax.training.member import Member
+from procti_jax.training.seed_run import SeedRun
 
 _log = logging.getLogger(__name__)
 _USABLE_SHARE = 0.7
@@ -31,26 +31,28 @@ def _free_bytes() -> int:
     return psutil.virtual_memory().available // jax.local_device_count()
 
 
-def _seeds_that_fit(recipe: Recipe, member: Member) -> int:
-    needed = step_bytes(Group(recipe, [member]).traced().lower().compile())
-    data = sum(part.nbytes for part in (*member.train, *member.validation))
+def _seeds_that_fit(recipe: Recipe, run: SeedRun) -> int:
+    needed = step_bytes(Group(recipe, [run]).traced().lower().compile())
+    data = sum(part.nbytes for part in (*run.train, *run.validation))
     fitting = _USABLE_SHARE * min(_free_bytes() / needed, psutil.virtual_memory().available / data)
     return max(1, -sharding.agree(-int(min(fitting, 2**20))))
 
 
-def groups(recipe: Recipe, seeds: Sequence[int], make: Callable[[int], Member], at_once: int) -> Iterator[list[Member]]:
-    """Members in groups of `at_once`, or of as many as fit if that is 0. Each group is made when it is due."""
-    group: list[Member] = []
+def groups(
+    recipe: Recipe, seeds: Sequence[int], make: Callable[[int], SeedRun], at_once: int
+) -> Iterator[list[SeedRun]]:
+    """Runs in groups of `at_once`, or of as many as fit if that is 0. Each group is made when it is due."""
+    group: list[SeedRun] = []
     for position, seed in enumerate(seeds):
-        member = make(seed)
-        if member.progress.finished:
-            yield [member]
+        run = make(seed)
+        if run.progress.finished:
+            yield [run]
             continue
         if not at_once:
-            at_once = _seeds_that_fit(recipe, member) if position < len(seeds) - 1 else 1
+            at_once = _seeds_that_fit(recipe, run) if position < len(seeds) - 1 else 1
             if at_once < len(seeds) - position:
                 _log.info("Memory allows %d seeds at a time.", at_once)
-        group.append(member)
+        group.append(run)
         if len(group) == at_once:
             yield group
             group = []

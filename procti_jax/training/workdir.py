@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from procti_jax import config as configuration
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic, sharding
-from procti_jax.training.member import different_config
+from procti_jax.training.seed_run import different_config
 
 _log = logging.getLogger(__name__)
 
@@ -69,6 +69,7 @@ def agreed_config(workdir: Path, config: ConfigDict, also_free: tuple[str, ...] 
 
 
 def record_config(workdir: Path, config: ConfigDict) -> None:
+    """Write the workdir's config.json."""
     if sharding.is_writer():
         recorded, settings = _recorded(workdir), configuration.flatten(config)
         # The keys that an older workdir lacks are how it is known to be older.

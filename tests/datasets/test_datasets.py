@@ -14,7 +14,7 @@ from procti_jax.data.windows import cut, tiles
 from procti_jax.datasets import beijing, regimes, stock
 from procti_jax.datasets.benchmarks import Benchmark, load_splits
 from procti_jax.datasets.cache import cached
-from procti_jax.evaluation.trials import make_exam
+from procti_jax.evaluation.masking import mask_windows
 from procti_jax.inference import simple_fills
 
 
@@ -131,9 +131,9 @@ def test_physionet_2012_keeps_each_hours_last_value_and_its_folds_test_every_sta
         assert list(map(len, rates)) == [14, 2, 4] and sorted(sum(rates, [])) == list(range(20))
         tested += rates[2]
     assert sorted(tested) == list(range(20)) and "Only 20 of the 4,000 records" in caplog.text
-    exam = make_exam(config, splits, Scaler.fit(splits.train), 1)
-    windows = cut(exam.series, exam.spans, 48)
-    assert [windows.targets(trial.keep).sum(axis=(1, 2)).tolist() for trial in exam.trials] == [
+    masked = mask_windows(config, splits, Scaler.fit(splits.train), 1)
+    windows = cut(masked.series, masked.spans, 48)
+    assert [windows.targets(scenario.keep).sum(axis=(1, 2)).tolist() for scenario in masked.scenarios] == [
         [1] * 4,
         [5] * 4,
         [9] * 4,
@@ -176,10 +176,10 @@ def test_real_data_has_the_known_windows_and_linear_error(name, protocol, counts
     benchmark, errors = Benchmark(config.data), []
     for seed in (1, 2, 3):
         splits = benchmark.splits(seed)
-        exam = make_exam(config, splits, Scaler.fit(splits.train), seed)
-        windows = cut(exam.series, exam.spans, config.data.window)
-        for trial in exam.trials[:4]:
-            error = simple_fills.linear(windows.hide(trial.keep)) - windows.values
-            errors.append(np.abs(error)[windows.targets(trial.keep)].mean())
+        masked = mask_windows(config, splits, Scaler.fit(splits.train), seed)
+        windows = cut(masked.series, masked.spans, config.data.window)
+        for scenario in masked.scenarios[:4]:
+            error = simple_fills.linear(windows.hide(scenario.keep)) - windows.values
+            errors.append(np.abs(error)[windows.targets(scenario.keep)].mean())
     assert counts in (None, [len(tiles(part.lengths, config.data.window)) for part in parts(splits)])
     assert np.mean(errors) == pytest.approx(linear, rel=0.06)

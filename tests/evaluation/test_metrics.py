@@ -11,11 +11,12 @@ from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows
-from procti_jax.diffusion import ddpm, flow
 from procti_jax.evaluation import metrics, scoring
 from procti_jax.inference import simple_fills
 from procti_jax.inference.calibration import GAP_CLASSES, Calibration
-from procti_jax.recipes.interface import Prediction
+from procti_jax.models.fast import flow
+from procti_jax.models.paper import diffusion
+from procti_jax.models.recipe import Prediction
 
 
 def test_crps_of_a_gaussian_matches_its_closed_form():
@@ -27,13 +28,15 @@ def test_crps_of_a_gaussian_matches_its_closed_form():
 
 def test_tally_by_hand_and_in_chunks():
     truth, draws = np.array([1.0, -3.0]), np.array([[0.0, 0.0], [2.0, 2.0]])
-    tally = metrics.Tally()
+    error_sums = metrics.ErrorSums()
     for cell in ([0], [1]):
-        tally.add(truth[cell], np.ones(1), draws[:, cell], (np.zeros(1), np.full(1, 2.0)))
+        error_sums.add(truth[cell], np.ones(1), draws[:, cell], (np.zeros(1), np.full(1, 2.0)))
     # The draws' quantile at level q is 2q.
     pinball = [max(q * (y - 2 * q), (q - 1) * (y - 2 * q)) for y in truth for q in np.arange(1, 20) / 20]
     expected = {"mae": 2, "rmse": 8**0.5, "crps": (0.5 + 3.5) / 2, "crps_csdi": 2 * sum(pinball) / 19 / 4}
-    assert tally.result() == pytest.approx(expected | {"pi90_coverage": 0.5, "pi90_width": 2, "draws": 2, "cells": 2})
+    assert error_sums.result() == pytest.approx(
+        expected | {"pi90_coverage": 0.5, "pi90_width": 2, "draws": 2, "cells": 2}
+    )
 
 
 def test_linear_and_last_value_by_hand():
@@ -51,7 +54,7 @@ def test_regression_recovers_an_exact_relation():
 
 
 def test_interpolation_on_the_device_equals_the_baseline():
-    from procti_jax.model.fast.interpolation import Gaps
+    from procti_jax.models.fast.interpolation import Gaps
 
     _, windows = random_windows(20, 12, 3, missing=0.8)
     np.testing.assert_allclose(
@@ -63,14 +66,14 @@ def test_ddpm_recovers_a_gaussian_from_its_exact_denoiser():
     mean, covariance = np.array([0.5, -1.0]), np.array([[1.0, 0.6], [0.6, 0.8]])
 
     def denoiser(noisy, step):
-        share = jnp.asarray(ddpm.SIGNAL_SHARE)[step[0]]
+        share = jnp.asarray(diffusion.SIGNAL_SHARE)[step[0]]
         precision = jnp.linalg.inv(share * covariance + (1 - share) * np.eye(2))
         return jnp.sqrt(1 - share) * (noisy - jnp.sqrt(share) * mean) @ precision
 
     def noise(index):
         return jax.random.normal(jax.random.fold_in(jax.random.key(0), index), (40_000, 1, 2))
 
-    draws = np.asarray(ddpm.sample(denoiser, noise))[:, 0]
+    draws = np.asarray(diffusion.sample(denoiser, noise))[:, 0]
     np.testing.assert_allclose(draws.mean(axis=0), mean, atol=0.03)
     # Fifty steps with the posterior variance fall a little short of the true spread.
     np.testing.assert_allclose(np.cov(draws.T), 0.92 * covariance, atol=0.04)

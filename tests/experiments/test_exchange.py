@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from builders import tiny_config
 
-from experiments import exchange
+from experiments.paper import exchange
 from procti_jax import ProctiError
 
 
@@ -22,23 +22,23 @@ def command(monkeypatch, capsys):
 
 
 @pytest.fixture(scope="module")
-def exam():
+def masked():
     return exchange.export(tiny_config())
 
 
-def test_outside_predictions_meet_the_launchers_cells(exam, finished):
+def test_outside_predictions_meet_the_launchers_cells(masked, finished):
     launched = pd.read_csv(finished("paper") / "metrics.csv").set_index(["method", "mask"])[["mae", "crps", "cells"]]
-    zeros = {trial: np.nan_to_num(shown) for trial, shown in exchange.questions(exam).items()}
-    scored = exchange.score(exam, zeros, "mean").set_index(["method", "mask"])[launched.columns]
+    zeros = {scenario: np.nan_to_num(shown) for scenario, shown in exchange.inputs(masked).items()}
+    scored = exchange.score(masked, zeros, "mean").set_index(["method", "mask"])[launched.columns]
     np.testing.assert_allclose(scored, launched.loc[scored.index], rtol=1e-5)
 
 
 def test_draws_from_a_file_are_scored_exactly(command, tmp_path):
-    command("export", "regimes", tmp_path / "exam")
-    truth = np.load(tmp_path / "exam")["test"]
+    command("export", "regimes", tmp_path / "masked")
+    truth = np.load(tmp_path / "masked")["test"]
     np.savez(tmp_path / "mine.npz", drop_1=[truth - 1, truth + 1])
     assert "| yours | drop | 1.0000 | 0.0000 | 0.0000 | 0.5000 |" in command(
-        "score", tmp_path / "exam", tmp_path / "mine.npz"
+        "score", tmp_path / "masked", tmp_path / "mine.npz"
     )
 
 
@@ -53,9 +53,9 @@ def test_draws_from_a_file_are_scored_exactly(command, tmp_path):
         ({"drop_1": np.zeros((0, 5, 16, 4))}, "finite"),
     ],
 )
-def test_unusable_predictions_are_refused(exam, predictions, message):
+def test_unusable_predictions_are_refused(masked, predictions, message):
     with pytest.raises(ProctiError, match=message):
-        exchange.score(exam, predictions, "mine")
+        exchange.score(masked, predictions, "mine")
 
 
 def test_only_whole_files_of_plain_arrays_are_read(command, tmp_path):

@@ -17,7 +17,7 @@ def waves(rows):
     return (np.sin(angles) * [1, -1, 0.5] + np.cos(angles) * [0, 0.5, 1]).astype(np.float32)
 
 
-def exam():
+def masked():
     rows, lengths = waves(160), np.array([100, 60])
     splits = {"train": rows, "train_lengths": lengths, "validation": rows, "validation_lengths": lengths}
     return splits | {"test": rows[:32].reshape(2, 16, 3)}
@@ -50,7 +50,7 @@ def test_tider_fills_gaps_in_waves():
 
 
 def test_the_next_window_stays_within_its_series():
-    numbered = exam() | {"train": np.tile(np.arange(160.0)[:, None], 3)}
+    numbered = masked() | {"train": np.tile(np.arange(160.0)[:, None], 3)}
     batch = Peer("MTSCI", numbered, 1, True)._crops("train", 0, 64)
     beyond = np.where(batch.truth < 100, 100, 160) <= batch.truth + 16
     np.testing.assert_array_equal(batch.following, np.where(beyond, np.nan, batch.truth + 16))
@@ -58,6 +58,6 @@ def test_the_next_window_stays_within_its_series():
 
 @pytest.mark.parametrize("name", ["TIDER", "PaD-TS"])
 def test_at_the_authors_settings_the_test_values_reach_no_fill(name):
-    shown = np.where(np.arange(16)[:, None] % 3, exam()["test"], np.nan)
-    usual, moved = (authors.trained(name, exam() | {"test": exam()["test"] + by}, 1, 1, 1)(shown) for by in (0, 5))
+    shown = np.where(np.arange(16)[:, None] % 3, masked()["test"], np.nan)
+    usual, moved = (authors.trained(name, masked() | {"test": masked()["test"] + by}, 1, 1, 1)(shown) for by in (0, 5))
     np.testing.assert_array_equal(usual, moved)

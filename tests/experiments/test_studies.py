@@ -9,12 +9,13 @@ import pytest
 from builders import tiny_config
 from scipy import stats
 
-from experiments import against, benchmark, points, prototypes, significance
-from experiments.leak import LeakyNetwork, LeakyScaler
+from experiments.paper import points, prototypes, significance
+from experiments.paper.leak import LeakyNetwork, LeakyScaler
+from experiments.speed import against, benchmark
 from procti_jax import ProctiError
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, tiles
-from procti_jax.model.paper.network import PaperNetwork
+from procti_jax.models.paper.network import ProCTI
 
 
 @pytest.fixture(scope="module")
@@ -98,9 +99,9 @@ def test_only_the_leaking_query_sees_the_mean_of_the_whole_window():
     series = join([np.arange(16.0)[:, None]])
     windows = cut(LeakyScaler(np.zeros(1), np.ones(1), np.zeros(5, bool)).scale(series), tiles(series.lengths, 16), 16)
     shown = windows.hide(windows.values < 4)
-    for network, mean in ((PaperNetwork, 6 / 16), (LeakyNetwork, 7.5)):
-        summary = network(1, **tiny_config().model).apply({"params": {"strength": 0.1}}, shown, method="summarise")
-        np.testing.assert_allclose(summary, [[mean, 0.25]])
+    for network, mean in ((ProCTI, 6 / 16), (LeakyNetwork, 7.5)):
+        tokens = network(1, **tiny_config().model).apply({"params": {"strength": 0.1}}, shown, method="tokens")
+        np.testing.assert_allclose(tokens.mean((1, 2)), [[mean, 0.25]])
 
 
 def test_paired_tests_are_one_sided():

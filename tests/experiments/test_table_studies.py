@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from builders import sensors
 
-from experiments import tables
 from experiments.harness import corpus
+from experiments.speed import command_cost
 from procti_jax import ProctiError
-from procti_jax.inference import mixer_weights
+from procti_jax.mixer import weights as mixer_weights
 
 
 @pytest.fixture
@@ -26,9 +26,9 @@ def run(tmp_path, monkeypatch):
     return main
 
 
-def test_the_rivals_are_real_ones_and_meet_the_same_cells(run, tmp_path, capsys):
-    run("rivals", "--results", tmp_path)
-    rows = pd.read_csv(tmp_path / "rivals.csv", index_col="method")
+def test_the_baselines_are_real_ones_and_meet_the_same_cells(run, tmp_path, capsys):
+    run("comparison", "--results", tmp_path)
+    rows = pd.read_csv(tmp_path / "comparison.csv", index_col="method")
     assert (rows["mae_all"].drop("linear") < 0.7 * rows["mae_all"]["linear"]).all()
     assert rows["cover_all"]["quick"] > 0.8 and rows["totals_short"]["quick"] > 0.7
     assert "| station | 400 × 3 |" in capsys.readouterr().out
@@ -65,5 +65,5 @@ def test_a_trial_table_is_never_pretrained_on(tmp_path):
 
 
 def test_the_cost_of_a_table_is_its_own_processes():
-    figures = tables.measure(sensors(rows=40)[1].reset_index(), "quick")
+    figures = command_cost.measure(sensors(rows=40)[1].reset_index(), "quick")
     assert figures["rows"] == 40 and 0.05 < figures["peak_gb"] < 1

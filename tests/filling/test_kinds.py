@@ -6,7 +6,7 @@ import pytest
 from builders import sensors
 
 from procti_jax import Imputer, ProctiError
-from procti_jax.data.piles import floor_and_ceiling
+from procti_jax.data.point_masses import floor_and_ceiling
 from procti_jax.tables.columns.kinds import domain_of
 
 ROWS = 480

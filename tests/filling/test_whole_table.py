@@ -8,13 +8,15 @@ from builders import sensors
 from scipy import special
 
 from procti_jax import Imputer, ProctiError
-from procti_jax.context.panel import Panel
-from procti_jax.diffusion import copula
-from procti_jax.filling import rehearsal, sheets, thorough
-from procti_jax.filling.corrections import Corrections
-from procti_jax.inference import mixer_weights, mixing
-from procti_jax.model.mixer.arithmetic import weigh
-from procti_jax.model.mixer.network import Mixer
+from procti_jax.data.panel import Panel
+from procti_jax.filling import validation
+from procti_jax.filling.calibration import TableCalibration
+from procti_jax.filling.methods import thorough
+from procti_jax.filling.methods.mixer import MixerMethod
+from procti_jax.mixer import blocks, copula, passes
+from procti_jax.mixer import weights as mixer_weights
+from procti_jax.mixer.forward import forward
+from procti_jax.mixer.network import MixerNetwork
 from procti_jax.tables.columns.domains import Domain
 
 TRUTH, GAPPY = sensors()
@@ -59,9 +61,9 @@ def test_stations_may_start_and_stop_at_different_times_and_new_ones_may_come():
         assert error(imputer.transform(later)["x"][-500:], truth["b"]) < 0.06
 
 
-@pytest.mark.parametrize("rehearsed_rows", [60_000, 400])
-def test_series_that_never_overlap_share_a_relation_each_in_its_own_scale(rehearsed_rows, monkeypatch):
-    monkeypatch.setattr(rehearsal, "_MOST_ROWS", rehearsed_rows)
+@pytest.mark.parametrize("validated_rows", [60_000, 400])
+def test_series_that_never_overlap_share_a_relation_each_in_its_own_scale(validated_rows, monkeypatch):
+    monkeypatch.setattr(validation, "_MOST_ROWS", validated_rows)
     generator, parts = np.random.default_rng(0), []
     for patient in range(40):
         pulse, scale = generator.standard_normal(30), 10 ** generator.uniform(0, 3)
@@ -74,7 +76,7 @@ def test_series_that_never_overlap_share_a_relation_each_in_its_own_scale(rehear
 
 
 def test_a_variable_that_one_station_never_measured_follows_the_others(monkeypatch):
-    monkeypatch.setattr(sheets, "_POOLED_ROWS", 1500)
+    monkeypatch.setattr(blocks, "_POOLED_ROWS", 1500)
     truth = stations()[0] - 10 * np.arange(4)
     table = long(truth).assign(y=lambda rows: np.where(rows["site"] == "d", np.nan, 5 - 2 * rows["x"]))
     assert error(Imputer().fit_transform(table)["y"][-500:], 5 - 2 * truth["d"]) < 0.1 * table["y"].std()
@@ -125,34 +127,35 @@ def test_awkward_small_tables_come_back_whole(seed):
         assert np.isfinite(table).all() and (table == gappy)[~np.isnan(gappy)].all()
 
 
-def test_chapters_and_groups_of_a_large_sheet_fill_as_well_as_the_whole(monkeypatch):
+def test_chunks_and_groups_of_a_large_matrix_fill_as_well_as_the_whole(monkeypatch):
     truth, gappy = stations(1200, 6)
-    for name, value in {"_CHAPTER_ROWS": 500, "_MARGIN_ROWS": 100, "_GROUP_COLUMNS": (3, 3)}.items():
-        monkeypatch.setattr(mixing, name, value)
+    for name, value in {"_CHUNK_ROWS": 500, "_MARGIN_ROWS": 100, "_GROUP_COLUMNS": (3, 3)}.items():
+        monkeypatch.setattr(passes, name, value)
     imputer = Imputer()
     filled = imputer.fit_transform(gappy)
     assert error(filled["a"][200:320], truth["a"][200:320]) < 0.2 and filled.equals(imputer.transform(gappy))
 
 
-def test_a_rehearsals_hidden_values_reach_no_fill():
+def test_the_values_hidden_for_validation_reach_no_fill():
     panel = Panel(GAPPY.to_numpy(), np.array([300]), np.array([0]), ("",), True)
-    (one,) = rehearsal.rounds(panel, [Domain.of(np.zeros(0))] * 3, sheets.arrangements(panel)[0], 0, count=1)
+    mixer = MixerMethod(mixer_weights.pretrained(), validation.plausible_layouts(panel)[0])
+    (one,) = validation.Validation(panel, [Domain.of(np.zeros(0))] * 3, 0).folds(mixer.layout, count=1)
     poisoned = one._replace(whole=Panel(panel.values + 1e3 * one.hidden, panel.lengths, panel.starts, ("",), True))
-    honest, other = (each.play(mixing.Mixing(mixer_weights.pretrained(), panel.cycles)) for each in (one, poisoned))
+    honest, other = (mixer.validate([each]) for each in (one, poisoned))
     assert len(honest.truth) > 30 and (honest.truth != other.truth).all()
     for name in ("fills", "last", "below", "above"):
         np.testing.assert_array_equal(getattr(honest, name), getattr(other, name))
 
 
-def test_corrections_bring_each_kind_of_gap_to_the_stated_coverage():
+def test_calibration_brings_each_kind_of_gap_to_the_stated_coverage():
     generator, count = np.random.default_rng(0), 40_000
     kind, feature, ones = generator.integers(4, size=count), np.zeros(count, int), np.ones(count)
     truth = generator.standard_normal(count) * (1 + kind)
     fills = np.stack([0 * truth, truth + 99], axis=1)
-    records = rehearsal.Records(
+    records = validation.HeldOutCells(
         feature, kind, kind + 1, np.arange(count), truth, truth, fills, truth[:, None] - fills, ones, ones
     )
-    found = Corrections.fit(records, 1).quantile(special.ndtri(0.95), np.arange(4))
+    found = TableCalibration.fit(records, 1).quantile(special.ndtri(0.95), np.arange(4))
     np.testing.assert_allclose(found, 1.645 * np.arange(1, 5), rtol=0.05)
 
 
@@ -172,7 +175,9 @@ def test_numpy_computes_what_the_flax_module_does():
     moves = weights["output"].shape[1] - 8
     inputs = np.split(generator.standard_normal((9, len(weights["input"])), np.float32), [moves], axis=1)
     for ours, flax in zip(
-        weigh(weights, *inputs), Mixer().apply({"params": weights}, *map(jax.numpy.asarray, inputs)), strict=True
+        forward(weights, *inputs),
+        MixerNetwork().apply({"params": weights}, *map(jax.numpy.asarray, inputs)),
+        strict=True,
     ):
         np.testing.assert_allclose(ours, flax, atol=1e-4)
 
@@ -185,8 +190,8 @@ def test_thorough_tunes_and_trains_and_is_saved_whole(tmp_path, monkeypatch):
     filled = imputer.fit_transform(long(gappy))
     assert error(filled["x"][200:320], truth["a"][200:320]) < 0.2
     imputer.save(tmp_path / "model")
-    model = (loaded := Imputer.load(tmp_path / "model"))._fitted.model
-    assert model.windows is not None and (model.weights["input"] != mixer_weights.pretrained()["input"]).any()
+    model = (loaded := Imputer.load(tmp_path / "model"))._fitted.model.method
+    assert model.fast is not None and (model.mixer.weights["input"] != mixer_weights.pretrained()["input"]).any()
     pd.testing.assert_frame_equal(loaded.transform(long(gappy)), filled, check_exact=True)
     with pytest.raises(ProctiError, match="'quick' or 'thorough'"):
         Imputer(effort="hard").fit(gappy)

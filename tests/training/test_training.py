@@ -18,10 +18,10 @@ from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.errors import Interrupted
 from procti_jax.evaluation import scoring
 from procti_jax.inference import checkpoints
-from procti_jax.recipes.registry import make_recipe
+from procti_jax.models.registry import make_recipe
 from procti_jax.runtime import sharding
 from procti_jax.training import loop, sweeps, workdir
-from procti_jax.training.member import Member
+from procti_jax.training.seed_run import SeedRun
 from procti_jax.training.step import jitted_train_step
 
 
@@ -33,7 +33,7 @@ def before_step(monkeypatch, step, action):
     advance = loop.Group.advance
 
     def intercepted(group):
-        if group.members[0].progress.step == step:
+        if group.runs[0].progress.step == step:
             action(group)
         return advance(group)
 
@@ -87,24 +87,24 @@ def test_each_seed_of_a_sweep_matches_its_solo_run(recipe, finished, tmp_path):
     )
 
 
-def members_with_unequal_data(seeds):
+def runs_with_unequal_data(seeds):
     config = tiny_config()
     config.train.update(steps=0, epochs=2)
     recipe, splits = make_recipe(config, 4), load_splits(config.data, 1)
 
     def make(seed):
         train = splits.train.select(np.arange(5 * seed + 2))
-        return Member(config, recipe, seed, train, splits.validation, splits.features)
+        return SeedRun(config, recipe, seed, train, splits.validation, splits.features)
 
     return recipe, make, list(map(make, seeds))
 
 
 def test_seeds_with_different_budgets_share_a_sweep_and_one_compilation():
-    recipe, make, together = members_with_unequal_data((1, 3))
+    recipe, make, together = runs_with_unequal_data((1, 3))
     train_step = jitted_train_step(sharding.Layout(2).by_seed)
     compiled = train_step._cache_size()
     loop.train(recipe, together, 100)
-    assert [member.progress.step for member in together] == [4, 6]
+    assert [run.progress.step for run in together] == [4, 6]
     assert train_step._cache_size() <= compiled + 1
     loop.train(recipe, [alone := make(1)], 100)
     np.testing.assert_allclose(
@@ -113,24 +113,24 @@ def test_seeds_with_different_budgets_share_a_sweep_and_one_compilation():
 
 
 def test_a_sweep_is_grouped_when_memory_is_short(monkeypatch):
-    recipe, make, _ = members_with_unequal_data(())
+    recipe, make, _ = runs_with_unequal_data(())
     monkeypatch.setattr(sweeps, "_free_bytes", lambda: 3000)
     monkeypatch.setattr(sweeps, "step_bytes", lambda _: 1000)
-    assert [[member.seed for member in group] for group in sweeps.groups(recipe, (1, 2, 3), make, 0)] == [
+    assert [[run.seed for run in group] for group in sweeps.groups(recipe, (1, 2, 3), make, 0)] == [
         [1, 2],
         [3],
     ]
 
 
 def test_training_stops_early_and_keeps_the_best_weights():
-    member = members_with_unequal_data((1,))[2][0]
-    member.plan = member.plan._replace(steps=9, patience=2)
+    run = runs_with_unequal_data((1,))[2][0]
+    run.plan = run.plan._replace(steps=9, patience=2)
     for step, score in enumerate([3.0, 1.0, 2.0, 1.5], start=1):
-        assert not member.progress.finished
-        member.progress.step = step
-        member.observe(score, member.state._replace(variables={"params": step}))
-    member.save(member.state)
-    assert member.progress.finished and member.model.variables == {"params": 2}
+        assert not run.progress.finished
+        run.progress.step = step
+        run.observe(score, run.state._replace(variables={"params": step}))
+    run.save(run.state)
+    assert run.progress.finished and run.model.variables == {"params": 2}
 
 
 def test_a_different_config_is_refused_with_the_difference(copy):
@@ -146,7 +146,7 @@ def test_other_data_is_refused(copy):
     splits = load_splits(config.data, 1)
     other = dataclasses.replace(splits.train, values=splits.train.values + 1)
     with pytest.raises(ProctiError, match="other data"):
-        Member(
+        SeedRun(
             config,
             make_recipe(config, 4),
             1,
@@ -213,8 +213,8 @@ def test_two_runs_cannot_share_a_workdir(tmp_path):
 
 
 def test_scoring_resumes_at_the_masks_it_lacks(copy, monkeypatch):
-    expected, scored, score_trial = (copy / "metrics.csv").read_bytes(), [], scoring._score_trial
-    monkeypatch.setattr(scoring, "_score_trial", lambda *arguments: scored.append(1) or score_trial(*arguments))
+    expected, scored, score_trial = (copy / "metrics.csv").read_bytes(), [], scoring._score_scenario
+    monkeypatch.setattr(scoring, "_score_scenario", lambda *arguments: scored.append(1) or score_trial(*arguments))
     next((copy / "seed_1" / "scores").glob("drop*")).unlink()
     train_and_score(tiny_config(), copy, "eval")
     assert len(scored) == 1 and (copy / "metrics.csv").read_bytes() == expected

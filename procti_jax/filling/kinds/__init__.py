@@ -1,1 +1,1 @@
-"""Counters, angles and codes: turning each into plain series for the mixer, and its fill back again."""
+"""Counters, angles and codes: turning each into continuous inputs for the method, and its fill back again."""

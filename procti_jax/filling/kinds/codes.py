@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from procti_jax.context.panel import Panel
 from procti_jax.data.gaps import gap_ends, last_and_linear
-from procti_jax.filling.kinds.interface import Band, Line
+from procti_jax.data.panel import Panel
+from procti_jax.filling.kinds.interface import Band, Column
 
 # A column that skips a code in so many of its switches does not have to pass through those between.
 _SKIPPING = 0.15
 
 
 class Code:
-    def __init__(self, panel: Panel, values: Line) -> None:
+    """An `Encoder`, whose input is the code itself, taken as a number."""
+
+    def __init__(self, panel: Panel, values: Column) -> None:
         self._values, self._lengths, self.inputs = values, panel.lengths, [values]
 
-    def _switched(self, fill: Line) -> Line:
+    def _switched(self, fill: Column) -> Column:
         """In a gap with room for one switch, a fill between the two ends' codes takes the nearer of them."""
         values, known = self._values, ~np.isnan(self._values)
         moves = np.abs(np.diff(np.where(known, np.searchsorted(np.unique(values[known]), values), np.nan)))
@@ -33,11 +35,11 @@ class Code:
         moved = self._switched(centre) - centre
         return Band(centre + moved, np.maximum(below + moved, 0), np.maximum(above - moved, 0))
 
-    def linear(self) -> Line:
+    def linear(self) -> Column:
         return self._switched(last_and_linear(self._values[:, None], self._lengths)[1][:, 0])
 
-    def held(self, ends: Line, centre: Line) -> Line:
+    def clip(self, ends: Column, centre: Column) -> Column:
         return ends
 
-    def draw(self, centre: Line, by_quantile: Line, fill: Band, drawn: Line) -> Line:
+    def draw(self, centre: Column, by_quantile: Column, fill: Band, drawn: Column) -> Column:
         return by_quantile

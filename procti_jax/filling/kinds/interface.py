@@ -6,33 +6,36 @@ import numpy as np
 from jaxtyping import Float
 
 # One column of a panel: its series end to end.
-Line = Float[np.ndarray, " row"]
+Column = Float[np.ndarray, " row"]
 
 
 class Band(NamedTuple):
     """A median, and the distances from it to the 5% and the 95% quantile."""
 
-    centre: Line
-    below: Line
-    above: Line
+    centre: Column
+    below: Column
+    above: Column
 
     @property
-    def spread(self) -> Line:
+    def spread(self) -> Column:
+        """The mean of the two distances."""
         return (self.below + self.above) / 2
 
 
-class Coder(Protocol):
-    # What the mixer fills in place of the column. Each has a gap wherever the column has one.
-    inputs: list[Line]
+class Encoder(Protocol):
+    """Turns one column into continuous inputs for a method, and the method's fill of those back into the column."""
+
+    # What the method fills in place of the column. Each has a gap wherever the column has one.
+    inputs: list[Column]
 
     def decode(self, bands: list[Band]) -> Band:
         """From the fills of the inputs, which hold their data wherever they have any."""
 
-    def linear(self) -> Line:
+    def linear(self) -> Column:
         """Linear interpolation, as far as the kind allows it. NaN in a series with no value."""
 
-    def held(self, ends: Line, centre: Line) -> Line:
+    def clip(self, ends: Column, centre: Column) -> Column:
         """One end of an interval, within what is possible."""
 
-    def draw(self, centre: Line, by_quantile: Line, fill: Band, drawn: Line) -> Line:
+    def draw(self, centre: Column, by_quantile: Column, fill: Band, drawn: Column) -> Column:
         """A possible course. `by_quantile` draws the column cell by cell, and `drawn` its first input."""

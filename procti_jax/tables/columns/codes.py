@@ -48,7 +48,7 @@ def suspects(name: str, values: np.ndarray, stray: np.ndarray, cells: pd.Series)
 
 
 def notices(source: Source, found: list[Suspect], readings: dict[str, np.ndarray]) -> list[str]:
-    """One for each code. `readings` are the columns' believed values, among which a number may also be a true one."""
+    """One for each code. `readings` are the columns' accepted values, among which a number may also be a true one."""
     by_code: dict[str, list[Suspect]] = {}
     for suspect in found:
         by_code.setdefault(suspect.code, []).append(suspect)

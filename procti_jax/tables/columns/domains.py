@@ -13,6 +13,7 @@ _TYPICAL_SHARE = 0.8
 
 
 def decimals_of(values: Values) -> int:
+    """The number of decimals that a column is typically written with."""
     distinct = np.unique(values[np.isfinite(values)])
     if (distinct == np.round(distinct)).all():
         return 0
@@ -26,6 +27,8 @@ def decimals_of(values: Values) -> int:
 
 
 class Domain(NamedTuple):
+    """The values that one column may take."""
+
     low: float
     high: float
     decimals: int
@@ -59,11 +62,13 @@ class Domain(NamedTuple):
         return domain
 
     def up(self, values: Values) -> Values:
+        """The nearest allowed value at or above each value."""
         if self.codes:
             return np.take(self.codes, np.searchsorted(self.codes, values - self._slack), mode="clip")
         return _rounded_up(values, self.decimals)
 
     def down(self, values: Values) -> Values:
+        """The nearest allowed value at or below each value."""
         if self.codes:
             return np.take(self.codes, np.searchsorted(self.codes, values + self._slack) - 1, mode="clip")
         return -_rounded_up(-values, self.decimals)
@@ -74,9 +79,11 @@ class Domain(NamedTuple):
         return 1e-3 * float(np.diff(self.codes).min(initial=1))
 
     def clipped(self, values: Values) -> Values:
+        """The values, held within the bounds."""
         return np.clip(values, self.up(np.asarray(self.low)), self.down(np.asarray(self.high))) + 0.0
 
     def nearest(self, values: Values) -> Values:
+        """The nearest allowed value to each value."""
         if self.codes:
             place = np.searchsorted(np.add(self.codes[:-1], self.codes[1:]) / 2, values)
             return np.where(np.isnan(values), np.nan, np.take(self.codes, place))

@@ -1,4 +1,4 @@
-"""Choosing among rival readings of the same dates, or asking."""
+"""Choosing among competing readings of the same dates, or asking."""
 
 import numpy as np
 
@@ -55,15 +55,15 @@ def likeliest(
         )
     pairs = [(reading, Spacing(reading, series, apart, options.freq, options.tz)) for reading in readings]
     tightest = min(_raggedness(spacing) for _, spacing in pairs)
-    rivals = [pair for pair in pairs if _raggedness(pair[1]) <= max(len(series), 4 * tightest)]
+    contenders = [pair for pair in pairs if _raggedness(pair[1]) <= max(len(series), 4 * tightest)]
     # Few write a two-digit year first, but still fewer a run of years on the same day.
-    usual = [pair for pair in rivals if not pair[0].format.startswith("%y")]
+    usual = [pair for pair in contenders if not pair[0].format.startswith("%y")]
     if usual and not all(_is_yearly(spacing) for _, spacing in usual):
-        rivals = usual
-    (best, spacing), position = rivals[0], rivals[0][0].positions[0]
-    if len(rivals) > 1:
+        contenders = usual
+    (best, spacing), position = contenders[0], contenders[0][0].positions[0]
+    if len(contenders) > 1:
         row = int(np.argmin(np.isnat(best.wall)))
-        choices = [f"--time-format '{one.format}' ({str(one.wall[row])[:10]})" for one, _ in rivals]
+        choices = [f"--time-format '{one.format}' ({str(one.wall[row])[:10]})" for one, _ in contenders]
         raise ProctiError(
             f"The dates in {source.names[position]!r}, such as {source.columns[position].iloc[row]!r} in "
             f"{source.place(row)}, can be read in more than one order. Settle it with {' or '.join(choices)}."

@@ -64,7 +64,7 @@ def _steady(
 
 
 class Spacing:
-    """How far apart a table's rows are. Cheap to make, so that rival readings of its dates can be compared."""
+    """How far apart a table's rows are. Cheap to make, so that competing readings of its dates can be compared."""
 
     def __init__(
         self,

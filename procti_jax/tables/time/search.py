@@ -10,14 +10,14 @@ from procti_jax.tables.names import COUNT_NAME, ID_NAME
 from procti_jax.tables.options import ReadOptions
 from procti_jax.tables.source import Source
 from procti_jax.tables.time import elapsed, numeric, stamps
-from procti_jax.tables.time.clues import Clues
+from procti_jax.tables.time.candidates import TimeCandidates
 from procti_jax.tables.time.evenness import Evenness
 from procti_jax.tables.time.ranges import Ranges
 from procti_jax.tables.time.stamps import EPOCH, Stamps
 from procti_jax.tables.time.time_of_day import with_time_of_day
 from procti_jax.tables.time.timelines import Timeline, from_text, from_typed
 
-# Rival readings of the same columns, such as day first and month first.
+# Competing readings of the same columns, such as day first and month first.
 Readings = list[Timeline]
 YEARLESS = "no year"
 _DATE_ORDERS = [
@@ -28,7 +28,7 @@ _DATE_ORDERS = [
 _RANGES = {"year": (0, 2200), "month": (1, 12), "day": (1, 31), "day_of_year": (1, 367)}
 
 
-class _Finder(Clues):
+class _Finder(TimeCandidates):
     def single(self, position: int) -> Readings:
         column, named = self.source.columns[position], self.is_named(position)
         if column.dtype.kind == "M" or (column.dtype == object and hasattr(next(iter(column.dropna()), 0), "year")):
@@ -123,8 +123,8 @@ class _Finder(Clues):
             return self.times.count(position) if chosen or (named and ordered) else None
         if (timeline := elapsed.read(position, column)) is not None:
             rising = np.diff(timeline.wall[~np.isnat(timeline.wall)]) >= np.timedelta64(0)
-            believed = chosen or (named and rising.sum() >= 0.9 * len(rising)) or Evenness.of(timeline.wall).convincing
-            return timeline if believed else None
+            accepted = chosen or (named and rising.sum() >= 0.9 * len(rising)) or Evenness.of(timeline.wall).convincing
+            return timeline if accepted else None
         if named and self.looks_like(position, r"\d{4}|\d[-/.]\d+[-/.]\d"):
             raise _unreadable(self.source, [position])
         return None

@@ -6,7 +6,7 @@ import numpy as np
 
 from procti_jax.tables.names import ID_NAME, PART_NAMES
 from procti_jax.tables.time import numeric
-from procti_jax.tables.time.clues import Clues
+from procti_jax.tables.time.candidates import TimeCandidates
 from procti_jax.tables.time.evenness import Evenness
 from procti_jax.tables.time.ranges import Ranges
 from procti_jax.tables.time.stamps import Stamps
@@ -17,59 +17,59 @@ _CLOCK_TEXT = r"^(?:\d\d?\s?[:.hH-]\s?\d\d|\d\d?\s?[AaPp]\.?[Mm]|\d\d?\s?[hH]$)"
 _LEADING_COLUMNS = 12
 
 
-def _by_text(clues: Clues, date: Timeline, position: int) -> Iterator[Timeline]:
-    if position not in clues.values and clues.looks_like(position, _CLOCK_TEXT):
-        ranges = Ranges.of(column := clues.source.columns[position])
+def _by_text(candidates: TimeCandidates, date: Timeline, position: int) -> Iterator[Timeline]:
+    if position not in candidates.values and candidates.looks_like(position, _CLOCK_TEXT):
+        ranges = Ranges.of(column := candidates.source.columns[position])
         clock = Stamps(column if ranges is None else ranges.starts, clock_only=True).on_days(date.wall)
         if np.isnat(clock.wall).mean() < 0.5:
             yield with_clock(date, position, clock if ranges is None else ranges.whole(clock))
 
 
 def _from_hours(
-    clues: Clues, date: Timeline, position: int, unit: numeric.Unit, among: list[int]
+    candidates: TimeCandidates, date: Timeline, position: int, unit: numeric.Unit, among: list[int]
 ) -> Iterator[Timeline]:
     """With minutes and seconds where columns are named so, or else stand next and space the rows evenly."""
     finer: dict[int, float] = {}
     for part, size in (("minute", numeric.MINUTE), ("second", numeric.SECOND)):
         free = [other for other in among if other != position and other not in finer]
-        named, beside = clues.named_part(part, free), max([position, *finer]) + 1
+        named, beside = candidates.named_part(part, free), max([position, *finer]) + 1
         column = beside if named is None else named
-        if column not in free or column not in clues.values:
+        if column not in free or column not in candidates.values:
             break
-        if not 0 <= np.nanmin(clues.values[column]) <= np.nanmax(clues.values[column]) < 60:
+        if not 0 <= np.nanmin(candidates.values[column]) <= np.nanmax(candidates.values[column]) < 60:
             break
-        if named is None and column not in clues.chosen:
-            finest = clues.times.with_time_of_day(date, position, unit, finer | {column: size})
-            if not (clues.is_complete(column) and Evenness.of(finest.wall).convincing):
+        if named is None and column not in candidates.chosen:
+            finest = candidates.times.with_time_of_day(date, position, unit, finer | {column: size})
+            if not (candidates.is_complete(column) and Evenness.of(finest.wall).convincing):
                 break
-            yield clues.times.with_time_of_day(date, position, unit, dict(finer))
+            yield candidates.times.with_time_of_day(date, position, unit, dict(finer))
         finer[column] = size
-    yield clues.times.with_time_of_day(date, position, unit, finer)
+    yield candidates.times.with_time_of_day(date, position, unit, finer)
 
 
-def _by_numbers(clues: Clues, date: Timeline, position: int, among: list[int]) -> Iterator[Timeline]:
-    if clues.is_complete(position) and not ID_NAME.search(clues.source.names[position]):
-        for index, unit in enumerate(numeric.units_of_day(clues.values[position])):
-            if index == 0 and np.nanmax(clues.values[position]) <= 24:
-                yield from _from_hours(clues, date, position, unit, among)
+def _by_numbers(candidates: TimeCandidates, date: Timeline, position: int, among: list[int]) -> Iterator[Timeline]:
+    if candidates.is_complete(position) and not ID_NAME.search(candidates.source.names[position]):
+        for index, unit in enumerate(numeric.units_of_day(candidates.values[position])):
+            if index == 0 and np.nanmax(candidates.values[position]) <= 24:
+                yield from _from_hours(candidates, date, position, unit, among)
             else:
-                yield clues.times.with_time_of_day(date, position, unit, {})
+                yield candidates.times.with_time_of_day(date, position, unit, {})
 
 
-def with_time_of_day(clues: Clues, date: Timeline, among: list[int]) -> Timeline:
+def with_time_of_day(candidates: TimeCandidates, date: Timeline, among: list[int]) -> Timeline:
     """The date with whichever column best explains its repeats."""
     known, among = date.wall[~np.isnat(date.wall)], [p for p in among if p not in date.positions]
     if (known != known.astype("datetime64[D]")).any() or not len(known):
         return date
     days, best, best_merit = len(np.unique(known)), date, -1.0
     for position in among:
-        label, is_number = clues.labels[position], position in clues.values
-        named = clues.is_named(position) or label in PART_NAMES["hour"]
-        trusted = position in clues.chosen or label in (*PART_NAMES["hour"], "time")
+        label, is_number = candidates.labels[position], position in candidates.values
+        named = candidates.is_named(position) or label in PART_NAMES["hour"]
+        trusted = position in candidates.chosen or label in (*PART_NAMES["hour"], "time")
         beside = min(abs(position - own) for own in date.positions) <= 1
         if not named and (days == len(known) or (is_number and not beside and position > _LEADING_COLUMNS)):
             continue
-        for timed in (*_by_text(clues, date, position), *_by_numbers(clues, date, position, among)):
+        for timed in (*_by_text(candidates, date, position), *_by_numbers(candidates, date, position, among)):
             fit = Evenness.of(timed.wall)
             hinted = (named and fit.even > 0.5) if is_number else (named or beside)
             # Stations numbered 1 to 12 look like hours too, but leave half of each day empty.

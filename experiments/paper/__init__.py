@@ -1,0 +1,1 @@
+"""Studies on the paper's benchmarks."""

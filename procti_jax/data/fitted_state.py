@@ -1,0 +1,45 @@
+"""What has been learned from a table, kept by name so that one piece of code serves for fitting and for filling."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# A tuple of arrays, some of which may have no axes.
+Arrays = tuple[Any, ...]
+
+
+class FittedState(NamedTuple):
+    """Fitted arrays by name. The names are stored in saved models, so a name that is in use must never change."""
+
+    arrays: dict[str, Arrays]
+    # The prefix of every name that is read or written through this view.
+    scope: str = ""
+
+    @classmethod
+    def empty(cls) -> "FittedState":
+        """A state in which nothing has been fitted yet."""
+        return cls({})
+
+    def scoped(self, name: object) -> "FittedState":
+        """A view of the same arrays, in which all names lie under `name`."""
+        return FittedState(self.arrays, f"{self.scope}{name}/")
+
+    def copy(self) -> "FittedState":
+        """A state that can be added to without changing this one."""
+        return FittedState(dict(self.arrays), self.scope)
+
+    def has(self, name: str) -> bool:
+        """Whether anything has been fitted under this name."""
+        return self.scope + name in self.arrays
+
+    def get(self, name: str) -> Arrays:
+        """The arrays that were fitted under this name."""
+        return self.arrays[self.scope + name]
+
+    def get_or_fit(self, name: str, fit: Callable[[], Arrays]) -> Arrays:
+        """The arrays under this name. If there are none yet, `fit` is called and its result is kept."""
+        if not self.has(name):
+            # Laid out as they will be once saved and loaded, so that the sums over them round alike.
+            self.arrays[self.scope + name] = tuple(np.array(part, order="C") for part in fit())
+        return self.get(name)

@@ -1,0 +1,34 @@
+"""Floors and ceilings: extreme values that a column takes very often, such as no rain or 100% humidity."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+_FEWEST_VALUES = 5
+_LEAST_SHARE = 0.005
+# A point mass is at least this many times as common as the next few distinct values.
+_TIMES_AS_COMMON = 2.5
+_VALUES_COMPARED = 3
+# A sensor may overshoot now and then. The readings beyond a point mass may number this share of those on it.
+OVERSHOOT_SHARE = 0.05
+
+
+def _mass_at_start(distinct: np.ndarray, counts: np.ndarray) -> float | None:
+    near_start = np.cumsum(counts) - counts <= OVERSHOOT_SHARE * counts
+    commonest = int(np.argmax(counts * near_start))
+    next_counts = counts[commonest + 1 :][:_VALUES_COMPARED]
+    if not len(next_counts):
+        return None
+    needed = max(_FEWEST_VALUES, _LEAST_SHARE * counts.sum(), _TIMES_AS_COMMON * next_counts.mean())
+    return float(distinct[commonest]) if counts[commonest] >= needed else None
+
+
+def floor_and_ceiling(values: Float[np.ndarray, " row"]) -> tuple[float, float]:
+    """The point masses at the low and the high end of a column's values; infinite where there is none."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) < 2:
+        return -math.inf, math.inf
+    floor = _mass_at_start(distinct, counts)
+    ceiling = _mass_at_start(distinct[::-1], counts[::-1])
+    return -math.inf if floor is None else floor, math.inf if ceiling is None else ceiling

@@ -1,0 +1,73 @@
+"""The windows that a run is scored on, and the masks that hide their cells."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+from ml_collections import ConfigDict
+
+from procti_jax.data import masks
+from procti_jax.data.scaling import Scaled, Scaler
+from procti_jax.data.series import Splits
+from procti_jax.data.windows import Spans, cut, tiles
+from procti_jax.errors import ProctiError
+
+_SCORING_STREAM = 100
+_KINDS = ("markov", "drop", "sensor", "point")
+
+
+class Scenario(NamedTuple):
+    """One way of hiding cells: the kind of mask, its level, and the cells that stay visible."""
+
+    mask: str
+    level: float
+    keep: Bool[np.ndarray, "window step feature"]
+
+
+class MaskedWindows(NamedTuple):
+    """The windows that are scored, and every scenario for them."""
+
+    series: Scaled
+    spans: Spans
+    scenarios: list[Scenario]
+
+
+def check_drops(config: ConfigDict, splits: Splits) -> None:
+    """Refuse a config that would drop more features than can be dropped."""
+    most = len(splits.droppable or splits.features)
+    if max(config.eval.drops, default=0) > most:
+        raise ProctiError(
+            f"config.eval.drops is {config.eval.drops}, but only {most} features can be dropped. Lower it."
+        )
+
+
+def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) -> MaskedWindows:
+    """Depends on the data and the seed, never on the model, so that all methods meet the same cells."""
+    series = scaler.scale(getattr(splits, config.eval.split))
+    spans = tiles(series.lengths, config.data.window)
+    shape = (len(spans), config.data.window, len(splits.features))
+    count = min(config.eval.max_windows or len(spans), len(spans))
+    chosen = np.linspace(0, len(spans) - 1, count).astype(int)
+    chain = masks.exact_count if splits.exact_masks else masks.markov
+    droppable = np.isin(splits.features, splits.droppable or splits.features)
+
+    def scenario(kind: str, level: float) -> Scenario:
+        key = jax.random.key(seed)
+        for label in (_SCORING_STREAM, _KINDS.index(kind), round(1000 * level)):
+            key = jax.random.fold_in(key, label)
+        if kind == "markov":
+            keep = chain(key, shape, level)
+        elif kind == "drop":
+            keep = masks.feature_drop(key, shape, level, droppable)
+        elif kind == "point":
+            keep = masks.point(key, jnp.asarray(cut(series, spans, config.data.window).visible), level)
+        else:
+            keep = masks.sensor(key, shape, int(level))
+        return Scenario(kind, level, np.asarray(keep)[chosen])
+
+    levels = zip(_KINDS, (config.eval.ratios, config.eval.drops, config.eval.outages, config.eval.points), strict=True)
+    return MaskedWindows(
+        series, spans[chosen], [scenario(kind, level) for kind, of_kind in levels for level in of_kind]
+    )

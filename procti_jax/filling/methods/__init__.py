@@ -1,0 +1,1 @@
+"""The methods that can fill a table, each behind the interface in `interface.py`."""

@@ -1,0 +1,89 @@
+"""The pretrained mixer as a method."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from procti_jax.data.cycles import Cycles
+from procti_jax.data.fitted_state import FittedState
+from procti_jax.data.layouts import LayoutChoice
+from procti_jax.data.panel import CellMask, Cells, Panel
+from procti_jax.data.scaling import Scaler
+from procti_jax.filling.methods.interface import FitOptions
+from procti_jax.filling.validation import LINEAR, METHOD, Fold, HeldOutCells, Validation
+from procti_jax.inference.checkpoints import Checkpoint
+from procti_jax.mixer import blocks, weights
+from procti_jax.mixer.forward import Weights
+from procti_jax.mixer.passes import Mixer, pass_count
+from procti_jax.mixer.prediction import MixerPrediction
+from procti_jax.runtime.notices import progress_bar
+
+# The less likely layout must have at most this share of the other's error, since the two hide different cells.
+_CLEARLY_BETTER = 0.9
+_TINY = 1e-9
+
+
+@dataclass(frozen=True)
+class MixerMethod:
+    """A `Method`. Its network is not trained on the table, but its base estimators are fitted there."""
+
+    weights: Weights
+    layout: LayoutChoice
+
+    @classmethod
+    def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["MixerMethod", HeldOutCells]:
+        """Choose the layout. The estimators are fitted on every observed cell by the first `predict`."""
+        likelier, *others = (cls(weights.pretrained(), layout) for layout in validation.layouts())
+        chosen = likelier, likelier.validate(validation.folds(likelier.layout))
+        for other in others:
+            held_out = other.validate(validation.folds(other.layout))
+            deviation = Scaler.fit(validation.panel.series).deviation
+            if _over_linear(held_out, deviation) < _CLEARLY_BETTER * _over_linear(chosen[1], deviation):
+                chosen = other, held_out
+        return chosen
+
+    def validate(self, folds: Sequence[Fold], alternatives: Sequence[Cells] = ()) -> HeldOutCells:
+        """Fit everything anew on the cells that each fold shows. `alternatives` are other models' fills of those."""
+        with self._mixer("Checking", [fold.whole for fold in folds]) as mixer:
+
+            def predict(panel: Panel, state: FittedState, wanted: CellMask) -> MixerPrediction:
+                block = blocks.fill_block(mixer, panel, self.layout, state, wanted)
+                return MixerPrediction(panel, self.layout.stations, [block], alternatives)
+
+            return HeldOutCells.joined([fold.evaluate(predict) for fold in folds])
+
+    def predict(
+        self, panel: Panel, state: FittedState, seed: int, *, for_later: bool, alternatives: Sequence[Cells] = ()
+    ) -> MixerPrediction:
+        with self._mixer("Filling", [panel], every_column=for_later) as mixer:
+            filled = blocks.fill_blocks(mixer, panel, self.layout, state)
+        return MixerPrediction(panel, self.layout.stations, filled, alternatives)
+
+    def needs_dates(self, state: FittedState, calendar: Cycles) -> bool:
+        used = (parts[0] for name, parts in state.arrays.items() if name.endswith("/cycles"))
+        return any(length and length in calendar for cycles in used for length in cycles.tolist())
+
+    def save(self) -> Checkpoint:
+        return Checkpoint({"mixer": self.weights}, {})
+
+    @classmethod
+    def load(cls, checkpoint: Checkpoint, layout: LayoutChoice) -> "MixerMethod":
+        return cls(checkpoint.arrays["mixer"], layout)
+
+    @contextlib.contextmanager
+    def _mixer(self, task: str, panels: Sequence[Panel], *, every_column: bool = False) -> Iterator[Mixer]:
+        """A mixer that shows its progress through these panels."""
+
+        def cells_passed(panel: Panel) -> int:
+            columns = panel.values.shape[1] * (len(panel.names) if self.layout.wide else 1)
+            return pass_count(columns) * panel.values.size
+
+        with progress_bar(task, sum(map(cells_passed, panels)), "cell") as bar:
+            yield Mixer(self.weights, panels[0].cycles, every_column, advance=bar.update)
+
+
+def _over_linear(held_out: HeldOutCells, deviation: np.ndarray) -> float:
+    errors = np.abs(held_out.fills - held_out.truth[:, None]) / deviation[held_out.feature, None]
+    return errors[:, METHOD].sum() / (errors[:, LINEAR].sum() + _TINY)

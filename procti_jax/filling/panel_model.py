@@ -1,0 +1,100 @@
+"""A fitted method with all that stands around it: the encoding of its columns, and its calibration."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from procti_jax.data.fitted_state import FittedState
+from procti_jax.data.layouts import LayoutChoice
+from procti_jax.data.panel import Panel
+from procti_jax.data.scaling import Scaler
+from procti_jax.errors import ProctiError
+from procti_jax.filling.accuracy import Accuracy, OwnGaps
+from procti_jax.filling.calibration import TableCalibration
+from procti_jax.filling.distribution import PredictiveDistribution
+from procti_jax.filling.kinds.encoding import Encoding
+from procti_jax.filling.methods import registry
+from procti_jax.filling.methods.interface import FitOptions, Method
+from procti_jax.filling.validation import HeldOutCells, Validation
+from procti_jax.inference.checkpoints import Checkpoint
+from procti_jax.tables.columns.domains import Domain
+
+_FEWEST_ROWS = 8
+
+
+@dataclass(frozen=True)
+class PanelModel:
+    """Everything that is needed to fill a panel."""
+
+    method: Method
+    state: FittedState
+    calibration: TableCalibration
+
+    def predict(self, panel: Panel, domains: Sequence[Domain], seed: int) -> PredictiveDistribution:
+        """What this panel alone can teach goes into a copy of the state, so that no fill changes the next."""
+        return self._predict(panel, domains, seed, self.state.copy(), for_later=False)
+
+    def _predict(
+        self, panel: Panel, domains: Sequence[Domain], seed: int, state: FittedState, *, for_later: bool
+    ) -> PredictiveDistribution:
+        encoding = Encoding.fit(panel, domains, self.method.layout.stations, state)
+        prediction = self.method.predict(encoding.panel, state, seed, for_later=for_later)
+        return PredictiveDistribution(encoding, prediction, self.calibration, seed)
+
+    @classmethod
+    def fit(
+        cls, panel: Panel, names: tuple[str, ...], domains: Sequence[Domain], options: FitOptions
+    ) -> tuple["PanelModel", Accuracy, PredictiveDistribution]:
+        """The model, its accuracy, and its prediction for this panel, every feature of which must have some value."""
+        if len(panel.values) < _FEWEST_ROWS or panel.lengths.max() < 2:
+            raise ProctiError(
+                f"There is too little to learn from: {len(panel.values)} sample(s) in {len(panel.lengths)} series. "
+                f"Give at least {_FEWEST_ROWS} rows, or fill with a model saved from a longer table."
+            )
+        state = FittedState.empty()
+        method, held_out = registry.method_for(options).fit(Validation(panel, domains, options.seed), options, state)
+        _round_as_written(held_out, domains)
+        calibration = TableCalibration.fit(held_out, len(names))
+        constant = np.nanmin(panel.values, axis=0) == np.nanmax(panel.values, axis=0)
+        model = cls(method, state, calibration._replace(linear=calibration.linear | constant[:, None]))
+        distribution = model._predict(panel, domains, options.seed, state, for_later=options.for_later)
+        accuracy = Accuracy.of(held_out, names, domains, Scaler.fit(panel.series), _own_gaps(panel, distribution))
+        accuracy.columns["method"] = np.where(model.calibration.wholly_linear, "linear", "procti")
+        return model, accuracy, distribution
+
+    def save(self) -> Checkpoint:
+        """The arrays and notes of the saved format."""
+        arrays, notes = self.method.save()
+        state = {
+            name: {str(place): part for place, part in enumerate(parts)} for name, parts in self.state.arrays.items()
+        }
+        arrays |= {"memory": state, "corrections": self.calibration._asdict()}
+        return Checkpoint(arrays, notes | {"arrangement": self.method.layout})
+
+    @classmethod
+    def load(cls, checkpoint: Checkpoint) -> "PanelModel":
+        """The inverse of `save`. A model of format version 1 has no state, and its method is calibrated already."""
+        arrays, notes = checkpoint
+        stations, wide = notes.get("arrangement", ((), False))
+        method = registry.method_in(checkpoint).load(checkpoint, LayoutChoice(tuple(stations), wide))
+        stored = arrays.get("memory", {})
+        state = {name: tuple(parts[str(place)] for place in range(len(parts))) for name, parts in stored.items()}
+        if "corrections" in arrays:
+            return cls(method, FittedState(state), TableCalibration(**arrays["corrections"]))
+        assumed = TableCalibration.assumed(len(notes["features"]), normal="calibration" in arrays)
+        return cls(method, FittedState(state), assumed)
+
+
+def _round_as_written(held_out: HeldOutCells, domains: Sequence[Domain]) -> None:
+    for feature in np.unique(held_out.feature):
+        own = held_out.feature == feature
+        written = domains[feature].nearest(held_out.fills[own])
+        held_out.fills[own] = domains[feature].beside(written, held_out.truth[own, None])
+
+
+def _own_gaps(panel: Panel, distribution: PredictiveDistribution) -> OwnGaps:
+    """Without the variables that a station never measured, since no hidden cells are like those."""
+    cells = np.isnan(panel.values) & ~panel.never_measured()[panel.series_of_row]
+    shapes = distribution.gap_shapes()
+    return OwnGaps(np.nonzero(cells)[1], shapes.kind[cells], shapes.length[cells])

@@ -1,0 +1,187 @@
+"""Validation on hidden cells: hide some known cells, let a method fill them, and record how it did."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from procti_jax.data.fitted_state import FittedState
+from procti_jax.data.gaps import last_and_linear
+from procti_jax.data.layouts import LayoutChoice
+from procti_jax.data.panel import CellMask, Panel
+from procti_jax.data.predictions import GapPrediction
+from procti_jax.filling.hiding import cells_to_hide
+from procti_jax.filling.kinds.encoding import Bands, Encoding, bands_of
+from procti_jax.tables.columns.domains import Domain
+from procti_jax.tables.limits import MAX_CELLS
+
+# The places of the fills in `HeldOutCells`. A method may offer one alternative.
+METHOD, LINEAR, ALTERNATIVE = range(3)
+
+# A larger table is validated on a part of it.
+_MOST_ROWS = 60_000
+_MOST_COLUMNS = 64
+# A small table gets several folds, while all of them together stay within this many columns and cells.
+_MOST_FOLDS = 4
+_COLUMN_BUDGET = 32
+_CELL_BUDGET = 160_000
+_HIDING_STREAM = 103
+
+# Series stand side by side only if they fill this share of the matrix, and if that is not much over the size limit.
+_LEAST_OCCUPANCY = 1 / 6
+_MOST_WIDE_CELLS = 1.5 * MAX_CELLS
+# With fewer values in each column, series may do better stacked, where they pool their few rows.
+_VALUES_FOR_WIDE = 200
+_MOST_SERIES_PER_STEP = 10
+
+PerCell = Float[np.ndarray, " cell"]
+# Predicts at least the wanted cells of a panel, fitting whatever the state lacks.
+Predict = Callable[[Panel, FittedState, CellMask], GapPrediction]
+
+
+class HeldOutCells(NamedTuple):
+    """One entry for each cell that was hidden and scored."""
+
+    feature: Int[np.ndarray, " cell"]
+    # The kind of its gap, and the gap's length in rows.
+    kind: Int[np.ndarray, " cell"]
+    length: Int[np.ndarray, " cell"]
+    # Gaps that begin together share a number, since their errors go together.
+    event: Int[np.ndarray, " cell"]
+    # In the table's own units: the truth, the last value before the gap, and the fills.
+    truth: PerCell
+    last: PerCell
+    fills: Float[np.ndarray, "cell fill"]
+    # In the method's standard units, for a continuous column: from each fill to the truth, and the method's spreads.
+    errors: Float[np.ndarray, "cell fill"]
+    below: PerCell
+    above: PerCell
+
+    @classmethod
+    def joined(cls, parts: Sequence["HeldOutCells"]) -> "HeldOutCells":
+        """The cells of several folds in one."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, cells: np.ndarray) -> "HeldOutCells":
+        """Some of the cells."""
+        return HeldOutCells(*(part[cells] for part in self))
+
+
+class Fold(NamedTuple):
+    """A panel, and the cells of it that a method must not see."""
+
+    whole: Panel
+    domains: Sequence[Domain]
+    stations: tuple[str, ...]
+    hidden: CellMask
+    # Those of the hidden cells that are filled and scored: all, unless the table is very wide.
+    scored: CellMask
+    number: int
+
+    @property
+    def shown(self) -> Panel:
+        """The panel without the hidden cells."""
+        return self.whole.without(self.hidden)
+
+    def encoded(self, state: FittedState) -> Encoding:
+        """The shown cells, as a method reads them."""
+        return Encoding.fit(self.shown, self.domains, self.stations, state)
+
+    def evaluate(self, predict: Predict) -> HeldOutCells:
+        """Score a method. It starts from an empty state, so even its units are fitted on the shown cells alone."""
+        state = FittedState.empty()
+        encoding = self.encoded(state)
+        missing = np.isnan(encoding.panel.values)
+        scored = self.scored[:, encoding.owners]
+        prediction = predict(encoding.panel, state, scored)
+        # A feature is scored once, although an angle has two inputs.
+        scored[:, len(self.domains) :] = False
+        chosen = scored[missing]
+
+        last, linear = last_and_linear(encoding.source.values, self.whole.lengths)
+        linear = linear[:, encoding.owners][missing]
+        truth = self.whole.values[:, encoding.owners][missing]
+        centre = prediction.unscale(prediction.centre)
+        fills = [centre, np.where(np.isnan(linear), centre, linear), *prediction.alternatives]
+        standard_truth = prediction.scale(truth)
+        held_out = HeldOutCells(
+            feature=np.nonzero(self.scored)[1],
+            kind=prediction.gaps.kind[chosen],
+            length=prediction.gaps.length[chosen],
+            event=prediction.gaps.start[chosen] + self.number * len(self.hidden),
+            truth=truth[chosen],
+            last=last[self.scored],
+            fills=np.stack([fill[chosen] for fill in fills], axis=1),
+            errors=np.stack([(standard_truth - prediction.scale(fill))[chosen] for fill in fills], axis=1),
+            below=prediction.below[chosen],
+            above=prediction.above[chosen],
+        )
+        if encoding.encoders:
+            bands = bands_of(prediction, missing)
+            for feature in encoding.encoders:
+                self._decode(held_out, encoding, bands, feature)
+        return held_out
+
+    def _decode(self, held_out: HeldOutCells, encoding: Encoding, bands: Bands, feature: int) -> None:
+        """A counter, an angle or a code is scored as itself, in its own units, and with no alternative fill."""
+        band, linear = encoding.decode(bands, feature)
+        rows = self.scored[:, feature]
+        cells = held_out.feature == feature
+        fills = np.repeat(band.centre[rows, None], held_out.fills.shape[1], axis=1)
+        fills[:, LINEAR] = np.where(np.isnan(linear), band.centre, linear)[rows]
+        truth = held_out.truth[cells, None]
+        held_out.fills[cells] = self.domains[feature].beside(fills, truth)
+        held_out.errors[cells] = truth - held_out.fills[cells]
+        held_out.below[cells] = band.below[rows]
+        held_out.above[cells] = band.above[rows]
+
+
+class Validation(NamedTuple):
+    """A panel that a method is to be fitted on, from which it can ask for folds."""
+
+    panel: Panel
+    domains: Sequence[Domain]
+    seed: int
+
+    def layouts(self) -> list[LayoutChoice]:
+        """The layouts that are worth trying, the likelier first."""
+        return plausible_layouts(self.panel)
+
+    def folds(self, choice: LayoutChoice, count: int = 0) -> list[Fold]:
+        """Folds whose gaps look like the panel's own in this layout. A `count` of 0 asks for as many as are cheap."""
+        panel = self.panel
+        if not choice.wide:
+            panel = panel.excerpt(_MOST_ROWS)
+        elif panel.span > _MOST_ROWS:
+            panel = panel.densest_stretch(_MOST_ROWS)
+        generator = np.random.default_rng([self.seed, _HIDING_STREAM])
+        layout = choice.fit(panel, FittedState.empty())
+        columns, rows = layout.in_panel.shape
+        count = count or int(np.clip(min(_COLUMN_BUDGET / columns, _CELL_BUDGET / (columns * rows)), 1, _MOST_FOLDS))
+        scored_columns = generator.permutation(columns)[:, None] < _MOST_COLUMNS
+        folds = []
+        for number in range(count):
+            hidden = cells_to_hide(layout, generator)
+            masks = layout.to_panel(hidden, False), layout.to_panel(hidden & scored_columns, False)
+            folds.append(Fold(panel, self.domains, choice.stations, *masks, number))
+        return folds
+
+
+def plausible_layouts(panel: Panel) -> list[LayoutChoice]:
+    """Series that run at the same time stand side by side, and others are stacked. For short series, both may do."""
+    wide = LayoutChoice(panel.names, wide=True)
+    stacked = LayoutChoice(panel.names, wide=False)
+    series = len(panel.names)
+    rows, features = panel.values.shape
+    if series == 1:
+        return [wide]
+    wide_rows = panel.span * series
+    too_empty = rows < _LEAST_OCCUPANCY * wide_rows
+    if not panel.timed or too_empty or wide_rows * features > _MOST_WIDE_CELLS or not panel.overlaps_in_time():
+        return [stacked]
+    if (~np.isnan(panel.values)).sum() >= _VALUES_FOR_WIDE * series * features:
+        return [wide]
+    # Hours since admission are the same numbers for all patients, and not the same hours.
+    counts_own_time = series > panel.span and not any(panel.cycles)
+    return [stacked] if counts_own_time or series > _MOST_SERIES_PER_STEP * panel.span else [wide, stacked]

@@ -1,1 +1,0 @@
-"""The network that weighs whole-table guesses."""

@@ -1,0 +1,100 @@
+"""Layers of the published backbone, with its initial values."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import linen as nn
+from jax.nn.initializers import Initializer
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+EPSILON = 1e-5
+DROPOUT = 0.1
+# A TPU rounds a float32 product's inputs to bfloat16 unless told otherwise. Large terms that cancel do not survive it.
+EXACT = jax.lax.Precision.HIGHEST
+
+he_normal = nn.initializers.variance_scaling(2.0, "fan_in", "normal")
+xavier_uniform = nn.initializers.xavier_uniform()
+
+
+def uniform(limit: float) -> Initializer:
+    """An initialiser that draws evenly from -limit to limit."""
+
+    def initialise(key: PRNGKeyArray, shape: Any, dtype: Any = jnp.float32, out_sharding: Any = None) -> Array:
+        if isinstance(key, jax.core.Tracer):
+            return jax.random.uniform(key, shape, dtype, -limit, limit)
+        # On the host where possible: JAX compiles its generator anew for every shape, for seconds in all.
+        generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        return jax.device_put(generator.uniform(-limit, limit, shape).astype(dtype))
+
+    return initialise
+
+
+def matmul(inputs: Float[Array, "*cells inner"], kernel: Float[Array, "inner outer"], dtype: str) -> Array:
+    """A product in the compute type. Its result, like all that lies between products, is float32."""
+    rows = inputs.reshape(-1, inputs.shape[-1]).astype(dtype)
+    product = jnp.dot(rows, kernel.astype(dtype), preferred_element_type=jnp.float32)
+    return product.reshape(*inputs.shape[:-1], kernel.shape[-1])
+
+
+class Dense(nn.Module):
+    """`x @ kernel + bias`; by default both start uniform in ±1/sqrt(fan-in)."""
+
+    width: int
+    dtype: str = "float32"
+    kernel_init: Initializer | None = None
+    bias_init: Initializer | None = None
+    use_bias: bool = True
+
+    @nn.compact
+    def __call__(self, inputs: Float[Array, "*cells inner"]) -> Float[Array, "*cells width"]:
+        default = uniform(1 / math.sqrt(inputs.shape[-1]))
+        kernel = self.param("kernel", self.kernel_init or default, (inputs.shape[-1], self.width))
+        outputs = matmul(inputs, kernel, self.dtype)
+        return outputs + self.param("bias", self.bias_init or default, (self.width,)) if self.use_bias else outputs
+
+
+def projection(width: int, dtype: str = "float32", name: str | None = None, use_bias: bool = True) -> Dense:
+    """An attention layer's query, key or value."""
+    return Dense(width, dtype, xavier_uniform, nn.initializers.zeros, use_bias, name=name)
+
+
+def layer_norm(name: str | None = None) -> nn.LayerNorm:
+    """Layer normalisation, with PyTorch's epsilon."""
+    return nn.LayerNorm(EPSILON, use_fast_variance=False, name=name)
+
+
+def gelu(inputs: Array) -> Array:
+    """The exact GELU, by the error function."""
+    return 0.5 * inputs * (1 + jax.lax.erf(inputs / math.sqrt(2)))
+
+
+def split_heads(inputs: Float[Array, "*cells width"], heads: int) -> Float[Array, "*cells head part"]:
+    """Split the last axis into consecutive slices, one for each head."""
+    return inputs.reshape(*inputs.shape[:-1], heads, -1)
+
+
+def dropout_seed(module: nn.Module, skipped: UInt32[Array, ""] | int = 0) -> UInt32[Array, " 2"]:
+    """For an array that follows `skipped` entries of a larger one."""
+    return jax.random.bits(module.make_rng("dropout"), (2,)) + jnp.array([skipped, 0], jnp.uint32)
+
+
+def dropped(inputs: Array, seed: UInt32[Array, " 2"], first: UInt32[Array, ""] | int = 0) -> Array:
+    """Dropout from a hash of each entry's position, counted from `first`.
+
+    The hash fuses into its neighbours, where a mask from `jax.random` is a large array of its own.
+    Windows are the leading axis, so padding a batch leaves the real windows' masks as they were.
+    """
+    offset, salt = seed
+    bits = jax.lax.iota(jnp.uint32, inputs.size).reshape(inputs.shape) + (offset + first)
+    # The finaliser of MurmurHash3, salted halfway.
+    bits = ((bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)) ^ salt
+    bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
+    return jnp.where(bits >= jnp.uint32(DROPOUT * 2**32), inputs / (1 - DROPOUT), 0)
+
+
+def dropout(module: nn.Module, inputs: Array, training: bool, place: UInt32[Array, ""] | int = 0) -> Array:
+    """A window on its own gets the mask that it would have at its `place` in the batch."""
+    return dropped(inputs, dropout_seed(module, place * inputs.size)) if training else inputs

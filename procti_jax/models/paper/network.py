@@ -1,0 +1,148 @@
+"""ProCTI as published: the FGTI backbone with a prototype module."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from flax import linen as nn
+from jaxtyping import Array, Float, Int
+
+from procti_jax.data.windows import Signal, Windows
+from procti_jax.models import frequency
+from procti_jax.models.paper.blocks import AttentionMaps, Place, Side
+from procti_jax.models.paper.denoiser import BlockInputs, Conditioning, Denoiser
+from procti_jax.models.paper.encoder import Encoder, Guide, SideInformation
+from procti_jax.models.prototypes import PrototypeModule, Retrieval
+
+
+class Variant(NamedTuple):
+    """A row of the paper's ablation table."""
+
+    into_dominant: bool = True
+    into_high: bool = False
+    attend: bool = True
+    frozen_bank: bool = False
+    learn_alpha: bool = True
+
+
+VARIANTS = {
+    "A": Variant(into_dominant=False, learn_alpha=False),
+    "B": Variant(attend=False, learn_alpha=False),
+    "C": Variant(learn_alpha=False),
+    "D": Variant(frozen_bank=True, learn_alpha=False),
+    "E": Variant(),
+    "F": Variant(into_dominant=False, into_high=True),
+    "G": Variant(into_high=True),
+}
+
+
+class Context(NamedTuple):
+    """All that depends on the window alone: the denoiser's conditioning, and the steps on the way to it."""
+
+    # h^hf and h^dom, before the regime vector is added.
+    high: Signal
+    dominant: Signal
+    retrieval: Retrieval
+    conditioning: Conditioning
+
+
+class ProCTI(nn.Module):
+    """The whole network, with the paper's sizes as its defaults. `features` is K.
+
+    The fields are the config's `model.*` keys. Calling it gives epsilon_theta(x_t, t | X^C, h^hf, h^(dom+r)).
+    """
+
+    features: int
+    variant: str = "E"
+    encoder_width: int = 128
+    encoder_layers: int = 4
+    width: int = 128
+    blocks: int = 4
+    heads: int = 8
+    slots: int = 128
+    time_embedding: int = 128
+    feature_embedding: int = 16
+    prototypes: int = 32
+    prototype_width: int = 128
+    prototype_heads: int = 8
+    alpha: float = 0.1
+    cutoff: float = 0.3
+    dominant_bins: int = 10
+    dtype: str = "float32"
+    remat: bool = False
+
+    def setup(self) -> None:
+        variant = VARIANTS[self.variant]
+        sizes = self.features, self.prototypes, self.prototype_width, self.prototype_heads
+        self.retriever = PrototypeModule(*sizes, attend=variant.attend, frozen=variant.frozen_bank)
+        learned = variant.learn_alpha
+        self.strength = self.param("strength", nn.initializers.constant(self.alpha), ()) if learned else self.alpha
+        self.encoder = Encoder(self.encoder_width, self.encoder_layers, self.heads, self.dtype)
+        self.side = SideInformation(self.time_embedding, self.feature_embedding)
+        self.guide = Guide(self.width, self.dtype)
+        self.denoiser = Denoiser(
+            self.features, self.width, self.blocks, self.heads, self.slots, self.encoder_width, self.dtype, self.remat
+        )
+        # Checkpoints hold the denoiser's weights at the top level.
+        nn.share_scope(self, self.denoiser)
+
+    def __call__(self, windows: Windows, noisy: Signal, step: Int[Array, " window"], training: bool = False) -> Signal:
+        """The noise in `noisy` (x_t), at each window's diffusion `step` (t - 1)."""
+        return self.denoise(self.condition(windows, training), noisy, step, training=training)
+
+    def tokens(self, windows: Windows) -> Float[Array, "window step feature 2"]:
+        """Equation 1: the token z = [x, m] of each cell."""
+        return jnp.stack([windows.values, windows.visible], axis=-1)
+
+    def refine(
+        self, high: Signal, dominant: Signal, regime: Float[Array, "window feature"]
+    ) -> Float[Array, "window step signal"]:
+        """Equation 5: h = [h^hf; h^dom + alpha r_b], with each feature's two signals side by side."""
+        variant = VARIANTS[self.variant]
+        shift = self.strength * regime[:, None]
+        signals = jnp.stack([high + variant.into_high * shift, dominant + variant.into_dominant * shift], axis=-1)
+        return signals.reshape(*high.shape[:2], -1)
+
+    def condition(self, windows: Windows, training: bool = False) -> Context:
+        """Lines 1 to 3 of Algorithm 2, and the encoding of their result h."""
+        windows = windows.hide(windows.visible)
+        values = jnp.asarray(windows.values)
+        count, steps, features = values.shape
+        spectrum = frequency.analyse(values)
+        high = frequency.high_pass(spectrum, steps, self.cutoff)
+        dominant = frequency.dominant(spectrum, steps, self.dominant_bins)
+
+        variant = VARIANTS[self.variant]
+        retrieval = Retrieval(jnp.zeros((count, 0)), jnp.zeros((count, features)))
+        if variant.into_dominant or variant.into_high:
+            retrieval = self.retriever(self.tokens(windows))
+
+        is_real = jnp.any(windows.scorable, axis=1)
+        encoded = self.encoder(self.refine(high, dominant, retrieval.regime), is_real, training)
+        side = self.side(steps, features)
+        conditioning = Conditioning(values, jnp.asarray(windows.visible), self.guide(encoded, side), side)
+        return Context(high, dominant, retrieval, conditioning)
+
+    def attention_maps(self, context: Context) -> list[AttentionMaps]:
+        """The denoiser's attention maps, for a sampler to reuse."""
+        return self.denoiser.attention_maps(context.conditioning)
+
+    def denoise(
+        self,
+        context: Context,
+        noisy: Signal,
+        step: Int[Array, " window"],
+        maps: list[AttentionMaps] | None = None,
+        training: bool = False,
+    ) -> Signal:
+        """Line 6 of Algorithm 2: epsilon_theta, for a window whose context is known."""
+        return self.denoiser(context.conditioning, noisy, step, maps, training)
+
+    def begin(
+        self, windows: Windows, noisy: Signal, step: Int[Array, " window"], training: bool
+    ) -> tuple[list[Side], BlockInputs]:
+        """The part of `__call__` that needs the whole batch."""
+        return self.denoiser.begin(self.condition(windows, training).conditioning, noisy, step)
+
+    def finish(self, sides: list[Side], window: BlockInputs, training: bool, place: Place) -> Signal:
+        """The rest of `__call__`, for one window."""
+        return self.denoiser.finish(sides, window, training, place)

@@ -1,0 +1,160 @@
+"""The paper's model, trained and sampled as the paper does."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Key, PRNGKeyArray
+from ml_collections import ConfigDict
+
+from procti_jax.data import masks
+from procti_jax.data.scaling import Scaled
+from procti_jax.data.windows import Signal, Spans, Windows, cut, tiles
+from procti_jax.models.noise import row_noise
+from procti_jax.models.paper import diffusion, pieces
+from procti_jax.models.paper.blocks import AttentionMaps
+from procti_jax.models.paper.denoiser import BlockInputs
+from procti_jax.models.paper.network import Context, ProCTI
+from procti_jax.models.recipe import Loss, Plan, Prediction, Variables, check_windows, masked_mean, shapes_of
+from procti_jax.runtime import sharding
+from procti_jax.runtime.process import cores
+
+_TRAINING_RATE = 0.15
+_PAPER_DRAWS = 20
+_VALIDATION_BATCHES = 4
+_MOST_CORES_FOR_PIECES = 2
+
+
+@dataclass(frozen=True)
+class PaperRecipe:
+    """A `Recipe` that follows Algorithm 1 in training, and Algorithm 2 in sampling."""
+
+    network: ProCTI
+    window: int
+    batch_size: int
+    epochs: int
+    learning_rate: float
+    averaging: float = 0.0
+
+    @classmethod
+    def from_config(cls, config: ConfigDict, features: int) -> "PaperRecipe":
+        """The recipe that a config describes, for data with K `features`."""
+        network = ProCTI(features=features, **config.model.to_dict())
+        train = config.train
+        return cls(network, config.data.window, train.batch_size, train.epochs, train.learning_rate)
+
+    def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
+        """Epochs over windows that do not overlap. The last weights are kept."""
+        spans, held_out = tiles(train.lengths, self.window), tiles(validation.lengths, self.window)
+        per_epoch = math.ceil(len(spans) / self.batch_size)
+        steps = steps or self.epochs * per_epoch
+
+        def batch(step: int) -> Spans:
+            epoch, index = divmod(step, per_epoch)
+            order = np.random.default_rng([seed, epoch]).permutation(len(spans))
+            return spans[order[index * self.batch_size : (index + 1) * self.batch_size]]
+
+        held_out = np.random.default_rng(seed).permutation(held_out)[: _VALIDATION_BATCHES * self.batch_size]
+        return Plan(steps, batch, held_out, validate_every=min(max(per_epoch, 10), math.ceil(steps / 4)), patience=0)
+
+    def optimiser(self) -> optax.GradientTransformation:
+        """Adam, with a little of the weights added to the gradient."""
+        return optax.chain(optax.add_decayed_weights(1e-6), optax.adam(self.learning_rate))
+
+    def pace(self, step: Array | np.ndarray, steps: Array | np.ndarray) -> Float[Array, ""]:
+        """The learning rate is constant."""
+        return jnp.ones(())
+
+    def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables:
+        """The initial weights theta, the bank P and alpha."""
+        chex.assert_shape(train.values, (None, self.network.features))
+        one = shapes_of(cut(train, np.zeros((1, 2), int), self.window))
+        return dict(self.network.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
+
+    def fallback(self, variables: Variables) -> None:
+        """None, since the paper's model is scored as it is."""
+        return None
+
+    def mask(self, key: PRNGKeyArray, shape: masks.Shape) -> masks.Mask:
+        """The keep-mask M of training: a Markov chain that hides 15% of each feature."""
+        return masks.markov(key, shape, _TRAINING_RATE)
+
+    def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
+        """One round of Algorithm 1: L_diff, the squared error of the noise, over the cells that M hides."""
+        check_windows(windows, self.window, self.network.features)
+        mask_key, noise_key, dropout_key = jax.random.split(key, 3)
+        keep = self.mask(mask_key, windows.values.shape)
+        noisy, step, noise = diffusion.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
+        inputs, targets = (windows.hide(keep), noisy, step, training), jnp.asarray(windows.targets(keep))
+        apply = partial(self.network.apply, rngs={"dropout": dropout_key})
+        if _pieces_pay(self.network.dtype):
+            (sides, inputs_by_window), updated = apply(variables, *inputs, method="begin", mutable=["batch_stats"])
+            error = _squared_in_turn(apply, (variables["params"], sides), inputs_by_window, noise, targets, training)
+            error /= jnp.maximum(targets.sum(), 1)
+        else:
+            predicted, updated = apply(variables, *inputs, mutable=["batch_stats"])
+            error = masked_mean((predicted - noise) ** 2, targets)
+        return Loss(error, error, dict(updated))
+
+    def condition(self, variables: Variables, windows: Windows) -> tuple[Context, list[AttentionMaps]]:
+        """Lines 1 to 3 of Algorithm 2, with the attention maps that follow from them."""
+        check_windows(windows, self.window, self.network.features)
+        network = self.network.bind(variables)
+        context = network.condition(windows)
+        return context, network.attention_maps(context)
+
+    def sample(self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int) -> Prediction:
+        """Lines 4 to 8 of Algorithm 2, once for each draw. The estimate is the draws' median."""
+        chex.assert_shape(keys, (None, self.window))
+        context, maps = condition
+
+        def denoiser(noisy: Array, step: Array) -> Any:
+            return self.network.apply(variables, context, noisy, step, maps, method="denoise")
+
+        def one_draw(draw: Array) -> Array:
+            return diffusion.sample(denoiser, partial(row_noise, keys, self.network.features, draw))
+
+        samples = jax.lax.map(one_draw, jnp.arange(draws or _PAPER_DRAWS))
+        lower, centre, upper = jnp.quantile(samples, jnp.array([0.05, 0.5, 0.95]), axis=0)
+        below, above = jnp.maximum(centre - lower, 1e-6), jnp.maximum(upper - centre, 1e-6)
+        return Prediction(centre, below, above, samples[:draws], context.retrieval.weights)
+
+    def windows_at_once(self, draws: int, on_cpu: bool) -> int:
+        """How many windows one device should sample in one call."""
+        # A CPU is quickest when one window's activations stay in its cache.
+        entries = self.window * self.network.features * self.network.width
+        return int(np.clip(2**17 // entries, 1, 4) if on_cpu else np.clip(2**23 // entries, 1, 256))
+
+
+def _pieces_pay(dtype: str) -> bool:
+    """Pieces run one after another, which would leave an accelerator or many cores idle."""
+    return dtype == "float32" and sharding.on_cpu() and jax.device_count() == 1 and cores() <= _MOST_CORES_FOR_PIECES
+
+
+def _squared_in_turn(
+    apply: Callable[..., Any],
+    shared: Any,
+    inputs_by_window: BlockInputs,
+    noise: Signal,
+    targets: masks.Mask,
+    training: bool,
+) -> Float[Array, ""]:
+    """The sum of the squared errors, a window at a time."""
+
+    def of_window(shared: Any, window: BlockInputs, constants: tuple[Array, ...]) -> Array:
+        (params, sides), (noise, targets, place) = shared, constants
+        predicted = apply({"params": params}, sides, window, training, place, method="finish")
+        return jnp.sum((predicted[0] - noise) ** 2, where=targets)
+
+    alone = jax.tree.map(lambda part: part[:, None], inputs_by_window)
+    constants = noise, targets, jnp.arange(len(noise), dtype=jnp.uint32)
+    if training:
+        return pieces.sum_in_turn(of_window, shared, alone, constants)
+    return jax.lax.map(lambda piece: of_window(shared, *piece), (alone, constants)).sum()

@@ -1,0 +1,113 @@
+"""One seed of a run: its data, how far it has come, and its checkpoints."""
+
+import hashlib
+import math
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from procti_jax import config as configuration
+from procti_jax.data.scaling import Scaler
+from procti_jax.data.series import Series
+from procti_jax.errors import ProctiError
+from procti_jax.inference import checkpoints
+from procti_jax.inference.held_out import calibrated
+from procti_jax.inference.trained import Model
+from procti_jax.models.recipe import Recipe
+from procti_jax.runtime import sharding
+from procti_jax.training.step import State, initial_state, with_optimiser
+
+
+@dataclass
+class Progress:
+    """How far a run has come. The field names are keys of the saved format."""
+
+    step: int = 0
+    best_score: float | None = None
+    best_step: int = 0
+    # Validations since the best one.
+    stale: int = 0
+    finished: bool = False
+
+
+class SeedRun:
+    """Starts from the newest checkpoint in `folder`, if there is one. Without a folder nothing is saved."""
+
+    def __init__(
+        self,
+        config: ConfigDict,
+        recipe: Recipe,
+        seed: int,
+        train: Series,
+        validation: Series,
+        features: tuple[str, ...],
+        folder: Path | None = None,
+    ) -> None:
+        self.seed, self.folder = seed, folder
+        scaler = Scaler.fit(train)
+        self.train, self.validation = scaler.scale(train), scaler.scale(validation)
+        self.plan = recipe.plan(self.train, self.validation, seed, config.train.steps)
+        self._fingerprint = _fingerprint(train, validation)
+
+        checkpoint = None if folder is None else checkpoints.read_newest(folder)
+        if checkpoint is None:
+            self.progress = Progress()
+            self.state = initial_state(recipe, seed, self.train)
+            self.model = Model(config, recipe, features, scaler, self.state.served())
+            return
+        self.model = replace(Model.from_checkpoint(checkpoint), recipe=recipe)
+        if changed := configuration.differences(self.model.config, config):
+            raise different_config(folder, changed)
+        if checkpoint.notes["data"] != self._fingerprint:
+            raise ProctiError(f"{folder} was trained on other data. Restore that data, or choose a new --workdir.")
+        self.progress = Progress(**checkpoint.notes["progress"])
+        leaves, structure = jax.tree.flatten_with_path(with_optimiser(recipe, self.model.variables))
+        self.state = jax.tree.unflatten(structure, [checkpoint.arrays["state"][_name(path)] for path, _ in leaves])
+
+    def observe(self, score: float, state: State) -> None:
+        """Take a validation score into account: keep the best weights, and run out of patience."""
+        progress = self.progress
+        if math.isfinite(score) and (progress.best_score is None or score < progress.best_score):
+            progress.best_score, progress.best_step, progress.stale = score, progress.step, 0
+            self.model = replace(self.model, variables=state.served())
+        else:
+            progress.stale += 1
+        # The first scores, at the highest learning rate, say little about where training will end.
+        out_of_patience = 0 < self.plan.patience <= progress.stale and progress.step >= self.plan.steps / 3
+        progress.finished = progress.step >= self.plan.steps or out_of_patience
+
+    def save(self, state: State) -> None:
+        """Adopt this state, calibrate the model if it has finished, and write a checkpoint."""
+        self.state = state
+        if not self.plan.patience:
+            self.model = replace(self.model, variables=state.served())
+        if self.progress.finished and self.model.config.eval.calibrate:
+            self.model = calibrated(self.model, self.validation, self.seed)
+        if self.folder is not None and sharding.is_writer():
+            arrays, notes = self.model.to_checkpoint()
+            arrays["state"] = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+            notes |= {"seed": self.seed, "data": self._fingerprint, "progress": asdict(self.progress)}
+            checkpoints.write_step(self.folder, self.progress.step, checkpoints.Checkpoint(arrays, notes))
+
+
+def different_config(place: Path | None, changed: list[str]) -> ProctiError:
+    """The error for a folder whose run had other settings."""
+    lines = [f"{place} holds a run with a different config:", *changed]
+    return ProctiError("\n".join([*lines, "Give the same settings to go on with it, or choose a new --workdir."]))
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="/")
+
+
+def _fingerprint(*parts: Series) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        # Single precision, so that the last bits of another machine's parser or BLAS do not count.
+        digest.update(np.nan_to_num(part.values.astype(np.float32), nan=-1.5).tobytes())
+        digest.update(part.lengths.astype(np.int64).tobytes())
+    return digest.hexdigest()
