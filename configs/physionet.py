@@ -1,6 +1,6 @@
 """PhysioNet 2019: 38 hourly variables from intensive care.
 
-    python -m procti_jax.main --config=configs/physionet.py[:fast]
+    python -m procti_jax.main --config=configs/physionet.py[:fast|:mixer]
 
 Scores and run times are in docs/results.md.
 """
@@ -17,6 +17,6 @@ def get_config(recipe="paper"):
         config.model.encoder_width = 64
         config.model.width = 64
         config.model.slots = 32
-    else:
+    elif recipe == "fast":
         config.model.stand_ins = 7
     return config

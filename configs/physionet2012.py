@@ -1,6 +1,6 @@
 """PhysioNet 2012: 35 hourly variables from intensive care, with single cells hidden. Seeds 1 to 5 are its folds.
 
-    python -m procti_jax.main --config=configs/physionet2012.py[:fast]
+    python -m procti_jax.main --config=configs/physionet2012.py[:fast|:mixer]
 
 Scores and run times are in docs/results.md.
 """
@@ -16,7 +16,7 @@ def get_config(recipe="paper"):
     if recipe == "paper":
         config.train.batch_size = 16
         config.model.update(encoder_width=64, width=64, slots=32)
-    else:
+    elif recipe == "fast":
         config.train.update(masks="point", steps=4500)
         config.model.cell_width = 32
     return config

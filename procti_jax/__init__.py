@@ -18,10 +18,12 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return importlib.import_module("procti_jax.nn")
     if name not in _HOMES:
         raise AttributeError(f"module 'procti_jax' has no attribute {name!r}")
     return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "nn", "__version__"]

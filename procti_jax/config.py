@@ -1,16 +1,28 @@
 """Every default, once. The files in `configs/` are short overlays on `make_config`."""
 
+import ast
+import contextlib
+import difflib
+from collections.abc import Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from procti_jax.errors import ProctiError
 
+# The `procti` command's flags for reading a table, which `configs/table.py` takes as text.
+_READING = "time id variable columns exclude na_values time_format freq tz decimal encoding sheet"
 _SHARED: dict[str, Any] = {
     "seeds": (1,),
-    "data": {"name": "regimes", "path": "", "protocol": "measured", "window": 96},
-    "model": {"variant": "E", "prototypes": 32, "cutoff": 0.3, "dominant_bins": 10, "dtype": "float32"},
-    "train": {"steps": 0, "seeds_at_once": 0},
+    "data": {
+        "name": "regimes",
+        "path": "",
+        "protocol": "measured",
+        "window": 96,
+        "mask": "",
+        "mask_level": 0.1,
+        "read": dict.fromkeys(_READING.split(), ""),
+    },
     "eval": {
         "split": "test",
         "draws": 20,
@@ -20,6 +32,11 @@ _SHARED: dict[str, Any] = {
         "outages": (),
         "points": (),
     },
+}
+
+_TRAINED: dict[str, Any] = {
+    "model": {"variant": "E", "prototypes": 32, "cutoff": 0.3, "dominant_bins": 10, "dtype": "float32"},
+    "train": {"steps": 0, "seeds_at_once": 0},
 }
 
 _RECIPES: dict[str, dict[str, Any]] = {
@@ -39,7 +56,7 @@ _RECIPES: dict[str, dict[str, Any]] = {
             "remat": False,
         },
         "train": {"batch_size": 64, "epochs": 50, "learning_rate": 1e-3, "checkpoint_every": 50},
-        "eval": {"calibrate": False},
+        "eval": {"calibrate": False, "sampling_steps": 50},
     },
     "fast": {
         "model": {
@@ -54,34 +71,37 @@ _RECIPES: dict[str, dict[str, Any]] = {
         "train": {"batch_size": 16, "learning_rate": 3.5e-3, "checkpoint_every": 500, "masks": "varied"},
         "eval": {"calibrate": True},
     },
+    "mixer": {},
 }
 
 _CHOICES = {
+    "data.mask": ("", "point", "subsequence", "block"),
     "data.protocol": ("measured", "published"),
     "eval.split": ("test", "validation"),
     "model.dtype": ("float32", "bfloat16"),
     "train.masks": ("varied", "point"),
 }
+SHORTEST_WINDOW = 8
 _VARIANTS = {"paper": tuple("ABCDEFG"), "fast": ("A", "E")}
-_MAY_BE_ZERO = {"train.steps", "train.seeds_at_once", "eval.max_windows", "model.alpha", "model.cutoff"}
+_MAY_BE_ZERO = {"data.window", "train.steps", "train.seeds_at_once", "eval.max_windows", "model.alpha", "model.cutoff"}
 # These change where or how a run is computed and scored, never its weights.
 _FREE_TO_CHANGE = ("seeds", "eval.", "data.path", "train.checkpoint_every", "train.seeds_at_once", "model.remat")
 
 
 def make_config(recipe: str = "paper") -> ConfigDict:
-    """The defaults of a recipe, `paper` or `fast`. Unknown keys cannot be added."""
+    """The defaults of `paper`, `fast` or `mixer`. Unknown keys cannot be added."""
     if recipe not in _RECIPES:
         raise ProctiError(f"There is no recipe {recipe!r}. Choose one of: {', '.join(_RECIPES)}.")
-    config = ConfigDict({"recipe": recipe, **_SHARED})
+    config = ConfigDict({"recipe": recipe, **_SHARED, **(_TRAINED if _RECIPES[recipe] else {})})
     config.update(ConfigDict(_RECIPES[recipe]))
     return config.lock()
 
 
-def flatten(config: ConfigDict) -> dict[str, Any]:
+def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
     """Dotted keys and plain values, as checkpoints store them."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
-        if isinstance(value, ConfigDict):
+        if isinstance(value, ConfigDict | Mapping):
             flat |= {f"{key}.{inner}": entry for inner, entry in flatten(value).items()}
         else:
             flat[key] = value
@@ -93,6 +113,32 @@ def unflatten(flat: dict[str, Any]) -> ConfigDict:
     config = make_config(flat["recipe"])
     config.update_from_flattened_dict({k: tuple(v) if isinstance(v, list) else v for k, v in flat.items()})
     return config
+
+
+def overridden(config: ConfigDict, settings: Mapping[str, Any]) -> ConfigDict:
+    """A checked copy with these dotted keys changed. A value may be given as text, as on a command line."""
+    flat = flatten(config)
+    for key, value in settings.items():
+        if key not in flat or key == "recipe":
+            close = difflib.get_close_matches(key, flat.keys() - {"recipe"}, 1)
+            hint = f"Did you mean {close[0]}? " if close else ""
+            raise ProctiError(f"{config.recipe} has no setting {key!r}. {hint}docs/reference.md lists the keys.")
+        flat[key] = _like(flat[key], value, key)
+    changed = unflatten(flat)
+    validate(changed)
+    return changed
+
+
+def _like(default: Any, value: Any, key: str) -> Any:
+    """The value, as the type of the default."""
+    kind = type(default)
+    parsed = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, str) and kind is not str:
+        with contextlib.suppress(ValueError, SyntaxError):
+            parsed = ast.literal_eval(value.strip().capitalize() if kind is bool else value.strip())
+    if type(parsed) is kind or (type(parsed), kind) in ((int, float), (list, tuple)):
+        return kind(parsed)
+    raise ProctiError(f"The setting {key} is {value!r}; it must be of the same type as its default, {default!r}.")
 
 
 def is_free(key: str) -> bool:
@@ -127,14 +173,18 @@ def validate(config: ConfigDict) -> None:
         return typed and len(set(entries)) == len(entries)
 
     defaults = flatten(make_config(config.recipe))
-    require(flat.keys() == defaults.keys(), "recipe", "chosen as --config=FILE:paper or --config=FILE:fast")
-    for key, choices in {**_CHOICES, "model.variant": _VARIANTS[config.recipe]}.items():
-        require(key not in flat or flat[key] in choices, key, "one of " + ", ".join(choices))
+    require(flat.keys() == defaults.keys(), "recipe", "chosen as --config=FILE:paper, FILE:fast or FILE:mixer")
+    for key, choices in {**_CHOICES, "model.variant": _VARIANTS.get(config.recipe, ())}.items():
+        require(
+            key not in flat or flat[key] in choices, key, "one of " + ", ".join(choice or "''" for choice in choices)
+        )
     for key, value in flat.items():
         if type(value) in (int, float):
             zero_allowed = key in _MAY_BE_ZERO or defaults[key] == 0
             require(value > 0 or (zero_allowed and value == 0), key, "0 or more" if zero_allowed else "above 0")
-    require(config.data.window >= 8, "data.window", "at least 8")
+    automatic = config.data.window == 0 and config.data.name == "table"
+    require(config.data.window >= SHORTEST_WINDOW or automatic, "data.window", f"at least {SHORTEST_WINDOW}")
+    require(config.data.mask_level < 1, "data.mask_level", "below 1")
     require(bool(config.seeds) and all_within("seeds", int, 0, 2**31 - 1), "seeds", "distinct whole numbers")
     # Above 6/7 a chain with gaps of mean length 6 cannot hide enough.
     require(all_within("eval.ratios", float, 0.001, 6 / 7), "eval.ratios", "distinct shares from 0.001 to 0.85")
@@ -142,11 +192,12 @@ def validate(config: ConfigDict) -> None:
     require(all_within("eval.drops", int, 1, 10**6), "eval.drops", "distinct whole numbers from 1")
     require(all_within("eval.outages", int, 1, 10**6), "eval.outages", "distinct whole numbers from 1")
     require(
-        any(flat[f"eval.{kind}"] for kind in ("ratios", "drops", "outages", "points")),
+        any(flat[f"eval.{kind}"] for kind in ("ratios", "drops", "outages", "points")) or bool(config.data.mask),
         "eval.ratios",
         "non-empty if there are no eval.drops",
     )
     if config.recipe == "paper":
+        require(2 <= config.eval.sampling_steps <= 50, "eval.sampling_steps", "from 2 to 50")
         for width, heads in [("width", "heads"), ("encoder_width", "heads"), ("prototype_width", "prototype_heads")]:
             fits = config.model[width] % config.model[heads] == 0 and config.model[width] % 4 == 0
             require(fits, f"model.{width}", f"a multiple of 4 and of model.{heads}")

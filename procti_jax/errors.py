@@ -6,8 +6,9 @@ class ProctiError(ValueError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal stopped the run, after its state was saved."""
+    """A signal stopped training. `saved` says whether a checkpoint was written first."""
 
-    def __init__(self, signal_number: int) -> None:
+    def __init__(self, signal_number: int, saved: bool = True) -> None:
         super().__init__(signal_number)
+        self.saved = saved
         self.exit_code = 128 + signal_number

@@ -26,6 +26,7 @@ from procti_jax.tables.understanding import understand
 
 if TYPE_CHECKING:
     from procti_jax.filling.distribution import PredictiveDistribution
+    from procti_jax.filling.methods.interface import FitOptions
     from procti_jax.filling.table_model import TableModel
 
 _log = logging.getLogger(__name__)
@@ -37,7 +38,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     [step, feature] or [series, step, feature].
 
     The arguments are the `procti` command's flags; docs/reference.md describes them. `bounds` maps a column
-    to `(low, high)`, either of which may be None, and `kind` to its kind. No row is added, and the input
+    to `(low, high)`, either of which may be None, and `kind` to its kind. `config` maps settings of the
+    method "fast" or "paper" to their values, as in {"model.width": 32}. No row is added, and the input
     is never changed.
     """
 
@@ -61,12 +63,15 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         effort: str = "quick",
         steps: int = 0,
         seed: int = 0,
+        method: str = "mixer",
+        config: Mapping[str, Any] | None = None,
     ) -> None:
         self.time, self.id, self.columns, self.exclude, self.na_values = time, id, columns, exclude, na_values
         self.time_format, self.freq, self.variable, self.tz = time_format, freq, variable, tz
         self.max_gap, self.extrapolate, self.bounds = max_gap, extrapolate, bounds
         self.kind, self.mark = kind, mark
         self.effort, self.steps, self.seed = effort, steps, seed
+        self.method, self.config = method, config
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -82,8 +87,6 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 isinstance(value, int | np.integer) and lowest <= value < 2**31
             ):
                 raise ProctiError(f"{name} is {value!r}; it must be a whole number from {lowest}.")
-        if self.effort not in ("quick", "thorough"):
-            raise ProctiError(f"effort is {self.effort!r}; it must be 'quick' or 'thorough'.")
         if not isinstance(self.kind or {}, Mapping):
             raise ProctiError(f"kind is {self.kind!r}; it must map columns to kinds, such as {{'meter': 'counter'}}.")
         container = containers.unpack(data)
@@ -117,11 +120,17 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             )
         container.source.names[container.source.levels :] = self._names
 
+    def _options(self, *, fitting: bool = True) -> "FitOptions":
+        from procti_jax.filling.methods.interface import FitOptions, sampling_settings
+
+        # Once it is fitted, the rest of the config has done its work.
+        config = self.config if fitting else sampling_settings(self.config)
+        return FitOptions.of(self.method, self.effort, self.seed, self.steps, config, fitting=fitting)
+
     def _fit(self, table: Table, container: Container) -> "PredictiveDistribution":
         from procti_jax.filling.job import fit_table, measured_names
-        from procti_jax.filling.methods.interface import FitOptions
 
-        fitted, distribution = fit_table(table, FitOptions.of(self.effort, self.seed, self.steps))
+        fitted, distribution = fit_table(table, self._options())
         self._adopt(fitted, container.names, measured_names(table), named=container.named)
         return distribution
 
@@ -150,7 +159,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         from procti_jax.filling.job import Filling, predict_table
 
         table, container = self._read(data, refit=refit)
-        distribution = self._fit(table, container) if refit else predict_table(self._fitted, table, int(self.seed))
+        distribution = (
+            self._fit(table, container) if refit else predict_table(self._fitted, table, self._options(fitting=False))
+        )
         limits = Limits(self.max_gap, self.extrapolate)
         rows = output_rows(table, insert=False)
         marked = marked_columns(table, self._fitted.features) if self.mark else ()
@@ -201,10 +212,10 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Imputer":
-        """Open a model saved by `save` or by `procti fit`."""
-        from procti_jax.filling.table_model import TableModel
+        """Open a model saved by `save` or by `procti fit`, or the workdir of a launcher's run."""
+        from procti_jax.filling.launcher_runs import open_model
 
-        fitted, settings = TableModel.load(Path(folder))
+        fitted, settings = open_model(Path(folder))
         imputer = cls(**settings["arguments"])
         names = settings["names"]
         marked = settings.get("marked", list(fitted.features))
@@ -229,13 +240,13 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "_saved"})
         if "_saved" in state:
-            from procti_jax.filling.table_model import TableModel
+            from procti_jax.filling.launcher_runs import open_model
 
             with tempfile.TemporaryDirectory() as scratch:
                 for name, contents in state["_saved"].items():
                     Path(scratch, name).parent.mkdir(parents=True, exist_ok=True)
                     Path(scratch, name).write_bytes(contents)
-                self._fitted = TableModel.load(Path(scratch))[0]
+                self._fitted = open_model(Path(scratch))[0]
             self._packed = self._fitted, state["_saved"]
 
 
@@ -249,7 +260,7 @@ def _names(given: Any) -> tuple[str, ...]:
 
 def _plain(value: Any) -> Any:
     """NumPy's and pandas' containers and numbers, as JSON can hold them."""
-    if isinstance(value, Mapping):
+    if hasattr(value, "keys") and not hasattr(value, "tolist"):
         return {str(key): _plain(entry) for key, entry in value.items()}
     if hasattr(value, "tolist"):
         return value.tolist()

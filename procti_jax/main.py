@@ -1,17 +1,18 @@
-"""Train and score ProCTI on a benchmark set.
+"""Train and score ProCTI on a benchmark set, or on your own data.
 
-python -m procti_jax.main --config=configs/physionet.py[:fast] [--workdir=DIR] [--mode=train|eval]
+python -m procti_jax.main --config=configs/physionet.py[:fast|:mixer] [--workdir=DIR] [--mode=train|eval]
 """
 
 import logging
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NoReturn
 
 import jax
 from absl import app, flags
 from absl import logging as absl_logging
-from ml_collections import config_flags
+from ml_collections import ConfigDict, config_flags
 
 from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.evaluation import summary
@@ -21,7 +22,7 @@ from procti_jax.runtime.folders import local
 from procti_jax.runtime.notices import show_notices
 from procti_jax.runtime.process import prepare_process
 
-_CONFIG = config_flags.DEFINE_config_file("config", None, "A config file, then :paper (the default) or :fast.")
+_CONFIG = config_flags.DEFINE_config_file("config", None, "A config file, then :paper (the default), :fast or :mixer.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "For checkpoints and results. Default: runs/DATASET-RECIPE.")
 _MODE = flags.DEFINE_enum("mode", None, ["train", "eval"], "Only train, or only score. Default: both.")
 _COORDINATOR = flags.DEFINE_string("coordinator", None, "Several hosts: host 0's ADDRESS:PORT, or auto on a cluster.")
@@ -60,13 +61,20 @@ def _join_hosts() -> None:
         jax.distributed.initialize(*given, cluster_detection_method="deactivate", coordinator_bind_address=given[0])
 
 
+def _default_workdir(config: ConfigDict) -> str:
+    data = config.data
+    name = Path(data.path).name.partition(".")[0] if data.name == "table" else data.name
+    mask = f"-{data.mask}{data.mask_level:g}" if data.mask else ""
+    return f"runs/{name}{mask}-{config.recipe}"
+
+
 def main(_: Sequence[str]) -> None:
     """Train and score as the flags say, and print the summary."""
     absl_logging.set_verbosity(absl_logging.ERROR)
     config = _CONFIG.value
     try:
         # Checked before this host waits for the others.
-        workdir = local(_WORKDIR.value or f"runs/{config.data.name}-{config.recipe}")
+        workdir = local(_WORKDIR.value or _default_workdir(config))
         prepare_process()
         _join_hosts()
         show_notices(logging.INFO if sharding.is_writer() else logging.ERROR)

@@ -11,16 +11,21 @@ from ml_collections import ConfigDict
 
 from procti_jax import config as configuration
 from procti_jax.data.series import Splits
+from procti_jax.data.windows import tiles
 from procti_jax.datasets.benchmarks import Benchmark
 from procti_jax.errors import ProctiError
 from procti_jax.evaluation import masking, scoring, summary
+from procti_jax.evaluation.scoring import Scorable, ScorableRecipe
+from procti_jax.filling.benchmark import MixerRun
 from procti_jax.inference.held_out import calibrated
 from procti_jax.inference.trained import Model, checkpoint_folder, newest_checkpoint
 from procti_jax.models.registry import make_recipe
 from procti_jax.runtime import atomic, sharding
 from procti_jax.runtime.folders import local
+from procti_jax.runtime.notices import listed
 from procti_jax.training import loop, sweeps
 from procti_jax.training import workdir as workdirs
+from procti_jax.training.forecast import Forecast
 from procti_jax.training.seed_run import SeedRun, different_config
 
 _log = logging.getLogger(__name__)
@@ -37,21 +42,53 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
     configuration.validate(config)
     workdir = local(workdir).expanduser().absolute()
     benchmark = Benchmark(config.data)
-    masking.check_drops(config, benchmark.splits(config.seeds[0]))
+    splits = benchmark.splits(config.seeds[0])
+    config = configuration.overridden(config, {"data.window": benchmark.window})
+    masking.check_drops(config, splits)
     with workdirs.claim(workdir):
         config = workdirs.agreed_config(workdir, config, also_free=("train.",) if mode == "eval" else ())
         if mode == "eval":
-            models = {seed: _load(workdir, seed, config) for seed in config.seeds}
+            models = {seed: _load(workdir, seed, config, benchmark) for seed in config.seeds}
+        elif config.recipe == "mixer":
+            models = dict(_fit_mixer(config, workdir, benchmark))
         else:
-            models = dict(_train(config, workdir, benchmark))
+            trained = dict(_train(config, workdir, benchmark, scoring_follows=mode is None))
+            models = {} if mode else {seed: _scorable(one, config, benchmark, seed) for seed, one in trained.items()}
         return pd.DataFrame() if mode == "train" else _score(config, workdir, benchmark, models)
 
 
-def _train(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Iterator[tuple[int, Model]]:
-    recipe = make_recipe(config, len(benchmark.splits(config.seeds[0]).features))
+def _training_splits(config: ConfigDict, benchmark: Benchmark, seed: int) -> Splits:
+    return masking.for_training(config, benchmark.splits(seed), seed)
+
+
+def _fit_mixer(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Iterator[tuple[int, Scorable]]:
+    _log.info("Fitting the mixer on %s, in %s", config.data.name, workdir)
+    workdirs.record_config(workdir, config)
+    for seed in config.seeds:
+        splits = _training_splits(config, benchmark, seed)
+        yield seed, MixerRun.fit_or_load(config, splits, seed, checkpoint_folder(workdir, seed))
+
+
+def _forecast(config: ConfigDict, splits: Splits, scoring_follows: bool) -> Forecast:
+    windows = len(tiles(getattr(splits, config.eval.split).lengths, config.data.window))
+    masks = sum(len(config.eval[kind]) for kind in ("ratios", "drops", "outages", "points")) + bool(config.data.mask)
+    to_score = scoring_follows * min(config.eval.max_windows or windows, windows) * masks * len(config.seeds)
+    other_choices = (
+        "A smaller model needs a new --workdir. --config.eval.max_windows=16 scores fewer windows. "
+        "--config=FILE:fast takes minutes, and so does --config=FILE:mixer."
+    )
+    return Forecast(config, to_score, lambda key, value: f"--config.{key}={value}", other_choices)
+
+
+def _train(
+    config: ConfigDict, workdir: Path, benchmark: Benchmark, scoring_follows: bool
+) -> Iterator[tuple[int, Model]]:
+    first_splits = benchmark.splits(config.seeds[0])
+    recipe = make_recipe(config, len(first_splits.features))
+    forecast = _forecast(config, first_splits, scoring_follows)
 
     def make_run(seed: int) -> SeedRun:
-        splits = benchmark.splits(seed)
+        splits = _training_splits(config, benchmark, seed)
         run = SeedRun(
             config, recipe, seed, splits.train, splits.validation, splits.features, checkpoint_folder(workdir, seed)
         )
@@ -76,26 +113,39 @@ def _train(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Iterator[
         # No host may write before all have read.
         sharding.agree(0)
         workdirs.record_config(workdir, config)
-        loop.train(recipe, group, config.train.checkpoint_every)
+        loop.train(recipe, group, config.train.checkpoint_every, forecast)
         yield from ((run.seed, run.model) for run in group)
 
 
-def _load(workdir: Path, seed: int, config: ConfigDict) -> Model:
+def _load(workdir: Path, seed: int, config: ConfigDict, benchmark: Benchmark) -> Scorable:
     checkpoint = newest_checkpoint(workdir, seed)
-    model, progress = Model.from_checkpoint(checkpoint), checkpoint.notes["progress"]
-    if not progress["finished"]:
-        _log.warning("Seed %d has not finished training; scoring it as it was at step %d.", seed, progress["step"])
-    if changed := configuration.differences(model.config, config, also_free=("train.",)):
+    notes = checkpoint.notes
+    if not notes["progress"]["finished"]:
+        step = notes["progress"]["step"]
+        _log.warning("Seed %d has not finished training; scoring it as it was at step %d.", seed, step)
+    if changed := configuration.differences(configuration.unflatten(notes["config"]), config, also_free=("train.",)):
         raise different_config(workdir, changed)
-    return model
+    features = benchmark.splits(seed).features
+    if tuple(notes["features"]) != features:
+        raise ProctiError(
+            f"{workdir} was trained on the columns {listed(notes['features'])}, and this data has {listed(features)}. "
+            "Give data with the same columns in the same order, or train in a new --workdir."
+        )
+    if config.recipe == "mixer":
+        return MixerRun.from_checkpoint(checkpoint)
+    return _scorable(Model.from_checkpoint(checkpoint).with_config(config), config, benchmark, seed)
 
 
-def _score(config: ConfigDict, workdir: Path, benchmark: Benchmark, models: dict[int, Model]) -> pd.DataFrame:
+def _scorable(model: Model, config: ConfigDict, benchmark: Benchmark, seed: int) -> Scorable:
+    if config.eval.calibrate and model.calibration is None:
+        model = calibrated(model, model.scaler.scale(_training_splits(config, benchmark, seed).validation), seed)
+    return ScorableRecipe(model)
+
+
+def _score(config: ConfigDict, workdir: Path, benchmark: Benchmark, models: dict[int, Scorable]) -> pd.DataFrame:
     rows = []
     for seed, model in models.items():
         splits = benchmark.splits(seed)
-        if config.eval.calibrate and model.calibration is None:
-            model = calibrated(model, model.scaler.scale(splits.validation), seed)
         rows += scoring.score(model, config, splits, seed, checkpoint_folder(workdir, seed).parent / "scores")
         if seed == config.seeds[0]:
             _picture(model, config, splits, seed, workdir / "examples.png")
@@ -107,7 +157,7 @@ def _score(config: ConfigDict, workdir: Path, benchmark: Benchmark, models: dict
     return metrics
 
 
-def _picture(model: Model, config: ConfigDict, splits: Splits, seed: int, path: Path) -> None:
+def _picture(model: Scorable, config: ConfigDict, splits: Splits, seed: int, path: Path) -> None:
     # Matplotlib is slow to load, and training alone draws nothing.
     from procti_jax.report import examples, style
 
@@ -115,7 +165,7 @@ def _picture(model: Model, config: ConfigDict, splits: Splits, seed: int, path: 
     scenario = masked.scenarios[min(1, len(masked.scenarios) - 1)]
     chosen = slice(None, None, -(-len(masked.spans) // _WINDOWS_PICTURED))
     few = masked._replace(spans=masked.spans[chosen])
-    predictions = list(scoring.predictions(model, config, few, scenario._replace(keep=scenario.keep[chosen]), seed))
+    predictions = list(model.predictions(config, few, scenario._replace(keep=scenario.keep[chosen]), seed))
     if sharding.is_writer():
-        title = f"{config.data.name}, {config.recipe} recipe, {scenario.mask} {scenario.level:g}"
+        title = f"{config.data.name}, {config.recipe}, {scenario.mask} {scenario.level:g}"
         style.save(examples.example_fills(examples.example_cells(predictions, model.features), title), path)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from procti_jax import load_model, make_config
+from procti_jax.config import flatten
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, tiles
@@ -27,8 +28,10 @@ def tiny_config(recipe="paper"):
     """The runs in `saved/` were made with this, so it cannot change."""
     config = make_config(recipe)
     config.data.window = 16
-    config.train.update(steps=12, batch_size=6, checkpoint_every=4)
     config.eval.update(draws=3, max_windows=5, ratios=(0.3,), drops=(1,))
+    if recipe == "mixer":
+        return config
+    config.train.update(steps=12, batch_size=6, checkpoint_every=4)
     config.model.update(width=8, prototypes=4, dominant_bins=3)
     if recipe == "paper":
         config.model.update(encoder_width=8, encoder_layers=1, blocks=1, heads=2, slots=3)
@@ -36,6 +39,13 @@ def tiny_config(recipe="paper"):
     else:
         config.model.stages = 1
     return config
+
+
+def tiny_settings(method):
+    """The same sizes, as the command and the Imputer take them."""
+    tiny, usual = flatten(tiny_config(method)), flatten(make_config(method))
+    keys = ("model.", "train.", "data.window", "eval.draws") * (method != "mixer")
+    return {key: value for key, value in tiny.items() if value != usual[key] and key.startswith(keys)}
 
 
 def get_config(recipe="paper"):

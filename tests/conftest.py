@@ -43,6 +43,13 @@ def _compilation_cache():
     prepare_process()
 
 
+@pytest.fixture(autouse=True)
+def _no_earlier_training(tmp_path_factory, monkeypatch):
+    """Training on a table resumes from the cache, where an earlier version of the code may have left a run."""
+    folder = tmp_path_factory.getbasetemp() / "cache"
+    monkeypatch.setattr("procti_jax.filling.methods.training_cache.cache_folder", lambda: folder)
+
+
 @pytest.fixture(scope="session")
 def reference():
     """Finds a file among the reference numbers and real data, which are not part of the project."""

@@ -5,25 +5,29 @@ import re
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
-from builders import ROOT, tiny_config
+from builders import ROOT, sensors, tiny_config
 
 from procti_jax import config as configuration
 from procti_jax.cli.arguments import build_parser
 
 
-def test_notebook(tmp_path, monkeypatch):
+def test_notebook(tmp_path, monkeypatch, procti):
+    pd.concat(sensors(16, seed)[1].assign(station=f"s{seed}") for seed in range(20)).to_csv("own.csv")
     monkeypatch.setenv("PROCTI_RUNS", str(tmp_path))
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr("shutil.which", lambda name: None)
     monkeypatch.setattr("logging.basicConfig", lambda **_: None)
     cut_down = {"RECIPE": "paper", "SETTINGS": configuration.flatten(tiny_config()), "SEEDS": (1, 2, 3)}
+    cut_down["OWN_FILE"] = "own.csv"
     namespace = {}
     for cell in json.loads((ROOT / "experiments" / "colab.ipynb").read_text())["cells"]:
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), namespace)
             namespace |= cut_down if "settings" in cell["metadata"].get("tags", []) else {}
     assert set(namespace["metrics"]["seed"]) == {1, 2, 3} and (tmp_path / "regimes-paper" / "sweep.png").exists()
+    assert pd.read_csv(tmp_path / "own-paper" / "filled.csv").notna().all().all()
 
 
 @pytest.mark.parametrize(

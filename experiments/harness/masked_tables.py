@@ -68,7 +68,7 @@ class MaskedTable(NamedTuple):
         shown = self.shown
         domains = domains_of(self.names, shown.values, shown.lengths, kinds)
         _, accuracy, prediction = PanelModel.fit(
-            shown, self.names, domains, FitOptions.of(effort, 0, 0, for_later=False)
+            shown, self.names, domains, FitOptions.of("mixer", effort, 0, 0, None, for_later=False)
         )
         return BoundedDistribution(prediction, Series(shown.values, shown.lengths), domains, Limits()), accuracy
 

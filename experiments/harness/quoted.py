@@ -1,4 +1,4 @@
-"""Figures quoted from the ProCTI paper. None was measured here, and all are on its own (`published`) protocol."""
+"""Quoted figures, none of them measured here. Those of the ProCTI paper are on its own (`published`) protocol."""
 
 import pandas as pd
 
@@ -57,3 +57,21 @@ def beside(figures: pd.DataFrame, row: str, dataset: str, protocol: str) -> floa
 
 # CSDI (Tashiro et al., NeurIPS 2021) on PhysioNet 2012: MAE and CRPS by share hidden. Quoted at second hand.
 CSDI_ON_POINTS = {0.1: (0.217, 0.238), 0.5: (None, 0.330), 0.9: (0.481, 0.522)}
+
+# TSI-Bench (Du et al., 2024): its best learned model, that model's MAE, and linear interpolation's.
+TSI_BENCH = {
+    ("etth1", "point0.1"): ("SAITS", 0.144, 0.197),
+    ("etth1", "point0.5"): ("SAITS", 0.223, 0.267),
+    ("etth1", "point0.9"): ("SAITS", 0.507, 0.616),
+    ("etth1", "subsequence"): ("CSDI", 0.558, 0.722),
+    ("etth1", "block"): ("CSDI", 0.401, 0.527),
+    ("beijing", "point0.1"): ("CSDI", 0.102, 0.112),
+    ("beijing", "point0.5"): ("CSDI", 0.144, 0.165),
+    ("beijing", "point0.9"): ("Informer", 0.258, 0.366),
+    ("beijing", "subsequence"): ("BRITS", 0.193, 0.358),
+    ("beijing", "block"): ("CSDI", 0.181, 0.285),
+    ("pedestrian", "point0.1"): ("Crossformer", 0.119, 0.167),
+    ("pedestrian", "point0.5"): ("Crossformer", 0.191, 0.247),
+    ("pedestrian", "point0.9"): ("StemGNN", 0.465, 0.517),
+    ("pedestrian", "subsequence"): ("Pyraformer", 0.513, 0.551),
+}

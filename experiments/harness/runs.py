@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 from filelock import FileLock
@@ -19,7 +19,7 @@ from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut
 from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.evaluation import masking, scoring
-from procti_jax.inference.trained import Model
+from procti_jax.inference.trained import Model, newest_checkpoint
 from procti_jax.models.recipe import Recipe
 from procti_jax.runtime import atomic
 from procti_jax.training import loop
@@ -50,10 +50,18 @@ def train(flags: study.Flags, config: ConfigDict) -> int:
 
 
 def score(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
-    seconds, workdir = train(flags, config), workdir_for(flags, config)
+    labels, workdir = trained_labels(flags, config), workdir_for(flags, config)
     with _turn(workdir):
-        metrics = train_and_score(config, workdir, "eval")
-    return metrics.assign(**study.labels(flags, config), train_seconds=seconds)
+        return train_and_score(config, workdir, "eval").assign(**labels)
+
+
+def trained_labels(flags: study.Flags, config: ConfigDict) -> dict[str, Any]:
+    """Train, unless `--as-trained` is given. The size of a run that has not finished names the steps that it had."""
+    if not flags.as_trained:
+        return study.labels(flags, config) | {"train_seconds": train(flags, config)}
+    progress = newest_checkpoint(workdir_for(flags, config), config.seeds[0]).notes["progress"]
+    size = {} if progress["finished"] else {"size": f"{flags.size}, {progress['step']} steps"}
+    return study.labels(flags, config) | size | {"train_seconds": None}
 
 
 def score_own(
@@ -66,7 +74,9 @@ def score_own(
     scaler = scaling(*run.model.scaler)
     run.train, run.validation = scaler.scale(splits.train), scaler.scale(splits.validation)
     loop.train(recipe, [run], config.train.checkpoint_every)
-    rows = scoring.score(replace(run.model, scaler=scaler), config, splits, seed, folder / "scores")
+    rows = scoring.score(
+        scoring.ScorableRecipe(replace(run.model, scaler=scaler)), config, splits, seed, folder / "scores"
+    )
     return pd.DataFrame(rows).assign(**study.labels(flags, config))
 
 
@@ -80,7 +90,7 @@ class Run(NamedTuple):
 
     @classmethod
     def of(cls, flags: study.Flags, config: ConfigDict) -> "Run":
-        train(flags, config)
+        trained_labels(flags, config)
         (seed,) = config.seeds
         model, splits = load_model(workdir_for(flags, config), seed), load_splits(config.data, seed)
         return cls(model, splits, masking.mask_windows(config, splits, model.scaler, seed), seed)

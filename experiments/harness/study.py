@@ -24,7 +24,7 @@ _SMOKE = {"data.window": 16, "train.steps": 2, "train.batch_size": 6, "eval.max_
 _SMOKE |= {"model.width": 8, "model.dominant_bins": 3}
 _NARROW = {"model.encoder_layers": 1, "model.heads": 2}
 SIZES: dict[str, dict[str, dict[str, Any]]] = {
-    "full": {"paper": {}, "fast": {}},
+    "full": {},
     # What two cores can do for the paper's model on the larger sets, and a short `fast` run.
     "small": {
         "paper": _NARROW
@@ -63,21 +63,25 @@ def parser(
         flags.set_defaults(seeds=1)
     else:
         flags.add_argument("--seeds", type=int, default=seeds, help="how many, counting from 1")
+    flags.add_argument("--as-trained", action="store_true", help="score a stopped run, and do not train it further")
     flags.add_argument("--workers", type=int, default=1, help="runs at a time, each on its share of the CPU's cores")
     flags.add_argument("--workdir", type=local, default=Path("runs/studies"))
     flags.add_argument("--results", type=local, default=RESULTS)
     return flags
 
 
-def config_for(flags: Flags, dataset: str, seed: int, changes: Mapping[str, Any] | None = None) -> ConfigDict:
+def config_for(
+    flags: Flags, dataset: str, seed: int, changes: Mapping[str, Any] | None = None, choice: str = ""
+) -> ConfigDict:
+    """`choice` follows the recipe in the config file's argument, for a file that takes more."""
     name, _, protocol = dataset.partition(":")
     path = ROOT / "configs" / f"{name}.py"
     if not path.exists():
         names = ", ".join(sorted(config.stem for config in path.parent.glob("*.py")))
         raise ProctiError(f"There is no data set {name!r}. Choose one of: {names}.")
-    config = runpy.run_path(str(path))["get_config"](flags.recipe)
+    config = runpy.run_path(str(path))["get_config"](flags.recipe + choice)
     given = {"data.protocol": protocol, "train.steps": flags.steps, "eval.draws": flags.draws, "seeds": (seed,)}
-    settings = SIZES[flags.size][flags.recipe] | {key: value for key, value in given.items() if value}
+    settings = SIZES[flags.size].get(flags.recipe, {}) | {key: value for key, value in given.items() if value}
     config.update_from_flattened_dict({**settings, **(changes or {})})
     config.eval.max_windows = flags.windows or config.eval.max_windows
     return config

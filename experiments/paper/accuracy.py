@@ -21,7 +21,7 @@ def errors(rows: pd.DataFrame) -> pd.DataFrame:
             | {"ProCTI, quoted": quoted.beside(quoted.MARKOV, "ProCTI", dataset, protocol)}
             | {"drop 1": drop["procti"], "drop 1, linear": drop["linear"], "drop 1, regression": drop["regression"]}
             | {"drop 1, quoted": quoted.beside(quoted.ONE_DROPPED, "ProCTI", dataset, protocol)}
-            | {"training, s": int(run.loc[run["seed"] == 1, "train_seconds"].max())}
+            | {"training, s": f"{run.loc[run['seed'] == 1, 'train_seconds'].max():.0f}".replace("nan", "")}
         )
     return pd.DataFrame(lines)
 
@@ -54,8 +54,11 @@ def by_mask(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    flags = study.parser(__doc__).parse_args()
-    batches = workers.each(flags, measure, [(config,) for config in study.configs_for(flags)])
+    parser = study.parser(__doc__)
+    parser.add_argument("--sampling-steps", type=int, default=0, help="for paper: fewer than its 50")
+    flags = parser.parse_args()
+    changes = {"eval.sampling_steps": flags.sampling_steps} if flags.sampling_steps else {}
+    batches = workers.each(flags, measure, [(config,) for config in study.configs_for(flags, changes)])
     rows = records.record(flags.results, "accuracy", batches, [*records.RUN, "seed"])
     print(*(records.markdown(table(rows)) for table in (errors, uncertainty, by_mask)), sep="\n\n")
 

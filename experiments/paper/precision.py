@@ -55,7 +55,7 @@ def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
     run = runs.Run.of(flags, config)
 
     def error() -> float:
-        rows = pd.DataFrame(scoring.score(run.model, config, run.splits, run.seed))
+        rows = pd.DataFrame(scoring.score(scoring.ScorableRecipe(run.model), config, run.splits, run.seed))
         return rows.query("method == 'procti'")["mae"].mean()
 
     errors = {"none": error()}

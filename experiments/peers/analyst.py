@@ -36,7 +36,7 @@ def missforest(values: np.ndarray, cycles: Cycles) -> np.ndarray:
 
 
 def _tree_inputs(own: np.ndarray, others: np.ndarray, cycles: Cycles) -> np.ndarray:
-    """The line across each gap, its ends, the calendar, and how covariates and nearby cycles depart from their lines."""
+    """The line across each gap, its ends, the calendar, and how covariates and nearby cycles leave their lines."""
     rows, line = np.arange(len(own)), linear(own[None])[0]
     before, after = (ends[:, 0] for ends in gap_ends(~np.isnan(own)[:, None]))
     before, after = np.where(before < 0, after, before), np.where(after == len(own), before, after)

@@ -15,7 +15,8 @@ from experiments.peers import analyst
 from procti_jax.data import masks
 from procti_jax.data.fitted_state import FittedState
 from procti_jax.data.series import Series
-from procti_jax.filling.methods import thorough, window_training
+from procti_jax.filling.methods import covariates, window_training
+from procti_jax.filling.methods.interface import FitOptions
 from procti_jax.inference.stitching import stitch
 from procti_jax.models.fast.recipe import FastRecipe
 
@@ -35,12 +36,12 @@ def _fill(masked: MaskedTable, part: str, steps: int) -> np.ndarray:
     series = (
         Series(shown.values, shown.lengths)
         if part == "no guides"
-        else thorough.with_covariates(shown, FittedState.empty())
+        else covariates.with_covariates(shown, FittedState.empty())
     )
     held = (np.arange(len(shown.values)) // _BLOCK % _CYCLE == 0) & (part == "rows held out")
     recipe = FastRecipe if part == "benchmark masks" else GentleRecipe
     steps *= 3 if part == "three times the steps" else 1
-    config = window_training.fast_config(series, 0, steps)
+    config = window_training.blended_config(series, FitOptions(steps=steps))
     model = window_training.train(config, series.without(held[:, None]), recipe.from_config(config, len(masked.names)))
     return model.scaler.unscale(np.asarray(stitch(model, model.scaler.scale(series), 0, 0)[0].centre))
 

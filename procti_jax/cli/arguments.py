@@ -1,16 +1,11 @@
 """The commands and their flags."""
 
 import argparse
-import csv
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from procti_jax import __version__
-
-
-def _names(text: str) -> tuple[str, ...]:
-    """Comma-separated, with quotes around a name that has a comma."""
-    return tuple(name.strip() for name in next(csv.reader([text], skipinitialspace=True), []))
+from procti_jax.tables.options import split_names
 
 
 def _whole(lowest: int) -> Callable[[str], int]:
@@ -33,7 +28,7 @@ def _level(text: str) -> float:
 
 def _bounds(text: str) -> list[tuple[str, tuple[float | None, float | None]]]:
     pairs = []
-    for entry in _names(text) if text.count("=") > 1 else [text]:
+    for entry in split_names(text) if text.count("=") > 1 else [text]:
         name, _, span = entry.rpartition("=")
         try:
             low, high = (float(end) if end.strip() else None for end in span.split(":"))
@@ -48,10 +43,17 @@ def _bounds(text: str) -> list[tuple[str, tuple[float | None, float | None]]]:
 
 
 def _kinds(text: str) -> list[tuple[str, str]]:
-    pairs = [entry.rpartition("=") for entry in (_names(text) if text.count("=") > 1 else [text])]
+    pairs = [entry.rpartition("=") for entry in (split_names(text) if text.count("=") > 1 else [text])]
     if not all(name for name, _, _ in pairs):
         raise argparse.ArgumentTypeError(f"expected COLUMN=KIND, such as meter=counter, got {text!r}")
     return [(name, kind.strip().lower()) for name, _, kind in pairs]
+
+
+def _setting(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise argparse.ArgumentTypeError(f"expected KEY=VALUE, such as model.width=32, got {text!r}")
+    return key.strip(), value
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -66,7 +68,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         ("--exclude", "leave these columns alone"),
         ("--na-values", "more spellings of a gap: -9999, COL=99 for one column, or auto for all that are suspected"),
     ):
-        group.add_argument(flag, type=_names, action="extend", default=[], metavar="LIST", help=about)
+        group.add_argument(flag, type=split_names, action="extend", default=[], metavar="LIST", help=about)
     group.add_argument("--variable", metavar="COL", help="in a long table, the column that names each row's variable")
     group.add_argument(
         "--kind",
@@ -86,13 +88,32 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
+        "--method",
+        choices=("mixer", "fast", "paper"),
+        default="mixer",
+        help="mixer (the default) is pretrained and takes seconds; fast trains on the table for about a minute; "
+        "paper is ProCTI as published, and can take hours without a GPU",
+    )
+    parser.add_argument(
+        "--config",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a setting of fast or paper, such as model.width=32; repeatable",
+    )
+    parser.add_argument(
         "--effort",
         choices=("quick", "thorough"),
         default="quick",
-        help="quick (the default) takes seconds; thorough also trains on the table, for minutes",
+        help="for the mixer: quick (the default) takes seconds; thorough also trains on the table, for minutes",
     )
     parser.add_argument(
-        "--steps", type=_whole(0), default=0, metavar="N", help="training steps; above 0 implies --effort thorough"
+        "--steps",
+        type=_whole(0),
+        default=0,
+        metavar="N",
+        help="training steps; with the mixer, implies --effort thorough",
     )
     parser.add_argument(
         "--seed", type=_whole(0), default=0, metavar="N", help="the same seed gives the same result (default: 0)"
@@ -106,7 +127,12 @@ def _add_level(parser: argparse.ArgumentParser) -> None:
 def _add_filling(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="the filled table")
     parser.add_argument("--overwrite", action="store_true", help="allow OUT to be IN")
-    parser.add_argument("--model", type=Path, metavar="DIR", help="use this saved model, and learn nothing from IN")
+    parser.add_argument(
+        "--model",
+        type=Path,
+        metavar="DIR",
+        help="use this saved model or launcher's workdir, and learn nothing from IN",
+    )
     parser.add_argument("--max-gap", type=_whole(1), metavar="N", help="leave gaps of more than N rows")
     parser.add_argument("--no-extrapolate", action="store_true", help="leave gaps at the start and end of a series")
     parser.add_argument(

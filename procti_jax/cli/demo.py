@@ -25,6 +25,5 @@ def run(arguments: argparse.Namespace) -> None:
     command += ["--exclude", "wind_gust"]
     command += ["--intervals", str(folder / "intervals.csv"), "--report", str(folder / "report.html")]
     _log.info("procti %s", " ".join(command))
-    impute.run(
-        parse([*command, f"--effort={arguments.effort}", f"--steps={arguments.steps}", f"--seed={arguments.seed}"])
-    )
+    command += [f"--{flag}={getattr(arguments, flag)}" for flag in ("method", "effort", "steps", "seed")]
+    impute.run(parse(command + [f"--config={key}={value}" for key, value in arguments.config]))

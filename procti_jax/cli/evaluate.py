@@ -5,7 +5,7 @@ import json
 import math
 from typing import Any
 
-from procti_jax.cli.effort import prepare
+from procti_jax.cli.method import fit_options, prepare
 from procti_jax.cli.reading import open_table
 from procti_jax.cli.summary import accuracy_sentence, by_kind
 from procti_jax.filling.accuracy import overall
@@ -18,9 +18,11 @@ def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:
 
 def run(arguments: argparse.Namespace) -> None:
     """Score the fill on hidden cells, and print a table or JSON."""
+    options = fit_options(arguments)
     table = open_table(arguments)
+    prepare(options, table)
     own_gaps = arguments.gaps == "own"
-    accuracy, deviation, kinds = evaluate(table, prepare(arguments, table), arguments.level, own_gaps=own_gaps)
+    accuracy, deviation, kinds = evaluate(table, options, arguments.level, own_gaps=own_gaps)
     pooled = overall(accuracy, deviation)
     if arguments.json:
         columns = {name: _without_nan(row) for name, row in accuracy.to_dict("index").items()}

@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 
-from procti_jax.cli.effort import prepare
+from procti_jax.cli.method import fit_options, prepare
 from procti_jax.cli.reading import open_table, read_options
 from procti_jax.cli.summary import held_out_accuracy
 from procti_jax.filling.job import fit_table, measured_names
@@ -16,15 +16,18 @@ _OF_THE_FILE = ("decimal", "encoding", "sheet")
 def run(arguments: argparse.Namespace) -> None:
     """Fit a model on the input, and save it."""
     check_model_folder(arguments.model)
+    options = fit_options(arguments)
     table = open_table(arguments)
-    fitted, _ = fit_table(table, prepare(arguments, table))
+    prepare(options, table)
+    fitted, _ = fit_table(table, options)
     reading = {
         key: value or None
         for key, value in dataclasses.asdict(read_options(arguments)).items()
         if key not in _OF_THE_FILE
     }
     reading["kind"] = table.kinds or None
-    fitting = {key: getattr(arguments, key) for key in ("effort", "seed", "steps")}
+    fitting = {key: getattr(arguments, key) for key in ("method", "effort", "seed", "steps")}
+    fitting["config"] = dict(options.config) or None
     settings = {"arguments": reading | fitting, "names": table.source.names, "marked": measured_names(table)}
     fitted.save(arguments.model, settings)
     print(held_out_accuracy(fitted))

@@ -56,19 +56,21 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
 
 def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
-    from procti_jax.cli.effort import prepare
+    from procti_jax.cli.method import fit_options, prepare
     from procti_jax.filling.bounds import Limits
     from procti_jax.filling.job import Filling, fit_table, learnable, predict_table, resolve_bounds
-    from procti_jax.filling.table_model import TableModel
+    from procti_jax.filling.launcher_runs import open_model
     from procti_jax.filling.totals import Periods
 
+    options = fit_options(arguments)
     fitted = None
     if arguments.model:
-        fitted, settings = TableModel.load(arguments.model)
+        fitted, settings = open_model(arguments.model)
         arguments.na_values = arguments.na_values or [
             str(code) for code in np.ravel(settings["arguments"]["na_values"] or [])
         ]
     table = open_table(arguments, fitted.schema if fitted else None)
+    fitted = fitted and fitted.named_after(table)
     bounds = resolve_bounds(table, dict(arguments.bounds))
     marked = marked_columns(table, fitted.features if fitted else learnable(table)) if arguments.mark else ()
     if arguments.per:
@@ -78,10 +80,12 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
         _log.warning(
             "Inserting %s rows that are missing from the regular grid; --freq none leaves them out.", f"{inserted:,}"
         )
-    effort, limits = prepare(arguments, table), Limits(arguments.max_gap, not arguments.no_extrapolate)
-    fitted, distribution = (
-        (fitted, predict_table(fitted, table, arguments.seed)) if fitted else fit_table(table, effort)
-    )
+    prepare(options, table)
+    if fitted:
+        distribution = predict_table(fitted, table, options)
+    else:
+        fitted, distribution = fit_table(table, options)
+    limits = Limits(arguments.max_gap, not arguments.no_extrapolate)
     return Filling(fitted, distribution, table, bounds, limits, rows, marked)
 
 

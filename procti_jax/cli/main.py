@@ -26,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:
-        print("Stopped. No file was left half written.", file=sys.stderr)
+        saved = isinstance(stop, Interrupted) and stop.saved
+        advice = " Run the same command again to resume the training." if saved else ""
+        print(f"Stopped. No file was left half written.{advice}", file=sys.stderr)
         return stop.exit_code if isinstance(stop, Interrupted) else 130
     return 0

@@ -31,5 +31,7 @@ def by_kind(kinds: dict[str, dict[str, float]]) -> str:
 def held_out_accuracy(fitted: "TableModel") -> str:
     """What validation found when the model was fitted, overall and by kind of gap."""
     accuracy = fitted.accuracy
+    if not accuracy.pooled:
+        return "The run has not been scored, so its accuracy is not known. The launcher scores it with --mode=eval."
     cells = "held-out cells of the fitted table" + ", hidden as its own gaps are" * bool(accuracy.kinds)
     return accuracy_sentence(accuracy.pooled, cells, 0.9) + by_kind(accuracy.kinds)

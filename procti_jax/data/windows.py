@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from procti_jax.data.scaling import Scaled
+from procti_jax.errors import ProctiError
 
 # Each window's first row and its number of real rows; the rest of it is padding.
 Spans = Int[np.ndarray, "window 2"]
@@ -20,6 +21,18 @@ class Windows(NamedTuple):
     clock: Float[Array | np.ndarray, "window step clock"]
     # False on padding and on rows that only give context.
     scorable: Bool[Array | np.ndarray, "window step"]
+
+    @classmethod
+    def of(cls, values: Float[Array | np.ndarray, "window step feature"]) -> "Windows":
+        """From an array with NaN in its gaps."""
+        arrays = values.__array_namespace__()
+        if values.ndim != 3:
+            raise ProctiError(f"Expected an array of [window, step, feature]; this one has shape {values.shape}.")
+        visible = ~arrays.isnan(values)
+        no_clock = arrays.zeros((*values.shape[:2], 0), np.float32)
+        return cls(
+            arrays.where(visible, values, 0).astype(np.float32), visible, no_clock, arrays.ones(values.shape[:2], bool)
+        )
 
     def hide(self, keep: Bool[Array | np.ndarray, "window step feature"]) -> "Windows":
         """Only the cells in `keep` stay visible, and the values of all others are erased."""

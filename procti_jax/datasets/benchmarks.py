@@ -2,32 +2,37 @@
 
 import logging
 from functools import cached_property
+from typing import Any
 
 from ml_collections import ConfigDict
 
+from procti_jax.config import SHORTEST_WINDOW
 from procti_jax.data.series import Records, Splits
-from procti_jax.datasets import beijing, gait, physionet, physionet2012, regimes, stock, weather
+from procti_jax.datasets import beijing, gait, own_table, physionet, physionet2012, regimes, stock, tsi_bench, weather
 from procti_jax.datasets.cache import cached
 from procti_jax.datasets.sources import locate
 from procti_jax.errors import ProctiError
 
 _log = logging.getLogger(__name__)
 # Each module offers SOURCE, read(paths) and split(records, protocol, seed).
-_SETS = {module.SOURCE.name: module for module in (beijing, gait, physionet, physionet2012, stock, weather)}
+_MODULES = beijing, gait, physionet, physionet2012, stock, weather
+_SETS: dict[str, Any] = {module.SOURCE.name: module for module in _MODULES} | tsi_bench.SETS
 
 
 class Benchmark:
     """A set, read once however many seeds split it. The latest seed's splits are kept."""
 
     def __init__(self, data: ConfigDict) -> None:
-        if data.name not in {*_SETS, *regimes.NAMES}:
-            names = ", ".join([*_SETS, *regimes.NAMES])
+        if data.name not in {*_SETS, *regimes.NAMES, own_table.NAME}:
+            names = ", ".join([*_SETS, *regimes.NAMES, own_table.NAME])
             raise ProctiError(f"There is no data set {data.name!r}. Choose one of: {names}.")
         self._data = data
         self._latest: dict[int, Splits] = {}
 
     @cached_property
     def _records(self) -> Records:
+        if self._data.name == own_table.NAME:
+            return own_table.read(self._data)
         module = _SETS[self._data.name]
         records = cached(self._data.name, locate(module.SOURCE, self._data.path), module.read)
         if len(records.owners) < module.SOURCE.count:
@@ -39,6 +44,11 @@ class Benchmark:
             )
         return records
 
+    @cached_property
+    def window(self) -> int:
+        """The config's window, or for a user's table with a window of 0, one that suits it."""
+        return self._data.window or own_table.automatic_window(self._records)
+
     def splits(self, seed: int) -> Splits:
         """The training, validation and test data of one seed."""
         if seed not in self._latest:
@@ -49,15 +59,17 @@ class Benchmark:
         data = self._data
         if data.name in regimes.NAMES:
             return regimes.generate(regimes.mixture(data.window, informative=regimes.NAMES[data.name]), seed)[0]
-        splits = _SETS[data.name].split(self._records, data.protocol, seed)
-        for name in ("train", "validation", "test"):
-            longest = getattr(splits, name).lengths.max(initial=0)
-            if longest < data.window:
-                raise ProctiError(
-                    f"The {name} split of {data.name} is too short for one window: its longest series has "
-                    f"{longest} rows and a window needs {data.window}. Use the whole data set, or lower "
-                    "--config.data.window."
-                )
+        splits = _SETS.get(data.name, own_table).split(self._records, data.protocol, seed)
+        longest = {name: getattr(splits, name).lengths.max(initial=0) for name in ("train", "validation", "test")}
+        name = min(longest, key=longest.__getitem__)
+        if longest[name] < self.window:
+            remedy = f"or lower --config.data.window to {longest[name]} or less"
+            if longest[name] < SHORTEST_WINDOW:
+                remedy = "or fill it with `procti impute`, which takes short series"
+            raise ProctiError(
+                f"The {name} split of {data.name} is too short for one window: its longest series has "
+                f"{longest[name]} rows and a window needs {self.window}. Use more data, {remedy}."
+            )
         return splits
 
 

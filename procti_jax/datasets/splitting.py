@@ -11,10 +11,13 @@ def _boundaries(count: int) -> list[int]:
 
 
 def split_in_time(records: Records) -> Splits:
-    """Cut one long series into its past, its middle and its future."""
-    rows = len(records.series.values)
-    edges = np.array([0, *_boundaries(rows), rows])
-    train, validation, test = (records.series.pieces(edges[[i]], np.diff(edges)[[i]]) for i in range(3))
+    """Cut each series into its past, its middle and its future."""
+    series = records.series
+    edges = np.array([[0, *_boundaries(rows), rows] for rows in series.lengths])
+    starts = series.starts[:, None] + edges[:, :-1]
+    lengths = np.diff(edges)
+    kept = lengths > 0
+    train, validation, test = (series.pieces(starts[kept[:, i], i], lengths[kept[:, i], i]) for i in range(3))
     return Splits(train, validation, test, records.features)
 
 

@@ -1,5 +1,6 @@
 """The windows that a run is scored on, and the masks that hide their cells."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,14 @@ import numpy as np
 from jaxtyping import Bool
 from ml_collections import ConfigDict
 
-from procti_jax.data import masks
+from procti_jax.data import masks, tsi_masks
 from procti_jax.data.scaling import Scaled, Scaler
-from procti_jax.data.series import Splits
-from procti_jax.data.windows import Spans, cut, tiles
+from procti_jax.data.series import Series, Splits
+from procti_jax.data.windows import Spans, cut, rows_of, tiles
 from procti_jax.errors import ProctiError
 
 _SCORING_STREAM = 100
+_SPLITS = ("train", "validation", "test")
 _KINDS = ("markov", "drop", "sensor", "point")
 
 
@@ -32,6 +34,8 @@ class MaskedWindows(NamedTuple):
     series: Scaled
     spans: Spans
     scenarios: list[Scenario]
+    # The same series in their own units.
+    source: Series
 
 
 def check_drops(config: ConfigDict, splits: Splits) -> None:
@@ -43,9 +47,31 @@ def check_drops(config: ConfigDict, splits: Splits) -> None:
         )
 
 
+def _data_mask(config: ConfigDict, splits: Splits, split: str, seed: int) -> Bool[np.ndarray, "window step feature"]:
+    """What `data.mask` leaves visible in the whole windows of one split."""
+    windows = len(tiles(getattr(splits, split).lengths, config.data.window))
+    generator = np.random.default_rng([seed, _SCORING_STREAM, _SPLITS.index(split)])
+    shape = windows, config.data.window, len(splits.features)
+    return tsi_masks.BY_NAME[config.data.mask](generator, shape, config.data.mask_level)
+
+
+def for_training(config: ConfigDict, splits: Splits, seed: int) -> Splits:
+    """The splits as a model may see them. `data.mask` hides cells of the training and the validation data too."""
+
+    def masked(split: str) -> Series:
+        series: Series = getattr(splits, split)
+        rows, _ = rows_of(tiles(series.lengths, config.data.window), config.data.window)
+        hidden = np.ones(series.values.shape, bool)
+        hidden[rows] = ~_data_mask(config, splits, split, seed)
+        return series.without(hidden)
+
+    return replace(splits, train=masked("train"), validation=masked("validation")) if config.data.mask else splits
+
+
 def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) -> MaskedWindows:
     """Depends on the data and the seed, never on the model, so that all methods meet the same cells."""
-    series = scaler.scale(getattr(splits, config.eval.split))
+    source = getattr(splits, config.eval.split)
+    series = scaler.scale(source)
     spans = tiles(series.lengths, config.data.window)
     shape = (len(spans), config.data.window, len(splits.features))
     count = min(config.eval.max_windows or len(spans), len(spans))
@@ -68,6 +94,8 @@ def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) 
         return Scenario(kind, level, np.asarray(keep)[chosen])
 
     levels = zip(_KINDS, (config.eval.ratios, config.eval.drops, config.eval.outages, config.eval.points), strict=True)
-    return MaskedWindows(
-        series, spans[chosen], [scenario(kind, level) for kind, of_kind in levels for level in of_kind]
-    )
+    scenarios = [scenario(kind, level) for kind, of_kind in levels for level in of_kind]
+    if config.data.mask:
+        keep = _data_mask(config, splits, config.eval.split, seed)[chosen]
+        scenarios.append(Scenario(config.data.mask, config.data.mask_level, keep))
+    return MaskedWindows(series, spans[chosen], scenarios, source)

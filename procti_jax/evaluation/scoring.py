@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut, rows_of
-from procti_jax.evaluation.masking import MaskedWindows, Scenario, mask_windows
+from procti_jax.evaluation.masking import MaskedWindows, Scenario, for_training, mask_windows
 from procti_jax.evaluation.metrics import ErrorSums
 from procti_jax.inference import simple_fills
 from procti_jax.inference.calibration import Calibration, gap_classes
@@ -30,6 +30,7 @@ from procti_jax.runtime import atomic, sharding
 from procti_jax.runtime.notices import duration
 
 _log = logging.getLogger(__name__)
+_LEVEL = 0.9
 Row = dict[str, Any]
 Cells = Float[np.ndarray, "window step feature"]
 
@@ -42,12 +43,16 @@ class Predicted(NamedTuple):
     targets: np.ndarray
     prediction: Prediction
     calibration: Calibration | None
+    # The 90% interval, from a method that has its own.
+    bounds: tuple[Cells, Cells] | None = None
 
     def _gaps(self) -> np.ndarray:
         return gap_classes(gap_lengths(np.asarray(self.shown.visible)), self.targets.shape[1])
 
-    def interval(self, level: float = 0.9) -> tuple[Cells, Cells]:
+    def interval(self, level: float = _LEVEL) -> tuple[Cells, Cells]:
         """Without a calibration these are the draws' sample quantiles, as in the paper."""
+        if self.bounds is not None and level == _LEVEL:
+            return self.bounds
         if self.calibration is not None:
             return self.calibration.interval(self.prediction, self._gaps(), level)
         lower, upper = np.quantile(self.prediction.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -73,6 +78,46 @@ def predictions(
         yield Predicted(
             truth, shown, truth.targets(keep), prediction, model.calibration if config.eval.calibrate else None
         )
+
+
+class Scorable(Protocol):
+    """A fitted method, as scoring sees it."""
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        """The names of the columns that it was fitted on."""
+
+    @property
+    def scaler(self) -> Scaler:
+        """The z-units that its predictions are in."""
+
+    def identity(self, config: ConfigDict) -> Any:
+        """A tree of all the arrays that its scores depend on."""
+
+    def predictions(
+        self, config: ConfigDict, masked: MaskedWindows, scenario: Scenario, seed: int
+    ) -> Iterator[Predicted]:
+        """Its predictions for one scenario, in chunks of windows."""
+
+
+class ScorableRecipe:
+    """A trained `paper` or `fast` model as a `Scorable`."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.features = model.features
+        self.scaler = model.scaler
+
+    def identity(self, config: ConfigDict) -> Any:
+        """Its weights, its calibration if that is used, and its sampling steps."""
+        calibration = self._model.calibration if config.eval.calibrate else None
+        return self._model.variables, calibration, config.eval.get("sampling_steps")
+
+    def predictions(
+        self, config: ConfigDict, masked: MaskedWindows, scenario: Scenario, seed: int
+    ) -> Iterator[Predicted]:
+        """See the function of this name."""
+        return predictions(self._model, config, masked, scenario, seed)
 
 
 def _in_scoring_units(scaler: Scaler, splits: Splits) -> Callable[[Any], np.ndarray]:
@@ -103,11 +148,11 @@ def _score_scenario(
     return {method: error_sums.result() for method, error_sums in sums.items()}
 
 
-def score(model: Model, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None) -> list[Row]:
+def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None) -> list[Row]:
     """One row per mask and method. Each mask's rows are kept in `folder`, so that scoring resumes."""
     masked = mask_windows(config, splits, model.scaler, seed)
-    fills = simple_fills.by_name(model.scaler.scale(splits.train).values)
-    common = (model.variables, model.calibration if config.eval.calibrate else None, masked.series.values, masked.spans)
+    fills = simple_fills.by_name(model.scaler.scale(for_training(config, splits, seed).train).values)
+    common = (model.identity(config), masked.series.values, masked.spans)
     setting = _digest(common, f"{__version__} {config.eval.draws}")
     rows, stated = [], _in_scoring_units(model.scaler, splits)
     with _Pace(len(masked.scenarios) * len(masked.spans), seed) as pace:
@@ -117,7 +162,7 @@ def score(model: Model, config: ConfigDict, splits: Splits, seed: int, folder: P
             # Hosts must all compute a scenario, or none.
             if sharding.agree(results is None) or results is None:
                 results = _score_scenario(
-                    predictions(model, config, masked, scenario, seed), fills, stated, seed, pace.advance
+                    model.predictions(config, masked, scenario, seed), fills, stated, seed, pace.advance
                 )
                 if path and sharding.is_writer():
                     path.parent.mkdir(parents=True, exist_ok=True)
@@ -144,7 +189,10 @@ class _Pace(tqdm):
         # The first chunk compiles, so the second sets the pace.
         if len(self._stamps) == 2 and (seconds := np.diff(self._stamps)[0] / windows * self.total) > 60:
             self.clear()
-            _log.info("Scoring will take about %s; eval.max_windows and eval.draws shorten it.", duration(seconds))
+            _log.info(
+                "Scoring will take about %s; eval.max_windows, eval.draws and eval.sampling_steps shorten it.",
+                duration(seconds),
+            )
 
 
 def _digest(tree: Any, salt: str) -> str:

@@ -77,13 +77,18 @@ class Accuracy(NamedTuple):
         domains: Sequence[Domain],
         scaler: Scaler,
         own_gaps: OwnGaps,
+        *,
+        allow_linear: bool,
         level: float = 0.9,
     ) -> "Accuracy":
         """Each half of the gaps is scored with the calibration that the other half teaches."""
         fill, covered = np.zeros(len(held_out.truth)), np.zeros(len(held_out.truth), bool)
         half = np.unique(held_out.event, return_inverse=True)[1] % 2 == 0
         for scored in (half, ~half):
-            calibration, own = TableCalibration.fit(held_out.take(~scored), len(names)), held_out.take(scored)
+            calibration, own = (
+                TableCalibration.fit(held_out.take(~scored), len(names), allow_linear=allow_linear),
+                held_out.take(scored),
+            )
             fill[scored], scores = calibration.blend(list(own.fills.T), own.feature, own.kind), calibration.scores(own)
             lower, upper = (calibration.quantile(special.ndtri((1 + side * level) / 2), own.kind) for side in (-1, 1))
             covered[scored] = (lower <= scores) & (scores <= upper)

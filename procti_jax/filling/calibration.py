@@ -58,13 +58,18 @@ class TableCalibration(NamedTuple):
         return cls(np.zeros(shape, bool), np.zeros(shape), quantiles, np.ones(features))
 
     @classmethod
-    def fit(cls, held_out: HeldOutCells, features: int) -> "TableCalibration":
+    def fit(cls, held_out: HeldOutCells, features: int, *, allow_linear: bool = True) -> "TableCalibration":
         """Each group's figure is shrunk towards that of the wider group, by how few independent errors it has."""
-        linear = np.tile(_better_left_linear(held_out, features), (len(KINDS), 1)).T
+        blending = cls.assumed(features)._replace(windows=_blend_weights(held_out, features))
+        # Linear interpolation has to beat the blend, and not only the method's own fill.
+        fills = held_out.fills.copy()
+        fills[:, METHOD] = blending.blend(list(fills.T), held_out.feature, held_out.kind)
+        blended = held_out._replace(fills=fills)
+        linear = np.tile(_better_left_linear(blended, features), (len(KINDS), 1)).T & allow_linear
         # Where nothing can be said of long gaps, their large errors hide any gain in the short ones.
         if (held_out.kind == SHORT).any():
-            linear[:, SHORT] &= _better_left_linear(held_out.take(held_out.kind == SHORT), features)
-        blending = cls.assumed(features)._replace(linear=linear, windows=_blend_weights(held_out, features))
+            linear[:, SHORT] &= _better_left_linear(blended.take(held_out.kind == SHORT), features)
+        blending = blending._replace(linear=linear)
         scores = blending.scores(held_out)
         if not len(scores):
             return blending

@@ -24,6 +24,7 @@ from procti_jax.tables.source import Edits
 from procti_jax.tables.table import Table
 
 _log = logging.getLogger(__name__)
+_VALUES_FOR_A_DOMAIN = 20
 Bounds = Mapping[str, Sequence[float | None]]
 Cells = Float[np.ndarray, "row column"]
 
@@ -64,11 +65,11 @@ def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | N
     return resolved
 
 
-def predict_table(fitted: TableModel, table: Table, seed: int) -> PredictiveDistribution:
+def predict_table(fitted: TableModel, table: Table, options: FitOptions) -> PredictiveDistribution:
     """A model's prediction for a table that it may not have been fitted on."""
     if lacking := [name for name in fitted.features if name not in table.columns]:
         raise ProctiError(
-            f"The model was fitted with the columns {', '.join(map(repr, lacking))}, which this table lacks. "
+            f"The model was fitted with the columns {listed(lacking)}, which this table lacks. "
             "Add them (empty ones will do), or fit a model on this table."
         )
     for name, domain in zip(fitted.features, fitted.domains, strict=True):
@@ -85,7 +86,7 @@ def predict_table(fitted: TableModel, table: Table, seed: int) -> PredictiveDist
             fitted.clock.step.label,
             table.grid.step.label,
         )
-    return fitted.model.predict(panel_of(table, fitted.features, fitted.clock), fitted.domains, seed)
+    return fitted.model.predict(panel_of(table, fitted.features, fitted.clock), fitted.domains, options)
 
 
 def _announce(fitted: TableModel, table: Table) -> None:
@@ -135,7 +136,9 @@ class Filling:
         _announce_unmeasured(table, fitted.features, limits)
         self.domains: dict[str, Domain] = {}
         for name, learned, values in zip(fitted.features, fitted.domains, series.values.T, strict=True):
-            domain = learned.admitting(values[~np.isnan(values)])
+            known = values[~np.isnan(values)]
+            shows_domain = not fitted.knows_domains and len(known) >= _VALUES_FOR_A_DOMAIN
+            domain = Domain.of(known) if shows_domain else learned.admitting(known)
             self.domains[name] = domain.bounded(bounds[name]) if name in bounds else domain
         self.distribution = BoundedDistribution(distribution, series, list(self.domains.values()), limits)
 

@@ -31,16 +31,16 @@ class PanelModel:
     state: FittedState
     calibration: TableCalibration
 
-    def predict(self, panel: Panel, domains: Sequence[Domain], seed: int) -> PredictiveDistribution:
+    def predict(self, panel: Panel, domains: Sequence[Domain], options: FitOptions) -> PredictiveDistribution:
         """What this panel alone can teach goes into a copy of the state, so that no fill changes the next."""
-        return self._predict(panel, domains, seed, self.state.copy(), for_later=False)
+        return self._predict(panel, domains, options._replace(for_later=False), self.state.copy())
 
     def _predict(
-        self, panel: Panel, domains: Sequence[Domain], seed: int, state: FittedState, *, for_later: bool
+        self, panel: Panel, domains: Sequence[Domain], options: FitOptions, state: FittedState
     ) -> PredictiveDistribution:
         encoding = Encoding.fit(panel, domains, self.method.layout.stations, state)
-        prediction = self.method.predict(encoding.panel, state, seed, for_later=for_later)
-        return PredictiveDistribution(encoding, prediction, self.calibration, seed)
+        prediction = self.method.predict(encoding.panel, state, options)
+        return PredictiveDistribution(encoding, prediction, self.calibration, options.seed)
 
     @classmethod
     def fit(
@@ -55,11 +55,13 @@ class PanelModel:
         state = FittedState.empty()
         method, held_out = registry.method_for(options).fit(Validation(panel, domains, options.seed), options, state)
         _round_as_written(held_out, domains)
-        calibration = TableCalibration.fit(held_out, len(names))
+        calibration = TableCalibration.fit(held_out, len(names), allow_linear=method.falls_back_to_linear)
         constant = np.nanmin(panel.values, axis=0) == np.nanmax(panel.values, axis=0)
         model = cls(method, state, calibration._replace(linear=calibration.linear | constant[:, None]))
-        distribution = model._predict(panel, domains, options.seed, state, for_later=options.for_later)
-        accuracy = Accuracy.of(held_out, names, domains, Scaler.fit(panel.series), _own_gaps(panel, distribution))
+        distribution = model._predict(panel, domains, options, state)
+        scaler = Scaler.fit(panel.series)
+        own_gaps = _own_gaps(panel, distribution)
+        accuracy = Accuracy.of(held_out, names, domains, scaler, own_gaps, allow_linear=method.falls_back_to_linear)
         accuracy.columns["method"] = np.where(model.calibration.wholly_linear, "linear", "procti")
         return model, accuracy, distribution
 
@@ -74,7 +76,7 @@ class PanelModel:
 
     @classmethod
     def load(cls, checkpoint: Checkpoint) -> "PanelModel":
-        """The inverse of `save`. A model of format version 1 has no state, and its method is calibrated already."""
+        """The inverse of `save`. A launcher's run, or a model of format version 1, has only its own calibration."""
         arrays, notes = checkpoint
         stations, wide = notes.get("arrangement", ((), False))
         method = registry.method_in(checkpoint).load(checkpoint, LayoutChoice(tuple(stations), wide))

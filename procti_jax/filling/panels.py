@@ -1,6 +1,6 @@
 """From an understood table to the panel that a method reads."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,12 @@ class Clock(NamedTuple):
         """The clock of a table that is being fitted."""
         times = table.grid.times
         return cls(table.grid.step, 0 if times is None else int(times.min().astype(np.int64)), table.has_calendar)
+
+    @classmethod
+    def from_notes(cls, stored: list[Any] | None) -> "Clock":
+        """From what JSON has made of a clock. A model that was saved without one counts no time."""
+        step, origin, calendar = stored or (None, 0, False)
+        return cls(step and Step(*step), origin, calendar)
 
     @property
     def cycles(self) -> Cycles:

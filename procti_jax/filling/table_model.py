@@ -1,7 +1,7 @@
 """A model fitted on one table, with what it knows of that table's columns and time, and its saved form."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,9 @@ from procti_jax.filling.panels import Clock
 from procti_jax.inference import checkpoints
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.runtime import atomic
-from procti_jax.runtime.folders import local
 from procti_jax.tables.columns.domains import Domain
 from procti_jax.tables.options import FittedSchema
-from procti_jax.tables.time.steps import Step
+from procti_jax.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -30,11 +29,26 @@ class TableModel:
     clock: Clock
     schema: FittedSchema
     model: PanelModel
+    # False for a launcher's run, which does not record its columns' signs and precision.
+    knows_domains: bool = True
 
     @property
     def needs_dates(self) -> bool:
         """Whether a cycle of the calendar was learned. A table of a few rows, or of years, teaches none."""
         return self.model.method.needs_dates(self.model.state, self.clock.cycles)
+
+    def named_after(self, table: Table) -> "TableModel":
+        """A model of an array has no names, so it takes those of a table that has as many columns to fill."""
+        numbered = tuple(map(str, range(len(self.features))))
+        if self.features != numbered or set(numbered) <= set(table.columns):
+            return self
+        if len(table.columns) != len(numbered):
+            raise ProctiError(
+                f"The model was fitted on an array of {len(numbered)} features, and this table has "
+                f"{len(table.columns)} columns to fill. Choose {len(numbered)} with --columns."
+            )
+        columns = self.accuracy.columns.set_axis(pd.Index(table.columns, name="column"))
+        return replace(self, features=tuple(table.columns), accuracy=self.accuracy._replace(columns=columns))
 
     def save(self, folder: Path, settings: dict[str, Any]) -> None:
         """Write the model, with `settings` for whoever loads it. An earlier model in the folder is replaced."""
@@ -48,28 +62,27 @@ class TableModel:
             "clock": self.clock,
             "precedent": self.schema._asdict(),
             "settings": settings,
+            "knows_domains": self.knows_domains,
         }
         notes |= {"features": self.features, "table": table}
         checkpoints.write(folder, Checkpoint(arrays, json.loads(json.dumps(notes))))
 
     @classmethod
-    def load(cls, folder: Path) -> tuple["TableModel", dict[str, Any]]:
+    def from_checkpoint(cls, checkpoint: Checkpoint) -> tuple["TableModel", dict[str, Any]]:
         """The model, and the settings that were saved with it."""
-        checkpoint = checkpoints.read(folder) if (local(folder) / checkpoints.MANIFEST).exists() else None
-        if checkpoint is None or "table" not in checkpoint.notes:
-            raise ProctiError(f"{folder} holds no table model. Make one with `procti fit` or `Imputer.save`.")
         features = tuple(checkpoint.notes["features"])
         table = checkpoint.notes["table"]
         domains = tuple(Domain(*domain) for domain in table["domains"])
         columns = pd.DataFrame(table["accuracy"], index=pd.Index(features, name="column"))
         # Format version 1 has no pooled figures, clock or schema.
-        pooled = table.get("pooled") or overall(columns, checkpoint.arrays["scaler"]["deviation"])
-        step, origin, calendar = table.get("clock", (None, 0, False))
+        pooled = table["pooled"] if "pooled" in table else overall(columns, checkpoint.arrays["scaler"]["deviation"])
         stored = table.get("precedent", {"measured": features})
         schema = FittedSchema(**{key: tuple(part) if isinstance(part, list) else part for key, part in stored.items()})  # type: ignore[arg-type]
         accuracy = Accuracy(columns, pooled, table.get("kinds", {}))
-        clock = Clock(step and Step(*step), origin, calendar)
-        return cls(features, domains, accuracy, clock, schema, PanelModel.load(checkpoint)), table["settings"]
+        clock = Clock.from_notes(table.get("clock"))
+        model = PanelModel.load(checkpoint)
+        knows_domains = table.get("knows_domains", True)
+        return cls(features, domains, accuracy, clock, schema, model, knows_domains), table["settings"]
 
 
 def check_model_folder(folder: Path) -> None:

@@ -26,6 +26,7 @@ _MOST_COLUMNS = 64
 _MOST_FOLDS = 4
 _COLUMN_BUDGET = 32
 _CELL_BUDGET = 160_000
+_SPARSE_STRETCHES = 6
 _HIDING_STREAM = 103
 
 # Series stand side by side only if they fill this share of the matrix, and if that is not much over the size limit.
@@ -166,6 +167,16 @@ class Validation(NamedTuple):
             masks = layout.to_panel(hidden, False), layout.to_panel(hidden & scored_columns, False)
             folds.append(Fold(panel, self.domains, choice.stations, *masks, number))
         return folds
+
+    def sparse_fold(self, most_rows: int) -> Fold:
+        """One fold of the whole panel, for a method that trains on it. About `most_rows` rows have hidden cells."""
+        choice = LayoutChoice(self.panel.names, wide=False)
+        layout = choice.fit(self.panel, FittedState.empty())
+        hidden = layout.to_panel(cells_to_hide(layout, np.random.default_rng([self.seed, _HIDING_STREAM])))
+        rows = len(hidden)
+        in_stretch = np.arange(rows) % (rows / _SPARSE_STRETCHES) < most_rows / _SPARSE_STRETCHES
+        hidden = hidden & in_stretch[:, None]
+        return Fold(self.panel, self.domains, choice.stations, hidden, hidden, 0)
 
 
 def plausible_layouts(panel: Panel) -> list[LayoutChoice]:

@@ -13,7 +13,7 @@ from procti_jax import __version__
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 _KEPT = 2
 _SLACK_BYTES = 2**20

@@ -1,7 +1,7 @@
 """A trained model with all that it needs to be used, and its saved form."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ml_collections import ConfigDict
@@ -27,6 +27,13 @@ class Model:
     variables: Variables
     calibration: Calibration | None = None
 
+    def with_config(self, config: ConfigDict) -> "Model":
+        """The same weights, sampled as `config.eval` says. A calibration holds only for the steps it was made with."""
+        same_steps = config.eval.get("sampling_steps") == self.config.eval.get("sampling_steps")
+        if same_steps:
+            return replace(self, config=config)
+        return replace(self, config=config, recipe=make_recipe(config, len(self.features)), calibration=None)
+
     def to_checkpoint(self) -> checkpoints.Checkpoint:
         """Its arrays and notes."""
         arrays = {"variables": self.variables, "scaler": self.scaler._asdict()}
@@ -40,6 +47,8 @@ class Model:
         """The inverse of `to_checkpoint`."""
         arrays, notes = checkpoint
         config, features = configuration.unflatten(notes["config"]), tuple(notes["features"])
+        if "variables" not in arrays:
+            raise ProctiError("This is a run of the mixer, which has no Flax variables. Open it with Imputer.load.")
         calibration = Calibration(**arrays["calibration"]) if "calibration" in arrays else None
         recipe = make_recipe(config, len(features))
         return cls(config, recipe, features, Scaler(**arrays["scaler"]), arrays["variables"], calibration)

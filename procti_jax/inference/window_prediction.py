@@ -11,6 +11,7 @@ from procti_jax.data.matrix import GapShapes, Matrix
 from procti_jax.data.panel import CellMask, Panel
 from procti_jax.data.power_scaling import PowerScaler
 from procti_jax.data.predictions import PerGap, Sources
+from procti_jax.data.series import Series
 from procti_jax.inference.calibration import gap_classes
 from procti_jax.inference.stitching import stitch
 from procti_jax.inference.trained import Model
@@ -28,13 +29,16 @@ class WindowPrediction:
 
     alternatives: tuple[PerGap, ...] = ()
 
-    def __init__(self, model: Model, panel: Panel, seed: int, wanted: CellMask | None = None) -> None:
+    def __init__(self, model: Model, panel: Panel, series: Series, seed: int, wanted: CellMask | None = None) -> None:
+        """`series` are the panel's, with any covariates. Only the `wanted` cells, or all, get a prediction."""
         self._model = model
         self._panel = panel
         self._missing = np.isnan(panel.values)
         self._feature = np.nonzero(self._missing)[1]
-        self._scaled = model.scaler.scale(panel.series)
-        self._stitched, self._spans = stitch(model, self._scaled, 0, seed)
+        self._scaled = model.scaler.scale(series)
+        self._wanted_rows = None if wanted is None else np.asarray(wanted.any(axis=1))
+        draws = model.config.eval.draws if model.recipe.estimates_by_sampling else 0
+        self._stitched, self._spans = stitch(model, self._scaled, draws, seed, self._wanted_rows)
         self.centre = np.asarray(self._stitched.centre)[self._missing]
         self.below = _TO_90_PERCENT * np.asarray(self._stitched.below)[self._missing]
         self.above = _TO_90_PERCENT * np.asarray(self._stitched.above)[self._missing]
@@ -52,14 +56,29 @@ class WindowPrediction:
         return values
 
     def draw(self, count: int, seed: int, level_share: PerGap) -> Iterator[PerGap]:
-        """Ensemble copula coupling: each cell's scores are in the order of the model's own draws."""
-        ensemble = stitch(self._model, self._scaled, max(count, _FEWEST_RANKED), seed)[0].draws
+        """Ensemble copula coupling: each cell's scores are in the order of the model's own draws.
+
+        A model that has already sampled for its estimate is slow to sample, so further draws recombine those.
+        """
+        ensemble = self._stitched.draws
+        if not len(ensemble):
+            ensemble = stitch(self._model, self._scaled, max(count, _FEWEST_RANKED), seed, self._wanted_rows)[0].draws
         ranks = np.asarray(ensemble)[:, self._missing].argsort(axis=0).argsort(axis=0)
-        # One offset within the rank for each gap, so that it adds no roughness within the gap.
+        generator = np.random.default_rng(seed)
         gap = np.cumsum(~self._missing, axis=0) + self._panel.series_of_row[:, None]
-        offsets = np.random.default_rng(seed).random((gap.max() + 1, gap.shape[1]))[gap[self._missing], self._feature]
-        offsets = offsets.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-        return (special.ndtri((rank + offsets) / len(ranks)) for rank in ranks[:count])
+        # Gaps that are parted by a complete row, or by the end of a series, may follow different members.
+        stretch = np.cumsum(~self._missing.any(axis=1)) + self._panel.series_of_row
+        stretch_of_cell = stretch[np.nonzero(self._missing)[0]]
+        cells = np.arange(len(self._feature))
+        shift = np.zeros(stretch.max() + 1, int)
+        for first in range(0, count, len(ranks)):
+            # One offset within the rank for each gap, so that it adds no roughness within the gap.
+            offsets = generator.random((gap.max() + 1, gap.shape[1]))[gap[self._missing], self._feature]
+            offsets = offsets.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+            for member in range(min(len(ranks), count - first)):
+                rank = ranks[(member + shift[stretch_of_cell]) % len(ranks), cells]
+                yield special.ndtri((rank + offsets) / len(ranks))
+            shift = generator.integers(len(ranks), size=len(shift))
 
     def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
         return self._spans[:, 0], np.asarray(self._stitched.prototype_weights)
@@ -71,8 +90,8 @@ class WindowPrediction:
 class SelfCalibratedPrediction(WindowPrediction):
     """For a model that carries its own calibration. Standard units are normal scores, and need no other calibration."""
 
-    def __init__(self, model: Model, panel: Panel, seed: int, linear: Bool[np.ndarray, " feature"]) -> None:
-        super().__init__(model, panel, seed)
+    def __init__(self, model: Model, panel: Panel, seed: int, linear: Bool[np.ndarray, " feature"] | bool) -> None:
+        super().__init__(model, panel, panel.series, seed)
         window = model.recipe.window
         interpolated = last_and_linear(panel.values, panel.lengths)[1]
         lengths = np.concatenate([gap_lengths(visible) for visible in np.split(~self._missing, panel.first_rows[1:])])

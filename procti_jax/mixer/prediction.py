@@ -71,8 +71,9 @@ class MixerPrediction:
         numbers = np.full(missing.shape, -1, np.int32)
         numbers[missing] = np.arange(self._count)
         self._parts = [_BlockGaps(block, numbers) for block in blocks]
-        self.alternatives = tuple(fill[missing] for fill in alternatives)
         self.centre = self._of_blocks(lambda block: block.prediction.centre)
+        offered = (fill[missing] for fill in alternatives)
+        self.alternatives = tuple(np.where(np.isnan(fill), self.unscale(self.centre), fill) for fill in offered)
         self.below = self._of_blocks(lambda block: block.prediction.below)
         self.above = self._of_blocks(lambda block: block.prediction.above)
         self.level_spread = self._of_blocks(

@@ -66,6 +66,10 @@ class Recipe(Protocol):
     def averaging(self) -> float:
         """The decay of the moving average of weights that is validated and kept; 0 for none."""
 
+    @property
+    def estimates_by_sampling(self) -> bool:
+        """Whether its estimate is the median of its draws, which so must be made even if none is asked for."""
+
     def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
         """`steps` of 0 asks for the recipe's own budget."""
 

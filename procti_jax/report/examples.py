@@ -45,7 +45,7 @@ def example_fills(cells: pd.DataFrame, title: str) -> Figure:
             steps = one["step"]
             axes.fill_between(steps, one["lower"], one["upper"], color=style.FILLED, alpha=0.2, label="90% interval")
             axes.plot(steps, one["linear"], color=style.SIMPLE, lw=1, ls="--", label="linear interpolation")
-            axes.plot(steps, one["centre"], color=style.FILLED, lw=1.2, label="ProCTI")
+            axes.plot(steps, one["centre"], color=style.FILLED, lw=1.2, label="fill")
             axes.plot(steps, one["visible"], ".-", color=style.OBSERVED, ms=2.5, lw=1.4, label="visible")
             axes.plot(steps, one["hidden"], ".", color=style.TRUTH, ms=4, label="hidden truth")
             axes.set_ylabel(style.plain(feature), fontsize=9)

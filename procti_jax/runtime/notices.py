@@ -3,9 +3,6 @@
 import logging
 import sys
 from collections.abc import Sequence
-from typing import Any
-
-_SECONDS_WITHOUT_A_BAR = 3
 
 
 def show_notices(level: int = logging.INFO) -> None:
@@ -14,17 +11,6 @@ def show_notices(level: int = logging.INFO) -> None:
     logger.handlers = [logging.StreamHandler(sys.stderr)]
     logger.setLevel(level)
     logger.propagate = False
-
-
-def progress_bar(task: str, total: int, unit: str) -> Any:
-    """A tqdm bar that appears only if the task takes a while, and that leaves no trace."""
-    from tqdm.auto import tqdm
-
-    # `disable=None` hides the bar where it would only litter a log file.
-    disable = None if logging.getLogger("procti_jax").isEnabledFor(logging.INFO) else True
-    return tqdm(
-        desc=task, total=total, leave=False, disable=disable, unit=unit, unit_scale=True, delay=_SECONDS_WITHOUT_A_BAR
-    )
 
 
 def duration(seconds: float) -> str:

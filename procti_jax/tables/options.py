@@ -1,7 +1,13 @@
 """What the user has said about how to read a table, and what a fitted model remembers of its own."""
 
+import csv
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+
+def split_names(text: str) -> tuple[str, ...]:
+    """Comma-separated, with quotes around a name that has a comma."""
+    return tuple(name.strip() for name in next(csv.reader([text], skipinitialspace=True), []))
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,13 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+
+    @classmethod
+    def of(cls, texts: Any) -> "ReadOptions":
+        """From a mapping of these fields to text, in which lists have commas and an empty text means none."""
+        given: dict[str, Any] = {name: text for name, text in texts.items() if text}
+        lists = {name: split_names(text) for name, text in given.items() if getattr(cls, name) == ()}
+        return cls(**given | lists)
 
 
 class FittedSchema(NamedTuple):

@@ -14,6 +14,7 @@ from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.models.recipe import Recipe
 from procti_jax.runtime import sharding
 from procti_jax.runtime.signals import deferred_signals
+from procti_jax.training.forecast import Forecast
 from procti_jax.training.monitor import Monitor
 from procti_jax.training.seed_run import SeedRun
 from procti_jax.training.step import Position, State, jitted_train_step, validation_step
@@ -74,12 +75,12 @@ class Group:
         return [jax.tree.map(lambda leaf, i=index: leaf[i], stacked) for index in range(len(self.runs))]
 
 
-def train(recipe: Recipe, runs: Sequence[SeedRun], checkpoint_every: int) -> None:
+def train(recipe: Recipe, runs: Sequence[SeedRun], checkpoint_every: int, forecast: Forecast | None = None) -> None:
     """Bring every run to its end. Each keeps its own step, so they need not start or end together."""
     if all(run.progress.finished for run in runs):
         return
     group = Group(recipe, runs)
-    with contextlib.closing(Monitor(runs)) as monitor, deferred_signals() as signalled:
+    with contextlib.closing(Monitor(runs, forecast)) as monitor, deferred_signals() as signalled:
         _validate(group, monitor, [run for run in runs if run.progress.step == 0])
         losses = group.advance()
         while active := [run for run in runs if not run.progress.finished]:
@@ -106,7 +107,7 @@ def train(recipe: Recipe, runs: Sequence[SeedRun], checkpoint_every: int) -> Non
                 if run in to_save or (run in active and run.progress.finished):
                     run.save(state)
             if signal_number:
-                raise Interrupted(signal_number)
+                raise Interrupted(signal_number, saved=any(run.folder for run in runs))
             if not all(run.progress.finished for run in runs):
                 losses = group.advance()
 
@@ -127,6 +128,10 @@ def _record(monitor: Monitor, runs: Sequence[SeedRun], losses: np.ndarray) -> No
 
 def _validate(group: Group, monitor: Monitor, due: Sequence[SeedRun]) -> None:
     if not due:
+        return
+    if not any(len(run.plan.validation) for run in group.runs):
+        for run in due:
+            run.progress.finished = run.progress.step >= run.plan.steps
         return
     for run, score, state in zip(group.runs, group.validate(), group.states(), strict=True):
         if run in due:

@@ -6,10 +6,9 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from procti_jax.runtime import sharding
-from procti_jax.runtime.notices import duration
+from procti_jax.runtime.progress import Progress
+from procti_jax.training.forecast import Forecast
 from procti_jax.training.seed_run import SeedRun
 
 _log = logging.getLogger(__name__)
@@ -20,18 +19,15 @@ _TIMED_STEPS, _TIMED_SECONDS = 20, 3.0
 class Monitor:
     """Reports on one group of runs."""
 
-    def __init__(self, runs: Sequence[SeedRun]) -> None:
-        shown = sharding.is_writer() and _log.isEnabledFor(logging.INFO)
+    def __init__(self, runs: Sequence[SeedRun], forecast: Forecast | None) -> None:
         self._left = max(run.plan.steps - run.progress.step for run in runs if not run.progress.finished)
         total = max(run.plan.steps for run in runs)
-        # `disable=None` hides the bar where it would only litter a log file.
-        self._bar = tqdm(
-            total=total, initial=total - self._left, desc="Training", unit="step", disable=None if shown else True
-        )
+        self._progress = Progress("Training", total, "step", done=total - self._left, shown=sharding.is_writer())
+        self._bar = self._progress.bar
+        self._forecast = forecast if sharding.is_writer() else None
         self._writers = {run.seed: _Scalars(run) for run in runs if run.folder and sharding.is_writer()}
         self._latest: dict[str, str] = {}
         self._times: list[float] = []
-        self._announced = not shown
 
     def scalar(self, run: SeedRun, name: str, value: float) -> None:
         """Record a figure of one run at its present step."""
@@ -48,21 +44,16 @@ class Monitor:
 
     def stepped(self) -> None:
         """Count a step. After the first few, say how long the rest will take."""
-        self._bar.update()
-        if self._announced:
+        self._progress.advance()
+        if self._forecast is None:
             return
         self._times.append(time.monotonic())
-        timed, elapsed = len(self._times) - 1, self._times[-1] - self._times[0]
+        timed = len(self._times) - 1
+        elapsed = self._times[-1] - self._times[0]
         if timed >= _TIMED_STEPS or elapsed >= _TIMED_SECONDS:
-            self._announced = True
             self._bar.clear()
-            place = "this CPU" if sharding.on_cpu() else "these devices"
-            _log.info(
-                "On %s, %d steps of training will take about %s.",
-                place,
-                self._left,
-                duration(elapsed / timed * self._left),
-            )
+            self._forecast.announce(elapsed / timed, self._left)
+            self._forecast = None
 
     def close(self) -> None:
         """Close the bar and the event files."""

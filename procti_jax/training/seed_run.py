@@ -51,7 +51,7 @@ class SeedRun:
         scaler = Scaler.fit(train)
         self.train, self.validation = scaler.scale(train), scaler.scale(validation)
         self.plan = recipe.plan(self.train, self.validation, seed, config.train.steps)
-        self._fingerprint = _fingerprint(train, validation)
+        self._fingerprint = fingerprint(train, validation)
 
         checkpoint = None if folder is None else checkpoints.read_newest(folder)
         if checkpoint is None:
@@ -59,11 +59,8 @@ class SeedRun:
             self.state = initial_state(recipe, seed, self.train)
             self.model = Model(config, recipe, features, scaler, self.state.served())
             return
-        self.model = replace(Model.from_checkpoint(checkpoint), recipe=recipe)
-        if changed := configuration.differences(self.model.config, config):
-            raise different_config(folder, changed)
-        if checkpoint.notes["data"] != self._fingerprint:
-            raise ProctiError(f"{folder} was trained on other data. Restore that data, or choose a new --workdir.")
+        check_resumable(checkpoint, config, self._fingerprint, folder)
+        self.model = replace(Model.from_checkpoint(checkpoint).with_config(config), recipe=recipe)
         self.progress = Progress(**checkpoint.notes["progress"])
         leaves, structure = jax.tree.flatten_with_path(with_optimiser(recipe, self.model.variables))
         self.state = jax.tree.unflatten(structure, [checkpoint.arrays["state"][_name(path)] for path, _ in leaves])
@@ -94,6 +91,14 @@ class SeedRun:
             checkpoints.write_step(self.folder, self.progress.step, checkpoints.Checkpoint(arrays, notes))
 
 
+def check_resumable(checkpoint: checkpoints.Checkpoint, config: ConfigDict, data: str, folder: Path | None) -> None:
+    """Refuse to go on from a checkpoint that had other settings, or data with another fingerprint."""
+    if changed := configuration.differences(configuration.unflatten(checkpoint.notes["config"]), config):
+        raise different_config(folder, changed)
+    if checkpoint.notes["data"] != data:
+        raise ProctiError(f"{folder} was trained on other data. Restore that data, or choose a new --workdir.")
+
+
 def different_config(place: Path | None, changed: list[str]) -> ProctiError:
     """The error for a folder whose run had other settings."""
     lines = [f"{place} holds a run with a different config:", *changed]
@@ -104,7 +109,8 @@ def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
-def _fingerprint(*parts: Series) -> str:
+def fingerprint(*parts: Series) -> str:
+    """A digest of the data that a run is trained on."""
     digest = hashlib.sha256()
     for part in parts:
         # Single precision, so that the last bits of another machine's parser or BLAS do not count.

@@ -51,6 +51,11 @@ def test_fewer_windows_score_fewer_cells(study):
     assert (set(few["cells"]), set(usual["cells"])) == ({2 * 16}, {4 * 16})
 
 
+def test_fewer_sampling_steps_are_scored_on_the_same_cells(study):
+    rows = study("sampling", "--sampling-steps", "50", "2").set_index(["method", "sampling_steps"])["mae"]
+    assert rows["linear", 50] == rows["linear", 2] and rows["procti", 50] != rows["procti", 2]
+
+
 def test_workers_give_what_one_process_does(study):
     alone = study("prototypes")
     np.testing.assert_allclose(study("prototypes", "--workers=2")["weight"], alone["weight"], rtol=1e-4)

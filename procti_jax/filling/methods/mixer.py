@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,11 +15,11 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.filling.methods.interface import FitOptions
 from procti_jax.filling.validation import LINEAR, METHOD, Fold, HeldOutCells, Validation
 from procti_jax.inference.checkpoints import Checkpoint
-from procti_jax.mixer import blocks, weights
+from procti_jax.mixer import blocks, short_series, weights
 from procti_jax.mixer.forward import Weights
 from procti_jax.mixer.passes import Mixer, pass_count
 from procti_jax.mixer.prediction import MixerPrediction
-from procti_jax.runtime.notices import progress_bar
+from procti_jax.runtime.progress import Progress
 
 # The less likely layout must have at most this share of the other's error, since the two hide different cells.
 _CLEARLY_BETTER = 0.9
@@ -29,13 +30,22 @@ _TINY = 1e-9
 class MixerMethod:
     """A `Method`. Its network is not trained on the table, but its base estimators are fitted there."""
 
+    falls_back_to_linear: ClassVar[bool] = True
+
     weights: Weights
     layout: LayoutChoice
+    # Whether the table has many short series, whose usual shapes give a second estimate.
+    reads_shapes: bool = False
+
+    @classmethod
+    def pretrained(cls, panel: Panel, layout: LayoutChoice) -> "MixerMethod":
+        """With the packaged weights."""
+        return cls(weights.pretrained(), layout, not layout.wide and short_series.suits(panel))
 
     @classmethod
     def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["MixerMethod", HeldOutCells]:
         """Choose the layout. The estimators are fitted on every observed cell by the first `predict`."""
-        likelier, *others = (cls(weights.pretrained(), layout) for layout in validation.layouts())
+        likelier, *others = (cls.pretrained(validation.panel, layout) for layout in validation.layouts())
         chosen = likelier, likelier.validate(validation.folds(likelier.layout))
         for other in others:
             held_out = other.validate(validation.folds(other.layout))
@@ -50,27 +60,39 @@ class MixerMethod:
 
             def predict(panel: Panel, state: FittedState, wanted: CellMask) -> MixerPrediction:
                 block = blocks.fill_block(mixer, panel, self.layout, state, wanted)
-                return MixerPrediction(panel, self.layout.stations, [block], alternatives)
+                return MixerPrediction(
+                    panel, self.layout.stations, [block], self._with_shapes(panel, state, alternatives)
+                )
 
             return HeldOutCells.joined([fold.evaluate(predict) for fold in folds])
 
     def predict(
-        self, panel: Panel, state: FittedState, seed: int, *, for_later: bool, alternatives: Sequence[Cells] = ()
+        self, panel: Panel, state: FittedState, options: FitOptions, alternatives: Sequence[Cells] = ()
     ) -> MixerPrediction:
-        with self._mixer("Filling", [panel], every_column=for_later) as mixer:
+        """Fill the panel, in as many blocks as it takes."""
+        with self._mixer("Filling", [panel], every_column=options.for_later) as mixer:
             filled = blocks.fill_blocks(mixer, panel, self.layout, state)
-        return MixerPrediction(panel, self.layout.stations, filled, alternatives)
+        return MixerPrediction(panel, self.layout.stations, filled, self._with_shapes(panel, state, alternatives))
+
+    def _with_shapes(self, panel: Panel, state: FittedState, alternatives: Sequence[Cells]) -> Sequence[Cells]:
+        """Calibration blends in one alternative, so two are averaged."""
+        if not self.reads_shapes:
+            return alternatives
+        return [np.mean([short_series.fill(panel, state.scoped("shapes")), *alternatives], axis=0)]
 
     def needs_dates(self, state: FittedState, calendar: Cycles) -> bool:
+        """A table of a few rows, or of years, teaches no cycle."""
         used = (parts[0] for name, parts in state.arrays.items() if name.endswith("/cycles"))
         return any(length and length in calendar for cycles in used for length in cycles.tolist())
 
     def save(self) -> Checkpoint:
-        return Checkpoint({"mixer": self.weights}, {})
+        """A saved model holds its own weights, so that later ones do not change its fills."""
+        return Checkpoint({"mixer": self.weights}, {"shapes": self.reads_shapes})
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, layout: LayoutChoice) -> "MixerMethod":
-        return cls(checkpoint.arrays["mixer"], layout)
+        """The inverse of `save`."""
+        return cls(checkpoint.arrays["mixer"], layout, checkpoint.notes.get("shapes", False))
 
     @contextlib.contextmanager
     def _mixer(self, task: str, panels: Sequence[Panel], *, every_column: bool = False) -> Iterator[Mixer]:
@@ -80,8 +102,8 @@ class MixerMethod:
             columns = panel.values.shape[1] * (len(panel.names) if self.layout.wide else 1)
             return pass_count(columns) * panel.values.size
 
-        with progress_bar(task, sum(map(cells_passed, panels)), "cell") as bar:
-            yield Mixer(self.weights, panels[0].cycles, every_column, advance=bar.update)
+        with Progress(task, sum(map(cells_passed, panels)), "cell") as progress:
+            yield Mixer(self.weights, panels[0].cycles, every_column, advance=progress.advance)
 
 
 def _over_linear(held_out: HeldOutCells, deviation: np.ndarray) -> float:

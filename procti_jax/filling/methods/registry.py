@@ -8,7 +8,8 @@ from procti_jax.inference.checkpoints import Checkpoint
 _CLASSES = {
     "mixer": "mixer:MixerMethod",
     "thorough": "thorough:ThoroughMethod",
-    "windows": "windows:WindowMethod",
+    "fast": "windows:WindowMethod",
+    "paper": "windows:WindowMethod",
 }
 
 
@@ -18,11 +19,11 @@ def _named(name: str) -> type[Method]:
 
 def method_for(options: FitOptions) -> type[Method]:
     """The method that the user has asked for."""
-    return _named("thorough" if options.thorough else "mixer")
+    return _named(options.method)
 
 
 def method_in(checkpoint: Checkpoint) -> type[Method]:
     """The method of a saved model, which its parts tell."""
     if "mixer" not in checkpoint.arrays:
-        return _named("windows")
+        return _named(checkpoint.notes["config"]["recipe"])
     return _named("thorough" if "variables" in checkpoint.arrays else "mixer")

@@ -2,15 +2,16 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from procti_jax.data.cycles import Cycles
-from procti_jax.data.fitted_state import Arrays, FittedState
-from procti_jax.data.layouts import LayoutChoice, StackedLayout
+from procti_jax.data.fitted_state import FittedState
+from procti_jax.data.layouts import LayoutChoice
 from procti_jax.data.panel import Cells, Panel
-from procti_jax.data.series import Series
 from procti_jax.filling.methods import window_training
+from procti_jax.filling.methods.covariates import with_covariates
 from procti_jax.filling.methods.interface import FitOptions
 from procti_jax.filling.methods.mixer import MixerMethod
 from procti_jax.filling.methods.windows import load_network
@@ -18,8 +19,7 @@ from procti_jax.filling.validation import METHOD, HeldOutCells, Validation
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.inference.stitching import stitch
 from procti_jax.inference.trained import Model
-from procti_jax.mixer import training, unmeasured, weights
-from procti_jax.mixer.estimators import seasonal
+from procti_jax.mixer import training
 from procti_jax.mixer.examples import ExampleCollector, Examples
 from procti_jax.mixer.passes import Mixer
 from procti_jax.mixer.prediction import MixerPrediction
@@ -28,9 +28,6 @@ from procti_jax.tables.columns.domains import Domain
 _log = logging.getLogger(__name__)
 # On wider tables `fast` is slow, and adds nothing to the mixer.
 _MOST_FEATURES = 64
-# A cycle gives a covariate if it is longer than a window, and if the longest series repeats it this often.
-_REPEATS_NEEDED = 2.5
-_PROFILE_BANDWIDTH = 4
 
 _TUNING_CELLS = 1_500_000
 _MOST_TUNING_FOLDS = 12
@@ -51,6 +48,8 @@ _TINY = 1e-300
 class ThoroughMethod:
     """A `Method`. Calibration decides how far each column's fill moves from the mixer's to that of `fast`."""
 
+    falls_back_to_linear: ClassVar[bool] = True
+
     mixer: MixerMethod
     # None if the table is too wide for it.
     fast: Model | None
@@ -65,13 +64,17 @@ class ThoroughMethod:
     ) -> tuple["ThoroughMethod", HeldOutCells]:
         """Both models learn without the cells of one fold, and are scored on those."""
         layout, *others = validation.layouts()
-        mixer = MixerMethod.fit(validation, options, state)[0] if others else MixerMethod(weights.pretrained(), layout)
+        mixer = (
+            MixerMethod.fit(validation, options, state)[0]
+            if others
+            else MixerMethod.pretrained(validation.panel, layout)
+        )
         (fold,) = validation.folds(mixer.layout, count=1)
         shown = fold.encoded(FittedState.empty()).panel
         tuned = fine_tune(mixer, shown, options)
         fast = None
         if len(validation.domains) <= _MOST_FEATURES:
-            config = window_training.fast_config(shown.series, options.seed, options.steps)
+            config = window_training.blended_config(shown.series, options)
             fast = window_training.train(config, with_covariates(shown, state))
         else:
             _log.info("With more than %d columns, only the mixer is tuned.", _MOST_FEATURES)
@@ -85,41 +88,21 @@ class ThoroughMethod:
                 return cls(tuned, fast), of_tuned
         return cls(mixer, fast), held_out
 
-    def predict(self, panel: Panel, state: FittedState, seed: int, *, for_later: bool) -> MixerPrediction:
-        return self.mixer.predict(
-            panel, state, seed, for_later=for_later, alternatives=_fills_of(self.fast, panel, state)
-        )
+    def predict(self, panel: Panel, state: FittedState, options: FitOptions) -> MixerPrediction:
+        """The mixer's prediction, with the fill of `fast` as its alternative."""
+        return self.mixer.predict(panel, state, options, _fills_of(self.fast, panel, state))
 
     def needs_dates(self, state: FittedState, calendar: Cycles) -> bool:
         return self.mixer.needs_dates(state, calendar)
 
     def save(self) -> Checkpoint:
         arrays, notes = self.fast.to_checkpoint() if self.fast else ({}, {})
-        return Checkpoint(arrays | self.mixer.save().arrays, notes)
+        mixer = self.mixer.save()
+        return Checkpoint(arrays | mixer.arrays, notes | mixer.notes)
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, layout: LayoutChoice) -> "ThoroughMethod":
         return cls(MixerMethod.load(checkpoint, layout), load_network(checkpoint))
-
-
-def with_covariates(panel: Panel, state: FittedState) -> Series:
-    """With inputs from beyond any window, which so tell nothing of its hidden cells: other weeks and other series."""
-    state = state.scoped("guides")
-    matrix = StackedLayout.fit(panel, (), state).matrix
-
-    def choose() -> Arrays:
-        longest = panel.lengths.max() / _REPEATS_NEEDED
-        lengths = [length for length in panel.cycles if window_training.LONGEST_WINDOW <= length <= longest]
-        return (np.array([lengths[0] if lengths else 0, panel.timed and len(panel.names) > 1]),)
-
-    cycle, has_other_series = state.get_or_fit("kinds", choose)[0]
-    covariates = [panel.cycles.harmonics(panel.ticks).T]
-    if cycle:
-        profile = seasonal.profile(matrix, matrix.interpolate(matrix.values), cycle, _PROFILE_BANDWIDTH, state)
-        covariates.append(profile.values.T)
-    if has_other_series:
-        covariates.append(np.nan_to_num(unmeasured.mean_of_others(panel, matrix.values.T)))
-    return Series(panel.values, panel.lengths, covariates=np.concatenate(covariates, axis=1, dtype=np.float32))
 
 
 def fine_tune(mixer: MixerMethod, panel: Panel, options: FitOptions) -> MixerMethod | None:

@@ -46,6 +46,7 @@ class FastRecipe:
     mask_kind: str
     stand_in_count: int
     averaging: float = 0.98
+    estimates_by_sampling: bool = False
 
     @classmethod
     def from_config(cls, config: ConfigDict, features: int) -> "FastRecipe":

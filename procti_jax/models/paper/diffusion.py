@@ -27,16 +27,22 @@ def corrupt(key: PRNGKeyArray, clean: Signal) -> tuple[Signal, Int[Array, " wind
     return jnp.sqrt(share) * clean + jnp.sqrt(1 - share) * noise, step, noise
 
 
-def sample(denoiser: Denoiser, noise: Callable[[Array], Signal]) -> Signal:
-    """Lines 4 to 8 of Algorithm 2, as one scan. `noise(0)` is x_T, and `noise(i)` is added after the i-th step."""
-    previous_share = np.append(1.0, SIGNAL_SHARE[:-1])
+def sample(denoiser: Denoiser, noise: Callable[[Array], Signal], steps: int = STEPS) -> Signal:
+    """Lines 4 to 8 of Algorithm 2, as one scan. `noise(0)` is x_T, and `noise(i)` is added after the i-th step.
+
+    With fewer than 50 `steps`, it visits evenly spaced noise levels, and each step spans those between.
+    """
+    levels = np.round(np.linspace(0, STEPS - 1, steps)).astype(np.int32)
+    share = SIGNAL_SHARE[levels]
+    previous_share = np.append(1.0, share[:-1])
+    beta = 1 - share / previous_share
     # The posterior's deviation, which is zero at the last step.
-    deviation = np.sqrt(BETA * (1 - previous_share) / (1 - SIGNAL_SHARE))
-    table = jnp.asarray(np.stack([BETA / np.sqrt(1 - SIGNAL_SHARE), 1 / np.sqrt(1 - BETA), deviation], 1), jnp.float32)
+    deviation = np.sqrt(beta * (1 - previous_share) / (1 - share))
+    table = jnp.asarray(np.stack([beta / np.sqrt(1 - share), 1 / np.sqrt(1 - beta), deviation], 1), jnp.float32)
 
-    def reverse(noisy: Signal, step: Array) -> tuple[Signal, None]:
-        noise_weight, growth, spread = table[step]
-        predicted = denoiser(noisy, jnp.full(noisy.shape[:1], step))
-        return growth * (noisy - noise_weight * predicted) + spread * noise(STEPS - step), None
+    def reverse(noisy: Signal, index: Array) -> tuple[Signal, None]:
+        noise_weight, growth, spread = table[index]
+        predicted = denoiser(noisy, jnp.full(noisy.shape[:1], jnp.asarray(levels)[index]))
+        return growth * (noisy - noise_weight * predicted) + spread * noise(steps - index), None
 
-    return jax.lax.scan(reverse, noise(jnp.int32(0)), jnp.arange(STEPS)[::-1])[0]
+    return jax.lax.scan(reverse, noise(jnp.int32(0)), jnp.arange(steps)[::-1])[0]

@@ -16,18 +16,16 @@ from ml_collections import ConfigDict
 
 from procti_jax.data import masks
 from procti_jax.data.scaling import Scaled
-from procti_jax.data.windows import Signal, Spans, Windows, cut, tiles
+from procti_jax.data.windows import Signal, Spans, Windows, covering, cut, tiles
 from procti_jax.models.noise import row_noise
-from procti_jax.models.paper import diffusion, pieces
+from procti_jax.models.paper import algorithms, pieces
 from procti_jax.models.paper.blocks import AttentionMaps
 from procti_jax.models.paper.denoiser import BlockInputs
 from procti_jax.models.paper.network import Context, ProCTI
-from procti_jax.models.recipe import Loss, Plan, Prediction, Variables, check_windows, masked_mean, shapes_of
+from procti_jax.models.recipe import Loss, Plan, Prediction, Variables, check_windows
 from procti_jax.runtime import sharding
 from procti_jax.runtime.process import cores
 
-_TRAINING_RATE = 0.15
-_PAPER_DRAWS = 20
 _VALIDATION_BATCHES = 4
 _MOST_CORES_FOR_PIECES = 2
 
@@ -41,18 +39,27 @@ class PaperRecipe:
     batch_size: int
     epochs: int
     learning_rate: float
+    sampling_steps: int
+    # Whether the ends of series that do not fill a window are trained on too. The paper drops them.
+    every_row: bool = False
     averaging: float = 0.0
+    estimates_by_sampling: bool = True
 
     @classmethod
     def from_config(cls, config: ConfigDict, features: int) -> "PaperRecipe":
         """The recipe that a config describes, for data with K `features`."""
         network = ProCTI(features=features, **config.model.to_dict())
         train = config.train
-        return cls(network, config.data.window, train.batch_size, train.epochs, train.learning_rate)
+        return cls(
+            network, config.data.window, train.batch_size, train.epochs, train.learning_rate, config.eval.sampling_steps
+        )
 
     def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
         """Epochs over windows that do not overlap. The last weights are kept."""
-        spans, held_out = tiles(train.lengths, self.window), tiles(validation.lengths, self.window)
+        spans = (
+            covering(train.lengths, self.window, self.window) if self.every_row else tiles(train.lengths, self.window)
+        )
+        held_out = tiles(validation.lengths, self.window)
         per_epoch = math.ceil(len(spans) / self.batch_size)
         steps = steps or self.epochs * per_epoch
 
@@ -75,8 +82,7 @@ class PaperRecipe:
     def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables:
         """The initial weights theta, the bank P and alpha."""
         chex.assert_shape(train.values, (None, self.network.features))
-        one = shapes_of(cut(train, np.zeros((1, 2), int), self.window))
-        return dict(self.network.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
+        return algorithms.init(self.network, key, cut(train, np.zeros((1, 2), int), self.window))
 
     def fallback(self, variables: Variables) -> None:
         """None, since the paper's model is scored as it is."""
@@ -84,44 +90,35 @@ class PaperRecipe:
 
     def mask(self, key: PRNGKeyArray, shape: masks.Shape) -> masks.Mask:
         """The keep-mask M of training: a Markov chain that hides 15% of each feature."""
-        return masks.markov(key, shape, _TRAINING_RATE)
+        return masks.markov(key, shape, algorithms.TRAINING_RATE)
 
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
         """One round of Algorithm 1: L_diff, the squared error of the noise, over the cells that M hides."""
         check_windows(windows, self.window, self.network.features)
-        mask_key, noise_key, dropout_key = jax.random.split(key, 3)
-        keep = self.mask(mask_key, windows.values.shape)
-        noisy, step, noise = diffusion.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
-        inputs, targets = (windows.hide(keep), noisy, step, training), jnp.asarray(windows.targets(keep))
-        apply = partial(self.network.apply, rngs={"dropout": dropout_key})
-        if _pieces_pay(self.network.dtype):
-            (sides, inputs_by_window), updated = apply(variables, *inputs, method="begin", mutable=["batch_stats"])
-            error = _squared_in_turn(apply, (variables["params"], sides), inputs_by_window, noise, targets, training)
-            error /= jnp.maximum(targets.sum(), 1)
-        else:
-            predicted, updated = apply(variables, *inputs, mutable=["batch_stats"])
-            error = masked_mean((predicted - noise) ** 2, targets)
-        return Loss(error, error, dict(updated))
+        if not _pieces_pay(self.network.dtype):
+            error, updated = algorithms.loss(self.network, variables, key, windows, training=training)
+            return Loss(error, error, updated)
+        example = algorithms.TrainingExample.draw(key, windows)
+        apply = partial(self.network.apply, rngs={"dropout": example.dropout_key})
+        inputs = example.shown, example.noisy, example.step, training
+        (sides, by_window), changed = apply(variables, *inputs, method="begin", mutable=["batch_stats"])
+        shared = variables["params"], sides
+        error = _squared_in_turn(apply, shared, by_window, example.noise, example.targets, training)
+        error /= jnp.maximum(example.targets.sum(), 1)
+        return Loss(error, error, dict(changed))
 
     def condition(self, variables: Variables, windows: Windows) -> tuple[Context, list[AttentionMaps]]:
         """Lines 1 to 3 of Algorithm 2, with the attention maps that follow from them."""
         check_windows(windows, self.window, self.network.features)
-        network = self.network.bind(variables)
-        context = network.condition(windows)
-        return context, network.attention_maps(context)
+        return algorithms.condition(self.network, variables, windows)
 
     def sample(self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int) -> Prediction:
         """Lines 4 to 8 of Algorithm 2, once for each draw. The estimate is the draws' median."""
         chex.assert_shape(keys, (None, self.window))
-        context, maps = condition
-
-        def denoiser(noisy: Array, step: Array) -> Any:
-            return self.network.apply(variables, context, noisy, step, maps, method="denoise")
-
-        def one_draw(draw: Array) -> Array:
-            return diffusion.sample(denoiser, partial(row_noise, keys, self.network.features, draw))
-
-        samples = jax.lax.map(one_draw, jnp.arange(draws or _PAPER_DRAWS))
+        noise = partial(row_noise, keys, self.network.features)
+        count = draws or algorithms.DRAWS
+        samples = algorithms.reverse_process(self.network, variables, condition, noise, count, self.sampling_steps)
+        context, _ = condition
         lower, centre, upper = jnp.quantile(samples, jnp.array([0.05, 0.5, 0.95]), axis=0)
         below, above = jnp.maximum(centre - lower, 1e-6), jnp.maximum(upper - centre, 1e-6)
         return Prediction(centre, below, above, samples[:draws], context.retrieval.weights)

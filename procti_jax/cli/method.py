@@ -1,0 +1,24 @@
+"""The method that a command is to use, and the process settings that suit it."""
+
+import argparse
+
+from procti_jax.filling.methods.interface import FitOptions
+from procti_jax.runtime import process
+from procti_jax.tables.table import Table
+
+
+def fit_options(arguments: argparse.Namespace) -> FitOptions:
+    """The flags that choose and set up the method, checked."""
+    choices = arguments.method, arguments.effort, arguments.seed, arguments.steps, dict(arguments.config)
+    has_model = arguments.command == "impute" and arguments.model is not None
+    return FitOptions.of(*choices, for_later=arguments.command == "fit", fitting=not has_model)
+
+
+def prepare(options: FitOptions, table: Table) -> None:
+    """Apply the process settings that suit the method."""
+    process.reuse_freed_memory()
+    if options.method in ("thorough", "fast"):
+        process.compile_in_less_memory()
+        process.favour_compile_time(table.values.size, options.config.get("train.steps", options.steps))
+    if options.method != "mixer":
+        process.prepare_process()

@@ -1,0 +1,112 @@
+"""The paper's two algorithms, training and imputation, as pure functions of a network and its variables."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from procti_jax.data import masks
+from procti_jax.data.windows import Signal, Windows
+from procti_jax.models.paper import diffusion
+from procti_jax.models.paper.blocks import AttentionMaps
+from procti_jax.models.paper.network import Context, ProCTI
+from procti_jax.models.recipe import Variables, masked_mean, shapes_of
+
+TRAINING_RATE = 0.15
+DRAWS = 20
+
+
+class TrainingExample(NamedTuple):
+    """Lines 2, 7 and 8 of Algorithm 1, for a batch."""
+
+    # X^C and M.
+    shown: Windows
+    # x_t, t - 1 and epsilon.
+    noisy: Signal
+    step: Int[Array, " window"]
+    noise: Signal
+    # The cells that M hides and whose true value is known.
+    targets: masks.Mask
+    dropout_key: PRNGKeyArray
+
+    @classmethod
+    def draw(cls, key: PRNGKeyArray, windows: Windows, rate: float = TRAINING_RATE) -> "TrainingExample":
+        """Hide a share `rate` of the cells in Markov gaps, and add noise to the windows."""
+        mask_key, noise_key, dropout_key = jax.random.split(key, 3)
+        keep = masks.markov(mask_key, windows.values.shape, rate)
+        noisy, step, noise = diffusion.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
+        return cls(windows.hide(keep), noisy, step, noise, jnp.asarray(windows.targets(keep)), dropout_key)
+
+
+def init(model: ProCTI, key: PRNGKeyArray, windows: Windows) -> Variables:
+    """The initial variables for windows of this shape: "params", which are trained, and "batch_stats"."""
+    one = shapes_of(windows.take(slice(1)))
+    return dict(model.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
+
+
+def loss(
+    model: ProCTI,
+    variables: Variables,
+    key: PRNGKeyArray,
+    windows: Windows,
+    *,
+    rate: float = TRAINING_RATE,
+    training: bool = True,
+) -> tuple[Float[Array, ""], Variables]:
+    """One round of Algorithm 1: L_diff, the squared error of the noise, over a share `rate` of hidden cells.
+
+    It also returns the collections that the pass has changed, {"batch_stats": ...}, to be merged into `variables`.
+    """
+    example = TrainingExample.draw(key, windows, rate)
+    inputs = example.shown, example.noisy, example.step, training
+    predicted, updated = model.apply(variables, *inputs, rngs={"dropout": example.dropout_key}, mutable=["batch_stats"])
+    return masked_mean((predicted - example.noise) ** 2, example.targets), dict(updated)
+
+
+def condition(model: ProCTI, variables: Variables, windows: Windows) -> tuple[Context, list[AttentionMaps]]:
+    """Lines 1 to 3 of Algorithm 2, with the attention maps that follow from them."""
+    bound = model.bind(variables)
+    context = bound.condition(windows)
+    return context, bound.attention_maps(context)
+
+
+def reverse_process(
+    model: ProCTI,
+    variables: Variables,
+    conditioned: tuple[Context, list[AttentionMaps]],
+    noise: Callable[[Array, Array], Signal],
+    draws: int,
+    steps: int,
+) -> Float[Array, "draw window step feature"]:
+    """Lines 4 to 8 of Algorithm 2, once for each draw. `noise(draw, i)` is the i-th noise of that draw."""
+    context, maps = conditioned
+
+    def denoiser(noisy: Signal, step: Array) -> Any:
+        return model.apply(variables, context, noisy, step, maps, method="denoise")
+
+    return jax.lax.map(lambda draw: diffusion.sample(denoiser, partial(noise, draw), steps), jnp.arange(draws))
+
+
+@partial(jax.jit, static_argnums=0, static_argnames=("draws", "steps"))
+def sample(
+    model: ProCTI,
+    variables: Variables,
+    key: PRNGKeyArray,
+    windows: Windows,
+    *,
+    draws: int = DRAWS,
+    steps: int = diffusion.STEPS,
+) -> Float[Array, "draw window step feature"]:
+    """Algorithm 2: complete windows, which keep every visible value. The paper's estimate is the draws' median.
+
+    With fewer than 50 `steps`, the reverse process visits only that many of the noise levels.
+    """
+
+    def noise(draw: Array, index: Array) -> Signal:
+        return jax.random.normal(jax.random.fold_in(jax.random.fold_in(key, draw), index), windows.values.shape)
+
+    samples = reverse_process(model, variables, condition(model, variables, windows), noise, draws, steps)
+    return jnp.where(windows.visible, windows.values, samples)

@@ -1,0 +1,28 @@
+"""The paper's Flax modules, with its loss and its sampler, for training loops and models of your own.
+
+    model = nn.ProCTI(features=K)
+    windows = nn.Windows.of(values)                       # [window, step, K] in z-units, NaN in the gaps
+    variables = nn.init(model, key, windows)
+    error, batch_stats = nn.loss(model, variables, key, windows)
+    draws = nn.sample(model, variables, key, windows)     # [draw, window, step, K]
+
+docs/extending.md has a whole training loop.
+"""
+
+from procti_jax.data.windows import Windows
+from procti_jax.models.paper.algorithms import init, loss, sample
+from procti_jax.models.paper.denoiser import Conditioning, Denoiser
+from procti_jax.models.paper.network import ProCTI
+from procti_jax.models.prototypes import PrototypeCrossAttention, TokenProjection
+
+__all__ = [
+    "Conditioning",
+    "Denoiser",
+    "ProCTI",
+    "PrototypeCrossAttention",
+    "TokenProjection",
+    "Windows",
+    "init",
+    "loss",
+    "sample",
+]
