@@ -1,7 +1,8 @@
 """The tables and arrays of Python's libraries: reading each as a source, and giving back the same kind."""
 
+import dataclasses
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 
 from procti_jax.errors import ProctiError
 from procti_jax.tables.formats.frames import FrameSource, from_frame
-from procti_jax.tables.source import Edits, Source, mark_name
+from procti_jax.tables.formats.gridded import Gridded
+from procti_jax.tables.source import Edits, Source
 
 # A frame of pandas, polars or pyarrow; an xarray object; or an array of [step, feature] or [series, step, feature].
 Data = Any
@@ -26,8 +28,6 @@ class Container(NamedTuple):
     edited: Callable[[Edits], Data]
     # The same kind of table, from a frame with the source's rows and, but for its index, its columns.
     like: Callable[[pd.DataFrame], Data]
-    # Any ids that the shape implies.
-    ids: tuple[str, ...] = ()
     # False for an array, and for a frame whose columns are only numbered.
     named: bool = True
 
@@ -38,13 +38,17 @@ class Container(NamedTuple):
 
 
 def _of_frame(frame: pd.DataFrame, restore: Callable[[pd.DataFrame], Data], ids: tuple[str, ...] = ()) -> Container:
-    source: FrameSource = from_frame(frame)
+    return _of_source(dataclasses.replace(from_frame(frame), id_names=ids), restore)
+
+
+def _of_source(source: FrameSource, restore: Callable[[pd.DataFrame], Data]) -> Container:
+    frame = source.frame
 
     def like(cells: pd.DataFrame) -> Data:
         return restore(cells.set_axis(frame.index).set_axis(frame.columns, axis=1))
 
     named = all(isinstance(name, str) for name in frame.columns)
-    return Container(source, lambda edits: restore(source.edited(edits)), like, ids, named)
+    return Container(source, lambda edits: restore(source.edited(edits)), like, named)
 
 
 def _of_other_frame(frame: Any) -> Container:
@@ -64,25 +68,15 @@ def _of_other_frame(frame: Any) -> Container:
     return Container(source, lambda edits: native(source.edited(edits)), like)
 
 
-def _of_xarray(data: Any) -> Container:
-    """The time is the dimension that has dates, or is called time, or comes first. The others tell series apart."""
-    whole = data if hasattr(data, "data_vars") else data.to_dataset(name="value" if data.name is None else data.name)
-    dated = [name for name in whole.dims if whole[name].dtype.kind in "Mm" or name == "time"]
-    time = [*dated, *whole.dims][0]
-    widest = max((array.dims for array in whole.data_vars.values() if time in array.dims), key=len, default=(time,))
-    names = [name for name, array in whole.data_vars.items() if set(array.dims) == set(widest)]
-    frame = whole[names].to_dataframe(dim_order=list(widest))[names]
+def _of_xarray(data: Any, time: Sequence[str]) -> Container:
+    is_dataset = hasattr(data, "data_vars")
+    grid = Gridded.of(data if is_dataset else data.to_dataset(name="value" if data.name is None else data.name), time)
 
     def restore(cells: pd.DataFrame) -> Data:
-        result = whole.copy()
-        for name in names:
-            laid = whole[name].transpose(*widest)
-            result[name] = laid.copy(data=cells[name].to_numpy().reshape(laid.shape)).transpose(*whole[name].dims)
-            if mark_name(name) in set(cells) - set(names):
-                result[mark_name(name)] = widest, cells[mark_name(name)].to_numpy().reshape(laid.shape)
-        return result if whole is data or cells.shape[1] > 1 else result[names[0]].rename(data.name)
+        result = grid.with_cells(cells)
+        return result if is_dataset or cells.shape[1] > 1 else result[grid.names[0]].rename(data.name)
 
-    return _of_frame(frame, restore, tuple(str(name) for name in widest if name != time))
+    return _of_source(grid.source(), restore)
 
 
 def _of_array(data: Data) -> Container:
@@ -119,14 +113,14 @@ def is_array(data: Data) -> bool:
     return not hasattr(data, "columns") and not hasattr(data, "dims") and not isinstance(data, pd.Series)
 
 
-def unpack(data: Data) -> Container:
-    """Wrap any supported kind of data. The data itself is never changed."""
+def unpack(data: Data, time: Sequence[str] = ()) -> Container:
+    """Wrap any supported kind of data. The data itself is never changed. `time` is what the user calls the time."""
     if isinstance(data, pd.DataFrame):
         return _of_frame(data.copy(), lambda frame: frame)
     if isinstance(data, pd.Series):
         return _of_frame(data.to_frame().copy(), lambda frame: _as_series(frame, data.name))
     if "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].Dataset | sys.modules["xarray"].DataArray):
-        return _of_xarray(data)
+        return _of_xarray(data, time)
     if not is_array(data):
         import narwhals
 

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import os
 import tempfile
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -57,7 +58,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tz: str | None = None,
         kind: Mapping[Any, str] | None = None,
         mark: bool = False,
-        max_gap: int | None = None,
+        max_gap: int | str | None = None,
         extrapolate: bool = True,
         bounds: Mapping[Any, Sequence[float | None]] | None = None,
         effort: str = "quick",
@@ -65,13 +66,14 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         seed: int = 0,
         method: str = "mixer",
         config: Mapping[str, Any] | None = None,
+        fill: str = "all",
     ) -> None:
         self.time, self.id, self.columns, self.exclude, self.na_values = time, id, columns, exclude, na_values
         self.time_format, self.freq, self.variable, self.tz = time_format, freq, variable, tz
         self.max_gap, self.extrapolate, self.bounds = max_gap, extrapolate, bounds
         self.kind, self.mark = kind, mark
         self.effort, self.steps, self.seed = effort, steps, seed
-        self.method, self.config = method, config
+        self.method, self.config, self.fill = method, config, fill
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -79,34 +81,37 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
     def _read(self, data: Data, *, refit: bool) -> tuple[Table, Container]:
+        from procti_jax.filling.bounds import Limits
         from procti_jax.filling.job import resolve_bounds
 
         for name, lowest in (("steps", 0), ("seed", 0), ("max_gap", 1)):
             value = getattr(self, name)
-            if not (value is None and name == "max_gap") and not (
+            if not (isinstance(value, str | None) and name == "max_gap") and not (
                 isinstance(value, int | np.integer) and lowest <= value < 2**31
             ):
                 raise ProctiError(f"{name} is {value!r}; it must be a whole number from {lowest}.")
         if not isinstance(self.kind or {}, Mapping):
             raise ProctiError(f"kind is {self.kind!r}; it must map columns to kinds, such as {{'meter': 'counter'}}.")
-        container = containers.unpack(data)
+        container = containers.unpack(data, _names(self.time))
         source = container.source
         if not refit and (containers.is_array(data) or (container.named and self._names == _numbered(self._names))):
             self._match_by_position(container)
         names = {key: _names(getattr(self, key)) for key in ("time", "id", "columns", "exclude", "na_values")}
-        names["id"] = names["id"] or container.ids
         if containers.is_array(data) and not names["columns"] and (refit or self._names == _numbered(self._names)):
             # An array's columns have no names to hint at a time, so all that are not claimed are measurements.
             claimed = names["time"] + names["id"] + names["exclude"] + _names(self.variable)
             names["columns"] = tuple(name for name in container.names if name not in claimed)
         variable = None if self.variable is None else str(self.variable)
         kind = tuple((str(name), kind) for name, kind in (self.kind or {}).items())
-        options = ReadOptions(time_format=self.time_format, freq=self.freq, variable=variable, tz=self.tz, kind=kind)
+        options = ReadOptions(
+            time_format=self.time_format, freq=self.freq, variable=variable, tz=self.tz, kind=kind, fill=self.fill
+        )
         options = dataclasses.replace(options, **names)  # type: ignore[arg-type]
         schema = FittedSchema() if refit else self._fitted.schema
         # The next step of a pipeline expects no gap in any numeric column, flags included.
         table = understand(source, options, schema._replace(numeric=True))
         resolve_bounds(table, self.bounds or {})
+        Limits.of(table, self.max_gap, self.extrapolate)
         for notice in table.notices:
             _log.warning(notice)
         return table, container
@@ -162,7 +167,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         distribution = (
             self._fit(table, container) if refit else predict_table(self._fitted, table, self._options(fitting=False))
         )
-        limits = Limits(self.max_gap, self.extrapolate)
+        limits = Limits.of(table, self.max_gap, self.extrapolate)
         rows = output_rows(table, insert=False)
         marked = marked_columns(table, self._fitted.features) if self.mark else ()
         return Imputation(
@@ -185,7 +190,10 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         filled = self.impute(X).filled
         wrapped = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
-        if wrapped == "default" or not hasattr(self, "feature_names_in_") or containers.is_array(filled):
+        if not hasattr(self, "feature_names_in_") or containers.is_array(filled):
+            return filled
+        if wrapped == "default":
+            self._warn_of_order(filled)
             return filled
         # `set_output` names the columns by position, so they must stand as they did in fitting.
         import narwhals
@@ -197,6 +205,20 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if extra := [name for name in frame.columns if name not in promised]:
             _log.warning("%s: not there in fitting, so left out, as `set_output` requires.", listed(extra))
         return frame.select(promised).to_native()
+
+    def _warn_of_order(self, filled: Data) -> None:
+        """A later step that takes the columns by position would silently get the wrong ones."""
+        given = [
+            name
+            for name in map(str, getattr(filled, "column_names", getattr(filled, "columns", ())))
+            if name in self._names
+        ]
+        if given != [name for name in self._names if name in given]:
+            warnings.warn(
+                "The columns stand in another order than in fitting, and come back in the order given. If the next "
+                'step takes them by position, call `set_output(transform="pandas")`, which restores their order.',
+                stacklevel=4,
+            )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the fitted model to a folder, in a format that every later release opens."""

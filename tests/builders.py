@@ -120,7 +120,8 @@ def filled_with(folder, contents, value=7.0, name="out", mark=False, **options):
     table = read_table(folder, contents, **options)
     rows = edits.output_rows(table, insert=True)
     decimals = [decimals_of(column.values) for column in table.columns.values()]
-    made = edits.make_edits(table, rows, np.where(edits.gaps(table, rows), value, np.nan), decimals)
+    wanted = edits.gaps(table, rows) & table.schedule.expected[rows.slot]
+    made = edits.make_edits(table, rows, np.where(wanted, value, np.nan), decimals)
     marked = edits.marked_columns(table, tuple(table.columns)) if mark else ()
     write_table(table, made._replace(marked=marked), folder / name)
     return folder / name

@@ -1,5 +1,7 @@
 """The Imputer among other libraries: their tables come back as they went in, and labels follow their data."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -97,3 +99,40 @@ def test_a_count_stays_a_count_when_it_grows_to_the_size_of_a_date(caplog):
     frame = GAPPY.reset_index(drop=True)
     filled = Imputer().fit(frame.assign(time=range(80))).transform(frame.assign(time=range(40_000, 40_080)))
     assert filled.notna().all(axis=None) and not caplog.text
+
+
+def test_arrow_backed_text_holds_the_time_and_the_ids():
+    text = (
+        pd.concat(sensors(40, seed)[1].assign(site=f"s{seed}") for seed in (0, 1))
+        .sample(frac=1, random_state=0)
+        .to_csv()
+    )
+    arrow, plain = (pd.read_csv(io.StringIO(text), **how) for how in ({"dtype_backend": "pyarrow"}, {}))
+    filled = Imputer().fit_transform(arrow)
+    assert filled.dtypes.equals(arrow.dtypes)
+    np.testing.assert_allclose(filled["pressure"].astype(float), Imputer().fit_transform(plain)["pressure"])
+
+
+def test_columns_in_another_order_get_a_warning():
+    table = sensors(40)[1]
+    with pytest.warns(UserWarning, match="set_output"):
+        Imputer().fit(table).transform(table.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("time", [None, "step"])
+def test_an_xarrays_time_is_the_one_named_or_else_its_dates(time):
+    import xarray
+
+    line = np.arange(20.0) + np.array([0, 90, 30] * 7)[:20, None]
+    truth = line.T if time else line
+    gappy = truth.copy()
+    gappy[7, 7] = np.nan
+    places = {"step": pd.to_timedelta(range(20), "h"), "time": pd.date_range("2024", periods=20)}
+    shared = ("step" if time else "time", np.where(np.arange(20) == 3, np.nan, np.arange(20.0)))
+    filled = Imputer(time=time).fit_transform(xarray.Dataset({"x": (tuple(places), gappy), "shared": shared}, places))
+    assert filled["x"][7, 7] == pytest.approx(truth[7, 7], abs=1) and filled["shared"].values.tolist() == [*range(20)]
+
+
+def test_an_interval_stays_within_a_small_integer_type():
+    values = pd.Series(np.random.default_rng(0).integers(200, 256, 60), dtype="UInt8").mask(np.arange(60) == 30)
+    assert Imputer().impute(values).interval(0.999)[1][30] == 255

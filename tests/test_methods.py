@@ -19,7 +19,20 @@ def flags(method):
 
 @METHODS
 def test_the_command_writes_every_output_and_a_saved_model_fills_alike(method, procti, tmp_path):
-    outputs = ["--intervals", "i.csv", "--totals", "t.csv", "--per", "day", "--draws", "2", "--draws-dir", "draws", "--report", "r.html"]
+    outputs = [
+        "--intervals",
+        "i.csv",
+        "--totals",
+        "t.csv",
+        "--per",
+        "day",
+        "--draws",
+        "2",
+        "--draws-dir",
+        "draws",
+        "--report",
+        "r.html",
+    ]
     assert "of linear interpolation's" in procti("impute", "in.csv", "-o", "out.csv", *flags(method), *outputs).out
     given, filled, first, second = (
         pd.read_csv(name, index_col=0) for name in ("in.csv", "out.csv", "draws/draw_001.csv", "draws/draw_002.csv")

@@ -14,7 +14,7 @@ from procti_jax.data.layouts import WideLayout
 from procti_jax.data.panel import Cells, Panel
 from procti_jax.data.series import Series
 from procti_jax.filling.accuracy import Accuracy
-from procti_jax.filling.bounds import BoundedDistribution, Limits
+from procti_jax.filling.bounds import BoundedDistribution
 from procti_jax.filling.job import learnable
 from procti_jax.filling.methods.interface import FitOptions
 from procti_jax.filling.panel_model import PanelModel
@@ -70,7 +70,9 @@ class MaskedTable(NamedTuple):
         _, accuracy, prediction = PanelModel.fit(
             shown, self.names, domains, FitOptions.of("mixer", effort, 0, 0, None, for_later=False)
         )
-        return BoundedDistribution(prediction, Series(shown.values, shown.lengths), domains, Limits()), accuracy
+        return BoundedDistribution(
+            prediction, Series(shown.values, shown.lengths), domains, np.isnan(shown.values)
+        ), accuracy
 
     def by_kind(self, figures: Cells, prefix: str) -> dict[str, float]:
         cells = {"all": self.kinds >= 0} | {kind: self.kinds == place for place, kind in enumerate(outages.KINDS)}

@@ -17,6 +17,10 @@ def _whole(lowest: int) -> Callable[[str], int]:
     return convert
 
 
+def _gap(text: str) -> int | str:
+    return text if text[-1:].isalpha() else _whole(1)(text)
+
+
 def _level(text: str) -> float:
     try:
         if 0 < float(text) < 1:
@@ -58,7 +62,12 @@ def _setting(text: str) -> tuple[str, str]:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "input", type=Path, metavar="IN", help="CSV, TSV or other separated text (gzipped too), xlsx or Parquet"
+        "inputs",
+        type=Path,
+        nargs="+",
+        metavar="IN",
+        help="separated text, a workbook, Parquet, JSON or NetCDF, also zipped; several files of one layout, or their "
+        "folder; or - for the standard input",
     )
     group = parser.add_argument_group("reading (all are detected if left out; lists are comma-separated)")
     for flag, about in (
@@ -76,7 +85,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="COL=KIND",
-        help="continuous, counter, angle or code; repeatable",
+        help="continuous, counter, angle, code or state; repeatable",
+    )
+    group.add_argument(
+        "--fill",
+        choices=("expected", "all"),
+        default="expected",
+        help="expected (the default) fills only where a column normally has a reading; all fills every empty cell",
     )
     group.add_argument("--tz", metavar="ZONE", help="the zone of local times, such as Europe/Paris")
     group.add_argument("--time-format", metavar="FORMAT", help="such as '%%d/%%m/%%Y %%H:%%M'; or excel, epoch, count")
@@ -125,7 +140,9 @@ def _add_level(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_filling(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="the filled table")
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="OUT", help="the filled table, or - for the standard output"
+    )
     parser.add_argument("--overwrite", action="store_true", help="allow OUT to be IN")
     parser.add_argument(
         "--model",
@@ -133,7 +150,9 @@ def _add_filling(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="use this saved model or launcher's workdir, and learn nothing from IN",
     )
-    parser.add_argument("--max-gap", type=_whole(1), metavar="N", help="leave gaps of more than N rows")
+    parser.add_argument(
+        "--max-gap", type=_gap, metavar="N", help="leave gaps of more than N rows, or of more than a time such as 4h"
+    )
     parser.add_argument("--no-extrapolate", action="store_true", help="leave gaps at the start and end of a series")
     parser.add_argument(
         "--bounds",

@@ -10,7 +10,7 @@ from procti_jax.filling.job import fit_table, measured_names
 from procti_jax.filling.table_model import check_model_folder
 
 # These describe one file, and mean nothing to an `Imputer` that loads the model.
-_OF_THE_FILE = ("decimal", "encoding", "sheet")
+_OF_THE_FILE = ("decimal", "encoding", "sheet", "fill")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -2,18 +2,24 @@
 
 import argparse
 import logging
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from procti_jax.cli.reading import open_table
-from procti_jax.cli.summary import held_out_accuracy
+from procti_jax.cli.summary import held_out_accuracy, left_alone
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic
+from procti_jax.runtime.folders import STANDARD_STREAM
+from procti_jax.tables.conversion import check_possible, format_named, write_frame
 from procti_jax.tables.edits import marked_columns, output_rows
-from procti_jax.tables.files import write_frame, write_table
+from procti_jax.tables.files import output_format, write_table
+from procti_jax.tables.inputs import files_of
 from procti_jax.tables.intervals import interval_lines
+from procti_jax.tables.source import Edits
+from procti_jax.tables.table import Table
 
 if TYPE_CHECKING:
     from procti_jax.filling.job import Filling
@@ -28,7 +34,7 @@ def _draw_paths(arguments: argparse.Namespace) -> list[Path]:
             raise ProctiError("--draws needs a folder to write to. Add --draws-dir DIR.")
         return []
     count, output = arguments.draws or _DEFAULT_DRAWS, arguments.output
-    suffix = "".join(output.suffixes[-2:]) if output.suffix == ".gz" else output.suffix
+    suffix = "".join(output.suffixes[-2:]) if output.suffix in (".gz", ".zip") else output.suffix
     paths = [arguments.draws_dir / f"draw_{number:03}{suffix}" for number in range(1, count + 1)]
     if stale := sorted(set(arguments.draws_dir.glob("draw_*")) - set(paths)):
         raise ProctiError(
@@ -42,16 +48,36 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
     if bool(arguments.totals) != bool(arguments.per):
         raise ProctiError("--totals and --per go together. Give both, such as --totals totals.csv --per month.")
     files = [path for path in (arguments.output, arguments.intervals, arguments.totals, arguments.report) if path]
-    for path in files:
-        atomic.check_writable(path)
-    if draws:
-        atomic.check_writable(arguments.draws_dir, folder=True)
+    for path in files + draws:
+        if _is_an_input(path, arguments.inputs) and not (path is arguments.output and arguments.overwrite):
+            raise ProctiError(f"{path} is the input. Choose another path, or add --overwrite to let -o replace it.")
     if len({path.resolve() for path in files + draws}) < len(files + draws):
         raise ProctiError("Two of the outputs have the same path. Give each its own.")
-    for path in files + draws:
-        is_input = path.exists() and arguments.input.exists() and path.samefile(arguments.input)
-        if is_input and not (path is arguments.output and arguments.overwrite):
-            raise ProctiError(f"{path} is the input. Choose another path, or add --overwrite to let -o replace it.")
+    for path in files:
+        atomic.check_writable(path)
+    for path in filter(None, (arguments.intervals, arguments.totals)):
+        check_possible(format_named(path), path)
+    if draws:
+        atomic.check_writable(arguments.draws_dir, folder=True)
+
+
+def _is_an_input(path: Path, inputs: list[Path]) -> bool:
+    """However either is spelled. The path is resolved first, as it will be when it is written."""
+    target = path.resolve()
+    files = [file for file in files_of(inputs) if file != STANDARD_STREAM and file.is_file()]
+    return not atomic.is_stream(path) and target.exists() and any(map(target.samefile, files))
+
+
+def _check_format(arguments: argparse.Namespace, table: Table) -> None:
+    source = table.source.original
+    kind = output_format(source, arguments.output)
+    is_whole = kind == source.format and not any(path.suffix.lower() == ".zip" for path in arguments.inputs)
+    if not is_whole and _is_an_input(arguments.output, arguments.inputs):
+        raise ProctiError(
+            f"Only the table would be written, and all else in {arguments.output} lost. Choose another -o."
+        )
+    if source.format == "xlsm" and kind != "xlsm":
+        _log.warning("Only the table is written. To keep the macros and other sheets, end the name of -o in .xlsm.")
 
 
 def _fill(arguments: argparse.Namespace) -> "Filling":
@@ -70,6 +96,10 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
             str(code) for code in np.ravel(settings["arguments"]["na_values"] or [])
         ]
     table = open_table(arguments, fitted.schema if fitted else None)
+    if not table.timelines:
+        _log.warning("No time was found, so rows count as evenly spaced. If there is one, name it with --time.")
+    _check_format(arguments, table)
+    limits = Limits.of(table, arguments.max_gap, not arguments.no_extrapolate)
     fitted = fitted and fitted.named_after(table)
     bounds = resolve_bounds(table, dict(arguments.bounds))
     marked = marked_columns(table, fitted.features if fitted else learnable(table)) if arguments.mark else ()
@@ -85,22 +115,16 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
         distribution = predict_table(fitted, table, options)
     else:
         fitted, distribution = fit_table(table, options)
-    limits = Limits(arguments.max_gap, not arguments.no_extrapolate)
     return Filling(fitted, distribution, table, bounds, limits, rows, marked)
 
 
-def run(arguments: argparse.Namespace) -> None:
-    """Fill the input, write every output that was asked for, and print a summary."""
-    draw_paths = _draw_paths(arguments)
-    _check_outputs(arguments, draw_paths)
-    filling = _fill(arguments)
-    table, edits = filling.table, filling.edits(filling.values)
-
+def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw_paths: list[Path]) -> None:
+    table = filling.table
     write_table(table, edits, arguments.output)
     if arguments.intervals:
-        write_frame(
-            interval_lines(table, edits, filling.values, *filling.interval(arguments.level)), arguments.intervals
-        )
+        bounds = filling.interval(arguments.level)
+        typed = format_named(arguments.intervals) in ("xlsx", "ods")
+        write_frame(interval_lines(table, edits, filling.values, *bounds, dates_as_dates=typed), arguments.intervals)
     if arguments.totals:
         from procti_jax.filling.totals import totals
 
@@ -112,11 +136,26 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.report:
         from procti_jax.report.page import write_report
 
-        write_report(filling, arguments.level, arguments.input.name, table.notices, arguments.report)
+        write_report(filling, arguments.level, arguments.inputs[0].name, table.notices, arguments.report)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Fill the input, write every output that was asked for, and print a summary."""
+    draw_paths = _draw_paths(arguments)
+    _check_outputs(arguments, draw_paths)
+    filling = _fill(arguments)
+    table, edits = filling.table, filling.edits(filling.values)
+    with atomic.together():
+        _write(arguments, filling, edits, draw_paths)
 
     filled = int((~np.isnan(filling.values)).sum())
     rows = len(table.source.unfolded(edits)[1].origin)
-    print(f"Filled {filled:,} cells and left {int(filling.gaps.sum()) - filled:,}, in {rows:,} rows.")
-    print(held_out_accuracy(filling.fitted))
     written = (arguments.output, arguments.intervals, arguments.totals, arguments.draws_dir, arguments.report)
-    print("Wrote", ", ".join(str(path) for path in written if path))
+    summary = [
+        f"Filled {filled:,} cells and left {int(filling.gaps.sum()) - filled:,}, in {rows:,} rows.",
+        *left_alone(table),
+        held_out_accuracy(filling.fitted),
+        "Wrote " + ", ".join(str(path) for path in written if path),
+    ]
+    has_standard_output = {STANDARD_STREAM, atomic.STANDARD_OUTPUT}.isdisjoint(written)
+    print(*summary, sep="\n", file=sys.stdout if has_standard_output else sys.stderr)

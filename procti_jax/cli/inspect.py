@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from procti_jax.cli.reading import open_table
+from procti_jax.cli.summary import left_alone
 from procti_jax.data.point_masses import floor_and_ceiling
 from procti_jax.tables.columns.kinds import domain_of
 from procti_jax.tables.edits import output_rows
@@ -51,7 +52,7 @@ def describe(table: Table) -> dict[str, Any]:
         figures = {key: float(getattr(known, key)()) if len(known) else None for key in ("mean", "min", "max")}
         columns[name] = {"missing": int(column.missing.sum()), **figures, **_kind(table, name)}
     return {
-        "rows": len(np.unique(table.source.lines)),
+        "rows": len(table.source.original.lines),
         "inserted_rows": int(output_rows(table, insert=True).inserted.sum()),
         "series": len(table.grid.lengths),
         "time": _time(table),
@@ -78,6 +79,8 @@ def run(arguments: argparse.Namespace) -> None:
         print("No dates, so no daily, weekly or yearly cycle is learned.")
     if facts["inserted_rows"]:
         print(f"{facts['inserted_rows']:,} rows are missing from the regular grid, and would be inserted.")
+    for line in left_alone(table):
+        print(line)
     if table.untouched:
         print("Passed through:", ", ".join(f"{name} ({role})" for name, role in table.untouched.items()))
     columns = pd.DataFrame.from_dict(facts["columns"], orient="index")

@@ -23,7 +23,7 @@ def read_options(arguments: argparse.Namespace) -> ReadOptions:
 def open_table(arguments: argparse.Namespace, schema: FittedSchema | None = None) -> Table:
     """Read the input and show its notices. With a fitted model's `schema`, it is read as the fitted table was."""
     options = read_options(arguments)
-    table = understand(read_source(arguments.input, options), options, schema or FittedSchema())
+    table = understand(read_source(arguments.inputs, options), options, schema or FittedSchema())
     for notice in table.notices:
         _log.warning(notice)
     return table

@@ -1,11 +1,37 @@
-"""What the commands say about accuracy."""
+"""What the commands say about a fill: what was left alone, and how accurate the rest is."""
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from procti_jax.data.outages import KIND_LABELS
+from procti_jax.runtime.notices import listed
+from procti_jax.tables import edits
+from procti_jax.tables.table import Table
 
 if TYPE_CHECKING:
     from procti_jax.filling.table_model import TableModel
+
+
+def left_alone(table: Table) -> list[str]:
+    """A line for each reason why cells are off their column's schedule; none if all are on it."""
+    schedule = table.schedule
+    if schedule.expected.all():
+        return []
+    empty = edits.gaps(table, edits.output_rows(table, insert=False))
+    of_cells = schedule.reason_of_cell[table.grid.slot] * empty
+    absent, _ = edits.absent_rows(table, np.ones_like(schedule.expected))
+    unwanted = np.setdiff1d(absent, edits.absent_rows(table, schedule.expected)[0])
+    of_rows = schedule.reason_of_cell[unwanted].max(axis=1)
+    lines = []
+    for number, reason in enumerate(schedule.reasons, start=1):
+        columns = [name for name, found in zip(table.columns, (of_cells == number).any(axis=0), strict=True) if found]
+        cells, rows = int((of_cells == number).sum()), int((of_rows == number).sum())
+        parts = [f"{cells:,} empty cells of {listed(columns)}"] * bool(cells) + [f"{rows:,} times with no row"] * bool(
+            rows
+        )
+        lines += [f"Left alone: {' and '.join(parts)}, because {reason}."] * bool(parts)
+    return lines + ["To fill those too, add --fill all"] * bool(lines)
 
 
 def accuracy_sentence(pooled: dict[str, float], cells: str, level: float) -> str:

@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from procti_jax.data.gaps import gap_ends
-from procti_jax.data.panel import Cells
+from procti_jax.data.panel import CellMask, Cells
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
 from procti_jax.filling.distribution import PredictiveDistribution
 from procti_jax.tables.columns.domains import Domain
+from procti_jax.tables.table import Table
+from procti_jax.tables.time.steps import given_step
 
 
 class Limits(NamedTuple):
@@ -19,6 +21,21 @@ class Limits(NamedTuple):
 
     max_gap: int | None = None
     extrapolate: bool = True
+
+    @classmethod
+    def of(cls, table: Table, max_gap: int | str | None, extrapolate: bool) -> "Limits":
+        """`max_gap` is a number of rows, or a duration such as 4h."""
+        if not isinstance(max_gap, str):
+            return cls(max_gap, extrapolate)
+        try:
+            duration = given_step(max_gap, calendar=True)
+        except ProctiError as error:
+            raise ProctiError(
+                f"--max-gap {max_gap!r} is neither a number of rows nor a duration such as 4h."
+            ) from error
+        if table.grid.step is None or not table.has_calendar:
+            raise ProctiError(f"--max-gap {max_gap} needs dates with a regular step. Give a number of rows instead.")
+        return cls(int(duration.seconds // table.grid.step.seconds), extrapolate)
 
     def beyond(self, series: Series) -> Bool[np.ndarray, "row column"]:
         """The gaps that are to stay."""
@@ -28,7 +45,7 @@ class Limits(NamedTuple):
         first, end = (np.repeat(row, series.lengths)[:, None] for row in (series.starts, np.cumsum(series.lengths)))
         length = np.minimum(following, end) - np.maximum(previous + 1, first)
         outside = (previous < first) | (following >= end)
-        return (length > (self.max_gap or np.inf)) | (outside & (not self.extrapolate))
+        return (length > (np.inf if self.max_gap is None else self.max_gap)) | (outside & (not self.extrapolate))
 
 
 def check_level(level: float) -> None:
@@ -41,10 +58,11 @@ class BoundedDistribution:
     """Every array is NaN in the gaps that stay, and holds the data wherever there is any."""
 
     def __init__(
-        self, distribution: PredictiveDistribution, series: Series, domains: Sequence[Domain], limits: Limits
+        self, distribution: PredictiveDistribution, series: Series, domains: Sequence[Domain], wanted: CellMask
     ) -> None:
+        """Only the `wanted` gaps are filled."""
         self.unbounded, self._known, self._domains = distribution, series.values, domains
-        self._filled = np.isnan(series.values) & ~limits.beyond(series)
+        self._filled = np.isnan(series.values) & wanted
         self.centre = self._finish(distribution.centre, Domain.nearest)
 
     def _finish(self, values: Cells, rounding: Callable[[Domain, Cells], Cells]) -> Cells:

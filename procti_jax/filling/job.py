@@ -140,17 +140,18 @@ class Filling:
             shows_domain = not fitted.knows_domains and len(known) >= _VALUES_FOR_A_DOMAIN
             domain = Domain.of(known) if shows_domain else learned.admitting(known)
             self.domains[name] = domain.bounded(bounds[name]) if name in bounds else domain
-        self.distribution = BoundedDistribution(distribution, series, list(self.domains.values()), limits)
+        expected = table.schedule.expected[:, [table.places[name] for name in fitted.features]]
+        wanted = expected & ~limits.beyond(series)
+        self.distribution = BoundedDistribution(distribution, series, list(self.domains.values()), wanted)
 
     def _in_gaps(self, on_grid: Cells) -> Cells:
         values, places = np.full(self.gaps.shape, np.nan), self.table.places
         for (name, domain), column in zip(self.domains.items(), on_grid.T, strict=True):
             if len(rows := np.flatnonzero(self.gaps[:, places[name]])):
-                # A gap in a repeated row takes its twins' mean, which needs rounding too.
+                # A gap in a repeated row takes its twins' mean, which needs rounding too. A state has its last value.
                 twins = self.table.values[self.rows.slot[rows], places[name]]
-                values[rows, places[name]] = np.where(
-                    np.isnan(twins), column[self.rows.slot[rows]], domain.nearest(twins)
-                )
+                found = np.where(np.isnan(twins), column[self.rows.slot[rows]], domain.nearest(twins))
+                values[rows, places[name]] = self.table.columns[name].spelling.rounded(found)
         return values
 
     @cached_property

@@ -13,7 +13,7 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.data.windows import Windows
 from procti_jax.errors import ProctiError
 from procti_jax.filling.accuracy import by_column, by_kind, shortest
-from procti_jax.filling.bounds import BoundedDistribution, Limits
+from procti_jax.filling.bounds import BoundedDistribution
 from procti_jax.filling.hiding import cells_to_hide
 from procti_jax.filling.job import learnable
 from procti_jax.filling.methods.interface import FitOptions
@@ -68,7 +68,7 @@ def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool 
     shown = series.without(hidden)
     domains, scaler = domains_of(names, shown.values, shown.lengths, table.kinds), Scaler.fit(shown)
     _, checked, distribution = PanelModel.fit(panel.without(hidden), names, domains, options)
-    bounded = BoundedDistribution(distribution, shown, domains, Limits())
+    bounded = BoundedDistribution(distribution, shown, domains, np.isnan(shown.values))
 
     scaled = scaler.scale(shown).values
     last, linear = map(np.nan_to_num, last_and_linear(scaled, shown.lengths))

@@ -14,6 +14,7 @@ from procti_jax.filling.panels import Clock
 from procti_jax.inference import checkpoints
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.runtime import atomic
+from procti_jax.runtime.folders import is_clutter
 from procti_jax.tables.columns.domains import Domain
 from procti_jax.tables.options import FittedSchema
 from procti_jax.tables.table import Table
@@ -88,6 +89,6 @@ class TableModel:
 def check_model_folder(folder: Path) -> None:
     """Saving replaces the whole folder, so it must hold nothing but an earlier model."""
     atomic.check_writable(folder, folder=True)
-    names = {path.name for path in folder.glob("*")}
+    names = {path.name for path in folder.glob("*") if not is_clutter(path.name)}
     if names and names != {checkpoints.MANIFEST, "arrays"}:
         raise ProctiError(f"{folder} holds other files, which saving a model there would remove. Choose a new folder.")

@@ -120,7 +120,7 @@ def totals(filling: Filling, per: str | int, level: float) -> pd.DataFrame:
     for column, domain in enumerate(add.domains):
         departures[..., column] = domain.beside(departures[..., column], np.zeros(1))
     below, above = reach(departures, level)
-    ends = {"": centre, "_lower": centre + below, "_upper": centre + above}
+    ends = {"": centre.copy(), "_lower": centre + below, "_upper": centre + above}
 
     period, feature = np.divmod(np.arange(add.counts.size), add.counts.shape[1])
     lines: dict[str, object] = {}
@@ -128,6 +128,9 @@ def totals(filling: Filling, per: str | int, level: float) -> pd.DataFrame:
         name, labels = table.source.names[position], table.source.columns[position]
         lines[f"{name}_" if name in _OWN_NAMES else name] = labels.iloc[table.grid.origin[periods.firsts[period]]].array
     lines |= {"period": periods.starts[period], "column": np.array(filling.fitted.features, object)[feature]}
+    for figures in ends.values():
+        for column, domain in enumerate(add.domains):
+            figures[0, :, column] = figures[0, :, column].round(domain.decimals)
     for place, figure in enumerate(("sum", "mean")):
         lines |= {figure + end: _tidy(figures[place].ravel()) for end, figures in ends.items()}
     share = periods.sums(add.filled) / np.maximum(add.counts, 1)

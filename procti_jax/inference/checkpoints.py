@@ -1,9 +1,12 @@
-"""The saved format: a folder with Orbax arrays and a JSON manifest that carries their checksum."""
+"""The saved format: a folder with arrays, and a JSON manifest that carries their checksum."""
 
+import functools
 import hashlib
 import json
 import logging
 import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,14 +49,16 @@ def _checkpointer() -> Any:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
+def _leaves(arrays: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    for key, part in sorted(arrays.items()):
+        yield from _leaves(part, (*path, key)) if isinstance(part, Mapping) else [((*path, key), np.asarray(part))]
+
+
 def _pack(arrays: dict[str, Any]) -> tuple[dict[str, np.ndarray], list[Any]]:
     """One vector for each part and type, and its index. Orbax spends milliseconds on every array it stores."""
-    from flax import traverse_util
-
     pieces: dict[str, list[np.ndarray]] = {}
     index = []
-    for path, leaf in sorted(traverse_util.flatten_dict(arrays).items()):
-        leaf = np.asarray(leaf)
+    for path, leaf in _leaves(arrays):
         vector = f"{path[0]}_{leaf.dtype}"
         pieces.setdefault(vector, []).append(leaf.ravel())
         index.append([list(path), vector, list(leaf.shape)])
@@ -61,13 +66,46 @@ def _pack(arrays: dict[str, Any]) -> tuple[dict[str, np.ndarray], list[Any]]:
 
 
 def _unpack(vectors: dict[str, np.ndarray], index: list[Any]) -> dict[str, Any]:
-    from flax import traverse_util
-
-    flat, used = {}, dict.fromkeys(vectors, 0)
-    for path, vector, shape in index:
+    arrays: dict[str, Any] = {}
+    used = dict.fromkeys(vectors, 0)
+    for (*parents, key), vector, shape in index:
         start, used[vector] = used[vector], used[vector] + int(np.prod(shape))
-        flat[tuple(path)] = vectors[vector][start : used[vector]].reshape(shape)
-    return traverse_util.unflatten_dict(flat)
+        parent = functools.reduce(lambda node, name: node.setdefault(name, {}), parents, arrays)
+        parent[key] = vectors[vector][start : used[vector]].reshape(shape)
+    return arrays
+
+
+def _save_vectors(folder: Path, vectors: dict[str, np.ndarray], *, with_orbax: bool) -> None:
+    if not with_orbax:
+        folder.mkdir()
+        for name, vector in vectors.items():
+            np.save(folder / f"{name}.npy", vector, allow_pickle=False)
+        return
+    with tempfile.TemporaryDirectory() as plain:
+        target = Path(plain, folder.name) if _confuses_orbax(folder) else folder
+        try:
+            _checkpointer().save(target, vectors)
+        except Exception as error:  # TensorStore reports a full disk as a ValueError, and Orbax may wrap it.
+            raise OSError(str(error).split("[")[0].strip()) from error
+        if target != folder:
+            shutil.copytree(target, folder)
+    # Orbax names the folder in this marker, and a model that is shared should not say where it was made.
+    for marker in folder.glob("commit_success.txt"):
+        marker.write_bytes(b"")
+
+
+def _load_vectors(folder: Path, files: list[str]) -> dict[str, np.ndarray]:
+    """`files` are those that the manifest lists, from the folder above."""
+    if all(name.endswith(".npy") for name in files):
+        return {Path(name).stem: np.load(folder.parent / name, allow_pickle=False) for name in files}
+    with tempfile.TemporaryDirectory() as plain:
+        source = shutil.copytree(folder, Path(plain, folder.name)) if _confuses_orbax(folder) else folder
+        return dict(_checkpointer().restore(source))
+
+
+def _confuses_orbax(folder: Path) -> bool:
+    """Orbax takes a path for a pattern, and TensorStore takes it for a URL."""
+    return bool(set("[]*?#%|") & set(str(folder)))
 
 
 def _checksum(folder: Path, manifest: dict[str, Any]) -> str:
@@ -79,7 +117,7 @@ def _checksum(folder: Path, manifest: dict[str, Any]) -> str:
 
 
 def write(folder: Path, checkpoint: Checkpoint) -> None:
-    """Save a checkpoint. The folder is replaced only once the new one is whole."""
+    """Save a checkpoint. The folder is replaced only once the new one has been read back."""
     vectors, index = _pack(checkpoint.arrays)
     manifest = {"format_version": FORMAT_VERSION, "written_by": __version__, "notes": checkpoint.notes, "index": index}
     folder.absolute().parent.mkdir(parents=True, exist_ok=True)
@@ -88,16 +126,17 @@ def write(folder: Path, checkpoint: Checkpoint) -> None:
         if shutil.disk_usage(scratch.parent).free < sum(vector.nbytes for vector in vectors.values()) + _SLACK_BYTES:
             raise OSError("the disk is full")
         scratch.mkdir()
-        try:
-            _checkpointer().save(scratch / "arrays", vectors)
-        except Exception as error:  # TensorStore reports a full disk as a ValueError, and Orbax may wrap it.
-            raise OSError(str(error).split("[")[0].strip()) from error
-        # Orbax names the folder in this marker, and a model that is shared should not say where it was made.
-        for marker in scratch.glob("arrays/commit_success.txt"):
-            marker.write_bytes(b"")
+        # Orbax starts JAX's backends, and so takes any GPU. A model with no Flax variables has no need of that.
+        _save_vectors(scratch / "arrays", vectors, with_orbax="variables" in checkpoint.arrays)
         manifest["files"] = sorted(p.relative_to(scratch).as_posix() for p in scratch.rglob("*") if p.is_file())
         manifest["sha256"] = _checksum(scratch, manifest)
         (scratch / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
+        try:
+            read_back, _ = _pack(read(scratch).arrays)
+        except Damaged as error:
+            raise OSError("what was written cannot be read back") from error
+        if any(read_back[name].tobytes() != vector.tobytes() for name, vector in vectors.items()):
+            raise OSError("what was read back differs from what was written")
 
 
 def read(folder: Path) -> Checkpoint:
@@ -111,7 +150,7 @@ def read(folder: Path) -> Checkpoint:
             )
         if _checksum(folder, manifest) != manifest["sha256"]:
             raise Damaged(_damage(folder, "its checksum does not match"))
-        vectors = dict(_checkpointer().restore(folder.resolve() / "arrays"))
+        vectors = _load_vectors(folder.resolve() / "arrays", manifest["files"])
     except ProctiError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

@@ -3,19 +3,30 @@
 import contextlib
 import os
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from procti_jax.errors import ProctiError
-from procti_jax.runtime.folders import local
+from procti_jax.runtime.folders import STANDARD_STREAM, local
 
 PARTIAL_PREFIX = ".partial-"
+STANDARD_OUTPUT = Path("/dev/stdout")
+_DEFERRED: ContextVar[contextlib.ExitStack | None] = ContextVar("deferred", default=None)
+
+
+def is_stream(path: Path) -> bool:
+    """Whether a path is the standard output, a pipe or a device, which can be written to and not replaced."""
+    return path in (STANDARD_STREAM, STANDARD_OUTPUT) or path.is_fifo() or path.is_char_device()
 
 
 def check_writable(path: Path, *, folder: bool = False) -> None:
     """Fail now, not after minutes of training, if `path` cannot be written."""
+    if is_stream(local(path)) and not folder:
+        return
     if local(path).exists() and not (path.is_dir() if folder else path.is_file()):
         raise ProctiError(f"{path} exists and is not a {'folder' if folder else 'file'}. Choose another path.")
     parent = path.absolute().parent
@@ -31,13 +42,44 @@ def check_writable(path: Path, *, folder: bool = False) -> None:
 
 
 @contextlib.contextmanager
+def together() -> Iterator[None]:
+    """No file that is written within this block takes its place until all of them are whole."""
+    with contextlib.ExitStack() as pending:
+        token = _DEFERRED.set(pending)
+        try:
+            yield
+        finally:
+            _DEFERRED.reset(token)
+
+
+@contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path; the file or folder written there then takes the place of `path`."""
-    path = path.resolve()
-    scratch = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{path.name}")
-    try:
+    with contextlib.ExitStack() as own:
+        scratch = own.enter_context(_streaming(path) if is_stream(path) else _swapping(path))
         yield scratch
         _flush(scratch)
+        if (pending := _DEFERRED.get()) is not None:
+            pending.push(own.pop_all())
+
+
+@contextlib.contextmanager
+def _streaming(path: Path) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield (scratch := Path(folder, path.name))
+        if path in (STANDARD_STREAM, STANDARD_OUTPUT):
+            sys.stdout.buffer.write(scratch.read_bytes())
+            sys.stdout.buffer.flush()
+        else:
+            path.write_bytes(scratch.read_bytes())
+
+
+@contextlib.contextmanager
+def _swapping(given: Path) -> Iterator[Path]:
+    path = given.resolve()
+    scratch = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{given.name}")
+    try:
+        yield scratch
         _swap(scratch, path)
     except OSError as error:
         raise ProctiError(

@@ -11,13 +11,25 @@ from procti_jax.errors import ProctiError
 # `Path` has made one slash of the two, or a backslash. A single letter is a Windows drive.
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:[/\\]")
 
+# As a path, this stands for the standard input or output.
+STANDARD_STREAM = Path("-")
+
+
+def is_clutter(name: str) -> bool:
+    """Whether a file is one that a file manager, a spreadsheet or a stopped write leaves in folders."""
+    return name.startswith(("._", "~$", ".~lock", ".partial-")) or name.lower() in (
+        ".ds_store",
+        "thumbs.db",
+        "desktop.ini",
+    )
+
 
 def local(path: str | os.PathLike[str]) -> Path:
     """A URL would pass for a folder named after its scheme, which is lost with the machine."""
     if _URL.match(f"{os.fspath(path)}/"):
         raise ProctiError(
             f"{os.fspath(path)} is a URL, and only local paths can be used. Mount the bucket as a folder, as with "
-            "`gcsfuse --implicit-dirs BUCKET /mnt/bucket`, and give a path under that."
+            "`gcsfuse --implicit-dirs --rename-dir-limit=1000 BUCKET /mnt/bucket`, and give a path under that."
         )
     return Path(path)
 

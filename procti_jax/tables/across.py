@@ -40,6 +40,10 @@ class TurnedSource(Source):
     positions: list[int] = field(default_factory=list)
     grows: bool = field(default=False, kw_only=True)
 
+    @property
+    def original(self) -> Source:
+        return self.file or self
+
     def unfolded(self, edits: Edits) -> tuple[Source, Edits]:
         assert self.file is not None
         changes, rows = {}, np.arange(len(self.file.lines))

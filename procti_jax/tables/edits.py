@@ -25,28 +25,45 @@ class Rows(NamedTuple):
     inserted: Bool[np.ndarray, " row"]
 
 
-def _absent_readings(table: Table, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
+def _absent_readings(table: Table, variables: Variables, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In a long table: the slots at which a variable that is usually read has no row, and its last row before each."""
     grid, slots, origins = table.grid, [np.zeros(0, int)], [np.zeros(0, int)]
     series = np.repeat(np.arange(len(grid.lengths)), grid.lengths)
-    filled = {int(variables.of_row[column.rows.argmax()]) for column in table.columns.values() if column.rows.any()}
-    for variable in sorted(filled) if grid.step else ():
+    of_column = np.array(
+        [variables.of_row[one.rows.argmax()] if one.rows.any() else -1 for one in table.columns.values()]
+    )
+    for variable in np.unique(of_column[of_column >= 0]) if grid.step else ():
         rows = np.flatnonzero(variables.of_row == variable)
         rows = rows[np.argsort(grid.slot[rows], kind="stable")]
-        steps = np.diff(grid.slot[rows]) * (np.diff(series[grid.slot[rows]]) == 0)
-        if (steps == 1).sum() > (steps > 1).sum():
-            lacking = np.maximum(steps - 1, 0)
-            origins.append(np.repeat(rows[:-1], lacking))
-            slots.append(
-                grid.slot[origins[-1]] + 1 + np.arange(lacking.sum()) - np.repeat(np.cumsum(lacking) - lacking, lacking)
-            )
+        own = grid.slot[rows]
+        lacking = np.setdiff1d(np.flatnonzero(wanted[:, of_column == variable].any(axis=1)), own)
+        after = np.searchsorted(own, lacking)
+        between = (after > 0) & (after < len(own)) & (series[own[after - 1]] == series[own[after % len(own)]])
+        steps = ((np.diff(series[own]) == 0) & (np.diff(own) > 0)).sum()
+        if 2 * len(np.unique(after[between])) < steps:
+            slots.append(lacking[between])
+            origins.append(rows[after[between] - 1])
     return np.concatenate(slots), np.concatenate(origins)
 
 
+def absent_rows(table: Table, wanted: Bool[np.ndarray, "slot column"]) -> tuple[np.ndarray, np.ndarray]:
+    """The slot of each row that the table lacks for the `wanted` cells, and the row that it would be modelled on."""
+    grid = table.grid
+    if not table.source.grows or not grid.step:
+        return np.zeros(0, int), np.zeros(0, int)
+    if table.variables:
+        return _absent_readings(table, table.variables, wanted)
+    # A column that a series never measures has no say in which rows it should have.
+    measured = np.logical_or.reduceat(~np.isnan(table.readings), np.cumsum(grid.lengths) - grid.lengths)
+    has_say = np.repeat(measured | ~measured.any(axis=1, keepdims=True), grid.lengths, axis=0)
+    new = np.flatnonzero(grid.inserted & (wanted & has_say).any(axis=1))
+    return new, grid.origin[new]
+
+
 def output_rows(table: Table, *, insert: bool) -> Rows:
+    """The source's rows and, with `insert`, those that its schedule expects and that it lacks."""
     grid, count = table.grid, len(table.grid.slot)
-    new = np.flatnonzero(grid.inserted) if insert and table.source.grows else np.zeros(0, int)
-    new, like = _absent_readings(table, table.variables) if table.variables and insert else (new, grid.origin[new])
+    new, like = absent_rows(table, table.schedule.expected) if insert else (np.zeros(0, int), np.zeros(0, int))
     origin, slot = np.append(np.arange(count), like), np.append(grid.slot, new)
     inserted = np.arange(len(slot)) >= count
     if not len(new) or grid.times is None:
@@ -132,7 +149,7 @@ def _labels(table: Table) -> frozenset[int]:
     groups = [series[timed], table.variables.of_row[timed]] if table.variables else series[timed]
     carried = {*table.ids, *([table.variables.position] if table.variables else [])}
     for position, name in enumerate(table.source.names):
-        if table.untouched.get(name) in ("id", "text", "excluded") and position not in carried:
+        if table.untouched.get(name) in ("id", "text", "excluded", "time") and position not in carried:
             cells = as_text(table.source.columns[position])[timed]
             constant = pd.Series(pd.factorize(cells)[0]).groupby(groups).nunique().max() == 1
             if cells.isin(zones.LETTERS).all() or (constant and not _is_quality_mark(table, position, cells)):

@@ -28,13 +28,16 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    # "expected" leaves the cells that are off their column's schedule.
+    fill: str = "all"
 
     @classmethod
     def of(cls, texts: Any) -> "ReadOptions":
         """From a mapping of these fields to text, in which lists have commas and an empty text means none."""
         given: dict[str, Any] = {name: text for name, text in texts.items() if text}
         lists = {name: split_names(text) for name, text in given.items() if getattr(cls, name) == ()}
-        return cls(**given | lists)
+        given.update(lists)
+        return cls(**given)
 
 
 class FittedSchema(NamedTuple):
@@ -50,3 +53,5 @@ class FittedSchema(NamedTuple):
     variable: str | None = None
     # As COLUMN=VALUE: the suspected gap codes that `auto` accepted.
     codes: tuple[str, ...] = ()
+    # The columns whose value holds until it changes.
+    states: tuple[str, ...] = ()

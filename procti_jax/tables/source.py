@@ -11,6 +11,9 @@ from jaxtyping import Bool, Int
 
 from procti_jax.errors import ProctiError
 
+# For the members of a zip file, so that the same seed gives the same bytes.
+NO_DATE = (1980, 1, 1, 0, 0, 0)
+
 
 class Change(NamedTuple):
     """New cells for one column, both as values and as the file would spell them."""
@@ -65,6 +68,11 @@ class Source:
 
     # Whether rows may be inserted.
     grows: bool = field(default=True, kw_only=True)
+    # The format in which `write` keeps all of the file; None if there is none.
+    format: str | None = field(default=None, kw_only=True)
+    # The time and the ids, where the data's own shape says what they are.
+    time_names: tuple[str, ...] = field(default=(), kw_only=True)
+    id_names: tuple[str, ...] = field(default=(), kw_only=True)
 
     def place(self, row: int) -> str:
         return f"row {self.lines[row]}"
@@ -85,6 +93,11 @@ class Source:
             f"{flag} names the column {name!r}, which is not there. The columns are: {', '.join(self.names[:40])}."
         )
 
+    @property
+    def original(self) -> "Source":
+        """The table in the file's own shape."""
+        return self
+
     def unfolded(self, edits: Edits) -> tuple["Source", Edits]:
         """The table in the file's own shape, and the edits to that."""
         return self, edits
@@ -95,10 +108,15 @@ class Source:
 
 
 def is_text(column: pd.Series) -> bool:
+    """Whether the column holds text, in any of the ways that pandas has."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return column.dtype.type in (str, pd.CategoricalDtype.type)
     return column.dtype == object or isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype)
 
 
 def as_text(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = pd.Series(column.tolist(), column.index, object)
     if column.dtype == object:
         # Binary keys and lists have no text of their own.
         column = column.map(_printable, na_action="ignore")

@@ -4,14 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from procti_jax.data.series import Series
+from procti_jax.tables.columns import states
 from procti_jax.tables.columns.measurements import Column, Variables
 from procti_jax.tables.options import FittedSchema
+from procti_jax.tables.schedule import Schedule
 from procti_jax.tables.source import Source
 from procti_jax.tables.time.grid import Grid
 from procti_jax.tables.time.timelines import Timeline
+
+_UNCHANGED = "a state is written only when it changes"
 
 
 @dataclass(frozen=True)
@@ -29,11 +33,41 @@ class Table:
     notices: tuple[str, ...]
     variables: Variables | None
     schema: FittedSchema
-    # Those that the user gave.
+    # Those that the user gave, and the states.
     kinds: dict[str, str]
+    # Whether to fill only where a column's schedule expects a reading.
+    follows_schedule: bool = False
 
     @cached_property
     def values(self) -> Float[np.ndarray, "slot column"]:
+        """The readings on the grid. A state holds its last value, which is then known and no gap."""
+        values = self.readings.copy() if self._states else self.readings
+        for place in self._states:
+            values[:, place] = states.held(values[:, place], self.grid.lengths)
+        return values
+
+    @property
+    def _states(self) -> list[int]:
+        return [self.places[name] for name, kind in self.kinds.items() if kind == "state"]
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """Which cells are to be filled if they are empty, and why the others are not."""
+        if not self.follows_schedule or self.grid.upsampled:
+            return Schedule.always(self.readings.shape)
+        schedule = Schedule.learn(~np.isnan(self.readings), self.grid, self.has_calendar)
+        for place in self._states:
+            schedule.reason_of_cell[:, place] = 0
+            schedule.leave(slice(None), slice(place, place + 1), self.lacks_row(place), _UNCHANGED)
+        return schedule
+
+    def lacks_row(self, place: int) -> Bool[np.ndarray, " slot"]:
+        """True where the file has no cell at all for the column at this place."""
+        rows = list(self.columns.values())[place].rows
+        return np.bincount(self.grid.slot[rows], minlength=len(self.grid.origin)) == 0
+
+    @cached_property
+    def readings(self) -> Float[np.ndarray, "slot column"]:
         """On the grid. Repeated rows are averaged."""
         slots = len(self.grid.origin)
         values = np.full((slots, len(self.columns)), np.nan)

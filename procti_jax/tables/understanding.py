@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from procti_jax.errors import ProctiError
 from procti_jax.runtime.notices import listed
 from procti_jax.tables import across, limits
-from procti_jax.tables.columns import kinds
+from procti_jax.tables.columns import kinds, states
 from procti_jax.tables.columns.measurements import Column, Variables, measurements
 from procti_jax.tables.columns.numbers import Numbers
 from procti_jax.tables.columns.roles import passes_through, read_numbers
@@ -49,9 +49,9 @@ def _following(options: ReadOptions, schema: FittedSchema, source: Source) -> Re
     codes = [code for code in schema.codes if code.rpartition("=")[0] in {*source.names, *schema.measured}]
     return replace(
         options,
-        id=options.id or present(schema.id),
+        id=options.id or source.id_names or present(schema.id),
         variable=variable,
-        time=options.time or present(schema.time),
+        time=options.time or present(source.time_names) or present(schema.time),
         # A count may since have grown to the size of a date.
         time_format=options.time_format or ("count" if schema.time_format == "count" else None),
         na_values=(*options.na_values, *codes),
@@ -62,6 +62,8 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
     """Find a source's time, its series and the columns to fill."""
     if not len(source.lines):
         raise ProctiError("The table has no rows. Give one with a row for each time step.")
+    if options.fill not in ("expected", "all"):
+        raise ProctiError(f"fill is {options.fill!r}; it must be 'expected' or 'all'.")
     if options.tz:
         zones.check_name(options.tz)
     options = _following(options, schema, source)
@@ -102,7 +104,7 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
 
     notices = [*source.notices, *order.notices, *_grid_notices(source, order, variables), *notices, *remarks]
     own = _schema(source, order, tuple(columns), accepted)
-    return Table(
+    table = Table(
         source=source,
         columns=columns,
         ids=tuple(order.ids),
@@ -113,7 +115,27 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
         variables=variables,
         schema=own,
         kinds=kinds.resolve(options.kind, list(columns)),
+        follows_schedule=options.fill == "expected",
     )
+    return _with_states(table, schema)
+
+
+def _with_states(table: Table, fitted: FittedSchema) -> Table:
+    """A fitted model keeps its states. In a new table, a log that writes only changes has them."""
+    found = [name for name in fitted.states if name in table.columns]
+    if table.grid.step and not fitted.measured and (table.variables or table.grid.inserted.any()):
+        clocks = [table.source.names[position] for position in table.timelines[0].positions]
+        for place, (name, column) in enumerate(table.columns.items()):
+            labels = [table.source.names[column.position], *clocks]
+            evidence = table.readings[:, place], table.lacks_row(place), int(column.missing.sum()), labels
+            found += [name] * (name not in table.kinds and states.writes_only_changes(*evidence))
+    notice = (
+        f"{listed(found)}: written only when it changes, so the last value holds; --kind COL=continuous overrules this."
+    )
+    kinds = dict.fromkeys(found, "state") | table.kinds
+    held = tuple(name for name, kind in kinds.items() if kind == "state")
+    notices = table.notices + (notice,) * bool(found and not fitted.states)
+    return replace(table, kinds=kinds, notices=notices, schema=table.schema._replace(states=held)) if held else table
 
 
 def _schema(source: Source, order: _Order, measured: tuple[str, ...], codes: tuple[str, ...]) -> FittedSchema:
@@ -149,7 +171,8 @@ def _order_in_time(
             notices.append(f"Each {source.names[variable]!r} is a variable of its own; --variable or --id sets this.")
         if not ids:
             ids = [position for position in more if position != variable]
-            notices += [f"{reason}, so each {source.names[p]!r} is a series of its own; --id sets this." for p in ids]
+            labels = " and ".join(repr(source.names[position]) for position in ids)
+            notices += [f"{reason}, so each {labels} is a series of its own; --id sets this."] * bool(ids)
 
     series = series_of(source, ids, first.wall)
     apart = series if variable is None else series_of(source, [*ids, variable])
@@ -183,7 +206,8 @@ def _restates(other: Timeline, timeline: Timeline) -> bool:
     if np.isnat(difference).any():
         return False
     is_date = (other.wall == timeline.wall.astype("datetime64[D]"))[~np.isnat(timeline.wall)].all()
-    return bool(np.ptp(difference) <= np.timedelta64(1, "h") or is_date)
+    keeps_pace = np.ptp(difference) <= min(np.timedelta64(1, "h"), np.ptp(timeline.wall[~np.isnat(timeline.wall)]) / 2)
+    return bool(keeps_pace or is_date)
 
 
 def _roles(
@@ -197,7 +221,7 @@ def _roles(
 ) -> tuple[dict[str, str], list[str]]:
     """What each column is that is not filled, and the notices."""
     restating = {position for timeline in order.timelines for position in timeline.positions} - clocks
-    rows, untouched, notices = np.argsort(order.grid.slot, kind="stable"), {}, []
+    rows, untouched, with_gaps = np.argsort(order.grid.slot, kind="stable"), {}, []
     series, keep = np.repeat(np.arange(len(order.grid.lengths)), order.grid.lengths)[order.grid.slot], set(measured)
     for position, name in enumerate(source.names):
         role = "id" if position in order.ids else "variable" if position == order.variable else None
@@ -214,11 +238,12 @@ def _roles(
         if not role and not wanted and name not in keep:
             role = "time" if position in restating else passes_through(name, numbers[position], rows)
             if role in ("id", "flag") and (numbers[position].missing & order.timed).any():
-                notices.append(f"{name!r} looks like a column of {role}s, so its gaps stay; --columns can ask for it.")
+                with_gaps.append(name)
         if role:
             untouched[name] = role
     order.timelines[1:] = [one for one in order.timelines[1:] if source.names[one.positions[0]] in untouched]
-    return untouched, notices
+    notice = f"{listed(with_gaps)}: taken for flags or ids, so the gaps there stay; --columns can ask for them."
+    return untouched, [notice] * bool(with_gaps)
 
 
 def _asked_for(columns: dict[str, Column], source: Source, options: ReadOptions) -> dict[str, Column]:

@@ -160,3 +160,8 @@ def test_a_variable_that_was_never_measured_gets_a_notice_the_season_and_wide_in
     assert np.abs(filled - season).mean() < 1.5 and (upper - lower).mean() > season.std()
     assert caplog.text.count("'hill' never measured 'temp'") == 1 and "--no-extrapolate" in caplog.text
     assert Imputer(extrapolate=False).fit_transform(frame)["temp"].isna().sum() == days
+
+
+def test_a_direction_in_tens_of_degrees_is_filled_on_its_own_circle():
+    directions = pd.Series([30, 32, 34, 35, 36, np.nan, 1, 2, 4, 9, 14, 20, 25] * 5, name="Wind Dir (10s deg)")
+    assert set(Imputer().fit_transform(directions)[directions.isna()]) <= {36, 1}

@@ -201,7 +201,7 @@ def test_units_of_dashes_an_empty_first_column_and_wide_digits(scratch):
     [
         ("", {}, "no rows of numbers"),
         (b"\x1f\x8b\x08broken", {}, "damaged gzip"),
-        (b"PK\x03\x04broken", {}, "not a readable xlsx"),
+        (b"PK\x03\x04broken", {}, "damaged or locked zip file or workbook"),
         (b"PAR1broken", {}, "not a readable Parquet"),
         (CLEAN.replace("2021-01-13 05", "2201-01-13 05"), {}, r"2201-01-13 05:00:00 \(row 7\).*--freq none"),
         (CLEAN.replace("2021-01-13 05", "2021-13-45 05"), {}, "time in row 7"),

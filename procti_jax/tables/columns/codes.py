@@ -37,6 +37,11 @@ class Suspect(NamedTuple):
     rows: np.ndarray
     is_word: bool
 
+    @property
+    def may_be_reading(self) -> bool:
+        """A word with a digit in it, such as 12..5, is never taken for a gap unless the user names it."""
+        return self.is_word and any(map(str.isdigit, self.code))
+
 
 def suspects(name: str, values: np.ndarray, stray: np.ndarray, cells: pd.Series) -> Iterator[Suspect]:
     if len(rows := np.flatnonzero(stray)):
@@ -52,17 +57,21 @@ def notices(source: Source, found: list[Suspect], readings: dict[str, np.ndarray
     by_code: dict[str, list[Suspect]] = {}
     for suspect in found:
         by_code.setdefault(suspect.code, []).append(suspect)
-    lines, most = [], 8
+    lines, most = [], 4
     for code, own in list(by_code.items())[:most]:
         columns, count = [suspect.column for suspect in own], sum(len(suspect.rows) for suspect in own)
         true_elsewhere = not own[0].is_word and any(matching(values, [code]).any() for values in readings.values())
         entries = [f"{column}={code}" for column in columns] if true_elsewhere else [code[:40]]
-        flag = AUTO if len(entries) > 6 else ",".join(f'"{entry}"' if "," in entry else entry for entry in entries)
+        flag = (
+            AUTO
+            if len(entries) > 6 and not own[0].may_be_reading
+            else ",".join(f'"{entry}"' if "," in entry else entry for entry in entries)
+        )
         what = "is not a number" if own[0].is_word else "looks like a code for no reading"
         first = source.place(min(suspect.rows[0] for suspect in own))
         lines.append(
             f"{code[:40]!r}, in {count:,} cells of {listed(columns)} (first in {first}), "
             f"{what}. It is left as it is and not learned from; to fill it, add --na-values={shlex.quote(flag)}"
         )
-    more = f"{len(by_code) - most:,} more such codes are left as they are; to fill them all, add --na-values={AUTO}"
+    more = f"{len(by_code) - most:,} more such codes are left as they are. Name them with --na-values, or try {AUTO}."
     return lines + [more] * (len(by_code) > most)

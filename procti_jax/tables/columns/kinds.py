@@ -10,7 +10,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.tables import names
 from procti_jax.tables.columns.domains import Domain
 
-KINDS = ("continuous", "counter", "angle", "code")
+KINDS = ("continuous", "counter", "angle", "code", "state")
 Known = Float[np.ndarray, " reading"]
 # Each reading that has another before it in its series, as [earlier, later].
 Pairs = Float[np.ndarray, "2 pair"]
@@ -33,18 +33,20 @@ def _is_counter(label: str, pairs: Pairs) -> bool:
     return bool(rough and not names.LEVEL_NAME.search(label))
 
 
-def _circles(known: Known) -> list[tuple[float, float]]:
+def _circles(known: Known, label: str) -> list[tuple[float, float]]:
     """The start and the turn of each circle that holds nearly all the readings, the smallest first."""
     radians = [(0, math.tau), (-math.pi, math.tau)] if (known % 1 != 0).any() else []
+    # Weather services give directions in tens of degrees.
+    tens = [(0, 36)] if not radians and len(known) and known.max() > 27 and names.DIRECTION_NAME.search(label) else []
     return [
         (start, turn)
-        for start, turn in (*radians, (0, 360), (-180, 360))
+        for start, turn in (*radians, *tens, (0, 360), (-180, 360))
         if (np.abs(known - start - turn / 2) <= 0.503 * turn).mean() >= 0.99
     ]
 
 
 def _is_angle(label: str, known: Known, pairs: Pairs) -> bool:
-    if len(known) < 4 or names.SPREAD_NAME.search(label) or not (circles := _circles(known)):
+    if len(known) < 4 or names.SPREAD_NAME.search(label) or not (circles := _circles(known, label)):
         return False
     start, turn = circles[0]
     if names.DIRECTION_NAME.search(label) and np.ptp(known) > turn / 4:
@@ -77,8 +79,8 @@ def _is_code(label: str, known: Known, pairs: Pairs, decimals: int) -> bool:
     return bool(sparse and (uneven or (sticky and len(distinct) <= 4)))
 
 
-def _as_angle(domain: Domain, known: Known) -> Domain:
-    start, turn = [*_circles(known), (0, 360)][0]
+def _as_angle(domain: Domain, known: Known, label: str) -> Domain:
+    start, turn = [*_circles(known, label), (0, 360)][0]
     # Where north is written as 360, a 0 often means calm.
     start += 10.0**-domain.decimals * bool((known == start + turn).any())
     return domain._replace(low=-math.inf, kind="angle", start=start, turn=turn)
@@ -92,8 +94,10 @@ def domain_of(
     domain, pairs = Domain.of(known), np.stack([known[:-1], known[1:]])[:, np.diff(series) == 0]
     if not len(known):
         return domain
+    if kind == "state":
+        return domain._replace(kind="state")
     if kind == "angle" or (not kind and _is_angle(label, known, pairs)):
-        return _as_angle(domain, known)
+        return _as_angle(domain, known, label)
     if kind == "counter" or (not kind and _is_counter(label, pairs)):
         return domain._replace(kind="counter")
     if kind == "code" or (not kind and _is_code(label, known, pairs, domain.decimals)):

@@ -22,7 +22,7 @@ class Column(NamedTuple):
     # The cells to fill. Stray words and likely sentinels are neither read nor filled.
     missing: Bool[np.ndarray, " row"]
     spelling: Spelling
-    # Every cell of the file's column as a number, sentinels too; None if that would lose a stray word.
+    # Every cell of the file's column as a number, sentinels too; None if that would lose a stray word or a flag.
     readable: Float[np.ndarray, " row"] | None
     # The rows that belong to it.
     rows: Bool[np.ndarray, " row"]
@@ -91,11 +91,11 @@ def measurements(
             missing[rows], spelling = missing[rows] | part.missing, part.spelling
         values = np.where(missing | ~rows, np.nan, own.values)
         for suspect in codes.suspects(name, values, own.stray & rows & ~missing, cells):
-            values[suspect.rows], missing[suspect.rows] = np.nan, accepting
+            values[suspect.rows], missing[suspect.rows] = np.nan, accepting and not suspect.may_be_reading
             suspects.append(suspect)
-        readable = None if (own.stray & ~missing).any() else own.values
+        readable = None if own.says_more or (own.stray & ~missing).any() else own.values
         columns[name] = Column(position, values, missing, spelling, readable, rows)
-    if accepting:
-        accepted = tuple(f"{suspect.column}={suspect.code}" for suspect in suspects)
-        return columns, [f"Taken as gaps: {listed(accepted)}."] * bool(accepted), accepted
-    return columns, codes.notices(source, suspects, {name: column.values for name, column in columns.items()}), ()
+    left = [suspect for suspect in suspects if not accepting or suspect.may_be_reading]
+    accepted = tuple(f"{one.column}={one.code}" for one in suspects if accepting and not one.may_be_reading)
+    notices = codes.notices(source, left, {name: column.values for name, column in columns.items()})
+    return columns, [f"Taken as gaps: {listed(accepted)}."] * bool(accepted) + notices, accepted

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from procti_jax.tables.source import as_text
 
 MISSING_WORDS = frozenset(
-    ["", "-", "--", "---", "–", "—", ".", "..", "?", "\\n", "missing", "nil", "none", "null", "(null)"]
+    ["", "-", "--", "---", "–", "—", ".", "..", "?", ":", "\\n", "missing", "nil", "none", "null", "(null)"]
     + ["na", "n/a", "n.a.", "n.a", "<na>", "nan", "-nan", "nat", "no data", "nodata", "unavailable", "unknown"]
     + ["#n/a", "#na", "#n/a n/a", "#nv", "#null!", "#value!", "#div/0!", "#num!", "#ref!"]
 )
@@ -31,8 +31,19 @@ def _pattern(decimal: str) -> str:
 _NUMBERS = {mark: re.compile(_pattern(mark), re.ASCII) for mark in ".,"}
 _PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*", re.ASCII)
 _ODD_NEGATIVE = re.compile(r"\(([$€£]?[\d.,' ]+%?)\)|([$€£]?[\d.,' ]*\d)-")
+# A reading with a flag, as in 8.9 e, 12.5*, E3.2 or <0.5.
+_FLAGGED = re.compile(
+    r"(?:[<>≤≥~*]=?|[A-Z]) ?(?P<after>[-+]?[\d.,]*\d)|(?P<before>[-+]?[\d.,]*\d) ?[(\[]?[A-Za-z*#†!?]{1,3}[)\]]?"
+)
+# A gap with a flag, as in ": c".
+_FLAGGED_GAP = re.compile(r": ?[a-z@]{1,3}")
+_UNIT = r"\s?[%$€£]|\s?°\s?[CF]?|\s(?![AaPp][Mm]$|Uhr$|h$)[A-Za-zµ][A-Za-z/²³]{0,5}"
+# A unit, unlike a flag, stands behind nearly every number.
+_SHARE_WITH_UNIT = 0.98
 # The squares of anything larger are no longer numbers.
 _LARGEST = 1e150
+_DIGITS_OF_A_FLOAT = 15
+_LONGEST_PADDED_READING = 9
 
 
 @dataclass(frozen=True)
@@ -45,8 +56,23 @@ class Spelling:
     suffix: str = ""
     # What stands before and after a negative number.
     negative: tuple[str, str] = ("-", "")
+    # In a column that is written with exponents, its significant digits and its letter for the exponent.
+    digits: int = 0
+    exponent: str = "e"
+    # The names of the numbers from 1, in a column of months.
+    words: tuple[str, ...] = ()
+
+    def rounded(self, values: Float[np.ndarray, " cell"]) -> Float[np.ndarray, " cell"]:
+        """To the significant digits, where the column is written with exponents."""
+        return np.char.mod(f"%.{self.digits}g", values).astype(float) if self.digits and len(values) else values
 
     def spell(self, values: Float[np.ndarray, " cell"], decimals: int) -> list[str]:
+        """The values as this column would write them."""
+        if self.words:
+            return [self.words[int(value) - 1] for value in values]
+        if self.digits:
+            letters = str.maketrans({".": self.decimal, "e": self.exponent})
+            return [f"{value:.{self.digits - 1}e}".translate(letters) for value in values.tolist()]
         marks = str.maketrans({".": self.decimal, ",": self.grouping})
         texts = []
         for value in (values + 0.0).tolist():
@@ -64,6 +90,10 @@ class Numbers(NamedTuple):
     values: Float[np.ndarray, " row"]
     missing: Bool[np.ndarray, " row"]
     spelling: Spelling = Spelling()
+    # Whether some cell says more than its number does: a flag, or a leading zero.
+    says_more: bool = False
+    # Whether every cell is a row of digits that can only be a label: too many for a float, or padded and long.
+    is_label: bool = False
 
     @property
     def stray(self) -> Bool[np.ndarray, " row"]:
@@ -76,7 +106,9 @@ class TextColumn:
     def __init__(self, column: pd.Series, na_values: Collection[str] = ()) -> None:
         self._codes, distinct = pd.factorize(as_text(column))
         texts, words = distinct.tolist(), MISSING_WORDS | {word.strip().lower() for word in na_values}
-        self._missing = np.array([text.lower() in words for text in texts], bool)
+        self._missing = np.array(
+            [text.lower() in words or bool(text[0] == ":" and _FLAGGED_GAP.fullmatch(text)) for text in texts], bool
+        )
         self._texts = [text for text, missing in zip(texts, self._missing, strict=True) if not missing]
         self._spelling = Spelling()
         self._counts = np.bincount(self._codes, minlength=len(texts))[~self._missing]
@@ -84,15 +116,30 @@ class TextColumn:
         if not self._plain:
             self._simplify()
         self._fits = {mark: self._fitting(mark) for mark in ".,"}
+        self._flagged = not self._plain and self._drop_flags()
+
+    def _drop_flags(self) -> bool:
+        """Read flagged numbers as numbers. Among few plain ones, A12 is more likely a name, unless it has decimals."""
+        plain = self._fits["."] | self._fits[","]
+        matches = {at: _FLAGGED.fullmatch(self._texts[at]) for at in np.flatnonzero(~plain).tolist()}
+        bare = {at: match["after"] or match["before"] for at, match in matches.items() if match}
+        have_decimals = 2 * sum(bool(re.search(r"[.,]", text)) for text in bare.values()) > len(bare)
+        if not bare or (self._counts[plain].sum() < self._counts[list(bare)].sum() and not have_decimals):
+            return False
+        self._texts = [bare.get(at, text) for at, text in enumerate(self._texts)]
+        self._fits = {mark: self._fitting(mark) for mark in ".,"}
+        return True
 
     def _simplify(self) -> None:
-        """Take off currency and percent signs, and spell negative numbers and wide digits the usual way."""
+        """Take off currency signs and units, and spell negative numbers and wide digits the usual way."""
         texts = [text.translate(_PLAIN) if not text.isascii() else text for text in self._texts]
         negatives = [match for text in texts if text[-1] in ")-" and (match := _ODD_NEGATIVE.fullmatch(text))]
         plain = {match[0]: (match[1] or match[2]) for match in negatives}
         first = plain.get(texts[0], texts[0])
-        affixed = re.fullmatch(r"-?([$€£]\s?)?[-+\d.,' ]*\d(\s?[%$€£])?", first)
+        affixed = re.fullmatch(rf"-?([$€£]\s?)?[-+\d.,' ]*\d({_UNIT})?", first)
         prefix, suffix = (affixed[1] or "", affixed[2] or "") if affixed else ("", "")
+        if suffix[-1:].isalpha() and np.mean([text.endswith(suffix) for text in texts]) < _SHARE_WITH_UNIT:
+            suffix = ""
         if prefix or suffix or plain:
             signed = (f"-{plain[text]}" if text in plain else text for text in texts)
             texts = [text.replace(prefix, "", 1).removesuffix(suffix) for text in signed]
@@ -138,7 +185,21 @@ class TextColumn:
         values[np.abs(values) > _LARGEST] = np.nan
         padding = min((len(text.partition(".")[2].lower().partition("e")[0]) for text in texts), default=0)
         spelling = replace(self._spelling, decimal=decimal, grouping=grouping, padding=padding)
-        return Numbers(values[self._codes], self._missing[self._codes], spelling)
+        if not self._plain and 2 * sum("e" in text.lower() for text in texts) > len(texts):
+            letter = "E" if any("E" in text for text in texts) else "e"
+            spelling = replace(spelling, digits=max(_significant_digits(values), padding + 1), exponent=letter)
+        digits_only = self._plain and bool(texts) and all(map(str.isdigit, texts))
+        padded = digits_only and any(text[0] == "0" and len(text) > 1 for text in texts)
+        is_label = digits_only and min(map(len, texts)) > (_LONGEST_PADDED_READING if padded else _DIGITS_OF_A_FLOAT)
+        return Numbers(values[self._codes], self._missing[self._codes], spelling, self._flagged or padded, is_label)
+
+
+def _significant_digits(values: Float[np.ndarray, " cell"]) -> int:
+    """Of nearly all the values, without the noise in a float's last digits."""
+    mantissas = (
+        f"{value:.{_DIGITS_OF_A_FLOAT - 1}e}".partition("e")[0] for value in np.abs(values[np.isfinite(values)])
+    )
+    return int(np.quantile([len(text.rstrip("0")) - 1 for text in mantissas] or [1], 0.9, method="lower").clip(1))
 
 
 def typed_numbers(column: pd.Series) -> Numbers:

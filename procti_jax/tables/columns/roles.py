@@ -50,7 +50,7 @@ def passes_through(name: str, numbers: Numbers, order: np.ndarray) -> str | None
         return "empty" if re.fullmatch(r"column\d+", name) else None
     if (known % 1 != 0).any():
         return None
-    if ID_NAME.search(name):
+    if ID_NAME.search(name) or (numbers.is_label and 2 * len(np.unique(known)) <= len(known)):
         return "id"
     if FLAG_NAME.search(name) or (set(np.unique(known)) == {0, 1} and not numbers.spelling.padding):
         return "flag"

@@ -8,13 +8,19 @@ from jaxtyping import Float
 _FAMILIAR = re.compile(r"-?9{3,}(\.9+)?|-?99\.9+|-?99|-?(8888|7777|6999|7999)|-32768|32767|65535")
 # A column that holds a familiar code and nothing else, so many times, was never measured.
 _FEWEST_CONSTANT = 20
+_SMALLEST_WITH_COMPANIONS = 999
+_COMPANION_REACH = 9
 
 
 def likely_sentinels(values: Float[np.ndarray, " row"]) -> list[float]:
     """Familiar codes outside the column's range, and any value that repeats far from all the others."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    extreme = np.flatnonzero((np.arange(len(distinct)) < 3) | (np.arange(len(distinct)) >= len(distinct) - 3))
+    extreme = np.flatnonzero(np.minimum(np.arange(len(distinct)), np.arange(len(distinct))[::-1]) < 3)
     familiar = [index for index in extreme if _FAMILIAR.fullmatch(f"{distinct[index]:.7g}")]
+    # A code may have companions, as -998 is to -999.
+    large = [distinct[index] for index in familiar if abs(distinct[index]) >= _SMALLEST_WITH_COMPANIONS]
+    near = np.flatnonzero((np.abs(distinct[:, None] - large) <= _COMPANION_REACH).any(axis=1) & (distinct % 1 == 0))
+    familiar = sorted({*familiar, *near})
     rest = np.delete(distinct, familiar)
     if not len(rest):
         return [float(value) for value in distinct if value < 0 or (value >= 99 and counts.sum() >= _FEWEST_CONSTANT)]

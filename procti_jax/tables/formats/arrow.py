@@ -1,7 +1,7 @@
 """Arrow tables and Parquet files. They are edited as Arrow, so that their schema and metadata stay as they are."""
 
 from dataclasses import dataclass
-from decimal import Decimal
+from decimal import Decimal, localcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,31 @@ import pyarrow.compute as pc
 
 from procti_jax.errors import ProctiError
 from procti_jax.tables import limits
+from procti_jax.tables.inputs import Input
 from procti_jax.tables.source import Change, Edits, Lost, Source, mark_name, unique_names
+
+_MOST_DECIMAL_DIGITS = 80
+
+
+def _is_period(kind: pa.DataType) -> bool:
+    return getattr(kind, "extension_name", "") == "pandas.period"
+
+
+def _workable(kind: pa.DataType) -> pa.DataType:
+    """A type with the same values, whose arrays Arrow can rearrange."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return kind.storage_type
+    if pa.types.is_string_view(kind):
+        return pa.large_string()
+    return pa.large_binary() if pa.types.is_binary_view(kind) else kind
 
 
 def _readable(column: pa.ChunkedArray) -> pd.Series:
     kind = column.type
+    if _is_period(kind):
+        return pd.Series(pd.PeriodDtype(kind.freq).__from_arrow__(column)).dt.to_timestamp()
+    if _workable(kind) != kind:
+        return _readable(column.cast(_workable(kind)))
     if pa.types.is_dictionary(kind):
         return _readable(column.cast(kind.value_type))
     if pa.types.is_decimal(kind):
@@ -37,10 +57,11 @@ def _new_cells(change: Change, kind: pa.DataType) -> pa.Array:
     if pa.types.is_time(kind):
         return pa.array([pd.Timestamp(f"2000-01-01 {text}").time() for text in change.texts], kind)
     if pa.types.is_decimal(kind):
-        largest = Decimal(10**kind.precision - 1).scaleb(-kind.scale)
-        return pa.array(
-            [max(-largest, min(Decimal(f"{value:.{kind.scale}f}"), largest)) for value in change.values], kind
-        )
+        with localcontext(prec=_MOST_DECIMAL_DIGITS):
+            largest = Decimal(10**kind.precision - 1).scaleb(-kind.scale)
+            # By way of its shortest spelling, so that 5.46 does not become 5.459999999999999964.
+            held = (max(-largest, min(Decimal(repr(value)), largest)) for value in change.values.tolist())
+            return pa.array([round(value, kind.scale) for value in held], kind)
     if pa.types.is_integer(kind):
         ends = np.iinfo(kind.to_pandas_dtype())
         return pa.array(np.clip(np.round(change.values), ends.min, ends.max).astype(ends.dtype), kind)
@@ -49,6 +70,10 @@ def _new_cells(change: Change, kind: pa.DataType) -> pa.Array:
 
 def _edited(column: pa.ChunkedArray, origin: pa.Array, change: Change | None) -> pa.Array:
     kind, cells = column.type, column.combine_chunks()
+    if _workable(kind) != kind:
+        if change is not None and _is_period(kind):
+            change = change._replace(values=pd.DatetimeIndex(change.values).to_period(kind.freq).asi8)
+        return _edited(column.cast(_workable(kind)), origin, change).cast(kind)
     if change is None or not len(change.rows):
         return cells.take(origin)
     stored = kind.value_type if pa.types.is_dictionary(kind) else pa.float64() if pa.types.is_null(kind) else kind
@@ -91,7 +116,8 @@ class ArrowSource(Source):
         for position, place in enumerate(self.places):
             kept, moved = ~edits.inserted, place + sum(self.places[marked] < place for marked in edits.marked)
             kept[edits.changes[position].rows if position in edits.changes else []] = False
-            before, after = self.table.column(place).take(edits.origin[kept]), written.column(moved).filter(kept)
+            before, after = (cells.cast(_workable(cells.type)) for cells in (self.table[place], written[moved]))
+            before, after = before.take(edits.origin[kept]), after.filter(kept)
             if not (before.equals(after) or _printed(before).equals(_printed(after))):
                 raise Lost(f"a cell of {self.names[position]!r}")
 
@@ -109,19 +135,24 @@ def from_arrow(table: pa.Table, description: str) -> ArrowSource:
     places = sorted(range(table.num_columns), key=lambda place: table.column_names[place] not in index)
     names, columns = unique_names([table.column_names[p] for p in places]), [_readable(table.column(p)) for p in places]
     lines = np.arange(table.num_rows) + 1
-    return ArrowSource(names, columns, lines, description, table=table, places=tuple(places), levels=len(index))
+    return ArrowSource(
+        names, columns, lines, description, format="parquet", table=table, places=tuple(places), levels=len(index)
+    )
 
 
-def read_parquet(path: Path) -> ArrowSource:
+def read_parquet(given: Input) -> ArrowSource:
     import pyarrow.parquet
 
+    # This makes Arrow know pandas' periods.
+    pa.array(pd.PeriodIndex([], freq="D"))
     try:
-        with pyarrow.parquet.ParquetFile(path) as file:
+        with pyarrow.parquet.ParquetFile(pa.BufferReader(given.data)) as file:
             limits.check_cells(file.metadata.num_rows, file.metadata.num_columns)
+            limits.check_bytes(sum(file.metadata.row_group(n).total_byte_size for n in range(file.num_row_groups)))
             table = file.read()
         table.validate(full=True)
         return from_arrow(table, "Parquet")
     except ProctiError:
         raise
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
-        raise ProctiError(f"{path} is not a readable Parquet file ({error}). Export it again.") from error
+        raise ProctiError(f"{given.name} is not a readable Parquet file ({error}). Export it again.") from error

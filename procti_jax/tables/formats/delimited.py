@@ -1,5 +1,6 @@
 """Separated text. Every line is kept as it came, and only the cells that change are written anew."""
 
+import bisect
 import collections
 import csv
 import io
@@ -15,8 +16,8 @@ from procti_jax.errors import ProctiError
 from procti_jax.tables import limits
 from procti_jax.tables.columns.numbers import MISSING_WORDS
 from procti_jax.tables.formats import header
-from procti_jax.tables.formats.dialects import QUOTED, SEPARATORS, Dialect, detect, split_records
-from procti_jax.tables.formats.encodings import Encoding, read_text
+from procti_jax.tables.formats.dialects import QUOTED, SEPARATORS, Dialect, detect, long_preamble, split_records
+from procti_jax.tables.formats.encodings import Encoding, read_back
 from procti_jax.tables.source import Edits, Lost, Source, mark_name
 
 
@@ -60,6 +61,12 @@ class TextSource(Source):
                 text = f'"{text}"'
             record = record[:start] + text + record[end:]
         return record
+
+    def _without_remark(self, record: str) -> str:
+        """Text past the last column belongs to its own row alone."""
+        spans = self._spans(record)
+        end = spans[len(self.names) - 1][1] if len(spans) > len(self.names) else len(record)
+        return record[:end] if re.search(r"\w", record[end:]) else record
 
     def _habits(self) -> tuple[set[int], str]:
         """The columns whose values are in quotes, and how the file spells a missing cell."""
@@ -121,6 +128,8 @@ class TextSource(Source):
             index = self.body[origin]
             record = self.records[index].rstrip("\r\n")
             ending = self.records[index][len(record) :] or line_end
+            if edits.inserted[row]:
+                record = self._without_remark(record)
             output.append((self._edited(record, changed[row], quoted) if row in changed else record) + ending)
             if marks:
                 output[-1] = self._with_cells(output[-1], {position: own[row] for position, own in marks.items()})
@@ -138,7 +147,7 @@ class TextSource(Source):
     def _check(
         self, path: Path, inserted: set[int], changed: dict[int, dict[int, str]], marked: dict[int, tuple[int, ...]]
     ) -> None:
-        lines = io.StringIO(read_text(path, self.encoding.name)[0], newline="").readlines()
+        lines = io.StringIO(read_back(path, self.encoding.name), newline="").readlines()
         written = (
             cells for index, (_, cells) in enumerate(split_records(lines, self.dialect)) if index not in inserted
         )
@@ -154,11 +163,12 @@ class TextSource(Source):
                     raise Lost(f"a cell in record {index + 1}")
 
 
-def read_delimited(path: Path, declared_encoding: str | None) -> TextSource:
-    text, encoding = read_text(path, declared_encoding)
+def read_delimited(text: str, encoding: Encoding) -> TextSource:
+    """Split a text into records, and find the table among them."""
     # DOS tools end a file with Ctrl-Z.
     lines = io.StringIO(text.removesuffix("\x1a"), newline="").readlines()
-    dialect = detect(lines)
+    skipped = long_preamble(lines)
+    dialect = detect(lines[skipped:])
     ends: list[int] = [0]
     rows: list[list[str]] = []
     try:
@@ -173,9 +183,13 @@ def read_delimited(path: Path, declared_encoding: str | None) -> TextSource:
     if len(ends) > 1 and ends[-1] - ends[-2] > 1 and records[-1].count('"') % 2:
         raise _open_quote(ends[-2] + 1)
     numbers = [end + 1 for end in ends]
-    names, body, notices = header.find_body(rows, numbers)
+    names, body, notices = header.find_body(rows, numbers, bisect.bisect_left(ends, skipped))
 
-    if short := [index for index in body if len(rows[index]) < len(names) and len(names) > 1]:
+    # Notes beside the table make only a few rows longer.
+    width = collections.Counter(min(len(rows[index]), len(names)) for index in body).most_common(1)[0][0]
+    notes_only = all(header.kind_of(cell) != "number" for index in body for cell in rows[index][width : len(names)])
+    width = width if notes_only and isinstance(dialect, str) else len(names)
+    if short := [index for index in body if len(rows[index]) < width and len(names) > 1]:
         problem = f"Row {numbers[short[0]]} has {len(rows[short[0]])} of the {len(names)} cells"
         if not isinstance(dialect, str):
             raise ProctiError(f"{problem}, and blanks do not show which are missing. Write NA in the empty cells.")
@@ -186,7 +200,8 @@ def read_delimited(path: Path, declared_encoding: str | None) -> TextSource:
     separator = dialect if isinstance(dialect, str) else None
     description = f"{SEPARATORS.get(separator or '', 'blank')}-separated text, {encoding.name}"
     row_lines = np.array(numbers)[body]
-    return TextSource(names, columns, row_lines, description, notices, separator, encoding, dialect, records, body)
+    parts = names, columns, row_lines, description, notices, separator, encoding, dialect, records, body
+    return TextSource(*parts, format="text")
 
 
 def _open_quote(line: int) -> ProctiError:

@@ -3,12 +3,11 @@
 import codecs
 import gzip
 import re
-import zlib
 from pathlib import Path
 from typing import NamedTuple
 
 from procti_jax.errors import ProctiError
-from procti_jax.tables import limits
+from procti_jax.tables.inputs import Input, read_inputs
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -18,7 +17,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-_GZIP = b"\x1f\x8b"
 
 
 class Encoding(NamedTuple):
@@ -31,15 +29,14 @@ class Encoding(NamedTuple):
         path.write_bytes(gzip.compress(data, 6, mtime=0) if path.suffix.lower() == ".gz" else data)
 
 
-def read_text(path: Path, declared: str | None) -> tuple[str, Encoding]:
-    data = path.read_bytes()
-    if data.startswith(_GZIP):
-        try:
-            with gzip.open(path) as archive:
-                data = archive.read(limits.MAX_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ProctiError(f"{path} is a damaged gzip file ({error}). Copy or download it again.") from error
-        limits.check_bytes(len(data))
+def read_back(path: Path, encoding: str) -> str:
+    """The text of a file that we have written."""
+    return decode(read_inputs([path])[0], encoding)[0]
+
+
+def decode(given: Input, declared: str | None) -> tuple[str, Encoding]:
+    """The text, in the encoding that its first bytes state, or else the declared one, or else the likeliest."""
+    path, data = given
     marked = next((Encoding(name, mark) for mark, name in _MARKS if data.startswith(mark)), None)
     encoding = marked or Encoding(declared or _guess(data))
     try:
@@ -49,7 +46,10 @@ def read_text(path: Path, declared: str | None) -> tuple[str, Encoding]:
             f"{path} cannot be read as {encoding.name} ({error}). Name its encoding with --encoding."
         ) from error
     if "\0" in text:
-        raise ProctiError(f"{path} is not text. Save it as CSV, xlsx or Parquet, or name its encoding with --encoding.")
+        raise ProctiError(
+            f"{path} is not text, nor any other format that can be read. Save it as CSV, xlsx or Parquet. "
+            "If it is text after all, name its encoding with --encoding."
+        )
     return text, encoding
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from procti_jax.errors import ProctiError
 from procti_jax.tables import limits
@@ -47,6 +48,9 @@ def with_marks(frame: pd.DataFrame, edits: Edits, levels: int = 0) -> pd.DataFra
 
 def _of_type(values: Any, column: pd.Series) -> Any:
     new = pd.Series(values)
+    if column.dtype.kind in "iu" and new.dtype.kind == "f":
+        ends = np.iinfo(getattr(column.dtype, "numpy_dtype", column.dtype))
+        new = new.round().clip(ends.min, ends.max)
     if zone := getattr(column.dtype, "tz", None):
         new = pd.to_datetime(new).dt.tz_localize("UTC").dt.tz_convert(zone)
     elif column.dtype == object and len(known := column.dropna()) and new.dtype.kind == "M":
@@ -67,7 +71,7 @@ class FrameSource(Source):
         """No row is ever inserted into a frame."""
         columns = edited_columns(dict(enumerate(self.columns)), edits)
         for place, dtype in enumerate(self.frame.dtypes, self.levels):
-            if isinstance(dtype, pd.SparseDtype | pd.PeriodDtype):
+            if dtype != self.columns[place].dtype:
                 columns[place] = (
                     columns[place].astype(dtype)
                     if place in edits.changes
@@ -83,6 +87,8 @@ class FrameSource(Source):
 def _plain(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "Mm":
+        return pa.array(column).to_pandas(date_as_object=False)
     return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
 
 

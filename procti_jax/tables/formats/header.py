@@ -18,6 +18,7 @@ _MOST_FALSE_STARTS, _MOST_HEADER_ROWS = 12, 4
 _PROFILED = 60
 
 _NUMBER = re.compile(r"[-+−(]?[$€£]?[-−]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]?\d+)?\s?[%$€£]?[-)]?")
+_FLAGGED_DECIMAL = re.compile(r"[<>]?[-+]?\d+[.,]\d+ ?[A-Za-z*#°/]{0,4}")
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d$|\d{4}[- ]?[QWM]\d|[A-Za-z]{3}-\d\d$|\d{8}:|"
     r"\d\d?:\d\d|\d{8}T\d|.{0,14}\b[A-Za-z]{3,9}\b[-., ]+(\d\d?,? )?\d{2,4}\b"
@@ -33,13 +34,14 @@ class Body(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4096)
-def _kind(cell: str) -> str:
+def kind_of(cell: str) -> str:
+    """What a cell looks like: "missing", "date", "number" or "word"."""
     cell = cell.strip()
     if cell.casefold() in MISSING_WORDS:
         return "missing"
     if _DATE.match(cell) and (cell[0].isdigit() or re.search(r"\d{4}|^[A-Z][a-z]{2}-\d\d$", cell)):
         return "date"
-    return "number" if _NUMBER.fullmatch(cell) else "word"
+    return "number" if _NUMBER.fullmatch(cell) or _FLAGGED_DECIMAL.fullmatch(cell) else "word"
 
 
 def is_comment(row: Row) -> bool:
@@ -56,7 +58,7 @@ def _profile(rows: Sequence[Row]) -> dict[int, str]:
     profile = {}
     for index in range(min(max(map(len, rows), default=0), _PROFILED)):
         kinds = [
-            kind for row in rows[len(rows) // 3 :] if index < len(row) and (kind := _kind(row[index])) != "missing"
+            kind for row in rows[len(rows) // 3 :] if index < len(row) and (kind := kind_of(row[index])) != "missing"
         ]
         if kinds and kinds.count("word") <= len(kinds) / 2:
             profile[index] = "date" if kinds.count("date") > len(kinds) / 2 else "number"
@@ -64,16 +66,48 @@ def _profile(rows: Sequence[Row]) -> dict[int, str]:
 
 
 def _is_data(row: Row, profile: dict[int, str]) -> bool:
-    found = {index: _kind(row[index]) if index < len(row) else "absent" for index in profile}
+    found = {index: kind_of(row[index]) if index < len(row) else "absent" for index in profile}
     if is_comment(row) or not {"date", "number"} & set(found.values()):
         return False
+    names = [row[index] for index in profile if profile[index] == "number" and found[index] == "word"]
+    if "number" not in found.values() and len(set(names)) == len(names) > 1:
+        # A header may have a time in its first cell, but it has a different word over each column.
+        return False
     if dates := [index for index in profile if profile[index] == "date"]:
-        return found[dates[0]] == "date" and (len(row) > 1 or len(profile) == 1)
+        return any(found[index] == "date" for index in dates) and (len(row) > 1 or len(profile) == 1)
     return sum(kind in ("word", "absent") for kind in found.values()) < 0.4 * len(profile)
+
+
+def _has_full_shape(row: Row, profile: dict[int, str]) -> bool:
+    """Whether a row has a date and numbers just where the table has them. Such a row is data wherever it stands."""
+    if len(row) <= max(profile) or is_comment(row) or len(set(profile.values())) < 2:
+        return False
+    kinds = {index: kind_of(row[index]) for index in profile}
+    return {"date", "number"} <= set(kinds.values()) and all(kinds[at] in (profile[at], "missing") for at in profile)
 
 
 def _is_total(row: Row, profile: dict[int, str]) -> bool:
     return 0 in profile and bool(re.match(r"\s*(total|sum|mean|average|gesamt)", row[0], re.IGNORECASE))
+
+
+def _is_footer(row: Row, profile: dict[int, str], width: int, dated: bool) -> bool:
+    """Whether a row below which there is no data is not data either."""
+    if _is_total(row, profile):
+        return True
+    if _is_data(row, profile):
+        return False
+    if len(row) != width or not _filled(row):
+        return True
+    # With the table's width, a year or an index in its place is enough; so are gaps alone, where there is no time.
+    kinds = [kind_of(row[index]) for index in profile]
+    has_key = kinds[0] == "number" and "date" not in profile.values() and _filled(row) > 1
+    return not (has_key or (not dated and "word" not in kinds))
+
+
+def _ends_in_remark(row: Row, profile: dict[int, str], width: int) -> bool:
+    """Whether the cells past the header are words, and those under it are in their places."""
+    in_place = all(kind_of(row[index]) in (kind, "missing") for index, kind in profile.items() if index < width)
+    return in_place and kind_of(next(cell for cell in row[width:] if cell.strip())) == "word"
 
 
 def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
@@ -105,7 +139,7 @@ def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
         """Names are distinct words that stand over data, and a name for a time stands over the dates."""
         cells = [cell.strip() for cell in sample[index]]
         over_data = {cell for at, cell in enumerate(cells) if at in occupied} - {"#"}
-        words, numbers = (sum(_kind(cell) == kind for cell in over_data) for kind in ("word", "number"))
+        words, numbers = (sum(kind_of(cell) == kind for cell in over_data) for kind in ("word", "number"))
         dated = any(
             names_a_time(cell) for at, cell in enumerate(cells) if profile.get(at) == "date" or label_of(cell) == "year"
         )
@@ -113,15 +147,25 @@ def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
 
     # A preamble may hold dates and numbers that pass for data, but only a few.
     limit = data[min(len(data) // 4, _MOST_FALSE_STARTS)]
-    labelled = [i for i in range(limit) if i not in data and any(_kind(cell) == "word" for cell in sample[i])]
+    limit = next((index for index in range(limit) if _has_full_shape(sample[index], profile)), limit)
+    widest = max(len(sample[index]) for index in data)
+    labelled = [i for i in range(limit) if i not in data and any(kind_of(cell) == "word" for cell in sample[i])]
+    short = [i for i in range(limit) if 0 < len(sample[i]) < width / 2]
+
+    def is_metadata(index: int) -> bool:
+        """A line with a number among its words names no columns if it is a comment, or stands apart from the data."""
+        stands_apart = is_comment(sample[index]) or any(other > index for other in short)
+        return stands_apart and any(kind_of(cell) == "number" for cell in sample[index])
+
     full = [
         index
         for index in labelled
-        if max(profile) < len(sample[index]) <= width + 1
+        if max(profile) < len(sample[index]) <= max(width + 1, widest)
+        and not is_metadata(index)
         and _filled(list(set(sample[index]) - {"#"})) >= 0.6 * len(profile)
     ]
     if not full:
-        above = [i for i in range(limit) if (i in labelled and i < first) or 0 < len(sample[i]) < width / 2]
+        above = [i for i in range(limit) if (i in labelled and i < first) or i in short]
         return None, above[-1] + 1 if above else 0
     plain = [index for index in full if not is_comment(sample[index])]
     # In a single column the last label is the name. Elsewhere names come before units, and are more varied.
@@ -136,16 +180,17 @@ def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
         nearest = [index for index in best if index < first] or best
         header = next(index for index in nearest if nearest[-1] - index < _MOST_HEADER_ROWS)
     start = next(index for index in data if index > header)
-    return header, max(index for index in labelled if index < start) + 1
+    return header, max(index for index in labelled + short if index < start) + 1
 
 
-def find_body(rows: Sequence[Row], lines: Sequence[int]) -> Body:
-    found = find_header(rows)
+def find_body(rows: Sequence[Row], lines: Sequence[int], skipped: int = 0) -> Body:
+    """Sort the rows into header, data and text that is kept. The first `skipped` are known to be a preamble."""
+    found = find_header(rows[skipped : skipped + SAMPLE_ROWS])
     if found is None:
         raise ProctiError("The file has no rows of numbers. Check that it is a table with one row per time step.")
-    header, first = found
+    header, first = None if found[0] is None else found[0] + skipped, found[1] + skipped
     labels = [cell.strip() for cell in (rows[header] if header is not None else [""] * max(map(len, rows[first:])))]
-    profile = _profile(rows[:SAMPLE_ROWS])
+    profile = _profile(rows[skipped : skipped + SAMPLE_ROWS])
     dated = "date" in profile.values() or any(map(names_a_time, labels))
 
     above = {tuple(row) for row in rows[:first] if row and (not _is_data(row, profile) or row is rows[header or 0])}
@@ -158,29 +203,27 @@ def find_body(rows: Sequence[Row], lines: Sequence[int]) -> Body:
             # Without a time column, only its place says that a row of empty cells is a time step.
             return len(row) > 1 or len(labels) == 1
         # Files joined end to end repeat their titles, header and units.
-        return not is_comment(row) and not (row[0] in openings and tuple(row) in above)
+        repeats_header = (
+            len(row) > 2 and header is not None and row[1:] == rows[header][1:] and not _is_data(row, profile)
+        )
+        return not (is_comment(row) or repeats_header or (row[0] in openings and tuple(row) in above))
 
     body = [index for index in range(first, len(rows)) if is_row(rows[index])]
+    footer = []
+    while body and _is_footer(rows[body[-1]], profile, len(labels), dated):
+        footer.append(body.pop())
+    footer = [index for index in footer if _filled(rows[index])]
     notices = []
-    while body and (not _is_data(rows[body[-1]], profile) or _is_total(rows[body[-1]], profile)):
-        last = rows[body[-1]]
-        if len(last) == len(labels) and _filled(last) and not dated and all(_kind(last[i]) != "word" for i in profile):
-            break
-        if _filled(last):
-            notices.append(
-                f"Row {lines[body[-1]]} ({' '.join(last).strip()[:40]!r}) is not data, and is left as it is."
-            )
-        body.pop()
-    for index in body:
-        if (
-            len(rows[index]) > len(labels)
-            and "".join(rows[index][len(labels) :]).strip()
-            and _is_data(rows[index], profile)
-        ):
-            raise ProctiError(
-                f"Row {lines[index]} has {len(rows[index])} cells and the header has {len(labels)}. "
-                "Put quotes around any cell that holds the separator, or name every column."
-            )
+    if footer:
+        count = f"{len(footer):,} rows at the end are" if len(footer) > 1 else "The last row is"
+        example = f"row {lines[footer[-1]]}: {' '.join(rows[footer[-1]]).strip()[:40]!r}"
+        notices.append(f"{count} not data, and left unchanged ({example}).")
+    longer = [index for index in body if "".join(rows[index][len(labels) :]).strip() and _is_data(rows[index], profile)]
+    if shifted := [index for index in longer if not _ends_in_remark(rows[index], profile, len(labels))]:
+        raise ProctiError(
+            f"Row {lines[shifted[0]]} has {len(rows[shifted[0]])} cells and the header has {len(labels)}. "
+            "Put quotes around any cell that holds the separator, or name every column."
+        )
     while len(labels) > 1 and not labels[-1] and not any("".join(rows[i][len(labels) - 1 :]).strip() for i in body):
         labels.pop()
     if not body:

@@ -1,111 +1,90 @@
-"""Making all that points at a sheet's cells follow them, when rows or columns are inserted."""
+"""References to a sheet's cells, and how they follow those cells when rows or columns are inserted."""
 
 import bisect
-import copy
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from openpyxl.formatting.formatting import ConditionalFormattingList
-from openpyxl.formula.tokenizer import Token, Tokenizer, TokenizerError
 from openpyxl.utils import column_index_from_string, get_column_letter, range_boundaries
-from openpyxl.worksheet.table import TableColumn
 
-from procti_jax.tables.source import mark_name
+from procti_jax.tables.formats.sheets import MAX_ROWS
 
-_CELLS = re.compile(
-    r"(?:\$?[A-Za-z]{1,3}\$?\d+)(?::\$?[A-Za-z]{1,3}\$?\d+)?|\$?\d+:\$?\d+|\$?[A-Za-z]{1,3}:\$?[A-Za-z]{1,3}"
+_MAX_COLUMNS = 16_384
+_CELL = r"\$?[A-Z]{1,3}\$?\d+"
+_RANGE = rf"{_CELL}(?::{_CELL})?|\$?\d+:\$?\d+|\$?[A-Z]{{1,3}}:\$?[A-Z]{{1,3}}"
+_SHEET = r"'(?:[^']|'')+'|(?:\[\d+\])?[\w.]+"
+# Text in quotes and the names of a table's columns are matched first, so that nothing in them counts as a reference.
+_REFERENCE = re.compile(
+    rf'"(?:[^"]|"")*"|\[(?!\d+\])(?:[^\[\]]|\[[^\]]*\])*\]'
+    rf"|(?<![\w.$])(?:(?P<sheet>{_SHEET})!)?(?P<cells>{_RANGE})(?![\w(\[!.])|{_SHEET}"
 )
-MAX_ROWS, _MAX_COLUMNS = 1_048_576, 16_384
+
+
+class Area(NamedTuple):
+    """A rectangle of cells. Rows and columns count from 1, and both ends are included."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
+
+    @classmethod
+    def of(cls, cells: str) -> "Area":
+        """From text such as B2:C9, B2, B:C or 2:9."""
+        left, top, right, bottom = range_boundaries(cells)
+        return cls(left or 1, top or 1, right or _MAX_COLUMNS, bottom or MAX_ROWS)
 
 
 class Moved(NamedTuple):
-    """Rows and columns count from 1."""
+    """A new row goes above each row in `above`, and a new column after each in `after`. Both count from 1."""
 
-    # A new row goes above each of these rows, and a new column after each of these columns.
     above: Sequence[int]
     after: Sequence[int]
 
     def row(self, row: int) -> int:
+        """Where an old row now is."""
         return min(row + bisect.bisect_right(self.above, row), MAX_ROWS)
 
     def column(self, column: int) -> int:
+        """Where an old column now is."""
         return min(column + bisect.bisect_left(self.after, column), _MAX_COLUMNS)
 
-    def letters(self, letters: str) -> str:
-        return get_column_letter(self.column(column_index_from_string(letters)))
+    def ranges(self, text: str) -> str:
+        """Where these cells, ranges or lists of ranges now are."""
+        if self.after:
+            text = re.sub(r"[A-Z]+", lambda old: get_column_letter(self.column(column_index_from_string(old[0]))), text)
+        return re.sub(r"\d+", lambda old: str(self.row(int(old[0]))), text)
+
+    def adds_rows_to(self, area: Area) -> bool:
+        """Whether a new row falls within the area."""
+        return self.row(area.bottom) - self.row(area.top) > area.bottom - area.top
+
+    def adds_columns_to(self, area: Area) -> bool:
+        """Whether a new column falls within the area."""
+        return any(area.left <= column < area.right for column in self.after)
 
 
-def follow_range(text: str, moved: Moved) -> str:
-    text = re.sub(r"[A-Za-z]+", lambda letters: moved.letters(letters[0]), text) if moved.after else text
-    return re.sub(r"\d+", lambda row: str(moved.row(int(row[0]))), text)
+def _points_to(reference: re.Match[str], title: str, on_that_sheet: bool) -> bool:
+    if not reference["cells"]:
+        return False
+    if not reference["sheet"]:
+        return on_that_sheet
+    name = reference["sheet"][1:-1].replace("''", "'") if reference["sheet"][0] == "'" else reference["sheet"]
+    return name.casefold() == title.casefold()
 
 
-def _follow_table(table: Any, moved: Moved) -> None:
-    """A table takes in the new columns after any of its own."""
-    first, top, last, bottom = range_boundaries(table.ref)
-    for column in sorted((column for column in moved.after if first <= column <= last), reverse=True):
-        name = mark_name(table.tableColumns[column - first].name.strip())
-        table.tableColumns.insert(
-            column - first + 1, TableColumn(1 + max(one.id for one in table.tableColumns), name=name)
-        )
-    for part in filter(None, (table.autoFilter, table.sortState)):
-        part.ref = part.ref and follow_range(part.ref, moved)
-    left, right = get_column_letter(moved.column(first)), get_column_letter(moved.column(last + 1) - 1)
-    table.ref = f"{left}{moved.row(top)}:{right}{moved.row(bottom)}"
-    if table.autoFilter and table.autoFilter.ref:
-        table.autoFilter.ref = re.sub(r"(?<=:)[A-Z]+", right, table.autoFilter.ref)
-        for choice in table.autoFilter.filterColumn:
-            choice.colId = moved.column(first + choice.colId) - moved.column(first)
+def areas_read(formula: str, title: str, *, on_that_sheet: bool) -> Iterator[Area]:
+    """The areas of the sheet `title` that a formula names."""
+    found = _REFERENCE.finditer(formula)
+    return (Area.of(reference["cells"]) for reference in found if _points_to(reference, title, on_that_sheet))
 
 
-def follow_formula(formula: str, moved: Moved, title: str, *, own_sheet: bool) -> str:
-    try:
-        tokens = Tokenizer(formula).items
-    except (TokenizerError, IndexError):
-        return formula
-    for token in tokens:
-        sheet, mark, cells = token.value.rpartition("!")
-        points_here = sheet.strip("'").replace("''", "'").casefold() == title.casefold() if mark else own_sheet
-        if token.type == Token.OPERAND and token.subtype == Token.RANGE and points_here and _CELLS.fullmatch(cells):
-            token.value = sheet + mark + follow_range(cells, moved)
-    return "=" * formula.startswith("=") + "".join(token.value for token in tokens)
+def follow_formula(formula: str, moved: Moved, title: str, *, on_that_sheet: bool) -> str:
+    """The formula, with its references to the sheet `title` moved."""
 
+    def followed(reference: re.Match[str]) -> str:
+        if not _points_to(reference, title, on_that_sheet):
+            return reference[0]
+        return reference[0].removesuffix(reference["cells"]) + moved.ranges(reference["cells"])
 
-def follow(workbook: Any, sheet: Any, moved: Moved) -> None:
-    """Formulas and names anywhere, and the sheet's tables, filter, rules, links, heights and widths."""
-    for other in workbook.worksheets:
-        for cell in other._cells.values():
-            if cell.data_type == "f" and isinstance(cell.value, str):
-                cell.value = follow_formula(cell.value, moved, sheet.title, own_sheet=other is sheet)
-            elif cell.data_type == "f" and getattr(cell.value, "text", None):
-                cell.value.text = follow_formula(cell.value.text, moved, sheet.title, own_sheet=other is sheet)
-                cell.value.ref = follow_range(cell.value.ref, moved) if other is sheet else cell.value.ref
-            if other is sheet and cell.hyperlink:
-                cell.hyperlink.ref = follow_range(cell.hyperlink.ref, moved)
-    for owner in (workbook, *workbook.worksheets):
-        for name in owner.defined_names.values():
-            name.attr_text = follow_formula(f"={name.attr_text}", moved, sheet.title, own_sheet=False)[1:]
-
-    for table in sheet.tables.values():
-        _follow_table(table, moved)
-    if sheet.auto_filter.ref:
-        sheet.auto_filter.ref = follow_range(sheet.auto_filter.ref, moved)
-    for validation in sheet.data_validations.dataValidation:
-        validation.sqref = follow_range(str(validation.sqref), moved)
-    formats, sheet.conditional_formatting = sheet.conditional_formatting, ConditionalFormattingList()
-    for cells in formats:
-        for rule in cells.rules:
-            sheet.conditional_formatting.add(follow_range(str(cells.sqref), moved), rule)
-    rows = {moved.row(row): copy.copy(dimension) for row, dimension in sheet.row_dimensions.items()}
-    sheet.row_dimensions.clear()
-    for row, dimension in rows.items():
-        dimension.index = row
-        sheet.row_dimensions[row] = dimension
-    widths = list(sheet.column_dimensions.values())
-    sheet.column_dimensions.clear()
-    for dimension in widths:
-        dimension.reindex()
-        dimension.min, dimension.max = moved.column(dimension.min), moved.column(dimension.max)
-        dimension.index = get_column_letter(dimension.min)
-        sheet.column_dimensions[dimension.index] = dimension
+    return _REFERENCE.sub(followed, formula)

@@ -1,78 +1,128 @@
-"""Opening and saving xlsx files."""
+"""An xlsx file as the XML parts that it is made of. A part that is not edited is written back byte for byte."""
 
-import datetime
-import re
+import io
+import posixpath
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
-from xml.sax.saxutils import escape
 
 import openpyxl
-from openpyxl.utils.datetime import to_excel
-from openpyxl.writer.excel import ExcelWriter
+from lxml import etree
 
 from procti_jax.errors import ProctiError
 from procti_jax.tables import limits
+from procti_jax.tables.formats.sheets import Rows
+from procti_jax.tables.inputs import Input
+from procti_jax.tables.source import NO_DATE
 
-NO_DATE = (1980, 1, 1, 0, 0, 0)
-_FORMULA_CELL = re.compile(r'<c r="([A-Z]+\d+)"([^>]*)>(<f[^>]*?(?:/>|>[^<]*</f>))<v ?(?:/>|></v>)')
-Rows = list[tuple[Any, ...]]
+Element = Any
+CONTENT_TYPES = "[Content_Types].xml"
+# An empty row takes about as much time and memory as this many cells.
+_CELLS_OF_A_ROW = 20
 
 
-def read_values(path: Path, wanted: str | None = None) -> tuple[dict[str, Rows], list[str]]:
+def read_values(given: Input, wanted: str | None = None) -> tuple[dict[str, Rows], list[str]]:
     """The cells of the wanted sheet, or of all, as Excel last computed them; and every sheet's name."""
     try:
-        with zipfile.ZipFile(path) as archive, path.open("rb") as file:
-            limits.check_bytes(sum(member.file_size for member in archive.infolist()))
-            workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets: dict[str, Rows] = {}
-            for sheet in workbook.worksheets:
-                # The size that a sheet declares is often wrong.
-                sheet.reset_dimensions()
-                if wanted in (None, sheet.title):
-                    sheets[sheet.title], cells = [], 0
-                    for row in sheet.iter_rows(min_row=1, min_col=1, values_only=True):
-                        sheets[sheet.title].append(row)
-                        limits.check_cells(cells := cells + max(len(row), 20), 1)
+        # openpyxl warns of the features that it would drop if it saved the file, which it never does.
+        with warnings.catch_warnings(action="ignore"):
+            workbook = openpyxl.load_workbook(io.BytesIO(given.data), read_only=True, data_only=True)
+            sheets = {sheet.title: _values(sheet) for sheet in workbook.worksheets if wanted in (None, sheet.title)}
     except ProctiError:
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise.
-        raise unreadable(path, error) from error
+        raise unreadable(given.name, error) from error
     return sheets, workbook.sheetnames
 
 
-def unreadable(path: Path, error: Exception) -> ProctiError:
-    return ProctiError(f"{path} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.")
+def _values(sheet: Any) -> Rows:
+    # The size that a sheet declares is often wrong.
+    sheet.reset_dimensions()
+    rows, cells = [], 0
+    for row in sheet.iter_rows(min_row=1, min_col=1, values_only=True):
+        rows.append(row)
+        cells += max(len(row), _CELLS_OF_A_ROW)
+        limits.check_cells(cells, 1)
+    return rows
 
 
-def _with_last_values(xml: str, values: dict[str, Any], epoch: datetime.datetime) -> str:
-    def cell(match: re.Match[str]) -> str:
-        if (value := values.get(match[1])) is None:
-            return match[0]
-        kind = "b" if isinstance(value, bool) else "n" if not isinstance(value, str) else "str"
-        dated = isinstance(value, datetime.date | datetime.time | datetime.timedelta)
-        text = to_excel(value, epoch) if dated else int(value) if kind == "b" else value
-        attributes = re.sub(r' t="\w+"', "", match[2])
-        return f'<c r="{match[1]}"{attributes} t="{kind}">{match[3]}<v>{escape(str(text))}</v>'
-
-    return _FORMULA_CELL.sub(cell, xml)
+def unreadable(name: str, error: Exception) -> ProctiError:
+    """The message for a workbook that cannot be taken apart."""
+    return ProctiError(f"{name} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.")
 
 
-def save(workbook: Any, path: Path, last_values: list[dict[str, Any]] | None = None) -> None:
-    """Without the time of writing, so that the same seed gives the same file.
+def tag_of(element: Element) -> str:
+    """An element's name, without its namespace."""
+    return element.tag.rpartition("}")[2] if isinstance(element.tag, str) else ""
 
-    openpyxl saves a formula with no value, and any reader but a spreadsheet then sees an empty cell. So each sheet's
-    `last_values`, by cell, are put back.
-    """
 
-    class Undated(zipfile.ZipFile):
-        def writestr(self, name: Any, data: Any, *_: Any, **__: Any) -> None:  # type: ignore[override]
-            super().writestr(zipfile.ZipInfo(name, NO_DATE), data, zipfile.ZIP_DEFLATED)
+def child(parent: Element, tag: str, **attributes: str) -> Element:
+    """Add an element at the end of `parent`, in the same namespace."""
+    return etree.SubElement(parent, parent.tag.removesuffix(tag_of(parent)) + tag, attributes)
 
-        def write(self, filename: Any, arcname: Any = None, *_: Any, **__: Any) -> None:  # type: ignore[override]
-            data, sheet = Path(filename).read_bytes(), re.search(r"worksheets/sheet(\d+)\.xml$", arcname)
-            if sheet and last_values and (values := last_values[int(sheet[1]) - 1]):
-                data = _with_last_values(data.decode(), values, workbook.epoch).encode()
-            self.writestr(arcname, data)
 
-    ExcelWriter(workbook, Undated(path, "w")).save()
+class Package:
+    """The parts by name."""
+
+    def __init__(self, data: bytes) -> None:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            self.contents = {name: archive.read(name) for name in archive.namelist()}
+        self._parsed: dict[str, Element] = {}
+        self.workbook = next(name for kind, name in self.related("").values() if kind == "officeDocument")
+
+    def __getitem__(self, name: str) -> Element:
+        """A part's XML, to be edited in place."""
+        if name not in self._parsed:
+            parser = etree.XMLParser(resolve_entities=False, no_network=True)
+            self._parsed[name] = etree.fromstring(self.contents[name], parser)
+        return self._parsed[name]
+
+    def related(self, name: str) -> dict[str, tuple[str, str]]:
+        """The kind and the name of each part that this one refers to, by the id of the reference."""
+        folder, listing = posixpath.dirname(name), _listing_of(name)
+        links = etree.fromstring(self.contents[listing]) if listing in self.contents else ()
+        return {
+            link.get("Id"): (
+                link.get("Type").rpartition("/")[2],
+                posixpath.normpath(posixpath.join("/", folder, link.get("Target"))).lstrip("/"),
+            )
+            for link in links
+            if link.get("Target") and link.get("TargetMode") != "External"
+        }
+
+    def sheet(self, title: str) -> str:
+        """The name of the part that holds a sheet."""
+        entry = next(one for one in self[self.workbook].iter("{*}sheet") if one.get("name") == title)
+        link = next(value for key, value in entry.items() if key.endswith("}id"))
+        return self.related(self.workbook)[link][1]
+
+    def recalculate_on_opening(self) -> None:
+        """Ask for it, and drop the order of calculation, which names cells and which Excel works out anew."""
+        root = self[self.workbook]
+        settings = root.find("{*}calcPr")
+        if settings is None:
+            earlier = [one for one in root if tag_of(one) in ("sheets", "externalReferences", "definedNames")]
+            earlier[-1].addnext(settings := child(root, "calcPr"))
+        settings.set("fullCalcOnLoad", "1")
+        for link, (kind, name) in self.related(self.workbook).items():
+            if kind == "calcChain":
+                self.contents.pop(name, None)
+                for part, key, value in (
+                    (_listing_of(self.workbook), "Id", link),
+                    (CONTENT_TYPES, "PartName", f"/{name}"),
+                ):
+                    self[part][:] = [entry for entry in self[part] if entry.get(key) != value]
+
+    def save(self, path: Path) -> None:
+        """Write all the parts, in their order."""
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, data in self.contents.items():
+                if name in self._parsed:
+                    data = etree.tostring(self._parsed[name], xml_declaration=True, encoding="UTF-8", standalone=True)
+                archive.writestr(zipfile.ZipInfo(name, NO_DATE), data, zipfile.ZIP_DEFLATED)
+
+
+def _listing_of(name: str) -> str:
+    folder, file = posixpath.split(name)
+    return posixpath.join(folder, "_rels", f"{file}.rels")

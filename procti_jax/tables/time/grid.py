@@ -16,6 +16,8 @@ from procti_jax.tables.time.timelines import Timeline
 
 # A jump this long is doubted if it also outnumbers all the rows there are.
 _DOUBTFUL_JUMP = 2000
+# Two steps differ if one is this many times the other. Months differ by less.
+_OTHER_STEP = 1.5
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Grid:
     wall: Times | None = None
     step: Step | None = None
     notices: tuple[str, ...] = ()
+    # Whether the user has asked for a finer step than the rows have.
+    upsampled: bool = False
 
     @property
     def inserted(self) -> np.ndarray:
@@ -81,14 +85,19 @@ class Spacing:
         order = np.lexsort((steady, series))
         self._order, self._times, self._series = rows[order], steady[order], series[order]
         same_series, later = np.diff(self._series) == 0, np.diff(self._times) > np.timedelta64(0)
+        self.step = own = inferred_step(self._times, same_series & later, timeline.calendar)
         if freq:
             self.step = None if freq.lower() == "none" else given_step(freq, timeline.calendar)
-        elif (step := inferred_step(self._times, same_series & later, timeline.calendar)) is None:
-            self.step = None
-            if (same_series & later).any():
-                self._notices.append("The times are irregular, so rows count as evenly spaced; --freq sets a step.")
-        else:
-            self.step = step
+        elif own is None and (same_series & later).any():
+            self._notices.append("The times are irregular, so rows count as evenly spaced; --freq sets a step.")
+        ratio = self.step.seconds / own.seconds if self.step and own else 1
+        self._upsampled = ratio < 1 / _OTHER_STEP
+        if ratio > _OTHER_STEP and own:
+            self.step = own
+            self._notices.append(
+                f"--freq {freq} is longer than the rows' own step of {own.label}, and is ignored: rows are never "
+                f"merged. For sums and means by period, add --totals totals.csv --per {freq}"
+            )
         steps = np.round(np.diff(self.step.ticks(self._times)) / self.step.size) if self.step else 1
         self._advance = np.where(same_series, later * np.maximum(steps, 1), 1).astype(np.int64)
         self.absent_rows = int(np.maximum(self._advance - 1, 0).sum())
@@ -111,7 +120,9 @@ class Spacing:
             times = np.where(ahead > 0, self.step.after(times, ahead, month_ends=month_ends), times)
         origin = self._order[before]
         lengths = np.bincount(self._series[before])
-        return Grid(slot, lengths, origin, times, self._to_wall(times, origin), self.step, tuple(self._notices))
+        return Grid(
+            slot, lengths, origin, times, self._to_wall(times, origin), self.step, tuple(self._notices), self._upsampled
+        )
 
     def _check_limits(self, place: Callable[[int], str]) -> None:
         rows, jump = len(self._times), int(self._advance.max(initial=0))

@@ -77,6 +77,8 @@ class NumericTimes:
         values, widths = np.round(values, decimals), texts[~np.isnan(numbers.values)].str.len()
         width = int(widths.min()) if texts.str.match(r"0\d").any() else min(int(widths.min()), 2) * (values >= 0).all()
         spelled = [text.zfill(width) for text in numbers.spelling.spell(values, decimals)]
+        if numbers.spelling.words:
+            return {position: (np.array(spelled), spelled)}
         return {position: (values if decimals else values.astype(np.int64), spelled)}
 
     def _timeline(self, position: int, wall: Times, number_of: Callable[[Times], np.ndarray]) -> Timeline:

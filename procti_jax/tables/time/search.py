@@ -12,6 +12,7 @@ from procti_jax.tables.source import Source
 from procti_jax.tables.time import elapsed, numeric, stamps
 from procti_jax.tables.time.candidates import TimeCandidates
 from procti_jax.tables.time.evenness import Evenness
+from procti_jax.tables.time.month_names import month_columns
 from procti_jax.tables.time.ranges import Ranges
 from procti_jax.tables.time.stamps import EPOCH, Stamps
 from procti_jax.tables.time.time_of_day import with_time_of_day
@@ -134,7 +135,7 @@ def find_timelines(
     source: Source, numbers: dict[int, Numbers], options: ReadOptions, spare: list[int]
 ) -> list[Readings]:
     """Every way that the table states its time, the one to go by first."""
-    finder = _Finder(source, numbers, options)
+    finder = _Finder(source, numbers | month_columns(source, [p for p in spare if p not in numbers]), options)
     found, spare = [_chosen(finder)] if finder.chosen else [], [p for p in spare if p not in finder.chosen]
     finder.chosen, settled = [], len(found)
     for position in sorted(spare, key=lambda position: position in numbers):

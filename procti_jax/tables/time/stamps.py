@@ -116,6 +116,16 @@ def writer(layout: str, texts: pd.Series, times: Times) -> Callable[[Times], lis
     return lambda moments: write(moments, bare)
 
 
+def _with_one_mark(dates: pd.Series) -> pd.Series:
+    """A spreadsheet respells only the dates that it understands, so one column may have both - and /."""
+    marks = dates.str.extract(r"^\d+([-/.])\d+[-/.]\d+$")[0]
+    return (
+        dates.where(marks.isna(), dates.str.replace(r"[-/.]", marks.mode()[0], regex=True))
+        if marks.nunique() > 1
+        else dates
+    )
+
+
 class Stamps:
     """A text column, split into dates and times of day. Only the dates can be ambiguous."""
 
@@ -160,7 +170,7 @@ class Stamps:
     def readings(self, layouts: list[str] | None = None) -> list[Reading]:
         """The readings that fit the most rows: several if day and month could be swapped."""
         codes, distinct = pd.factorize(self._parts["date"])
-        codes, dates = codes[self._codes], pd.Series(distinct)
+        codes, dates = codes[self._codes], _with_one_mark(pd.Series(distinct))
         sample = dates.iloc[codes[:: 1 + len(codes) // 20]]
         # Trying a layout takes a while, so it must at least have the marks that the dates have.
         marks = {frozenset(re.findall(r"[-/.:,_]", date)) for date in sample}

@@ -40,7 +40,10 @@ def _from_hours(
             break
         if named is None and column not in candidates.chosen:
             finest = candidates.times.with_time_of_day(date, position, unit, finer | {column: size})
-            if not (candidates.is_complete(column) and Evenness.of(finest.wall).convincing):
+            # A measurement below 60 would pass too, as a little jitter, but it tells no more rows apart.
+            fit, coarser = Evenness.of(finest.wall), candidates.times.with_time_of_day(date, position, unit, finer)
+            is_needed = fit.distinct > Evenness.of(coarser.wall).distinct or not np.nanstd(candidates.values[column])
+            if not (candidates.is_complete(column) and fit.convincing and is_needed):
                 break
             yield candidates.times.with_time_of_day(date, position, unit, dict(finer))
         finer[column] = size
