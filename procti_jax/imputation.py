@@ -11,7 +11,7 @@ from procti_jax.containers import Container, Data
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from procti_jax.filling.job import Cells, Filling
+    from procti_jax.filling.result import Cells, Filling
 
 
 class Imputation:
@@ -52,6 +52,16 @@ class Imputation:
         from procti_jax.filling.totals import totals
 
         return totals(self._filling, per, level)
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """One line for each suspect reading: its row, ids, time and column, its value, the one expected, and why."""
+        return self._filling.outliers()
+
+    @property
+    def relations(self) -> list[str]:
+        """The sums and orders between columns that the fills and draws keep, as formulas."""
+        return self._filling.fitted.relations.described(self._filling.fitted.features)
 
     @property
     def prototype_weights(self) -> pd.DataFrame:

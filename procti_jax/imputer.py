@@ -20,13 +20,15 @@ from procti_jax.errors import ProctiError
 from procti_jax.imputation import Imputation
 from procti_jax.runtime.notices import listed
 from procti_jax.tables.edits import marked_columns, output_rows
+from procti_jax.tables.files import read_source
+from procti_jax.tables.helpers import with_other
 from procti_jax.tables.options import FittedSchema, ReadOptions
 from procti_jax.tables.source import mark_name
 from procti_jax.tables.table import Table
 from procti_jax.tables.understanding import understand
 
 if TYPE_CHECKING:
-    from procti_jax.filling.distribution import PredictiveDistribution
+    from procti_jax.filling.job import TablePrediction
     from procti_jax.filling.methods.interface import FitOptions
     from procti_jax.filling.table_model import TableModel
 
@@ -67,6 +69,11 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         method: str = "mixer",
         config: Mapping[str, Any] | None = None,
         fill: str = "all",
+        outliers: str = "ignore",
+        helpers: Names = None,
+        with_: Any = None,
+        holidays: str | None = None,
+        estimate: str = "median",
     ) -> None:
         self.time, self.id, self.columns, self.exclude, self.na_values = time, id, columns, exclude, na_values
         self.time_format, self.freq, self.variable, self.tz = time_format, freq, variable, tz
@@ -74,6 +81,12 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.kind, self.mark = kind, mark
         self.effort, self.steps, self.seed = effort, steps, seed
         self.method, self.config, self.fill = method, config, fill
+        self.outliers, self.helpers, self.with_ = outliers, helpers, with_
+        self.holidays, self.estimate = holidays, estimate
+
+    def __sklearn_is_fitted__(self) -> bool:
+        # scikit-learn would otherwise take the argument `with_` for a fitted attribute.
+        return hasattr(self, "_fitted")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -82,7 +95,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _read(self, data: Data, *, refit: bool) -> tuple[Table, Container]:
         from procti_jax.filling.bounds import Limits
-        from procti_jax.filling.job import resolve_bounds
+        from procti_jax.filling.result import resolve_bounds
 
         for name, lowest in (("steps", 0), ("seed", 0), ("max_gap", 1)):
             value = getattr(self, name)
@@ -96,10 +109,12 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         source = container.source
         if not refit and (containers.is_array(data) or (container.named and self._names == _numbered(self._names))):
             self._match_by_position(container)
-        names = {key: _names(getattr(self, key)) for key in ("time", "id", "columns", "exclude", "na_values")}
+        names = {
+            key: _names(getattr(self, key)) for key in ("time", "id", "columns", "exclude", "na_values", "helpers")
+        }
         if containers.is_array(data) and not names["columns"] and (refit or self._names == _numbered(self._names)):
             # An array's columns have no names to hint at a time, so all that are not claimed are measurements.
-            claimed = names["time"] + names["id"] + names["exclude"] + _names(self.variable)
+            claimed = names["time"] + names["id"] + names["exclude"] + names["helpers"] + _names(self.variable)
             names["columns"] = tuple(name for name in container.names if name not in claimed)
         variable = None if self.variable is None else str(self.variable)
         kind = tuple((str(name), kind) for name, kind in (self.kind or {}).items())
@@ -111,7 +126,13 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         # The next step of a pipeline expects no gap in any numeric column, flags included.
         table = understand(source, options, schema._replace(numeric=True))
         resolve_bounds(table, self.bounds or {})
-        Limits.of(table, self.max_gap, self.extrapolate)
+        Limits.of(table, self.max_gap, self.extrapolate, self.estimate)
+        if self.with_ is not None:
+            is_path = isinstance(self.with_, str | os.PathLike)
+            other = read_source(Path(self.with_), ReadOptions()) if is_path else containers.unpack(self.with_).source
+            table = with_other(
+                table, understand(other, ReadOptions(), FittedSchema(numeric=True)), "The table in with_"
+            )
         for notice in table.notices:
             _log.warning(notice)
         return table, container
@@ -130,14 +151,15 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
         # Once it is fitted, the rest of the config has done its work.
         config = self.config if fitting else sampling_settings(self.config)
-        return FitOptions.of(self.method, self.effort, self.seed, self.steps, config, fitting=fitting)
+        options = FitOptions.of(self.method, self.effort, self.seed, self.steps, config, fitting=fitting)
+        return options.with_context(self.outliers, self.holidays)
 
-    def _fit(self, table: Table, container: Container) -> "PredictiveDistribution":
+    def _fit(self, table: Table, container: Container) -> "TablePrediction":
         from procti_jax.filling.job import fit_table, measured_names
 
-        fitted, distribution = fit_table(table, self._options())
+        fitted, prediction = fit_table(table, self._options())
         self._adopt(fitted, container.names, measured_names(table), named=container.named)
-        return distribution
+        return prediction
 
     def fit(self, X: Data, y: Any = None) -> "Imputer":
         """Learn from `X`, which may have gaps. `y` is ignored."""
@@ -161,18 +183,17 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _impute(self, data: Data, *, refit: bool) -> Imputation:
         from procti_jax.filling.bounds import Limits
-        from procti_jax.filling.job import Filling, predict_table
+        from procti_jax.filling.job import predict_table
+        from procti_jax.filling.result import Filling
 
         table, container = self._read(data, refit=refit)
-        distribution = (
+        prediction = (
             self._fit(table, container) if refit else predict_table(self._fitted, table, self._options(fitting=False))
         )
-        limits = Limits.of(table, self.max_gap, self.extrapolate)
+        limits = Limits.of(table, self.max_gap, self.extrapolate, self.estimate)
         rows = output_rows(table, insert=False)
         marked = marked_columns(table, self._fitted.features) if self.mark else ()
-        return Imputation(
-            Filling(self._fitted, distribution, table, self.bounds or {}, limits, rows, marked), container
-        )
+        return Imputation(Filling(self._fitted, prediction, table, self.bounds or {}, limits, rows, marked), container)
 
     def _with_marks(self, labels: Sequence[str]) -> list[str]:
         """`labels` stand for the fitted columns, in their order."""
@@ -225,7 +246,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         named = hasattr(self, "feature_names_in_")
         settings = {
-            "arguments": _plain(self.get_params()),
+            "arguments": _plain(self.get_params() | {"with_": None}),
             "names": self._names,
             "marked": self._marked,
             "named": named,

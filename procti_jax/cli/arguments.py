@@ -74,10 +74,20 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         ("--time", "the column or columns that hold the time"),
         ("--id", "the column or columns that tell stations or patients apart"),
         ("--columns", "fill only these columns"),
+        ("--helpers", "columns that inform the fill, and are not filled"),
         ("--exclude", "leave these columns alone"),
         ("--na-values", "more spellings of a gap: -9999, COL=99 for one column, or auto for all that are suspected"),
     ):
         group.add_argument(flag, type=split_names, action="extend", default=[], metavar="LIST", help=about)
+    group.add_argument(
+        "--with",
+        dest="with_files",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="another table, at any time step, whose columns inform the fill; repeatable",
+    )
     group.add_argument("--variable", metavar="COL", help="in a long table, the column that names each row's variable")
     group.add_argument(
         "--kind",
@@ -135,6 +145,16 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_context(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--outliers",
+        choices=("ignore", "replace", "trust"),
+        default="ignore",
+        help="suspect readings stay but inform no fill (ignore, the default), are filled like gaps, or are believed",
+    )
+    parser.add_argument("--holidays", metavar="CODE", help="a calendar of public holidays, such as US or DE-BY")
+
+
 def _add_level(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=_level, default=0.9, help="of the intervals (default: 0.9)")
 
@@ -162,6 +182,13 @@ def _add_filling(parser: argparse.ArgumentParser) -> None:
         metavar="COL=LO:HI",
         help="limits of a column; repeatable",
     )
+    parser.add_argument(
+        "--estimate",
+        choices=("median", "mean"),
+        default="median",
+        help="the median (the default) is nearest to each true value; the mean keeps sums right",
+    )
+    parser.add_argument("--outliers-file", type=Path, metavar="FILE", help="write a line for every suspect reading")
     parser.add_argument("--mark", action="store_true", help="add a COL_filled column of 0 and 1 beside each column")
     parser.add_argument("--totals", type=Path, metavar="FILE", help="write sums and means by period, with intervals")
     parser.add_argument("--per", metavar="STEP", help="the period of --totals: day, week, month, year, 6h...")
@@ -193,12 +220,18 @@ def build_parser() -> argparse.ArgumentParser:
         "fit on the table itself, or use a saved model, and fill it",
         _add_reading,
         _add_filling,
+        _add_context,
         _add_training,
     )
-    fit = command("fit", "fit a model and save it", _add_reading, _add_training)
+    fit = command("fit", "fit a model and save it", _add_reading, _add_context, _add_training)
     fit.add_argument("--model", type=Path, required=True, metavar="DIR", help="where to save it")
     evaluate = command(
-        "evaluate", "hide known cells, and score against simple baselines", _add_reading, _add_training, _add_level
+        "evaluate",
+        "hide known cells, and score against simple baselines",
+        _add_reading,
+        _add_context,
+        _add_training,
+        _add_level,
     )
     evaluate.add_argument(
         "--gaps",

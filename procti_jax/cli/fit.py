@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
         if key not in _OF_THE_FILE
     }
     reading["kind"] = table.kinds or None
-    fitting = {key: getattr(arguments, key) for key in ("method", "effort", "seed", "steps")}
+    fitting = {key: getattr(arguments, key) for key in ("method", "effort", "seed", "steps", "outliers", "holidays")}
     fitting["config"] = dict(options.config) or None
     settings = {"arguments": reading | fitting, "names": table.source.names, "marked": measured_names(table)}
     fitted.save(arguments.model, settings)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from procti_jax.cli.reading import open_table
-from procti_jax.cli.summary import held_out_accuracy, left_alone
+from procti_jax.cli.summary import held_out_accuracy, left_alone, suspects_and_relations
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import STANDARD_STREAM
@@ -22,7 +22,7 @@ from procti_jax.tables.source import Edits
 from procti_jax.tables.table import Table
 
 if TYPE_CHECKING:
-    from procti_jax.filling.job import Filling
+    from procti_jax.filling.result import Filling
 
 _log = logging.getLogger(__name__)
 _DEFAULT_DRAWS = 20
@@ -47,15 +47,21 @@ def _draw_paths(arguments: argparse.Namespace) -> list[Path]:
 def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
     if bool(arguments.totals) != bool(arguments.per):
         raise ProctiError("--totals and --per go together. Give both, such as --totals totals.csv --per month.")
-    files = [path for path in (arguments.output, arguments.intervals, arguments.totals, arguments.report) if path]
+    files = [
+        path
+        for path in (arguments.output, arguments.intervals, arguments.totals, arguments.outliers_file, arguments.report)
+        if path
+    ]
     for path in files + draws:
-        if _is_an_input(path, arguments.inputs) and not (path is arguments.output and arguments.overwrite):
+        if _is_an_input(path, arguments.inputs + arguments.with_files) and not (
+            path is arguments.output and arguments.overwrite
+        ):
             raise ProctiError(f"{path} is the input. Choose another path, or add --overwrite to let -o replace it.")
     if len({path.resolve() for path in files + draws}) < len(files + draws):
         raise ProctiError("Two of the outputs have the same path. Give each its own.")
     for path in files:
         atomic.check_writable(path)
-    for path in filter(None, (arguments.intervals, arguments.totals)):
+    for path in filter(None, (arguments.intervals, arguments.totals, arguments.outliers_file)):
         check_possible(format_named(path), path)
     if draws:
         atomic.check_writable(arguments.draws_dir, folder=True)
@@ -84,8 +90,9 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
     from procti_jax.cli.method import fit_options, prepare
     from procti_jax.filling.bounds import Limits
-    from procti_jax.filling.job import Filling, fit_table, learnable, predict_table, resolve_bounds
+    from procti_jax.filling.job import fit_table, learnable, predict_table
     from procti_jax.filling.launcher_runs import open_model
+    from procti_jax.filling.result import Filling, resolve_bounds
     from procti_jax.filling.totals import Periods
 
     options = fit_options(arguments)
@@ -99,7 +106,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
     if not table.timelines:
         _log.warning("No time was found, so rows count as evenly spaced. If there is one, name it with --time.")
     _check_format(arguments, table)
-    limits = Limits.of(table, arguments.max_gap, not arguments.no_extrapolate)
+    limits = Limits.of(table, arguments.max_gap, not arguments.no_extrapolate, arguments.estimate)
     fitted = fitted and fitted.named_after(table)
     bounds = resolve_bounds(table, dict(arguments.bounds))
     marked = marked_columns(table, fitted.features if fitted else learnable(table)) if arguments.mark else ()
@@ -112,10 +119,10 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
         )
     prepare(options, table)
     if fitted:
-        distribution = predict_table(fitted, table, options)
+        prediction = predict_table(fitted, table, options)
     else:
-        fitted, distribution = fit_table(table, options)
-    return Filling(fitted, distribution, table, bounds, limits, rows, marked)
+        fitted, prediction = fit_table(table, options)
+    return Filling(fitted, prediction, table, bounds, limits, rows, marked)
 
 
 def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw_paths: list[Path]) -> None:
@@ -129,6 +136,8 @@ def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw
         from procti_jax.filling.totals import totals
 
         write_frame(totals(filling, arguments.per, arguments.level), arguments.totals)
+    if arguments.outliers_file:
+        write_frame(filling.outliers(), arguments.outliers_file)
     if draw_paths:
         arguments.draws_dir.mkdir(parents=True, exist_ok=True)
         for path, draw in zip(draw_paths, filling.draws(len(draw_paths)), strict=True):
@@ -150,10 +159,18 @@ def run(arguments: argparse.Namespace) -> None:
 
     filled = int((~np.isnan(filling.values)).sum())
     rows = len(table.source.unfolded(edits)[1].origin)
-    written = (arguments.output, arguments.intervals, arguments.totals, arguments.draws_dir, arguments.report)
+    written = (
+        arguments.output,
+        arguments.intervals,
+        arguments.totals,
+        arguments.outliers_file,
+        arguments.draws_dir,
+        arguments.report,
+    )
     summary = [
         f"Filled {filled:,} cells and left {int(filling.gaps.sum()) - filled:,}, in {rows:,} rows.",
         *left_alone(table),
+        *suspects_and_relations(filling, arguments.outliers),
         held_out_accuracy(filling.fitted),
         "Wrote " + ", ".join(str(path) for path in written if path),
     ]

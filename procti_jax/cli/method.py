@@ -11,7 +11,8 @@ def fit_options(arguments: argparse.Namespace) -> FitOptions:
     """The flags that choose and set up the method, checked."""
     choices = arguments.method, arguments.effort, arguments.seed, arguments.steps, dict(arguments.config)
     has_model = arguments.command == "impute" and arguments.model is not None
-    return FitOptions.of(*choices, for_later=arguments.command == "fit", fitting=not has_model)
+    options = FitOptions.of(*choices, for_later=arguments.command == "fit", fitting=not has_model)
+    return options.with_context(arguments.outliers, arguments.holidays)
 
 
 def prepare(options: FitOptions, table: Table) -> None:

@@ -5,7 +5,9 @@ import dataclasses
 import logging
 from typing import Any
 
+from procti_jax.errors import ProctiError
 from procti_jax.tables.files import read_source
+from procti_jax.tables.helpers import with_other
 from procti_jax.tables.options import FittedSchema, ReadOptions
 from procti_jax.tables.table import Table
 from procti_jax.tables.understanding import understand
@@ -24,6 +26,14 @@ def open_table(arguments: argparse.Namespace, schema: FittedSchema | None = None
     """Read the input and show its notices. With a fitted model's `schema`, it is read as the fitted table was."""
     options = read_options(arguments)
     table = understand(read_source(arguments.inputs, options), options, schema or FittedSchema())
+    for path in arguments.with_files:
+        # Its gap codes cannot be named apart, so all that are suspected are left out.
+        its_own = ReadOptions(na_values=("auto",))
+        try:
+            other = understand(read_source(path, its_own), its_own, FittedSchema(numeric=True))
+        except ProctiError as error:
+            raise ProctiError(f"In {path}, to which the flags for reading do not apply: {error}") from error
+        table = with_other(table, other, str(path))
     for notice in table.notices:
         _log.warning(notice)
     return table

@@ -5,12 +5,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from procti_jax.data.outages import KIND_LABELS
+from procti_jax.filling.accuracy import is_too_small
+from procti_jax.filling.screening.rules import REASONS
 from procti_jax.runtime.notices import listed
 from procti_jax.tables import edits
 from procti_jax.tables.table import Table
 
 if TYPE_CHECKING:
+    from procti_jax.filling.result import Filling
     from procti_jax.filling.table_model import TableModel
+
+_NO_ERROR = 1e-9
 
 
 def left_alone(table: Table) -> list[str]:
@@ -34,12 +39,34 @@ def left_alone(table: Table) -> list[str]:
     return lines + ["To fill those too, add --fill all"] * bool(lines)
 
 
+def suspects_and_relations(filling: "Filling", outliers: str) -> list[str]:
+    """A line on the suspect readings and one on the relations, where there are any."""
+    lines = []
+    if filling.suspects.any():
+        counts = np.bincount(filling.suspects.ravel(), minlength=len(REASONS))
+        by_reason = ", ".join(
+            f"{reason}: {count:,}" for reason, count in zip(REASONS[1:], counts[1:], strict=True) if count
+        )
+        columns = listed(np.array(filling.fitted.features)[filling.suspects.any(axis=0)].tolist())
+        fate = "They were replaced" if outliers == "replace" else "They are kept, but informed no fill"
+        lines.append(
+            f"Suspect readings in {columns} ({by_reason}). {fate}. --outliers-file FILE lists them, and "
+            "--outliers trust believes them."
+        )
+    if formulas := filling.fitted.relations.described(filling.fitted.features):
+        lines.append(f"The fills keep what holds in every known row: {listed(formulas)}.")
+    return lines
+
+
 def accuracy_sentence(pooled: dict[str, float], cells: str, level: float) -> str:
     """The error beside linear interpolation's, and the intervals' coverage. `cells` says what they were measured on."""
-    if not pooled["linear"]:
-        return f"There are too few {cells} to compare the model with linear interpolation."
+    if is_too_small(pooled):
+        return f"The table is too small to judge the fill: only {pooled['cells']:,.0f} known cells could be hidden."
+    if not pooled["linear"] > _NO_ERROR:
+        return f"On {pooled['cells']:,.0f} {cells}, linear interpolation is exact."
+    likely = f" (likely {pooled['ratio_lower']:.2f} to {pooled['ratio_upper']:.2f})" if "ratio_lower" in pooled else ""
     return (
-        f"On {cells}, the error is {pooled['ratio']:.2f} of linear interpolation's, "
+        f"On {pooled['cells']:,.0f} {cells}, the error is {pooled['ratio']:.2f} of linear interpolation's{likely}, "
         f"and {level:.0%} intervals cover {pooled['coverage']:.1%}."
     )
 
@@ -60,4 +87,6 @@ def held_out_accuracy(fitted: "TableModel") -> str:
     if not accuracy.pooled:
         return "The run has not been scored, so its accuracy is not known. The launcher scores it with --mode=eval."
     cells = "held-out cells of the fitted table" + ", hidden as its own gaps are" * bool(accuracy.kinds)
-    return accuracy_sentence(accuracy.pooled, cells, 0.9) + by_kind(accuracy.kinds)
+    return accuracy_sentence(accuracy.pooled, cells, 0.9) + by_kind(accuracy.kinds) * (
+        not is_too_small(accuracy.pooled)
+    )

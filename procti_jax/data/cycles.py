@@ -11,6 +11,7 @@ _BUSINESS_DAYS_A_WEEK = 5
 _BUSINESS_DAYS_A_YEAR = 261
 # With shorter steps a day has too many rows to average over.
 _SHORTEST_STEP_SECONDS = 30
+_ROUNDING = 1e-9
 
 
 class Cycles(NamedTuple):
@@ -31,6 +32,12 @@ class Cycles(NamedTuple):
         if step_seconds == _DAY:
             return cls(short=7, long=52 * 7, year=year)
         return cls(short=year, year=year) if _DAY < step_seconds <= _YEAR / 2 else cls()
+
+    @property
+    def times_a_day(self) -> int:
+        """The number of rows in a day; 0 unless that is a whole number and every day has rows."""
+        rows = self.year * _DAY / _YEAR
+        return round(rows) if abs(rows - round(rows)) < _ROUNDING * rows else 0
 
     def harmonics(self, ticks: Int[np.ndarray, " row"]) -> Float[np.ndarray, "harmonic row"]:
         """The sines, and then the cosines, of the first two harmonics of each cycle."""

@@ -26,9 +26,15 @@ def gap_lengths(visible: Visible) -> Steps:
 
 
 def last_and_linear(
-    values: Float[np.ndarray, "row feature"], lengths: Int[np.ndarray, " series"]
+    values: Float[np.ndarray, "row feature"],
+    lengths: Int[np.ndarray, " series"],
+    times: Float[np.ndarray, " row"] | None = None,
 ) -> tuple[Float[np.ndarray, "row feature"], Float[np.ndarray, "row feature"]]:
-    """The last value and the linear fill over whole series, in any units; NaN where a series has no value."""
+    """The last value and the linear fill over whole series, in any units; NaN where a series has no value.
+
+    Without `times`, the rows are evenly spaced.
+    """
+    times = np.arange(len(values)) if times is None else times
     carried, bridged = values.copy(), values.copy()
     for column, held, line in zip(values.T, carried.T, bridged.T, strict=True):
         rows = np.flatnonzero(np.isnan(column))
@@ -40,5 +46,6 @@ def last_and_linear(
         before = np.where(before >= end - lengths[series], before, np.where(after < end, after, rows))
         after = np.where(after < end, after, before)
         held[rows] = column[before]
-        line[rows] = column[before] + (rows - before) / np.maximum(after - before, 1) * (column[after] - column[before])
+        share = (times[rows] - times[before]) / np.where(times[after] > times[before], times[after] - times[before], 1)
+        line[rows] = column[before] + np.nan_to_num(share).clip(0, 1) * (column[after] - column[before])
     return carried, bridged

@@ -30,6 +30,18 @@ class Panel:
     cycles: Cycles = Cycles()
     # Each row's time in seconds since 1970, where the table has dates.
     seconds: Float[np.ndarray, " row"] | None = None
+    # The same by the table's own clock, and the code of its calendar of holidays.
+    local_seconds: Float[np.ndarray, " row"] | None = None
+    holidays: str = ""
+    # Where the table's rows are at uneven times: each one's exact time, in any unit, and NaN in the slots between.
+    positions: Float[np.ndarray, " row"] | None = None
+    # The last so many features only inform the fill.
+    helpers: int = 0
+
+    @property
+    def targets(self) -> int:
+        """The number of features to fill, which come first."""
+        return self.values.shape[1] - self.helpers
 
     @property
     def series_of_row(self) -> Int[np.ndarray, " row"]:
@@ -75,6 +87,12 @@ class Panel:
         kept = self._with_rows(chosen[self.series_of_row])
         return replace(kept, lengths=self.lengths[chosen], starts=self.starts[chosen], names=names)
 
+    def without_empty_slots(self) -> tuple["Panel", Bool[np.ndarray, " row"]]:
+        """The table's own rows, as if they were evenly spaced, and which rows those are."""
+        own = np.ones(len(self.values), bool) if self.positions is None else ~np.isnan(self.positions)
+        lengths = np.bincount(self.series_of_row[own], minlength=len(self.lengths))
+        return replace(self._with_rows(own), lengths=lengths, positions=None).select(lengths > 0), own
+
     def excerpt(self, rows: int) -> "Panel":
         """About `rows` rows, from evenly spaced series. Each long series gives a different stretch of time."""
         if len(self.values) <= rows:
@@ -94,7 +112,8 @@ class Panel:
         return self._cropped(skipped, ends - skipped)
 
     def _with_rows(self, kept: Bool[np.ndarray, " row"]) -> "Panel":
-        return replace(self, values=self.values[kept], seconds=None if self.seconds is None else self.seconds[kept])
+        by_row = {name: getattr(self, name) for name in ("values", "seconds", "local_seconds", "positions")}
+        return replace(self, **{name: part[kept] for name, part in by_row.items() if part is not None})
 
     def _cropped(self, skipped: Int[np.ndarray, " series"], lengths: Int[np.ndarray, " series"]) -> "Panel":
         position = self.ticks - (self.starts + skipped)[self.series_of_row]

@@ -16,7 +16,7 @@ from procti_jax.runtime.folders import local
 from procti_jax.runtime.notices import listed
 from procti_jax.tables import limits
 from procti_jax.tables.files import read_source
-from procti_jax.tables.options import ReadOptions
+from procti_jax.tables.options import FittedSchema, ReadOptions
 from procti_jax.tables.understanding import understand
 
 _log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ def read(data: ConfigDict) -> Records:
         return _of_array(_load_array(path), path)
     options = ReadOptions.of(data.read)
     try:
-        table = understand(read_source(path, options), options)
+        table = understand(read_source(path, options), options, FittedSchema(fine_step=0))
     except ProctiError as error:
         hint = " In the launcher, a flag such as --time-format is written --config.data.read.time_format."
         raise ProctiError(f"{error}{hint if ' --' in str(error) else ''}") from error

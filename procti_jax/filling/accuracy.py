@@ -17,6 +17,11 @@ from procti_jax.tables.columns.domains import Domain
 Cells = Float[np.ndarray, " cell"]
 # Times the mean weight. A handful of cells must not decide a figure.
 _HEAVIEST = 30
+_BOOTSTRAP_DRAWS = 400
+_BOOTSTRAP_GROUPS = 1000
+_FEWEST_CELLS = 30
+_FEWEST_GAPS = 12
+_TINY = 1e-300
 
 
 def shortest(errors: Cells, feature: Int[np.ndarray, " cell"], domains: Sequence[Domain]) -> Cells:
@@ -100,7 +105,8 @@ class Accuracy(NamedTuple):
         cells = pd.DataFrame(errors).abs().div(scaler.deviation[held_out.feature], axis=0).assign(coverage=covered)
         weights = _like_own_gaps(held_out, own_gaps)
         kinds = by_kind(cells, held_out.kind, weights, np.bincount(own_gaps.kind, minlength=len(KINDS)))
-        return cls(by_column(names, held_out.feature, errors, covered, weights), _pooled(cells, weights), kinds)
+        pooled = _pooled(cells, weights) | ratio_range(cells, weights, held_out.event)
+        return cls(by_column(names, held_out.feature, errors, covered, weights), pooled, kinds)
 
 
 def by_kind(
@@ -112,6 +118,21 @@ def by_kind(
         | {"gap_share": float(gaps[one] / max(gaps.sum(), 1))}
         for one in np.unique(kind)
     }
+
+
+def ratio_range(cells: pd.DataFrame, weights: Cells, gap: Int[np.ndarray, " cell"]) -> dict[str, float]:
+    """A 90% range for the ratio to linear interpolation, by a Bayesian bootstrap of whole gaps; and their number."""
+    _, gap, sizes = np.unique(gap, return_inverse=True, return_counts=True)
+    groups = gap % _BOOTSTRAP_GROUPS
+    ours, linear = (np.bincount(groups, weights * cells[method].to_numpy()) for method in ("procti", "linear"))
+    draws = np.random.default_rng(0).exponential(size=(_BOOTSTRAP_DRAWS, len(ours)))
+    lower, upper = np.quantile(draws @ ours / (draws @ linear + _TINY), [0.05, 0.95])
+    return {"ratio_lower": float(lower), "ratio_upper": float(upper), "gaps": len(sizes)}
+
+
+def is_too_small(pooled: dict[str, float]) -> bool:
+    """Whether too few cells, or too few separate gaps, could be hidden for the figures to mean anything."""
+    return pooled["cells"] < _FEWEST_CELLS or pooled.get("gaps", _FEWEST_GAPS) < _FEWEST_GAPS
 
 
 def _classes(cells: HeldOutCells | OwnGaps) -> list[Int[np.ndarray, " cell"]]:

@@ -9,6 +9,8 @@ from procti_jax.data.panel import Cells, Panel
 from procti_jax.data.predictions import GapPrediction, PerGap
 from procti_jax.filling.calibration import TableCalibration
 
+# The normal scores at which the quantiles are averaged.
+_NODES = np.linspace(-2.8, 2.8, 15)
 _TINY = 1e-12
 
 
@@ -23,7 +25,7 @@ class CalibratedPrediction:
         kind = prediction.gaps.kind
         linear = standard_linear = np.full(len(feature), np.nan, np.float32)
         if calibration.linear.any():
-            linear = last_and_linear(panel.values, panel.lengths)[1][self.missing]
+            linear = last_and_linear(panel.values, panel.lengths, panel.positions)[1][self.missing]
             standard_linear = prediction.scale(linear)
         fills = [prediction.centre, standard_linear, *map(prediction.scale, prediction.alternatives)]
         self._centre = calibration.blend(fills, feature, kind)
@@ -47,6 +49,14 @@ class CalibratedPrediction:
         score = self._calibration.quantile(normal_score, self.uncalibrated.gaps.kind)
         standard = self._centre + score * np.where(score > 0, self._above, self._below)
         return self.on_panel(self.uncalibrated.unscale(standard))
+
+    def mean(self) -> Cells:
+        """Each cell's mean, which for a skewed column lies well above its median."""
+        weights = np.exp(-(_NODES**2) / 2)
+        mean = np.zeros(self.missing.shape)
+        for node, weight in zip(_NODES, weights / weights.sum(), strict=True):
+            mean += weight * self.quantile(node)
+        return mean
 
     def draw_scores(self, count: int, seed: int) -> Iterator[PerGap]:
         """For each draw, the normal scores that `quantile` turns into its values."""

@@ -41,7 +41,7 @@ class _DecodedColumn:
 
 
 class PredictiveDistribution:
-    """Arrays are [row, feature], in the table's own units, and mean nothing outside its gaps."""
+    """Arrays are [row, feature], in the table's own units, and mean nothing outside its gaps. Helpers are left out."""
 
     def __init__(self, encoding: Encoding, prediction: GapPrediction, calibration: TableCalibration, seed: int) -> None:
         self.encoding = encoding
@@ -53,9 +53,13 @@ class PredictiveDistribution:
         if encoding.encoders:
             bands = bands_of(prediction, self._inputs.missing)
             kinds = self.gap_shapes().kind
-            for feature in encoding.encoders:
+            for feature in encoding.encoders.keys() & range(encoding.source.targets):
                 self._decoded[feature] = _DecodedColumn(encoding, bands, feature, kinds[:, feature], calibration)
         self.centre = self._merged(self._inputs.centre, {feature: own.centre for feature, own in self._decoded.items()})
+
+    def mean(self) -> Cells:
+        """Like `centre`, with each continuous column's mean in place of its median."""
+        return self._merged(self._inputs.mean(), {feature: own.centre for feature, own in self._decoded.items()})
 
     def interval(self, level: float) -> tuple[Cells, Cells]:
         """The lower and the upper ends of the central intervals that hold the truth with probability `level`."""
@@ -77,7 +81,7 @@ class PredictiveDistribution:
 
     def gap_shapes(self) -> GapShapes:
         """The gap that each cell lies in, as the method saw it."""
-        features = len(self.encoding.domains)
+        features = self.encoding.source.targets
         return GapShapes(*(self._inputs.on_panel(part, 0)[:, :features] for part in self._prediction.gaps))
 
     def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
@@ -93,7 +97,9 @@ class PredictiveDistribution:
         return self._merged(self._inputs.quantile(score), decoded)
 
     def _merged(self, inputs: Cells, decoded: dict[int, Column]) -> Cells:
-        cells = inputs[:, : len(self.encoding.domains)].copy() if decoded else inputs
+        cells = (
+            inputs[:, : self.encoding.source.targets].copy() if decoded else inputs[:, : self.encoding.source.targets]
+        )
         for feature, column in decoded.items():
             cells[:, feature] = column
         return cells

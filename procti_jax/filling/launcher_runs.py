@@ -60,7 +60,7 @@ def _of_run(checkpoint: Checkpoint, folder: Path) -> tuple[TableModel, dict[str,
     magnitudes = np.floor(np.log10(checkpoint.arrays["scaler"]["deviation"])).astype(int).tolist()
     domains = tuple(Domain(-math.inf, math.inf, max(_DIGITS_BELOW_DEVIATION - power, 0)) for power in magnitudes)
     options = ReadOptions.of(config.data.read)
-    schema = FittedSchema(measured=features, time=options.time, id=options.id, variable=options.variable)
+    schema = FittedSchema(measured=features, time=options.time, id=options.id, variable=options.variable, fine_step=0)
     accuracy = _test_accuracy(folder, features, notes["seed"])
     clock = Clock.from_notes(notes.get("clock"))
     model = TableModel(features, domains, accuracy, clock, schema, PanelModel.load(checkpoint), knows_domains=False)

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from procti_jax.data.fitted_state import FittedState
 from procti_jax.data.layouts import LayoutChoice
-from procti_jax.data.panel import Panel
+from procti_jax.data.panel import CellMask, Panel
 from procti_jax.data.scaling import Scaler
 from procti_jax.errors import ProctiError
 from procti_jax.filling.accuracy import Accuracy, OwnGaps
@@ -33,20 +34,29 @@ class PanelModel:
 
     def predict(self, panel: Panel, domains: Sequence[Domain], options: FitOptions) -> PredictiveDistribution:
         """What this panel alone can teach goes into a copy of the state, so that no fill changes the next."""
-        return self._predict(panel, domains, options._replace(for_later=False), self.state.copy())
+        return self._predict(panel, domains, options._replace(for_later=False), self.state.copy(), fitting=False)
 
     def _predict(
-        self, panel: Panel, domains: Sequence[Domain], options: FitOptions, state: FittedState
+        self, panel: Panel, domains: Sequence[Domain], options: FitOptions, state: FittedState, *, fitting: bool
     ) -> PredictiveDistribution:
         encoding = Encoding.fit(panel, domains, self.method.layout.stations, state)
-        prediction = self.method.predict(encoding.panel, state, options)
+        method = partial(self.method.predict, state=state, options=options)
+        prediction = encoding.predict(method, self.method.layout.stations, state, fitting=fitting)
         return PredictiveDistribution(encoding, prediction, self.calibration, options.seed)
 
     @classmethod
     def fit(
-        cls, panel: Panel, names: tuple[str, ...], domains: Sequence[Domain], options: FitOptions
+        cls,
+        panel: Panel,
+        names: tuple[str, ...],
+        domains: Sequence[Domain],
+        options: FitOptions,
+        wanted: CellMask | bool = True,
     ) -> tuple["PanelModel", Accuracy, PredictiveDistribution]:
-        """The model, its accuracy, and its prediction for this panel, every feature of which must have some value."""
+        """The model, its accuracy, and its prediction for this panel, every feature of which must have some value.
+
+        `names` are those of the features to fill. The accuracy is stated for gaps like the `wanted` ones.
+        """
         if len(panel.values) < _FEWEST_ROWS or panel.lengths.max() < 2:
             raise ProctiError(
                 f"There is too little to learn from: {len(panel.values)} sample(s) in {len(panel.lengths)} series. "
@@ -55,14 +65,14 @@ class PanelModel:
         state = FittedState.empty()
         method, held_out = registry.method_for(options).fit(Validation(panel, domains, options.seed), options, state)
         _round_as_written(held_out, domains)
-        calibration = TableCalibration.fit(held_out, len(names), allow_linear=method.falls_back_to_linear)
+        calibration = TableCalibration.fit(held_out, len(domains), allow_linear=method.falls_back_to_linear)
         constant = np.nanmin(panel.values, axis=0) == np.nanmax(panel.values, axis=0)
         model = cls(method, state, calibration._replace(linear=calibration.linear | constant[:, None]))
-        distribution = model._predict(panel, domains, options, state)
+        distribution = model._predict(panel, domains, options, state, fitting=True)
         scaler = Scaler.fit(panel.series)
-        own_gaps = _own_gaps(panel, distribution)
+        own_gaps = _own_gaps(panel, distribution, wanted)
         accuracy = Accuracy.of(held_out, names, domains, scaler, own_gaps, allow_linear=method.falls_back_to_linear)
-        accuracy.columns["method"] = np.where(model.calibration.wholly_linear, "linear", "procti")
+        accuracy.columns["method"] = np.where(model.calibration.wholly_linear[: len(names)], "linear", "procti")
         return model, accuracy, distribution
 
     def save(self) -> Checkpoint:
@@ -95,8 +105,8 @@ def _round_as_written(held_out: HeldOutCells, domains: Sequence[Domain]) -> None
         held_out.fills[own] = domains[feature].beside(written, held_out.truth[own, None])
 
 
-def _own_gaps(panel: Panel, distribution: PredictiveDistribution) -> OwnGaps:
+def _own_gaps(panel: Panel, distribution: PredictiveDistribution, wanted: CellMask | bool) -> OwnGaps:
     """Without the variables that a station never measured, since no hidden cells are like those."""
-    cells = np.isnan(panel.values) & ~panel.never_measured()[panel.series_of_row]
+    cells = (np.isnan(panel.values) & ~panel.never_measured()[panel.series_of_row])[:, : panel.targets] & wanted
     shapes = distribution.gap_shapes()
     return OwnGaps(np.nonzero(cells)[1], shapes.kind[cells], shapes.length[cells])

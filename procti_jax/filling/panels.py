@@ -22,7 +22,11 @@ class Clock(NamedTuple):
     def of(cls, table: Table) -> "Clock":
         """The clock of a table that is being fitted."""
         times = table.grid.times
-        return cls(table.grid.step, 0 if times is None else int(times.min().astype(np.int64)), table.has_calendar)
+        return cls(
+            table.grid.step or table.grid.fine_step,
+            0 if times is None else int(times.min().astype(np.int64)),
+            table.has_calendar,
+        )
 
     @classmethod
     def from_notes(cls, stored: list[Any] | None) -> "Clock":
@@ -38,12 +42,19 @@ class Clock(NamedTuple):
         return Cycles.of_calendar(self.step.seconds, business_days=self.step.unit == "business day")
 
 
-def panel_of(table: Table, names: tuple[str, ...], clock: Clock) -> Panel:
-    """The named columns on the table's grid, with their times counted by `clock`."""
-    series, times = table.series(names), table.grid.times
+def panel_of(
+    table: Table, names: tuple[str, ...], clock: Clock, helpers: tuple[str, ...] = (), holidays: str = ""
+) -> Panel:
+    """The named columns, and then the `helpers`, on the table's grid, with their times counted by `clock`."""
+    series, times = table.series(names + helpers), table.grid.times
     timed, starts = times is not None and clock.step is not None, np.zeros(len(series.lengths), int)
     if times is not None and clock.step is not None:
         elapsed = clock.step.ticks(times[series.starts]) - clock.step.ticks(np.array([clock.origin], times.dtype))
         starts = np.round(elapsed / clock.step.size).astype(int)
     series_names = tuple(table.series_names())
-    return Panel(series.values, series.lengths, starts, series_names, timed, clock.cycles, series.seconds)
+    local = table.grid.wall.astype(np.int64) / 1e6 if table.has_calendar and table.grid.wall is not None else None
+    positions = None
+    if times is not None and table.grid.fine_step:
+        positions = np.where(table.grid.inserted, np.nan, (times - times.min()).astype(float))
+    timing = starts, series_names, timed, clock.cycles, series.seconds, local, holidays, positions
+    return Panel(series.values, series.lengths, *timing, helpers=len(helpers))

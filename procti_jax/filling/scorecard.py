@@ -12,16 +12,15 @@ from procti_jax.data.panel import Panel
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.windows import Windows
 from procti_jax.errors import ProctiError
+from procti_jax.filling import outliers
 from procti_jax.filling.accuracy import by_column, by_kind, shortest
 from procti_jax.filling.bounds import BoundedDistribution
 from procti_jax.filling.hiding import cells_to_hide
-from procti_jax.filling.job import learnable
+from procti_jax.filling.job import fit_table, learnable
 from procti_jax.filling.methods.interface import FitOptions
-from procti_jax.filling.panel_model import PanelModel
 from procti_jax.filling.panels import Clock, panel_of
 from procti_jax.filling.validation import plausible_layouts
 from procti_jax.inference import simple_fills
-from procti_jax.tables.columns.kinds import domains_of
 from procti_jax.tables.table import Table
 
 _HIDING_STREAM = 102
@@ -62,16 +61,22 @@ def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool 
     series, panel = table.series(names), panel_of(table, names, Clock.of(table))
     if own_gaps and not np.isnan(panel.values).any():
         raise ProctiError("The table has no gaps of its own to imitate. Leave out --gaps own.")
-    hidden = (_own_gaps if own_gaps else _typical_gaps)(panel, options.seed)
+    compact, own_rows = panel.without_empty_slots()
+    hidden = np.zeros(panel.values.shape, bool)
+    hidden[own_rows] = (_own_gaps if own_gaps else _typical_gaps)(compact, options.seed)
+    hidden &= ~np.isnan(table.readings[:, [table.places[name] for name in names]])
     if not hidden.any():
         raise ProctiError("The table is too small to hide any cell. Give a longer one.")
     shown = series.without(hidden)
-    domains, scaler = domains_of(names, shown.values, shown.lengths, table.kinds), Scaler.fit(shown)
-    _, checked, distribution = PanelModel.fit(panel.without(hidden), names, domains, options)
-    bounded = BoundedDistribution(distribution, shown, domains, np.isnan(shown.values))
+    without_hidden = outliers.as_gaps(table, names, hidden)
+    fitted, prediction = fit_table(without_hidden, options)
+    domains, checked, distribution, scaler = fitted.domains, fitted.accuracy, prediction.distribution, Scaler.fit(shown)
+    bounded = BoundedDistribution(
+        distribution, shown, domains, np.isnan(shown.values), fitted.relations, suspect=prediction.suspects > 0
+    )
 
     scaled = scaler.scale(shown).values
-    last, linear = map(np.nan_to_num, last_and_linear(scaled, shown.lengths))
+    last, linear = map(np.nan_to_num, last_and_linear(scaled, shown.lengths, panel.positions))
     fills = {"linear": linear, "last": last, "mean": np.nan_to_num(scaled)}
     if len(names) <= _MOST_REGRESSED:
         regression = simple_fills.Regression.fit(scaled)
@@ -81,7 +86,7 @@ def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool 
         )
     fills = {"procti": bounded.centre} | {name: scaler.unscale(fill) for name, fill in fills.items()}
     for feature, encoder in distribution.encoding.encoders.items():
-        if domains[feature].turn:
+        if feature < len(names) and domains[feature].turn:
             fills["linear"][:, feature] = np.where(
                 np.isnan(encoder.linear()), fills["linear"][:, feature], encoder.linear()
             )

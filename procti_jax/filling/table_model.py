@@ -5,12 +5,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from procti_jax.errors import ProctiError
 from procti_jax.filling.accuracy import Accuracy, overall
 from procti_jax.filling.panel_model import PanelModel
 from procti_jax.filling.panels import Clock
+from procti_jax.filling.relations import Relations
+from procti_jax.filling.screening.panels import Screen
+from procti_jax.filling.screening.rules import Norms
 from procti_jax.inference import checkpoints
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.runtime import atomic
@@ -32,6 +36,13 @@ class TableModel:
     model: PanelModel
     # False for a launcher's run, which does not record its columns' signs and precision.
     knows_domains: bool = True
+    # The helpers' names and domains. The model reads them after the features.
+    helpers: tuple[str, ...] = ()
+    helper_domains: tuple[Domain, ...] = ()
+    holidays: str = ""
+    relations: Relations = Relations()
+    # None for a model that trusts every reading, as all did before format version 3.
+    screen: Screen | None = None
 
     @property
     def needs_dates(self) -> bool:
@@ -64,7 +75,14 @@ class TableModel:
             "precedent": self.schema._asdict(),
             "settings": settings,
             "knows_domains": self.knows_domains,
+            "helpers": list(zip(self.helpers, self.helper_domains, strict=True)),
+            "holidays": self.holidays,
+            "relations": self.relations,
         }
+        if self.screen is not None:
+            # Orbax stores no empty array, so one number is added.
+            arrays["screen"] = {"norms": np.append(self.screen.norms, 0.0)}
+            table["screened"] = self.screen.stations
         notes |= {"features": self.features, "table": table}
         checkpoints.write(folder, Checkpoint(arrays, json.loads(json.dumps(notes))))
 
@@ -77,13 +95,26 @@ class TableModel:
         columns = pd.DataFrame(table["accuracy"], index=pd.Index(features, name="column"))
         # Format version 1 has no pooled figures, clock or schema.
         pooled = table["pooled"] if "pooled" in table else overall(columns, checkpoint.arrays["scaler"]["deviation"])
-        stored = table.get("precedent", {"measured": features})
+        stored = {"fine_step": 0} | table.get("precedent", {"measured": features})
         schema = FittedSchema(**{key: tuple(part) if isinstance(part, list) else part for key, part in stored.items()})  # type: ignore[arg-type]
         accuracy = Accuracy(columns, pooled, table.get("kinds", {}))
         clock = Clock.from_notes(table.get("clock"))
         model = PanelModel.load(checkpoint)
-        knows_domains = table.get("knows_domains", True)
-        return cls(features, domains, accuracy, clock, schema, model, knows_domains), table["settings"]
+        helpers = {name: Domain(*domain) for name, domain in table.get("helpers", ())}
+        screen = None
+        if "screened" in table:
+            shape = len(table["screened"]), len(features) + len(helpers), len(Norms._fields)
+            screen = Screen(tuple(table["screened"]), checkpoint.arrays["screen"]["norms"][:-1].reshape(shape))
+        fitted = cls(
+            *(features, domains, accuracy, clock, schema, model),
+            knows_domains=table.get("knows_domains", True),
+            helpers=tuple(helpers),
+            helper_domains=tuple(helpers.values()),
+            holidays=table.get("holidays", ""),
+            relations=Relations.from_notes(table.get("relations")),
+            screen=screen,
+        )
+        return fitted, table["settings"]
 
 
 def check_model_folder(folder: Path) -> None:

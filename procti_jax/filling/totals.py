@@ -9,9 +9,9 @@ from jaxtyping import Float, Int
 from procti_jax.data.fitted_state import FittedState
 from procti_jax.data.panel import Cells
 from procti_jax.filling.bounds import check_level
-from procti_jax.filling.job import Filling
 from procti_jax.filling.kinds.counters import Counter, CounterHistory
 from procti_jax.filling.panels import Clock, panel_of
+from procti_jax.filling.result import Filling
 from procti_jax.tables import edits
 from procti_jax.tables.table import Table
 from procti_jax.tables.time.periods import period_starts

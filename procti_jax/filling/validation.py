@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.fitted_state import FittedState
 from procti_jax.data.gaps import last_and_linear
-from procti_jax.data.layouts import LayoutChoice
+from procti_jax.data.layouts import Layout, LayoutChoice
 from procti_jax.data.panel import CellMask, Panel
 from procti_jax.data.predictions import GapPrediction
 from procti_jax.filling.hiding import cells_to_hide
@@ -95,12 +95,12 @@ class Fold(NamedTuple):
         encoding = self.encoded(state)
         missing = np.isnan(encoding.panel.values)
         scored = self.scored[:, encoding.owners]
-        prediction = predict(encoding.panel, state, scored)
+        prediction = encoding.predict(lambda panel: predict(panel, state, scored), self.stations, state, fitting=True)
         # A feature is scored once, although an angle has two inputs.
         scored[:, len(self.domains) :] = False
         chosen = scored[missing]
 
-        last, linear = last_and_linear(encoding.source.values, self.whole.lengths)
+        last, linear = last_and_linear(encoding.source.values, self.whole.lengths, self.whole.positions)
         linear = linear[:, encoding.owners][missing]
         truth = self.whole.values[:, encoding.owners][missing]
         centre = prediction.unscale(prediction.centre)
@@ -160,10 +160,11 @@ class Validation(NamedTuple):
         layout = choice.fit(panel, FittedState.empty())
         columns, rows = layout.in_panel.shape
         count = count or int(np.clip(min(_COLUMN_BUDGET / columns, _CELL_BUDGET / (columns * rows)), 1, _MOST_FOLDS))
-        scored_columns = generator.permutation(columns)[:, None] < _MOST_COLUMNS
+        by_lot = np.argsort(np.lexsort((generator.permutation(columns), layout.features >= panel.targets)))
+        scored_columns = by_lot[:, None] < _MOST_COLUMNS
         folds = []
         for number in range(count):
-            hidden = cells_to_hide(layout, generator)
+            hidden = _hidden_cells(panel, layout, generator)
             masks = layout.to_panel(hidden, False), layout.to_panel(hidden & scored_columns, False)
             folds.append(Fold(panel, self.domains, choice.stations, *masks, number))
         return folds
@@ -172,11 +173,24 @@ class Validation(NamedTuple):
         """One fold of the whole panel, for a method that trains on it. About `most_rows` rows have hidden cells."""
         choice = LayoutChoice(self.panel.names, wide=False)
         layout = choice.fit(self.panel, FittedState.empty())
-        hidden = layout.to_panel(cells_to_hide(layout, np.random.default_rng([self.seed, _HIDING_STREAM])))
+        hidden = layout.to_panel(_hidden_cells(self.panel, layout, np.random.default_rng([self.seed, _HIDING_STREAM])))
         rows = len(hidden)
         in_stretch = np.arange(rows) % (rows / _SPARSE_STRETCHES) < most_rows / _SPARSE_STRETCHES
         hidden = hidden & in_stretch[:, None]
         return Fold(self.panel, self.domains, choice.stations, hidden, hidden, 0)
+
+
+def _hidden_cells(panel: Panel, layout: Layout, generator: np.random.Generator) -> Bool[np.ndarray, "column row"]:
+    """Helpers are never hidden. The slots between rows at uneven times are no gaps to imitate."""
+    if panel.positions is None:
+        hidden = cells_to_hide(layout, generator)
+    else:
+        compact, own_rows = panel.without_empty_slots()
+        stacked = LayoutChoice(compact.names, wide=False).fit(compact, FittedState.empty())
+        cells = np.zeros(panel.values.shape, bool)
+        cells[own_rows] = stacked.to_panel(cells_to_hide(stacked, generator))
+        hidden = layout.to_matrix(cells, False)
+    return hidden & (layout.features < panel.targets)[:, None]
 
 
 def plausible_layouts(panel: Panel) -> list[LayoutChoice]:

@@ -13,6 +13,7 @@ from procti_jax.data.fitted_state import Arrays, FittedState
 from procti_jax.data.gaps import last_and_linear
 from procti_jax.data.panel import Cells, Panel
 from procti_jax.data.power_scaling import PowerScaler
+from procti_jax.data.quantiles import weighted_median
 from procti_jax.mixer.estimators.mixture import FactorMixture, Vectors
 
 _FEWEST_SERIES = 100
@@ -71,7 +72,4 @@ def fill(panel: Panel, state: FittedState) -> Cells:
 def _vote(mixtures: list[FactorMixture], vectors: Vectors) -> Float[np.ndarray, "sample entry"]:
     """The median of all components' conditional means, each weighted by its probability."""
     weights, means = map(np.concatenate, zip(*(one.conditional_means(vectors) for one in mixtures), strict=True))
-    order = means.argsort(axis=0)
-    weight_below = np.take_along_axis(weights[..., None], order, axis=0).cumsum(axis=0)
-    middle = (weight_below >= weight_below[-1] / 2).argmax(axis=0)[None]
-    return np.take_along_axis(means, np.take_along_axis(order, middle, axis=0), axis=0)[0]
+    return weighted_median(means, weights[..., None])

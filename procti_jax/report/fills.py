@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from procti_jax.errors import ProctiError
-from procti_jax.filling.job import Filling
+from procti_jax.filling.result import Filling
 from procti_jax.report import style
 
 _WIDTH = 10

@@ -1,7 +1,7 @@
 // The report's plot. Users' text only ever enters the page as textContent.
 (async () => {
   "use strict";
-  const OBSERVED = "#33475b", FILLED = "#d9531e", BAND = "#d9531e38";
+  const OBSERVED = "#33475b", FILLED = "#d9531e", BAND = "#d9531e38", SUSPECT = "#8e24aa";
   const [EMPTY, READ, FILL] = [0, 1, 2];
   const element = (id) => document.getElementById(id);
   const table = JSON.parse(element("data").textContent);
@@ -77,6 +77,7 @@
       state === READ ? `${when(row)}: ${figure(column.value[row])}, observed`
       : state === FILL ? `${when(row)}: ${figure(column.value[row])}, filled; ${interval()}`
       : state === EMPTY ? `${when(row)}: left empty` : "";
+    if (state && column.suspects[row]) element("reading").textContent += `; suspect reading (${column.suspects[row]})`;
   }
 
   // Shows that stretch, moved and cut to lie within the series.
@@ -124,6 +125,19 @@
     }
   }
 
+  function ringSuspects(chart) {
+    const { ctx, bbox } = chart;
+    Object.assign(ctx, { strokeStyle: SUSPECT, lineWidth: 1.5 * devicePixelRatio });
+    for (const row of Object.keys(column.suspects).map(Number)) {
+      if (row < firstRows[series] || row >= firstRows[series + 1]) continue;
+      const left = chart.valToPos(place(row), "x", true);
+      if (left < bbox.left || left > bbox.left + bbox.width) continue;
+      ctx.beginPath();
+      ctx.arc(left, chart.valToPos(column.value[row], "y", true), 5 * devicePixelRatio, 0, 2 * Math.PI);
+      ctx.stroke();
+    }
+  }
+
   function draw() {
     for (const chart of [plot, overview]) chart?.destroy();
     const data = lines(), width = element("plot").clientWidth, unseen = { stroke: "transparent", points: { show: false } };
@@ -142,7 +156,7 @@
     plot = new uPlot({
       ...shared, height: Math.min(380, 0.75 * width), cursor: { y: false, points: { show: false } },
       axes: [{ space: 70, ...(steady ? { values: stamps } : {}) }, { size: axisWidth }],
-      hooks: { draw: [whiskers], setCursor: [(chart) => describe(chart.cursor.idx)], setScale: [() => queueMicrotask(markView)] },
+      hooks: { draw: [whiskers, ringSuspects], setCursor: [(chart) => describe(chart.cursor.idx)], setScale: [() => queueMicrotask(markView)] },
     }, data, element("plot"));
     overview = new uPlot({
       ...shared, height: 56, padding: [4, 0, 4, 0], cursor: { show: false }, axes: [{ show: false }, { show: false }],

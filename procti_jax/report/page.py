@@ -13,7 +13,9 @@ import numpy as np
 from procti_jax import __version__
 from procti_jax.data.outages import KIND_LABELS
 from procti_jax.data.predictions import Source
-from procti_jax.filling.job import Filling
+from procti_jax.filling.accuracy import is_too_small
+from procti_jax.filling.result import Filling
+from procti_jax.filling.screening.rules import REASONS
 from procti_jax.report.packing import pack, pack_column
 from procti_jax.runtime import atomic
 
@@ -27,7 +29,7 @@ def _asset(name: str) -> str:
 
 def _drew_on(filling: Filling) -> list[dict[str, list[str]]]:
     """For each column, by the name of its station; by "" where all series share one account."""
-    names = filling.fitted.features
+    names = filling.fitted.features + filling.fitted.helpers
     is_linear = filling.fitted.model.calibration.wholly_linear
 
     def label(source: Source) -> str:
@@ -35,39 +37,45 @@ def _drew_on(filling: Filling) -> list[dict[str, list[str]]]:
         where = f" at {source.station}" if source.station else ""
         return f"{what}{where}, {source.share:.0%}"
 
-    found: list[dict[str, list[str]]] = [{} for _ in names]
+    found: list[dict[str, list[str]]] = [{} for _ in filling.fitted.features]
     for (feature, station), sources in filling.distribution.unbounded.sources().items():
-        if not is_linear[feature]:
+        if feature < len(found) and not is_linear[feature]:
             found[feature][station] = list(map(label, sources))
     return found
 
 
-def _times(filling: Filling) -> dict[str, str] | None:
+def _times(filling: Filling, shown: np.ndarray) -> dict[str, str] | None:
     """In milliseconds: a time that never runs back, and how far the table's own clock is ahead of it."""
     grid = filling.table.grid
     if not filling.table.has_calendar or grid.times is None or grid.wall is None:
         return None
-    steady, wall = (times.astype("datetime64[ms]").astype(np.int64) for times in (grid.times, grid.wall))
+    steady, wall = (times[shown].astype("datetime64[ms]").astype(np.int64) for times in (grid.times, grid.wall))
     steady = steady + (wall - steady).min()
     return {"steady": pack(steady), "ahead": pack(wall - steady)}
 
 
 def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]) -> dict[str, Any]:
     table, names, distribution = filling.table, filling.fitted.features, filling.distribution
-    known, (lower, upper) = ~np.isnan(table.series(names).values), distribution.interval(level)
-    fills = (~known & ~np.isnan(distribution.centre)).sum(axis=0)
+    # Between rows at uneven times, the grid has slots that are nothing to the user.
+    shown = ~table.grid.inserted if table.grid.fine_step else np.ones(len(table.grid.origin), bool)
+    known = ~np.isnan(table.series(names).values[shown])
+    centre, lower, upper = (cells[shown] for cells in (distribution.centre, *distribution.interval(level)))
+    fills = (~known & ~np.isnan(centre)).sum(axis=0)
+    suspects = filling.suspects[shown]
     columns = []
     for place in np.sort(np.argsort(-fills, kind="stable")[: max(1, _MOST_CELLS // len(known))]):
         domain, values = (
             filling.domains[names[place]],
-            np.array([cells[:, place] for cells in (distribution.centre, lower, upper)]),
+            np.array([cells[:, place] for cells in (centre, lower, upper)]),
         )
         facts = {"name": names[place], "place": int(place), "fills": int(fills[place]), "turn": domain.turn}
+        facts["suspects"] = {int(row): REASONS[suspects[row, place]] for row in np.flatnonzero(suspects[:, place])}
         columns.append(
             facts | {"drewOn": list(drew_on[place].items())} | pack_column(values, known[:, place], domain.decimals)
         )
-    series = {"names": table.series_names(), "lengths": table.grid.lengths.tolist()}
-    return {"level": level, "series": series, "times": _times(filling), "columns": columns}
+    lengths = np.add.reduceat(shown.astype(int), np.cumsum(table.grid.lengths) - table.grid.lengths)
+    series = {"names": table.series_names(), "lengths": lengths.tolist()}
+    return {"level": level, "series": series, "times": _times(filling, shown), "columns": columns}
 
 
 def _rows(filling: Filling, drew_on: list[dict[str, list[str]]]) -> list[dict[str, Any]]:
@@ -98,6 +106,9 @@ def write_report(filling: Filling, level: float, title: str, notices: Sequence[s
         filled=filled,
         left=int(filling.gaps.sum()) - filled,
         overall=accuracy.pooled,
+        too_small=bool(accuracy.pooled) and is_too_small(accuracy.pooled),
+        suspects=int((filling.suspects > 0).sum()),
+        relations=filling.fitted.relations.described(filling.fitted.features),
         kinds={KIND_LABELS[kind]: row for kind, row in accuracy.kinds.items() if row["gap_share"]},
         columns=_rows(filling, drew_on),
         plotted=_plotted(filling, level, drew_on),

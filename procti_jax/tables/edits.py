@@ -149,7 +149,7 @@ def _labels(table: Table) -> frozenset[int]:
     groups = [series[timed], table.variables.of_row[timed]] if table.variables else series[timed]
     carried = {*table.ids, *([table.variables.position] if table.variables else [])}
     for position, name in enumerate(table.source.names):
-        if table.untouched.get(name) in ("id", "text", "excluded", "time") and position not in carried:
+        if table.untouched.get(name) in ("id", "text", "excluded", "time", "helper") and position not in carried:
             cells = as_text(table.source.columns[position])[timed]
             constant = pd.Series(pd.factorize(cells)[0]).groupby(groups).nunique().max() == 1
             if cells.isin(zones.LETTERS).all() or (constant and not _is_quality_mark(table, position, cells)):

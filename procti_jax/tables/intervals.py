@@ -1,4 +1,4 @@
-"""The intervals file: one line for each filled cell."""
+"""Tables with a line for each of some cells, such as the intervals file."""
 
 import numpy as np
 import pandas as pd
@@ -14,27 +14,31 @@ Cells = Float[np.ndarray, "row column"]
 _OWN_NAMES = ("row", "column", "value", "lower", "upper")
 
 
-def interval_lines(
-    table: Table, edits: Edits, values: Cells, lower: Cells, upper: Cells, *, dates_as_dates: bool = False
-) -> pd.DataFrame:
-    """Ids and times keep the table's own names and, unless `dates_as_dates`, its spelling."""
-    rows, columns = np.nonzero(~np.isnan(values))
+def row_labels(
+    table: Table, edits: Edits, rows: np.ndarray, names: np.ndarray, own_names: tuple[str, ...]
+) -> dict[str, object]:
+    """The row, the ids, the time and the column of some cells. Ids and times keep the table's names and spelling."""
     positions = [*table.ids, *(table.timelines[0].positions if table.timelines else ())]
     labels = edited_columns({position: table.source.columns[position] for position in positions}, edits)
     lines: dict[str, object] = {"row": rows}
-    names = np.array(list(table.columns), object)[columns]
-    if isinstance(turned := table.source, TurnedSource) and turned.file is not None:
+    if isinstance(turned := table.source, TurnedSource):
         lines["row"], period = np.divmod(rows, len(turned.positions))
-        names = np.array(turned.file.names, object)[turned.positions][period]
+        names = np.array(turned.original.names, object)[turned.positions][period]
     for position, label in zip(positions, labels, strict=True):
         name = table.source.names[position]
-        lines[f"{name}_" if name in _OWN_NAMES else name] = label.iloc[rows].array
-    if dates_as_dates and table.has_calendar and len(table.timelines[0].positions) == 1:
+        lines[f"{name}_" if name in own_names else name] = label.iloc[rows].array
+    return lines | {"column": names}
+
+
+def interval_lines(
+    table: Table, edits: Edits, values: Cells, lower: Cells, upper: Cells, *, dates_as_dates: bool = False
+) -> pd.DataFrame:
+    """With `dates_as_dates`, a column of times holds dates and not the table's own text."""
+    rows, columns = np.nonzero(~np.isnan(values))
+    lines = row_labels(table, edits, rows, np.array(list(table.columns), object)[columns], _OWN_NAMES)
+    if dates_as_dates and table.has_calendar and table.grid.wall is not None and len(table.timelines[0].positions) == 1:
         wall = table.timelines[0].wall[edits.origin]
-        slots = output_rows(table, insert=True).slot
-        wall[edits.inserted] = table.grid.wall[slots[edits.inserted]]  # type: ignore[index]
-        lines[list(lines)[-1]] = wall[rows]
-    lines["column"] = names
-    return pd.DataFrame(
-        lines | {"value": values[rows, columns], "lower": lower[rows, columns], "upper": upper[rows, columns]}
-    )
+        wall[edits.inserted] = table.grid.wall[output_rows(table, insert=True).slot[edits.inserted]]
+        lines[list(lines)[-2]] = wall[rows]
+    figures = {"value": values, "lower": lower, "upper": upper}
+    return pd.DataFrame(lines | {name: cells[rows, columns] for name, cells in figures.items()})

@@ -30,6 +30,7 @@ class ReadOptions:
     sheet: str | None = None
     # "expected" leaves the cells that are off their column's schedule.
     fill: str = "all"
+    helpers: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, texts: Any) -> "ReadOptions":
@@ -55,3 +56,7 @@ class FittedSchema(NamedTuple):
     codes: tuple[str, ...] = ()
     # The columns whose value holds until it changes.
     states: tuple[str, ...] = ()
+    # The table's own columns that only inform the fill.
+    helpers: tuple[str, ...] = ()
+    # For uneven times, the step of their grid in microseconds. With 0 they count as evenly spaced; None is undecided.
+    fine_step: int | None = None

@@ -170,7 +170,7 @@ def _off_in_cycle(seen: Mask, cycle: Cycle) -> Mask:
     unlikely_run = np.log(_CHANCE_OF_A_RUN / seen.sum(axis=0)) / np.minimum(np.log1p(-of_place), -1e-9)
     off = (rare & (run >= np.minimum(_BETWEEN_READINGS, tries))) | (run >= np.maximum(unlikely_run, _SHORTEST_RUN))
     # The ragged ends of a night: a place that is mostly empty goes with its neighbour.
-    ragged = (run >= _BETWEEN_READINGS) & (2 * readings < reliability * tries)
+    ragged = (run >= np.minimum(_BETWEEN_READINGS, tries)) & (2 * readings < reliability * tries)
     off |= ragged & (np.roll(off, 1, axis=1) | np.roll(off, -1, axis=1))
     return np.asarray(off[cycle.number, cycle.place] & ~seen)
 

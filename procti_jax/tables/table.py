@@ -1,6 +1,6 @@
 """A table, understood: its time, its series, and the columns to fill."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,8 @@ class Table:
     kinds: dict[str, str]
     # Whether to fill only where a column's schedule expects a reading.
     follows_schedule: bool = False
+    # Columns that inform the fill and are not filled, on the grid.
+    helpers: dict[str, Float[np.ndarray, " slot"]] = field(default_factory=dict)
 
     @cached_property
     def values(self) -> Float[np.ndarray, "slot column"]:
@@ -48,11 +50,15 @@ class Table:
 
     @property
     def _states(self) -> list[int]:
-        return [self.places[name] for name, kind in self.kinds.items() if kind == "state"]
+        return [self.places[name] for name, kind in self.kinds.items() if kind == "state" and name in self.places]
 
     @cached_property
     def schedule(self) -> Schedule:
         """Which cells are to be filled if they are empty, and why the others are not."""
+        if self.grid.fine_step:
+            schedule = Schedule.always(self.readings.shape)
+            schedule.leave(slice(None), slice(None), self.grid.inserted, "the times are uneven")
+            return schedule
         if not self.follows_schedule or self.grid.upsampled:
             return Schedule.always(self.readings.shape)
         schedule = Schedule.learn(~np.isnan(self.readings), self.grid, self.has_calendar)
@@ -89,10 +95,10 @@ class Table:
         return bool(self.timelines) and self.timelines[0].calendar
 
     def series(self, names: tuple[str, ...]) -> Series:
-        """The named columns on the grid."""
-        order = [self.places[name] for name in names]
+        """The named columns or helpers on the grid."""
+        columns = [self.values[:, self.places[name]] if name in self.places else self.helpers[name] for name in names]
         seconds = self.grid.times.astype(np.int64) / 1e6 if self.has_calendar and self.grid.times is not None else None
-        return Series(self.values[:, order], self.grid.lengths, seconds)
+        return Series(np.stack(columns, axis=1), self.grid.lengths, seconds)
 
     def series_names(self) -> list[str]:
         """Each series' ids, joined by commas; empty if there are no ids."""

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from procti_jax.errors import ProctiError
 from procti_jax.runtime.notices import listed
-from procti_jax.tables import across, limits
+from procti_jax.tables import across, helpers, limits
 from procti_jax.tables.columns import kinds, states
 from procti_jax.tables.columns.measurements import Column, Variables, measurements
 from procti_jax.tables.columns.numbers import Numbers
@@ -55,6 +55,7 @@ def _following(options: ReadOptions, schema: FittedSchema, source: Source) -> Re
         # A count may since have grown to the size of a date.
         time_format=options.time_format or ("count" if schema.time_format == "count" else None),
         na_values=(*options.na_values, *codes),
+        helpers=options.helpers or tuple(name for name in schema.helpers if source.has(name) or variable),
     )
 
 
@@ -67,6 +68,8 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
     if options.tz:
         zones.check_name(options.tz)
     options = _following(options, schema, source)
+    if options.columns and options.helpers:
+        options = replace(options, columns=(*options.columns, *options.helpers))
     limits.check_columns(len(options.columns) or len(source.names) - len(options.exclude) - _SEARCHED_FOR_CLOCKS)
     numbers = read_numbers(source, options)
     # Other names in these two lists may be variables of a long table.
@@ -74,9 +77,14 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
         [source.position(name, "") for name in names if source.has(name)]
         for names in (options.columns, options.exclude)
     )
+    helping = [source.position(name, "") for name in options.helpers if source.has(name)]
     ids = [source.position(name, "--id") for name in options.id]
     variable = source.position(options.variable, "--variable") if options.variable else None
-    spare = [position for position in range(len(source.names)) if position not in {*ids, *wanted, *excluded, variable}]
+    spare = [
+        position
+        for position in range(len(source.names))
+        if position not in {*ids, *wanted, *excluded, *helping, variable}
+    ]
     found = find_timelines(source, numbers, options, spare)
     if not found and not options.columns and (periods := across.periods(source.names)):
         turned = replace(options, time=("time",), id=("series",), exclude=(), variable=None)
@@ -91,7 +99,17 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
     clocks = {position for readings in found for position in readings[0].positions}
     kept = tuple(source.names) if schema.numeric else schema.measured
     kept += tuple(source.names[source.position(name, "--kind")] for name, _ in options.kind if source.has(name))
+    kept += tuple(source.names[position] for position in helping)
     untouched, notices = _roles(source, numbers, order, clocks, wanted, excluded, kept)
+    dropped = [
+        name
+        for p, name in enumerate(source.names)
+        if untouched.get(name) == "excluded" and p not in excluded and p >= source.levels
+    ]
+    if dropped and not options.helpers and not schema.measured:
+        notices.append(
+            f"--columns leaves out {listed(dropped)}. To let them inform the fill, name them with --helpers."
+        )
 
     variables = None
     if order.variable is not None:
@@ -117,7 +135,8 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
         kinds=kinds.resolve(options.kind, list(columns)),
         follows_schedule=options.fill == "expected",
     )
-    return _with_states(table, schema)
+    table = _with_states(table, schema)
+    return helpers.set_aside(table, options.helpers) if options.helpers else table
 
 
 def _with_states(table: Table, fitted: FittedSchema) -> Table:
@@ -144,7 +163,8 @@ def _schema(source: Source, order: _Order, measured: tuple[str, ...], codes: tup
 
     time, layout = (names(order.timelines[0].positions), order.timelines[0].format) if order.timelines else ((), "")
     variable = None if order.variable is None else source.names[order.variable]
-    return FittedSchema(measured, False, time, layout, names(order.ids), variable, codes)
+    fine_step = order.grid.fine_step.size if order.grid.fine_step else 0
+    return FittedSchema(measured, False, time, layout, names(order.ids), variable, codes, fine_step=fine_step)
 
 
 def _order_in_time(
@@ -183,7 +203,7 @@ def _order_in_time(
     ]
     if timeline.format == YEARLESS:
         notices.append("The times have no year, so they are shown in an arbitrary one.")
-    grid = spacing.grid(source.place)
+    grid = spacing.grid(source.place, schema.fine_step)
     return _Order(ids, variable, timelines, grid, ~np.isnat(timeline.wall), [*notices, *remarks, *grid.notices])
 
 

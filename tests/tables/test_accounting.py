@@ -43,7 +43,7 @@ def rows(layout, count=30):
         (rows("{time},{x}", 3) + "logger,restarted\n" + rows("{time},{x}"), ["column2"], 34),
         ("Year,a,b,c\n" + "".join(f"{y},1.5,2.5,3.5\n" for y in range(1990, 2020)) + "2020,1.5,***,***\n", "abc", 31),
         ("##\tChannel\t1\tHead\n" + rows("{time}\t{x}\t{x}\t{x}"), ["column2", "column3", "column4"], 30),
-        ("[Setup]\nSite =Orchard 3\n[Data]\n30\n" + rows("{time:%Y/%m/%d %T}  {x}  {x}"), ["column2", "column3"], 30),
+        ("[Setup]\nSite =Orchard 3\n[Data]\n30\n" + rows("{time:%Y/%m/%d %T}  {x}  {x}"), ["column3", "column4"], 30),
         ("time;x;;Notes\n" + rows("{time};{x};;a note", 2) + rows("{time:%Y-04-%d %T};{x}"), "x", 32),
         ("00:00:00 free used\n" + rows("{time:%H:%M:%S} {x} {x}", 20), ["free", "used"], 20),
         ("date;hour;kwh\n" + rows("{time:%d/%m/%Y};{time.hour};{x}"), ["kwh"], 30),

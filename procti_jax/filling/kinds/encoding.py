@@ -1,6 +1,6 @@
 """A panel as a method reads it, with every counter, angle and code replaced by continuous inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from procti_jax.data.fitted_state import FittedState
 from procti_jax.data.panel import CellMask, Panel
 from procti_jax.data.predictions import GapPrediction
+from procti_jax.filling import special_days
 from procti_jax.filling.kinds.angles import Angle
 from procti_jax.filling.kinds.codes import Code
 from procti_jax.filling.kinds.counters import Counter, CounterHistory
@@ -53,6 +54,15 @@ class Encoding:
         for feature, encoder in encoders.items():
             panel.values[:, feature] = encoder.inputs[0]
         return cls(source, domains, encoders, panel, np.array([*range(len(domains)), *second_inputs]))
+
+    def predict(
+        self, method: Callable[[Panel], GapPrediction], stations: tuple[str, ...], state: FittedState, *, fitting: bool
+    ) -> GapPrediction:
+        """The method's prediction for the inputs, which it sees with the effects of special days taken out."""
+        effects = special_days.effects_of(self.source, stations, state, fitting=fitting)
+        if effects is not None:
+            effects = special_days.Effects(*(part[:, self.owners] for part in effects))
+        return special_days.predict(method, self.panel, effects, ~np.isin(self.owners, list(self.encoders)))
 
     def filled_inputs(self, bands: Bands, feature: int) -> list[Band]:
         """A feature's inputs as they were filled, with their data wherever they have any."""

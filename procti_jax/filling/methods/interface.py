@@ -11,6 +11,7 @@ from procti_jax.data.layouts import LayoutChoice
 from procti_jax.data.panel import Panel
 from procti_jax.data.predictions import GapPrediction
 from procti_jax.errors import ProctiError
+from procti_jax.filling import calendar
 from procti_jax.filling.validation import HeldOutCells, Validation
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.runtime.notices import listed
@@ -34,6 +35,18 @@ class FitOptions(NamedTuple):
     config: Mapping[str, Any] = MappingProxyType({})
     # Whether the model must serve other files than this one, in columns that have no gap here.
     for_later: bool = True
+    # What becomes of suspect readings: "ignore", "replace" or "trust".
+    outliers: str = "ignore"
+    # The code of a calendar of holidays, or nothing.
+    holidays: str = ""
+
+    def with_context(self, outliers: str, holidays: str | None) -> "FitOptions":
+        """With the flags of these names, checked."""
+        if outliers not in ("ignore", "replace", "trust"):
+            raise ProctiError(f"outliers is {outliers!r}; it must be 'ignore', 'replace' or 'trust'.")
+        if holidays:
+            calendar.check_code(str(holidays))
+        return self._replace(outliers=outliers, holidays=str(holidays or ""))
 
     @classmethod
     def of(

@@ -93,6 +93,13 @@ class Domain(NamedTuple):
             values = np.clip(values - 1e-12, *ends)
         return self.clipped(np.round(values, self.decimals))
 
+    def keeping_sum(self, values: Values) -> Values:
+        """Like `nearest`, but what rounding takes from one value goes to the next, so that their sum stays."""
+        if self.kind != "continuous":
+            return self.nearest(values)
+        running = np.round(np.nancumsum(self.clipped(values)), self.decimals)
+        return np.where(np.isnan(values), np.nan, self.nearest(np.diff(running, prepend=0)))
+
     def beside(self, values: Values, others: Values) -> Values:
         """An angle moves by whole turns, to where its plain distance from the other is the shorter arc."""
         return values - self.turn * np.round((values - others) / self.turn) if self.turn else values

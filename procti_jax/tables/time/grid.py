@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from procti_jax.errors import ProctiError
 from procti_jax.tables import limits
-from procti_jax.tables.time import daylight
+from procti_jax.tables.time import daylight, uneven
 from procti_jax.tables.time.stamps import Times
 from procti_jax.tables.time.steps import DAY, Step, given_step, inferred_step
 from procti_jax.tables.time.timelines import Timeline
@@ -34,6 +34,8 @@ class Grid:
     notices: tuple[str, ...] = ()
     # Whether the user has asked for a finer step than the rows have.
     upsampled: bool = False
+    # Where the times are uneven there is no `step`. The slots then have this one, and the empty ones never become rows.
+    fine_step: Step | None = None
 
     @property
     def inserted(self) -> np.ndarray:
@@ -88,8 +90,7 @@ class Spacing:
         self.step = own = inferred_step(self._times, same_series & later, timeline.calendar)
         if freq:
             self.step = None if freq.lower() == "none" else given_step(freq, timeline.calendar)
-        elif own is None and (same_series & later).any():
-            self._notices.append("The times are irregular, so rows count as evenly spaced; --freq sets a step.")
+        self._is_irregular = not freq and own is None and (same_series & later).any()
         ratio = self.step.seconds / own.seconds if self.step and own else 1
         self._upsampled = ratio < 1 / _OTHER_STEP
         if ratio > _OTHER_STEP and own:
@@ -102,9 +103,25 @@ class Spacing:
         self._advance = np.where(same_series, later * np.maximum(steps, 1), 1).astype(np.int64)
         self.absent_rows = int(np.maximum(self._advance - 1, 0).sum())
 
-    def grid(self, place: Callable[[int], str]) -> Grid:
+    def grid(self, place: Callable[[int], str], fitted_step: int | None = None) -> Grid:
+        """`fitted_step` is a fitted model's step for uneven times, in microseconds; 0 if it counts them as even."""
         self._check_limits(place)
-        slots = np.append(0, np.cumsum(self._advance))
+        advance, fine, notices = self._advance, None, list(self._notices)
+        if self._is_irregular or fitted_step:
+            micros, same_series = self._times.astype(np.int64), np.diff(self._series) == 0
+            distances = np.diff(micros)[same_series]
+            fine = (
+                uneven.fine_step(distances[distances > 0])
+                if fitted_step is None
+                else Step(fitted_step)
+                if fitted_step
+                else None
+            )
+            advance = uneven.advances(micros, same_series, fine) if fine else advance
+            spacing = "no row is inserted" if fine else "rows count as evenly spaced"
+            notices += [f"The times are irregular, so {spacing}; --freq sets a step."] * bool(self._is_irregular)
+        step = None if fine else self.step
+        slots = np.append(0, np.cumsum(advance))
         slot = np.zeros(len(self._timed), int)
         slot[self._order] = slots
         # A row with no time stays beside the one before it.
@@ -113,16 +130,15 @@ class Spacing:
         places = np.arange(slots[-1] + 1)
         before = np.searchsorted(slots, places, side="right") - 1
         times = self._times[before]
-        if self.step:
+        if slot_step := step or fine:
             days = self._times.astype("datetime64[D]")
             month_ends = bool(((days + 1).astype("datetime64[M]") != days.astype("datetime64[M]")).all())
             ahead = places - slots[before]
-            times = np.where(ahead > 0, self.step.after(times, ahead, month_ends=month_ends), times)
+            times = np.where(ahead > 0, slot_step.after(times, ahead, month_ends=month_ends), times)
         origin = self._order[before]
         lengths = np.bincount(self._series[before])
-        return Grid(
-            slot, lengths, origin, times, self._to_wall(times, origin), self.step, tuple(self._notices), self._upsampled
-        )
+        wall = self._to_wall(times, origin)
+        return Grid(slot, lengths, origin, times, wall, step, tuple(notices), self._upsampled, fine)
 
     def _check_limits(self, place: Callable[[int], str]) -> None:
         rows, jump = len(self._times), int(self._advance.max(initial=0))

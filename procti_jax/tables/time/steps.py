@@ -12,6 +12,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.tables.time.stamps import TIME, Times
 
 DAY = 86_400 * 10**6
+ROUND_STEPS = np.array([1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600, 10800, 21600, 86400]) * 10**6
 _MONTH = 2_629_746 * 10**6
 _LONGEST_SECONDS = 1e10
 _MONTHS = {"m": 1, "me": 1, "ms": 1, "month": 1, "monthly": 1, "q": 3, "qe": 3, "qs": 3, "quarterly": 3}
@@ -73,8 +74,7 @@ def _typical(gaps: Int[np.ndarray, " gap"]) -> int:
         return int(sizes[counts.argmax()])
     # Stamps that jitter have no commonest step; take the round number that they jitter about.
     median = float(np.median(gaps))
-    round_ones = np.array([1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600, 10800, 21600, 86400]) * 10**6
-    nearest = int(round_ones[np.abs(np.log(round_ones / median)).argmin()])
+    nearest = int(ROUND_STEPS[np.abs(np.log(ROUND_STEPS / median)).argmin()])
     return nearest if abs(nearest / median - 1) < 0.05 else int(median)
 
 

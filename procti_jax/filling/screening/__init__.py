@@ -1,0 +1,1 @@
+"""Finding the readings that are probably faults, so that they inform no fill."""
