@@ -48,7 +48,7 @@ def recurrences(days: Days, code: str) -> Int[np.ndarray, "way day"]:
     """For each way to recur, a number that the same occasion has in every year. `code` may be empty."""
     dates = pd.DatetimeIndex(days.astype("datetime64[D]"))
     known = _holidays(code, int(dates.year.min()), int(dates.year.max()) + 1) if code else {}
-    month, day, weekday = (part.to_numpy(np.int64) for part in (dates.month, dates.day, dates.dayofweek))
+    month, day, weekday = (part.to_numpy(np.int64) for part in (dates.month, dates.day, dates.day_of_week))
     weeks_left = (dates.days_in_month.to_numpy() - day) // 7
     in_month = (month * 7 + weekday) * 6
     holiday = np.array([known.get(one, NO_HOLIDAY) for one in days.tolist()])

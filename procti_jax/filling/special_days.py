@@ -41,6 +41,9 @@ _LEVEL_TOLERANCE = 0.15
 # It counts this much more on the same weekday, and half as much at this distance.
 _SAME_WEEKDAY = 1
 _HALF_WEIGHT_DAYS = 1000
+# A holiday has no effect if its examples are less unusual than the first figure, and all of it past the second.
+_UNUSUAL = (1.5, 3)
+_DAYS_COMPARED = 100
 # How much of the effect is used is chosen from these by the known cells. It must save this share of their error.
 _STRENGTHS = np.linspace(0, 1, 5)
 _LEAST_GAIN = 0.1
@@ -124,6 +127,8 @@ class _Examples(NamedTuple):
     # The days themselves, and the mean of an ordinary day in their place, both relative to the level of their weeks.
     relative: ByDay
     ordinary: Float[np.ndarray, "day feature"]
+    # How far each lay from an ordinary day, over how far any day does.
+    unusualness: Float[np.ndarray, "day feature"]
     strength: Float[np.ndarray, " feature"]
     # Nine in ten cells of a special day lie within this of their estimate, at each time of day.
     spread: Float[np.ndarray, "time feature"]
@@ -138,15 +143,21 @@ class _Examples(NamedTuple):
             else np.zeros((0, 3), int)
         )
         in_shares = np.asarray(~(days.values < 0).any(axis=(0, 1)))
-        nothing = np.zeros(0)
-        draft = cls(occasions, profile, in_shares, nothing, nothing, nothing, np.ones(len(in_shares)), nothing)
+        blank = cls._make([np.zeros(0)] * len(cls._fields))
+        draft = blank._replace(occasions=occasions, profile=profile, in_shares=in_shares)
         places = draft.special_places(days, code)
         if not len(places):
             return ()
         usual, origin, unit = draft.surroundings(days, places)
         values = days.values[places]
+        compared = np.linspace(0, len(days.numbers) - 1, _DAYS_COMPARED).astype(int)
+        usual_departure = median(_mean(np.abs(days.values[compared] - _ordinary(days.values, compared)), 1))
         draft = draft._replace(
-            numbers=days.numbers[places], relative=(values - origin) / unit, ordinary=_mean((usual - origin) / unit, 1)
+            numbers=days.numbers[places],
+            relative=(values - origin) / unit,
+            ordinary=_mean((usual - origin) / unit, 1),
+            unusualness=_mean(np.abs(values - usual), 1) / (usual_departure + _TINY),
+            strength=np.ones(len(in_shares)),
         )
         effects, _ = draft.effects(days, places, code)
         errors = np.abs(np.where(effects != 0, values - usual, np.nan) - _STRENGTHS[:, None, None, None] * effects)
@@ -192,8 +203,9 @@ class _Examples(NamedTuple):
         matching = self.matches(ways)
         is_holiday = of_examples[calendar.HOLIDAY] != calendar.NO_HOLIDAY
         expected, scatter = np.empty((2, *usual.shape))
+        believed = np.empty_like(ordinary)
         for day, number in enumerate(days.numbers[places]):
-            # The first way in which a day is special decides what it is: Christmas, and not a Thursday late in December.
+            # The first way in which a day is special decides what it is: Christmas, not a late Thursday in December.
             way = matching[:, day].argmax(axis=0)
             same = (of_examples[way] == ways[way, day, None]).T & matching[:, day].any(axis=0)
             others = (
@@ -206,8 +218,11 @@ class _Examples(NamedTuple):
             nearness = (apart > 0) * (1 + _SAME_WEEKDAY * (apart % _WEEK == 0)) / (1 + apart / _HALF_WEIGHT_DAYS)
             weights = (same + others) / (1 + unlikeness**2) * nearness[:, None]
             expected[day] = weighted_median(self.relative, weights[:, None])
+            believed[day] = np.interp(weighted_median(self.unusualness, weights), _UNUSUAL, (0, 1))
             scatter[day] = weighted_median(np.abs(self.relative - expected[day]), weights[:, None])
-        return np.nan_to_num(self.strength * (origin + unit * expected - usual)), np.nan_to_num(unit * scatter)
+        return np.nan_to_num(self.strength * believed[:, None] * (origin + unit * expected - usual)), np.nan_to_num(
+            unit * scatter
+        )
 
 
 class Effects(NamedTuple):

@@ -35,7 +35,7 @@ def test_a_helper_informs_the_fill_from_the_table_or_from_another_file(procti):
 
 def shop(closed):
     days = pd.date_range("2021-01-01", "2023-12-31")
-    sales = 600 + 100 * (days.dayofweek == 5) + 20 * np.random.default_rng(0).normal(size=len(days))
+    sales = 600 + 100 * (days.day_of_week == 5) + 20 * np.random.default_rng(0).normal(size=len(days))
     return pd.Series(np.where(closed(days), 0, sales.round()), days, name="sales")
 
 

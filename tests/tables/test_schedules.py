@@ -16,8 +16,8 @@ HOURS = pd.date_range("2024-01-08", periods=24 * 42, freq="h", name="time")
 DAYS = pd.date_range("2018-01-01", "2022-12-31", name="time")
 SCHEDULES = {
     "nights": (HOURS, (HOURS.hour >= 6) & (HOURS.hour < 19)),
-    "weekends": (HOURS, HOURS.dayofweek < 5),
-    "office hours": (HOURS, (HOURS.dayofweek < 5) & (HOURS.hour >= 9) & (HOURS.hour < 17)),
+    "weekends": (HOURS, HOURS.day_of_week < 5),
+    "office hours": (HOURS, (HOURS.day_of_week < 5) & (HOURS.hour >= 9) & (HOURS.hour < 17)),
     "every third hour": (HOURS, HOURS.hour % 3 == 1),
     "every fifth hour": (HOURS, np.arange(len(HOURS)) % 5 == 0),
     "slower at first": (HOURS, (HOURS.hour % 2 == 0) | (HOURS >= "2024-01-29")),
