@@ -69,7 +69,7 @@ def fit_table(table: Table, options: FitOptions) -> tuple[TableModel, TablePredi
         helpers=helpers,
         helper_domains=domains[count:],
         holidays=options.holidays,
-        relations=Relations.find(panel.values[:, :count], panel.lengths, domains[:count]),
+        relations=Relations.find(panel.values[:, :count], panel.lengths, domains[:count], names),
         screen=screen,
     )
     return fitted, _with_suspects(distribution, raw, suspects, options)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from procti_jax.data.gaps import last_and_linear
 from procti_jax.data.panel import CellMask, Cells
 from procti_jax.tables.columns.domains import Domain
+from procti_jax.tables.names import EXTREME_NAME, label_of
 
 _MOST_COLUMNS = 200
 _MOST_ROWS = 2000
@@ -19,6 +20,10 @@ _FLOAT_ERROR = 1e-6
 # An order is a relation only if, with the rows shuffled, this share and this number of them would break it.
 _LEAST_SHARE_BY_CHANCE = 0.03
 _LEAST_ROWS_BY_CHANCE = 10
+# Among more columns than this, one river is bound to stay under another by accident. An order then also needs a name
+# such as "max", or this share of rows in which the two are equal.
+_FEW_COLUMNS = 8
+_SHARE_OF_TIES = 0.05
 _ROUNDS = 12
 _TINY = 1e-12
 
@@ -38,7 +43,9 @@ class Relations(NamedTuple):
     orders: Sequence[Sequence[int]] = ()
 
     @classmethod
-    def find(cls, values: Cells, lengths: Int[np.ndarray, " series"], domains: Sequence[Domain]) -> "Relations":
+    def find(
+        cls, values: Cells, lengths: Int[np.ndarray, " series"], domains: Sequence[Domain], names: Sequence[str]
+    ) -> "Relations":
         """Among the continuous columns that vary."""
         varies = np.nanmax(values, axis=0) > np.nanmin(values, axis=0)
         columns = [n for n, domain in enumerate(domains) if domain.kind == "continuous" and varies[n]][:_MOST_COLUMNS]
@@ -46,7 +53,7 @@ class Relations(NamedTuple):
             return cls()
         sums = list(_sums(values, lengths, columns, domains))
         implied = {(part, one.columns[0]) for one in sums for part in one.columns[1:]}
-        return cls(sums, [pair for pair in _orders(values, columns) if pair not in implied])
+        return cls(sums, [pair for pair in _orders(values, columns, names) if pair not in implied])
 
     @classmethod
     def from_notes(cls, stored: list[Any] | None) -> "Relations":
@@ -116,7 +123,7 @@ def _holds(relation: Sum, values: Cells, domains: Sequence[Domain]) -> bool:
     return bool(is_exact or (misses.max() <= rounding < terms.std(axis=0).min() / _SPREAD_OVER_ROUNDING))
 
 
-def _orders(values: Cells, columns: list[int]) -> Iterator[tuple[int, int]]:
+def _orders(values: Cells, columns: list[int], names: Sequence[str]) -> Iterator[tuple[int, int]]:
     sample = values[:: 1 + len(values) // _MOST_ROWS][:, columns]
     broken = np.array([(sample[:, [place]] > sample).any(axis=0) for place in range(len(columns))])
     candidates = ~broken & broken.T
@@ -126,7 +133,14 @@ def _orders(values: Cells, columns: list[int]) -> Iterator[tuple[int, int]]:
             pair = values[:, [columns[lower], columns[higher]]]
             low, high = pair[~np.isnan(pair).any(axis=1)].T
             by_chance = np.searchsorted(np.sort(high), low).sum() / max(len(low), 1)
-            if (low <= high).all() and by_chance >= max(_LEAST_SHARE_BY_CHANCE * len(low), _LEAST_ROWS_BY_CHANCE):
+            ties = ((low == high) & (low > low.min(initial=np.inf))).sum()
+            is_hinted = any(EXTREME_NAME.search(label_of(names[columns[one]])) for one in (lower, higher))
+            is_no_accident = len(columns) <= _FEW_COLUMNS or is_hinted or ties >= _SHARE_OF_TIES * len(low)
+            if (
+                is_no_accident
+                and (low <= high).all()
+                and by_chance >= max(_LEAST_SHARE_BY_CHANCE * len(low), _LEAST_ROWS_BY_CHANCE)
+            ):
                 yield columns[lower], columns[higher]
 
 

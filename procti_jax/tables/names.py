@@ -41,6 +41,10 @@ DIRECTION_NAME = re.compile(
 )
 ANGLE_NAME = _any_word("dir angle phase position pos deg degrees rad radians course orientation theta lon longitude")
 SPREAD_NAME = _any_word("sd std stdev stddev sigma dev var speed spd rate error err")
+EXTREME_NAME = re.compile(
+    _any_word("low high lo hi peak gust dew dewpoint lower upper").pattern
+    + r"|(?:min|max)(?:imum)?(?![a-z])|^(?:min|max)"
+)
 CODE_NAME = _any_word("mode state stage status code class category type gear setting program modus stufe")
 
 

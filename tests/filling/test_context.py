@@ -79,11 +79,20 @@ def test_any_fills_are_moved_until_the_relations_hold(seed):
     truth, other = related(generator, 150), related(generator, 150)
     free = generator.random(truth.shape) < 0.15
     domains = [Domain.of(column) for column in truth.to_numpy().T]
-    relations = Relations.find(truth.mask(free).to_numpy(), np.array([150]), domains)
+    relations = Relations.find(truth.mask(free).to_numpy(), np.array([150]), domains, list(truth))
     cells = np.where(free, other, truth)
     relations.enforce(cells, free, generator.uniform(1, 3, cells.shape), domains)
     assert_related(pd.DataFrame(cells, columns=truth.columns))
     assert (cells == truth.to_numpy())[~free].all() and (cells % 1 == 0).all()
+
+
+def test_among_many_columns_an_order_needs_more_than_holding():
+    flows = np.random.default_rng(0).gamma(2, 9, (200, 1)) * np.linspace(1, 1.5, 12) + np.arange(12) / 7
+    names = [f"gauge {number}" for number in range(12)]
+    found = (
+        Relations.find(flows, np.array([200]), [Domain.of(flows)] * 12, own) for own in (names, [*names[:-1], "max"])
+    )
+    assert [len(relations.orders) for relations in found] == [0, 11]
 
 
 def test_fills_and_draws_keep_the_relations_after_saving(tmp_path):
