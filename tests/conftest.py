@@ -34,7 +34,15 @@ settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     """The slowest files go first, or one worker would be left to finish them alone."""
-    slowest = ("test_launcher.py", "test_recipes.py", "test_studies.py", "test_training.py")
+    slowest = (
+        "test_launcher.py",
+        "test_recipes.py",
+        "test_studies.py",
+        "test_training.py",
+        "test_methods.py",
+        "test_own_data.py",
+        "test_manual.py",
+    )
     items.sort(key=lambda item: item.path.name not in slowest)
 
 
@@ -48,6 +56,12 @@ def _no_earlier_training(tmp_path_factory, monkeypatch):
     """Training on a table resumes from the cache, where an earlier version of the code may have left a run."""
     folder = tmp_path_factory.getbasetemp() / "cache"
     monkeypatch.setattr("procti_jax.filling.methods.training_cache.cache_folder", lambda: folder)
+
+
+@pytest.fixture
+def one_fold(monkeypatch):
+    """A small table is validated four times over, which tests of reading and writing have no need of."""
+    monkeypatch.setattr("procti_jax.filling.validation._MOST_FOLDS", 1)
 
 
 @pytest.fixture(scope="session")

@@ -15,6 +15,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from procti_jax import Imputer
 
+pytestmark = pytest.mark.usefixtures("one_fold")
 TRUTH, GAPPY = sensors(rows=80)
 
 

@@ -12,9 +12,13 @@ from builders import ROOT, sensors, tiny_config
 from procti_jax import config as configuration
 from procti_jax.cli.arguments import build_parser
 
+pytestmark = pytest.mark.usefixtures("one_fold")
+
 
 def test_notebook(tmp_path, monkeypatch, procti):
-    pd.concat(sensors(16, seed)[1].assign(station=f"s{seed}") for seed in range(20)).to_csv("own.csv")
+    # With the benchmark's shape, so that nothing is compiled again.
+    stations = (sensors(16, seed)[1].eval("fourth = 2 * pressure").assign(station=f"s{seed}") for seed in range(20))
+    pd.concat(stations).to_csv("own.csv")
     monkeypatch.setenv("PROCTI_RUNS", str(tmp_path))
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr("shutil.which", lambda name: None)

@@ -10,6 +10,7 @@ from builders import sensors, tiny_settings
 
 from procti_jax import Imputer, ProctiError
 
+pytestmark = pytest.mark.usefixtures("one_fold")
 METHODS = pytest.mark.parametrize("method", ["mixer", "fast", "paper"])
 
 

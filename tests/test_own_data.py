@@ -10,6 +10,8 @@ from builders import ROOT, sensors, tiny_config
 from procti_jax import Imputer, ProctiError, load_model, train_and_score
 from procti_jax.datasets.benchmarks import load_splits
 
+pytestmark = pytest.mark.usefixtures("one_fold")
+
 
 def table_config(recipe, path):
     config = tiny_config(recipe)

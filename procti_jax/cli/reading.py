@@ -27,10 +27,8 @@ def open_table(arguments: argparse.Namespace, schema: FittedSchema | None = None
     options = read_options(arguments)
     table = understand(read_source(arguments.inputs, options), options, schema or FittedSchema())
     for path in arguments.with_files:
-        # Its gap codes cannot be named apart, so all that are suspected are left out.
-        its_own = ReadOptions(na_values=("auto",))
         try:
-            other = understand(read_source(path, its_own), its_own, FittedSchema(numeric=True))
+            other = understand(read_source(path, ReadOptions()), ReadOptions(), FittedSchema(numeric=True))
         except ProctiError as error:
             raise ProctiError(f"In {path}, to which the flags for reading do not apply: {error}") from error
         table = with_other(table, other, str(path))

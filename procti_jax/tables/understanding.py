@@ -203,7 +203,7 @@ def _order_in_time(
     ]
     if timeline.format == YEARLESS:
         notices.append("The times have no year, so they are shown in an arbitrary one.")
-    grid = spacing.grid(source.place, schema.fine_step)
+    grid = spacing.grid(source.place, len(source.names), schema.fine_step)
     return _Order(ids, variable, timelines, grid, ~np.isnat(timeline.wall), [*notices, *remarks, *grid.notices])
 
 

@@ -40,6 +40,13 @@ def test_a_meter_made_from_a_load_gains_from_being_known_as_one(run, tmp_path):
     assert (row["column"], row["kind"]) == ("count", "counter") and row["procti"] < 0.5 * row["as plain numbers"]
 
 
+def test_faults_are_put_in_and_screening_undoes_them(run, tmp_path, one_fold):
+    run("hazards", "--results", tmp_path, "--faults", "station:2", "--relations", "station:2")
+    rows = pd.read_csv(tmp_path / "hazards.csv", index_col="trial")
+    assert rows["procti"]["faults"] < rows["without"]["faults"]
+    assert rows["procti"]["relations"] == 0 < rows["linear"]["relations"]
+
+
 def test_context_that_is_taken_away_is_missed(run, tmp_path):
     run("context", "--results", tmp_path)
     errors = pd.read_csv(tmp_path / "context.csv", index_col="part")["mae_all"]

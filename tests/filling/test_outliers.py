@@ -8,6 +8,7 @@ from builders import sensors
 from procti_jax import Imputer
 from procti_jax.filling.screening import rules
 
+pytestmark = pytest.mark.usefixtures("one_fold")
 ROWS = np.arange(3000)
 
 

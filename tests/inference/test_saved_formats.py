@@ -1,7 +1,7 @@
 """Models saved by every released format still open, whole, and compute what they did.
 
-Never regenerate a folder of `saved/`. A new release adds one, named after its commit:
-`PYTHONPATH=tests python tests/inference/test_saved_formats.py COMMIT`.
+Never regenerate a folder of `saved/`. A new release or format adds one:
+`PYTHONPATH=tests python tests/inference/test_saved_formats.py NAME`.
 """
 
 import shutil
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from builders import sensors, tiny_config
+from builders import sensors, tiny_config, tiny_settings
 
 from procti_jax import Imputer, train_and_score
 
@@ -105,6 +105,37 @@ def test_a_half_trained_run_of_the_second_release_resumes_to_the_scores_it_had(r
     assert_resumes(SECOND_RELEASE / recipe, config_with_every_part(recipe), tmp_path)
 
 
+def shop(first, last):
+    """Daily sales with a total, a helper, a holiday's dip and a spike."""
+    days = pd.date_range(first, last, name="day")
+    generator = np.random.default_rng(len(days))
+    warmth, noise = generator.normal(size=(2, len(days))).round(1)
+    is_open = ~((days.day == 25) & (days.month == 12) | (days.day == 1) & (days.month == 1))
+    table = (
+        pd.DataFrame({"a": 100 + 9 * warmth, "b": 80 + 9 * noise}, days)
+        .mul(is_open, axis=0)
+        .round()
+        .eval("total = a + b")
+    )
+    table.iloc[2, 1] = 5000 if len(days) < 100 else table.iloc[2, 1]
+    return table.mask(generator.random(table.shape) < 0.15).assign(warmth=warmth)
+
+
+def shop_outputs(imputer):
+    result = imputer.impute(shop("2023-12-10", "2024-01-09"))
+    return np.array([result.filled, *result.interval(0.9)])
+
+
+@pytest.mark.parametrize("name", ["mixer", "paper"])
+def test_a_table_model_of_version_3_fills_as_it_did(name):
+    found = shop_outputs(Imputer.load(SAVED / "v3" / name))
+    assert np.abs(found - np.load(SAVED / "v3" / f"{name}.npy")).max() <= 1
+
+
+def test_a_half_trained_run_of_version_3_resumes_to_the_scores_it_had(tmp_path):
+    assert_resumes(SAVED / "v3" / "paper_run", tiny_config("paper"), tmp_path)
+
+
 def save_half_trained(config, workdir):
     """Only the checkpoint from the middle of the run stays, with the scores that its end had."""
     train_and_score(config, workdir)
@@ -116,9 +147,8 @@ def save_half_trained(config, workdir):
 
 if __name__ == "__main__":
     (home := SAVED / sys.argv[1]).mkdir()
-    for name, steps in {"mixer": 0, "thorough": 25}.items():
-        fitted = Imputer(id="station", kind=KINDS, steps=steps).fit(fleet_with_an_unmeasured_variable(120, seed=0))
-        fitted.save(home / name)
-        np.save(home / f"{name}.npy", every_output(fitted))
-    for name in ("paper", "fast"):
-        save_half_trained(config_with_every_part(name), home / name)
+    for name in ("mixer", "paper"):
+        fitted = Imputer(method=name, config=tiny_settings(name), helpers="warmth", holidays="US")
+        fitted.fit(shop("2021-12-01", "2023-01-31")).save(home / name)
+        np.save(home / f"{name}.npy", shop_outputs(fitted))
+    save_half_trained(tiny_config("paper"), home / "paper_run")

@@ -9,6 +9,7 @@ from builders import sensors
 
 from procti_jax.report.packing import pack_column
 
+pytestmark = pytest.mark.usefixtures("one_fold")
 NAME, SITE, WORD = '"><img src=x onerror=alert(1)> $\\frac$', "</script><b>south</b>", "<script>alert(2)</script>"
 
 
@@ -40,11 +41,12 @@ def point_at(page, share):
 def test_choosing_zooming_hovering_and_stepping_through_gaps(page, procti, tmp_path):
     from playwright.sync_api import expect
 
-    truth, gappy = sensors()
+    _, gappy = sensors()
     south = sensors(seed=1)[0].assign(site=SITE)
     south.iloc[100:131, :3] = np.nan
     frame = pd.concat([gappy.assign(site="north"), south]).rename(columns={"count": NAME}).astype(object)
     frame.iloc[3, 0] = WORD
+    frame.iloc[0, 1] = 50_000
     frame.to_csv("in.csv")
     procti("impute", "in.csv", "-o", "out.csv", "--report", "report.html", "--intervals", "lines.csv")
     page.goto((tmp_path / "report.html").as_uri())
@@ -56,7 +58,7 @@ def test_choosing_zooming_hovering_and_stepping_through_gaps(page, procti, tmp_p
     page.select_option("#column", label="pressure")
     page.select_option("#series", label="north")
     expect(page.locator("#drew-on")).to_contain_text("drew on temperature at north, ")
-    assert point_at(page, 0.0005) == f"2021-01-13 00:00: {truth['pressure'].iloc[0]:.1f}, observed"
+    assert point_at(page, 0.0005) == "2021-01-13 00:00: 50000.0, observed; suspect reading (spike)"
     page.mouse.down()
     point_at(page, 0.1)
     page.mouse.up()

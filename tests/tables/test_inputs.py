@@ -18,6 +18,7 @@ from builders import filled_with, read_table, sensors
 from procti_jax import ProctiError
 from procti_jax.tables import limits
 
+pytestmark = pytest.mark.usefixtures("one_fold")
 DAYS = [f"2024-01-{day}" for day in range(13, 21)]
 WHOLE = pd.DataFrame({"date": DAYS, "x": [1.5, 7.0, 2.5, 7.0, 3.5, 1.5, 2.5, 0.5]})
 GAPPY = WHOLE.assign(x=WHOLE["x"].mask(WHOLE.index == 1)).drop(3)

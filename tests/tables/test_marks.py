@@ -9,6 +9,7 @@ from openpyxl.worksheet.table import Table
 
 from procti_jax import Imputer, ProctiError
 
+pytestmark = pytest.mark.usefixtures("one_fold")
 DAYS = [f"2024-01-{day}" for day in (13, 14, 16, 17)]
 FRAME = pd.DataFrame(
     {"date": pd.to_datetime(DAYS), "a": [1.5, None, 2.5, 3.5], "note": list("wxyz"), "b": [4.5, 5, 6, None]}

@@ -12,6 +12,7 @@ from procti_jax.tables.formats.frames import from_frame
 from procti_jax.tables.options import ReadOptions
 from procti_jax.tables.understanding import understand
 
+pytestmark = pytest.mark.usefixtures("one_fold")
 HOURS = pd.date_range("2024-01-08", periods=24 * 42, freq="h", name="time")
 DAYS = pd.date_range("2018-01-01", "2022-12-31", name="time")
 SCHEDULES = {

@@ -35,10 +35,10 @@ class Screen(NamedTuple):
         reasons = np.zeros(panel.values.shape, np.int8)
         stations = panel.names if len(panel.names) <= _MOST_SERIES else ()
         own = np.full((len(stations), len(domains), len(Norms._fields)), np.nan)
-        # A model of one series serves a series of any name.
-        fitted = dict(
-            zip(stations if len(self.stations) == len(stations) == 1 else self.stations, self.norms, strict=True)
-        )
+        # A model of one series serves a series of any name. Without times, a later series 3 is not the fitted series 3.
+        fitted = dict(zip(self.stations, self.norms, strict=True)) if panel.timed else {}
+        if len(self.stations) == len(stations) == 1:
+            fitted = {stations[0]: self.norms[0]}
         for feature, (values, domain) in enumerate(zip(panel.values.T, domains, strict=True)):
             if domain.kind in ("code", "state"):
                 continue

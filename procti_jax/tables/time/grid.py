@@ -103,7 +103,7 @@ class Spacing:
         self._advance = np.where(same_series, later * np.maximum(steps, 1), 1).astype(np.int64)
         self.absent_rows = int(np.maximum(self._advance - 1, 0).sum())
 
-    def grid(self, place: Callable[[int], str], fitted_step: int | None = None) -> Grid:
+    def grid(self, place: Callable[[int], str], columns: int, fitted_step: int | None) -> Grid:
         """`fitted_step` is a fitted model's step for uneven times, in microseconds; 0 if it counts them as even."""
         self._check_limits(place)
         advance, fine, notices = self._advance, None, list(self._notices)
@@ -117,7 +117,7 @@ class Spacing:
                 if fitted_step
                 else None
             )
-            advance = uneven.advances(micros, same_series, fine) if fine else advance
+            advance = uneven.advances(micros, same_series, fine, columns) if fine else advance
             spacing = "no row is inserted" if fine else "rows count as evenly spaced"
             notices += [f"The times are irregular, so {spacing}; --freq sets a step."] * bool(self._is_irregular)
         step = None if fine else self.step

@@ -8,6 +8,8 @@ from procti_jax.tables.time.steps import DAY, ROUND_STEPS, Step
 # The step is about this quantile of the distances, so that few rows have to be moved to find a place.
 _QUANTILE = 0.2
 _MOST_SLOTS_A_ROW = 8
+# A large table gets fewer, so that its grid has about this many cells at most.
+_MOST_CELLS = 5_000_000
 _FEWEST_DISTANCES = 8
 
 
@@ -21,7 +23,9 @@ def fine_step(distances: Int[np.ndarray, " distance"]) -> Step | None:
     return Step(int(ROUND_STEPS[np.abs(np.log(ROUND_STEPS / wanted)).argmin()]))
 
 
-def advances(micros: Int[np.ndarray, " row"], same_series: Bool[np.ndarray, " next"], step: Step) -> np.ndarray:
+def advances(
+    micros: Int[np.ndarray, " row"], same_series: Bool[np.ndarray, " next"], step: Step, columns: int
+) -> np.ndarray:
     """The number of slots from each row to the next. Rows that would share a slot move on, and later ones catch up."""
     phase = np.angle(np.exp(2j * np.pi * (micros % step.size) / step.size).sum()) / (2 * np.pi)
     ticks = np.round(micros / step.size - phase).astype(np.int64)
@@ -32,6 +36,7 @@ def advances(micros: Int[np.ndarray, " row"], same_series: Bool[np.ndarray, " ne
     steps = np.where(same_series, np.diff(np.maximum.accumulate(wanted - tightest) + tightest), 1)
     # The longest pauses are shortened, if the grid would otherwise be mostly empty.
     longest = int(steps.max(initial=1))
-    while np.minimum(steps, longest).sum() > _MOST_SLOTS_A_ROW * len(micros):
+    most_slots = np.clip(_MOST_CELLS // columns, len(micros), _MOST_SLOTS_A_ROW * len(micros))
+    while np.minimum(steps, longest).sum() > most_slots:
         longest //= 2
     return np.minimum(steps, longest)
