@@ -59,13 +59,15 @@
     const first = firstRows[series], end = firstRows[series + 1], { state } = column;
     const data = [[], [], [], [], []];
     for (let row = first; row < end; row++) {
-      const edge = state[row] === READ && ((row > first && state[row - 1] === FILL) || (row + 1 < end && state[row + 1] === FILL));
+      // A suspect reading is only ringed, since one far-off value would flatten the plot.
+      const trusted = state[row] === READ && !column.suspects[row];
+      const edge = trusted && ((row > first && state[row - 1] === FILL) || (row + 1 < end && state[row + 1] === FILL));
       const drawn = state[row] === FILL || (edge && !column.turn);
       data[0].push(place(row));
       data[1].push(drawn ? column.upper[row] : null);
       data[2].push(drawn ? column.lower[row] : null);
       data[3].push(drawn ? column.value[row] : null);
-      data[4].push(state[row] === READ ? column.value[row] : null);
+      data[4].push(trusted ? column.value[row] : null);
     }
     return data;
   }
@@ -130,10 +132,10 @@
     Object.assign(ctx, { strokeStyle: SUSPECT, lineWidth: 1.5 * devicePixelRatio });
     for (const row of Object.keys(column.suspects).map(Number)) {
       if (row < firstRows[series] || row >= firstRows[series + 1]) continue;
-      const left = chart.valToPos(place(row), "x", true);
+      const left = chart.valToPos(place(row), "x", true), top = chart.valToPos(column.value[row], "y", true);
       if (left < bbox.left || left > bbox.left + bbox.width) continue;
       ctx.beginPath();
-      ctx.arc(left, chart.valToPos(column.value[row], "y", true), 5 * devicePixelRatio, 0, 2 * Math.PI);
+      ctx.arc(left, Math.max(bbox.top, Math.min(top, bbox.top + bbox.height)), 5 * devicePixelRatio, 0, 2 * Math.PI);
       ctx.stroke();
     }
   }
