@@ -154,16 +154,16 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options = FitOptions.of(self.method, self.effort, self.seed, self.steps, config, fitting=fitting)
         return options.with_context(self.outliers, self.holidays)
 
-    def _fit(self, table: Table, container: Container) -> "TablePrediction":
+    def _fit(self, table: Table, container: Container, *, fills: bool = True) -> "TablePrediction":
         from procti_jax.filling.job import fit_table, measured_names
 
-        fitted, prediction = fit_table(table, self._options())
+        fitted, prediction = fit_table(table, self._options()._replace(fills=fills))
         self._adopt(fitted, container.names, measured_names(table), named=container.named)
         return prediction
 
     def fit(self, X: Data, y: Any = None) -> "Imputer":
         """Learn from `X`, which may have gaps. `y` is ignored."""
-        self._fit(*self._read(X, refit=True))
+        self._fit(*self._read(X, refit=True), fills=False)
         return self
 
     def fit_transform(self, X: Data, y: Any = None, **fit_params: Any) -> Data:

@@ -23,11 +23,11 @@ from procti_jax.runtime.notices import show_notices
 from procti_jax.runtime.process import prepare_process
 
 _CONFIG = config_flags.DEFINE_config_file("config", None, "A config file, then :paper (the default), :fast or :mixer.")
-_WORKDIR = flags.DEFINE_string("workdir", None, "For checkpoints and results. Default: runs/DATASET-RECIPE.")
+_WORKDIR = flags.DEFINE_string("workdir", None, "The folder for checkpoints and results. Default: runs/DATASET-RECIPE.")
 _MODE = flags.DEFINE_enum("mode", None, ["train", "eval"], "Only train, or only score. Default: both.")
-_COORDINATOR = flags.DEFINE_string("coordinator", None, "Several hosts: host 0's ADDRESS:PORT, or auto on a cluster.")
-_HOSTS = flags.DEFINE_integer("hosts", None, "Several hosts: how many there are.", lower_bound=1)
-_HOST_ID = flags.DEFINE_integer("host_id", None, "Several hosts: which one this is, from 0.", lower_bound=0)
+_COORDINATOR = flags.DEFINE_string("coordinator", None, "With several hosts, host 0's ADDRESS:PORT, or auto.")
+_HOSTS = flags.DEFINE_integer("hosts", None, "With several hosts, how many there are.", lower_bound=1)
+_HOST_ID = flags.DEFINE_integer("host_id", None, "With several hosts, which one this is, from 0.", lower_bound=0)
 
 
 def _fail(message: object, code: int = 2) -> NoReturn:

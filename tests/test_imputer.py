@@ -160,7 +160,7 @@ def test_fit_then_impute_inserts_rows_and_overwrites_only_when_asked(procti):
     procti("fit", "in.csv", "--model", "model")
     GAPPY.drop(GAPPY.index[10:13]).to_csv("new.csv")
     assert "--overwrite" in procti("impute", "new.csv", "-o", "./new.csv", "--model", "model", code=2).err
-    assert "Inserting 3 rows" in procti("impute", "new.csv", "-o", "new.csv", "--model", "model", "--overwrite").err
+    assert "Adding 3 rows" in procti("impute", "new.csv", "-o", "new.csv", "--model", "model", "--overwrite").err
     assert pd.read_csv("new.csv").dropna()["time"].tolist() == list(map(str, GAPPY.index))
 
 

@@ -15,11 +15,9 @@ from procti_jax.data.panel import Cells, Panel
 from procti_jax.data.series import Series
 from procti_jax.filling.accuracy import Accuracy
 from procti_jax.filling.bounds import BoundedDistribution
-from procti_jax.filling.job import learnable
+from procti_jax.filling.job import fit_panel, learnable
 from procti_jax.filling.methods.interface import FitOptions
-from procti_jax.filling.panel_model import PanelModel
 from procti_jax.filling.panels import Clock, panel_of
-from procti_jax.tables.columns.kinds import domains_of
 from procti_jax.tables.time.periods import period_starts
 
 
@@ -65,14 +63,18 @@ class MaskedTable(NamedTuple):
         return self.truth.without(self.kinds >= 0)
 
     def fill(self, effort: str, kinds: Mapping[str, str]) -> tuple[BoundedDistribution, Accuracy]:
+        """As `procti impute` would, with screening and relations."""
         shown = self.shown
-        domains = domains_of(self.names, shown.values, shown.lengths, kinds)
-        _, accuracy, prediction = PanelModel.fit(
-            shown, self.names, domains, FitOptions.of("mixer", effort, 0, 0, None, for_later=False)
+        found = fit_panel(shown, self.names, kinds, FitOptions.of("mixer", effort, 0, 0, None, for_later=False))
+        distribution = BoundedDistribution(
+            found.prediction.distribution,
+            Series(shown.values, shown.lengths),
+            found.domains,
+            np.isnan(shown.values),
+            found.relations,
+            suspect=found.prediction.suspects > 0,
         )
-        return BoundedDistribution(
-            prediction, Series(shown.values, shown.lengths), domains, np.isnan(shown.values)
-        ), accuracy
+        return distribution, found.accuracy
 
     def by_kind(self, figures: Cells, prefix: str) -> dict[str, float]:
         cells = {"all": self.kinds >= 0} | {kind: self.kinds == place for place, kind in enumerate(outages.KINDS)}

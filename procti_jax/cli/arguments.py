@@ -66,17 +66,25 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="+",
         metavar="IN",
-        help="separated text, a workbook, Parquet, JSON or NetCDF, also zipped; several files of one layout, or their "
-        "folder; or - for the standard input",
+        help="the table to read: CSV or similar text, Excel, Parquet, JSON or NetCDF. It may be zipped. You can also "
+        "give "
+        "several files with the same columns, a folder of them, or - for the standard input",
     )
-    group = parser.add_argument_group("reading (all are detected if left out; lists are comma-separated)")
+    group = parser.add_argument_group(
+        "how to read the table",
+        "These are worked out from the file if you leave them out. Separate a LIST with commas.",
+    )
     for flag, about in (
         ("--time", "the column or columns that hold the time"),
         ("--id", "the column or columns that tell stations or patients apart"),
         ("--columns", "fill only these columns"),
-        ("--helpers", "columns that inform the fill, and are not filled"),
-        ("--exclude", "leave these columns alone"),
-        ("--na-values", "more spellings of a gap: -9999, COL=99 for one column, or auto for all that are suspected"),
+        ("--helpers", "use these columns to fill the others, but do not fill them"),
+        ("--exclude", "copy these columns to the output, and neither fill nor use them"),
+        (
+            "--na-values",
+            "values that mean a gap, such as -9999. COL=99 applies to one column, and auto accepts every value that "
+            "looks like a gap code",
+        ),
     ):
         group.add_argument(flag, type=split_names, action="extend", default=[], metavar="LIST", help=about)
     group.add_argument(
@@ -86,16 +94,20 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="another table, at any time step, whose columns inform the fill; repeatable",
+        help="use the columns of another table to fill this one. Its time step may differ. Can be given more than once",
     )
-    group.add_argument("--variable", metavar="COL", help="in a long table, the column that names each row's variable")
+    group.add_argument(
+        "--variable", metavar="COL", help="if each row holds one value, the column that says which variable it is"
+    )
     group.add_argument(
         "--kind",
         type=_kinds,
         action="extend",
         default=[],
         metavar="COL=KIND",
-        help="continuous, counter, angle, code or state; repeatable",
+        help="say what a column is: continuous, counter (a meter reading), angle, code (a status) or state (a value "
+        "that "
+        "holds until the next row). Can be given more than once",
     )
     group.add_argument(
         "--fill",
@@ -104,11 +116,20 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="expected (the default) fills only where a column normally has a reading; all fills every empty cell",
     )
     group.add_argument("--tz", metavar="ZONE", help="the zone of local times, such as Europe/Paris")
-    group.add_argument("--time-format", metavar="FORMAT", help="such as '%%d/%%m/%%Y %%H:%%M'; or excel, epoch, count")
-    group.add_argument("--freq", metavar="STEP", help="such as 10min, 1h, B or MS; none takes the rows as they are")
+    group.add_argument(
+        "--time-format",
+        metavar="FORMAT",
+        help="how the times are written, such as '%%d/%%m/%%Y %%H:%%M'; or excel, epoch or count",
+    )
+    group.add_argument(
+        "--freq",
+        metavar="STEP",
+        help="the time between rows, such as 10min, 1h, B (business days) or MS (months). With none, no row is added "
+        "and the rows count as evenly spaced",
+    )
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-    group.add_argument("--encoding", metavar="NAME", help="such as cp1251")
-    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
+    group.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook to read")
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
@@ -125,20 +146,21 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="a setting of fast or paper, such as model.width=32; repeatable",
+        help="change a setting of the method fast or paper, such as model.width=32. Can be given more than once",
     )
     parser.add_argument(
         "--effort",
         choices=("quick", "thorough"),
         default="quick",
-        help="for the mixer: quick (the default) takes seconds; thorough also trains on the table, for minutes",
+        help="how hard the mixer tries: quick (the default) takes seconds; thorough takes minutes and is a few "
+        "percent more accurate",
     )
     parser.add_argument(
         "--steps",
         type=_whole(0),
         default=0,
         metavar="N",
-        help="training steps; with the mixer, implies --effort thorough",
+        help="the number of training steps. With the mixer, it also turns on --effort thorough",
     )
     parser.add_argument(
         "--seed", type=_whole(0), default=0, metavar="N", help="the same seed gives the same result (default: 0)"
@@ -150,55 +172,90 @@ def _add_context(parser: argparse.ArgumentParser) -> None:
         "--outliers",
         choices=("ignore", "replace", "trust"),
         default="ignore",
-        help="suspect readings stay but inform no fill (ignore, the default), are filled like gaps, or are believed",
+        help="what to do with readings that look like faults: ignore (the default) keeps them in the output but fills "
+        "nothing from them; replace fills them like gaps; trust treats them as real",
     )
-    parser.add_argument("--holidays", metavar="CODE", help="a calendar of public holidays, such as US or DE-BY")
+    parser.add_argument(
+        "--holidays", metavar="CODE", help="allow for the public holidays of a country or region, such as US or DE-BY"
+    )
 
 
 def _add_level(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--level", type=_level, default=0.9, help="of the intervals (default: 0.9)")
+    parser.add_argument(
+        "--level", type=_level, default=0.9, help="how likely an interval is to hold the true value (default: 0.9)"
+    )
 
 
 def _add_filling(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="OUT", help="the filled table, or - for the standard output"
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help="where to write the filled table, or - for the standard output",
     )
-    parser.add_argument("--overwrite", action="store_true", help="allow OUT to be IN")
+    parser.add_argument("--overwrite", action="store_true", help="allow the output to replace the input file")
     parser.add_argument(
         "--model",
         type=Path,
         metavar="DIR",
-        help="use this saved model or launcher's workdir, and learn nothing from IN",
+        help="fill with a model saved by procti fit, or with a run of python -m procti_jax.main, instead of fitting "
+        "on IN",
     )
     parser.add_argument(
-        "--max-gap", type=_gap, metavar="N", help="leave gaps of more than N rows, or of more than a time such as 4h"
+        "--max-gap",
+        type=_gap,
+        metavar="N",
+        help="leave a gap empty if it is longer than N rows, or than a time such as 4h",
     )
-    parser.add_argument("--no-extrapolate", action="store_true", help="leave gaps at the start and end of a series")
+    parser.add_argument(
+        "--no-extrapolate", action="store_true", help="leave the gaps at the start and end of a series empty"
+    )
     parser.add_argument(
         "--bounds",
         type=_bounds,
         action="extend",
         default=[],
         metavar="COL=LO:HI",
-        help="limits of a column; repeatable",
+        help="keep the fills of a column within limits, such as humidity=0:100. Can be given more than once",
     )
     parser.add_argument(
         "--estimate",
         choices=("median", "mean"),
         default="median",
-        help="the median (the default) is nearest to each true value; the mean keeps sums right",
+        help="median (the default) gives the smallest error in each cell; mean is better if you will add the values up",
     )
-    parser.add_argument("--outliers-file", type=Path, metavar="FILE", help="write a line for every suspect reading")
-    parser.add_argument("--mark", action="store_true", help="add a COL_filled column of 0 and 1 beside each column")
-    parser.add_argument("--totals", type=Path, metavar="FILE", help="write sums and means by period, with intervals")
-    parser.add_argument("--per", metavar="STEP", help="the period of --totals: day, week, month, year, 6h...")
+    parser.add_argument(
+        "--outliers-file", type=Path, metavar="FILE", help="list the readings that look like faults in this file"
+    )
+    parser.add_argument(
+        "--mark",
+        action="store_true",
+        help="beside each column COL, add COL_filled, which is 1 where the value was filled",
+    )
+    parser.add_argument(
+        "--totals",
+        type=Path,
+        metavar="FILE",
+        help="write each column's sum and mean for each period, with intervals. Needs --per",
+    )
+    parser.add_argument("--per", metavar="STEP", help="the period for --totals, such as day, week, month, year or 6h")
     parser.add_argument("--intervals", type=Path, metavar="FILE", help="write an interval for every filled cell")
     _add_level(parser)
     parser.add_argument(
-        "--draws", type=_whole(1), metavar="M", help="write M plausible tables (default: 20 with --draws-dir)"
+        "--draws",
+        type=_whole(1),
+        metavar="M",
+        help="write M different plausible versions of the filled table, for multiple imputation (default: 20)",
     )
-    parser.add_argument("--draws-dir", type=Path, metavar="DIR", help="where to write them")
-    parser.add_argument("--report", type=Path, metavar="FILE.html", help="write a report that works offline")
+    parser.add_argument("--draws-dir", type=Path, metavar="DIR", help="the folder for those versions")
+    parser.add_argument(
+        "--report",
+        type=Path,
+        metavar="FILE.html",
+        help="write a web page that plots the fills and their accuracy. It works offline",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -217,17 +274,23 @@ def build_parser() -> argparse.ArgumentParser:
 
     command(
         "impute",
-        "fit on the table itself, or use a saved model, and fill it",
+        "fill the gaps in a table",
         _add_reading,
         _add_filling,
         _add_context,
         _add_training,
     )
-    fit = command("fit", "fit a model and save it", _add_reading, _add_context, _add_training)
-    fit.add_argument("--model", type=Path, required=True, metavar="DIR", help="where to save it")
+    fit = command(
+        "fit",
+        "learn from a table, and save the model to fill later files with",
+        _add_reading,
+        _add_context,
+        _add_training,
+    )
+    fit.add_argument("--model", type=Path, required=True, metavar="DIR", help="the folder to save the model in")
     evaluate = command(
         "evaluate",
-        "hide known cells, and score against simple baselines",
+        "hide some known values, fill them again, and compare the error with that of simple methods",
         _add_reading,
         _add_context,
         _add_training,
@@ -239,12 +302,17 @@ def build_parser() -> argparse.ArgumentParser:
         default="typical",
         help="hide cells as sensors typically fail (the default), or in the pattern of this table's own gaps",
     )
-    inspect = command("inspect", "show how the file is read, its gaps and anything suspect", _add_reading)
+    inspect = command("inspect", "show how a file is read and where its gaps are, without filling it", _add_reading)
     for own in (evaluate, inspect):
-        own.add_argument("--json", action="store_true", help="print JSON")
+        own.add_argument("--json", action="store_true", help="print the result as JSON")
     demo = command("demo", "fill a packaged sample of airport weather, with a report", _add_training)
     demo.add_argument(
-        "-o", "--output", type=Path, default=Path("procti-demo"), metavar="DIR", help="default: procti-demo"
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("procti-demo"),
+        metavar="DIR",
+        help="the folder to write to (default: procti-demo)",
     )
     return parser
 

@@ -7,9 +7,10 @@ from typing import Any
 
 from procti_jax.cli.method import fit_options, prepare
 from procti_jax.cli.reading import open_table
-from procti_jax.cli.summary import accuracy_sentence, by_kind
+from procti_jax.cli.summary import by_kind
 from procti_jax.filling.accuracy import overall
 from procti_jax.filling.scorecard import evaluate
+from procti_jax.filling.verdict import accuracy_sentences
 
 
 def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:
@@ -31,6 +32,9 @@ def run(arguments: argparse.Namespace) -> None:
             figures["kinds"] = {kind: _without_nan(row) for kind, row in kinds.items()}
         print(json.dumps(figures, indent=2))
         return
-    print("Mean absolute error, in each column's own units:")
+    print(
+        "Some known values were hidden and filled again. This is each method's mean absolute error, in the column's "
+        "units:"
+    )
     print(accuracy.to_string(float_format="{:.4g}".format, na_rep="", formatters={"coverage": "{:.1%}".format}))
-    print(accuracy_sentence(pooled, "hidden cells", arguments.level) + by_kind(kinds) * own_gaps)
+    print("\n".join(accuracy_sentences(pooled, arguments.level)) + by_kind(kinds) * own_gaps)

@@ -19,7 +19,7 @@ def run(arguments: argparse.Namespace) -> None:
     options = fit_options(arguments)
     table = open_table(arguments)
     prepare(options, table)
-    fitted, _ = fit_table(table, options)
+    fitted, _ = fit_table(table, options._replace(fills=False))
     reading = {
         key: value or None
         for key, value in dataclasses.asdict(read_options(arguments)).items()

@@ -115,7 +115,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
     rows = output_rows(table, insert=True)
     if inserted := int(rows.inserted.sum()):
         _log.warning(
-            "Inserting %s rows that are missing from the regular grid; --freq none leaves them out.", f"{inserted:,}"
+            "Adding %s rows for times that the file skips. To leave them out, add --freq none.", f"{inserted:,}"
         )
     prepare(options, table)
     if fitted:
@@ -168,10 +168,10 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.report,
     )
     summary = [
-        f"Filled {filled:,} cells and left {int(filling.gaps.sum()) - filled:,}, in {rows:,} rows.",
+        f"Filled {filled:,} cells and left {int(filling.gaps.sum()) - filled:,} empty, in {rows:,} rows.",
         *left_alone(table),
         *suspects_and_relations(filling, arguments.outliers),
-        held_out_accuracy(filling.fitted),
+        held_out_accuracy(filling.fitted, is_saved=bool(arguments.model)),
         "Wrote " + ", ".join(str(path) for path in written if path),
     ]
     has_standard_output = {STANDARD_STREAM, atomic.STANDARD_OUTPUT}.isdisjoint(written)

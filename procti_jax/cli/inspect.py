@@ -78,11 +78,11 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         print("No dates, so no daily, weekly or yearly cycle is learned.")
     if facts["inserted_rows"]:
-        print(f"{facts['inserted_rows']:,} rows are missing from the regular grid, and would be inserted.")
+        print(f"The file skips {facts['inserted_rows']:,} times, and a row would be added for each.")
     for line in left_alone(table):
         print(line)
     if table.untouched:
-        print("Passed through:", ", ".join(f"{name} ({role})" for name, role in table.untouched.items()))
+        print("Copied without filling:", ", ".join(f"{name} ({role})" for name, role in table.untouched.items()))
     columns = pd.DataFrame.from_dict(facts["columns"], orient="index")
     columns = columns.astype(dict.fromkeys(("mean", "min", "max", "floor", "ceiling"), float)).dropna(axis=1, how="all")
     print(f"\n{columns.to_string(float_format='{:.6g}'.format, na_rep='')}")

@@ -7,6 +7,7 @@ import numpy as np
 from procti_jax.data.outages import KIND_LABELS
 from procti_jax.filling.accuracy import is_too_small
 from procti_jax.filling.screening.rules import REASONS
+from procti_jax.filling.verdict import accuracy_sentences
 from procti_jax.runtime.notices import listed
 from procti_jax.tables import edits
 from procti_jax.tables.table import Table
@@ -14,8 +15,6 @@ from procti_jax.tables.table import Table
 if TYPE_CHECKING:
     from procti_jax.filling.result import Filling
     from procti_jax.filling.table_model import TableModel
-
-_NO_ERROR = 1e-9
 
 
 def left_alone(table: Table) -> list[str]:
@@ -48,45 +47,31 @@ def suspects_and_relations(filling: "Filling", outliers: str) -> list[str]:
             f"{reason}: {count:,}" for reason, count in zip(REASONS[1:], counts[1:], strict=True) if count
         )
         columns = listed(np.array(filling.fitted.features)[filling.suspects.any(axis=0)].tolist())
-        fate = "They were replaced" if outliers == "replace" else "They are kept, but informed no fill"
+        fate = "They were replaced" if outliers == "replace" else "They stay in the output, but no fill relies on them"
         lines.append(
-            f"Suspect readings in {columns} ({by_reason}). {fate}. --outliers-file FILE lists them, and "
-            "--outliers trust believes them."
+            f"Suspect readings in {columns} ({by_reason}). {fate}. To list them, add --outliers-file FILE. If they "
+            "are real, add --outliers trust."
         )
     if formulas := filling.fitted.relations.described(filling.fitted.features):
-        lines.append(f"The fills keep what holds in every known row: {listed(formulas)}.")
+        lines.append(f"These rules hold in every known row, so the fills obey them too: {listed(formulas)}.")
     return lines
-
-
-def accuracy_sentence(pooled: dict[str, float], cells: str, level: float) -> str:
-    """The error beside linear interpolation's, and the intervals' coverage. `cells` says what they were measured on."""
-    if is_too_small(pooled):
-        return f"The table is too small to judge the fill: only {pooled['cells']:,.0f} known cells could be hidden."
-    if not pooled["linear"] > _NO_ERROR:
-        return f"On {pooled['cells']:,.0f} {cells}, linear interpolation is exact."
-    likely = f" (likely {pooled['ratio_lower']:.2f} to {pooled['ratio_upper']:.2f})" if "ratio_lower" in pooled else ""
-    return (
-        f"On {pooled['cells']:,.0f} {cells}, the error is {pooled['ratio']:.2f} of linear interpolation's{likely}, "
-        f"and {level:.0%} intervals cover {pooled['coverage']:.1%}."
-    )
 
 
 def by_kind(kinds: dict[str, dict[str, float]]) -> str:
     """A line for each kind of gap that the table has."""
     lines = [
-        f"  {KIND_LABELS[kind]:<28}{row['gap_share']:>14.0%}{row['ratio']:>14.2f}{row['coverage']:>10.0%}"
+        f"  {KIND_LABELS[kind]:<26}{row['gap_share']:>20.0%}{row['ratio']:>23.2f}{row['coverage']:>18.0%}"
         for kind, row in kinds.items()
         if row["gap_share"] and row["linear"]
     ]
-    return "\n".join(["", f"  {'':<28}{'share of gaps':>14}{'over linear':>14}{'coverage':>10}", *lines]) * bool(lines)
+    heading = f"  {'':<26}{'share of empty cells':>20}{'error / straight line':>23}{'within interval':>18}"
+    return "\n".join(["", heading, *lines]) * bool(lines)
 
 
-def held_out_accuracy(fitted: "TableModel") -> str:
+def held_out_accuracy(fitted: "TableModel", *, is_saved: bool = False) -> str:
     """What validation found when the model was fitted, overall and by kind of gap."""
     accuracy = fitted.accuracy
     if not accuracy.pooled:
         return "The run has not been scored, so its accuracy is not known. The launcher scores it with --mode=eval."
-    cells = "held-out cells of the fitted table" + ", hidden as its own gaps are" * bool(accuracy.kinds)
-    return accuracy_sentence(accuracy.pooled, cells, 0.9) + by_kind(accuracy.kinds) * (
-        not is_too_small(accuracy.pooled)
-    )
+    sentences = accuracy_sentences(accuracy.pooled, of_another_table=is_saved)
+    return "\n".join(sentences) + by_kind(accuracy.kinds) * (not is_too_small(accuracy.pooled))

@@ -51,10 +51,11 @@ def recurrences(days: Days, code: str) -> Int[np.ndarray, "way day"]:
     month, day, weekday = (part.to_numpy(np.int64) for part in (dates.month, dates.day, dates.day_of_week))
     weeks_left = (dates.days_in_month.to_numpy() - day) // 7
     in_month = (month * 7 + weekday) * 6
-    holiday = np.array([known.get(one, NO_HOLIDAY) for one in days.tolist()])
+    named = pd.Series(known, dtype=np.int64)
+    holiday = named.reindex(days, fill_value=NO_HOLIDAY).to_numpy()
     beside = np.full(len(days), NO_HOLIDAY)
     for place, distance in enumerate(_BESIDE):
-        near = np.array([known.get(one - distance, NO_HOLIDAY) for one in days.tolist()])
+        near = named.reindex(days - distance, fill_value=NO_HOLIDAY).to_numpy()
         is_free = (beside == NO_HOLIDAY) & (holiday == NO_HOLIDAY) & (near != NO_HOLIDAY)
         beside[is_free] = near[is_free] * len(_BESIDE) + place
     return np.array([holiday, beside, month * 32 + day, in_month + (day - 1) // 7, in_month + weeks_left])

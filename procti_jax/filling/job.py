@@ -1,13 +1,15 @@
 """Fitting a model to an understood table, and predicting its gaps. The command and the `Imputer` share these steps."""
 
 import logging
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from procti_jax.data.panel import Panel
+from procti_jax.data.panel import CellMask, Panel
 from procti_jax.errors import ProctiError
 from procti_jax.filling import outliers
+from procti_jax.filling.accuracy import Accuracy
 from procti_jax.filling.distribution import PredictiveDistribution
 from procti_jax.filling.methods.interface import FitOptions
 from procti_jax.filling.panel_model import PanelModel
@@ -16,6 +18,7 @@ from procti_jax.filling.relations import Relations
 from procti_jax.filling.screening.panels import Reasons, Screen
 from procti_jax.filling.table_model import TableModel
 from procti_jax.runtime.notices import listed
+from procti_jax.tables.columns.domains import Domain
 from procti_jax.tables.columns.kinds import domains_of
 from procti_jax.tables.table import Table
 
@@ -45,34 +48,56 @@ def measured_names(table: Table) -> list[str]:
 
 
 def fit_table(table: Table, options: FitOptions) -> tuple[TableModel, TablePrediction]:
-    """The model, and its prediction for this table."""
+    """The model, and its prediction for this table, which means nothing unless `options.fills` asks for it."""
     names, clock = learnable(table), Clock.of(table)
     helpers = tuple(name for name, values in table.helpers.items() if not np.isnan(values).all())
     if options.holidays and not clock.cycles.times_a_day:
         raise ProctiError(
             "--holidays needs dates, with a step of a day or less. Leave it out, or name the dates with --time."
         )
-    raw = panel = panel_of(table, names, clock, helpers, options.holidays)
-    domains = domains_of(names + helpers, raw.values, raw.lengths, table.kinds)
+    raw = panel_of(table, names, clock, helpers, options.holidays)
+    expected = table.schedule.expected[:, [table.places[name] for name in names]]
+    found = fit_panel(raw, names + helpers, table.kinds, options, expected)
+    count = len(names)
+    fitted = TableModel(
+        *(names, found.domains[:count], found.accuracy, clock, table.schema._replace(measured=names), found.model),
+        helpers=helpers,
+        helper_domains=found.domains[count:],
+        holidays=options.holidays,
+        relations=found.relations,
+        screen=found.screen,
+    )
+    return fitted, found.prediction
+
+
+class PanelFit(NamedTuple):
+    """All that is learned from a panel, and the prediction for it."""
+
+    model: PanelModel
+    domains: tuple[Domain, ...]
+    accuracy: Accuracy
+    relations: Relations
+    screen: Screen | None
+    prediction: TablePrediction
+
+
+def fit_panel(
+    raw: Panel, names: tuple[str, ...], kinds: Mapping[str, str], options: FitOptions, expected: CellMask | bool = True
+) -> PanelFit:
+    """Screen the panel, and fit on what is left. `names` include the helpers, and `expected` is the schedule."""
+    panel, count = raw, raw.targets
+    domains = domains_of(names, raw.values, raw.lengths, kinds)
     suspects, screen = np.zeros(raw.values.shape, np.int8), None
     if options.outliers != "trust":
         suspects, screen = outliers.screened(raw, domains, Screen.empty(len(domains)), raw.names, None)
     if suspects.any():
         panel = raw.without(suspects > 0)
-        domains = domains_of(names + helpers, panel.values, panel.lengths, table.kinds)
+        domains = domains_of(names, panel.values, panel.lengths, kinds)
 
-    count = len(names)
-    wanted = table.schedule.expected[:, [table.places[name] for name in names]] & (suspects[:, :count] == 0)
-    model, accuracy, distribution = PanelModel.fit(panel, names, domains, options, wanted)
-    fitted = TableModel(
-        *(names, domains[:count], accuracy, clock, table.schema._replace(measured=names), model),
-        helpers=helpers,
-        helper_domains=domains[count:],
-        holidays=options.holidays,
-        relations=Relations.find(panel.values[:, :count], panel.lengths, domains[:count], names),
-        screen=screen,
-    )
-    return fitted, _with_suspects(distribution, raw, suspects, options)
+    wanted = expected & (suspects[:, :count] == 0)
+    model, accuracy, distribution = PanelModel.fit(panel, names[:count], domains, options, wanted)
+    relations = Relations.find(panel.values[:, :count], panel.lengths, domains[:count], names[:count])
+    return PanelFit(model, domains, accuracy, relations, screen, _with_suspects(distribution, raw, suspects, options))
 
 
 def _with_suspects(

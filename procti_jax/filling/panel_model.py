@@ -9,6 +9,7 @@ import numpy as np
 from procti_jax.data.fitted_state import FittedState
 from procti_jax.data.layouts import LayoutChoice
 from procti_jax.data.panel import CellMask, Panel
+from procti_jax.data.predictions import GapPrediction
 from procti_jax.data.scaling import Scaler
 from procti_jax.errors import ProctiError
 from procti_jax.filling.accuracy import Accuracy, OwnGaps
@@ -19,9 +20,12 @@ from procti_jax.filling.methods import registry
 from procti_jax.filling.methods.interface import FitOptions, Method
 from procti_jax.filling.validation import HeldOutCells, Validation
 from procti_jax.inference.checkpoints import Checkpoint
+from procti_jax.runtime import threads
 from procti_jax.tables.columns.domains import Domain
 
 _FEWEST_ROWS = 8
+# A smaller panel is validated and filled at the same time. For a larger one that would take too much memory.
+_MOST_CELLS_TO_OVERLAP = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -32,19 +36,15 @@ class PanelModel:
     state: FittedState
     calibration: TableCalibration
 
+    @threads.one_thread_for_products()
     def predict(self, panel: Panel, domains: Sequence[Domain], options: FitOptions) -> PredictiveDistribution:
         """What this panel alone can teach goes into a copy of the state, so that no fill changes the next."""
-        return self._predict(panel, domains, options._replace(for_later=False), self.state.copy(), fitting=False)
-
-    def _predict(
-        self, panel: Panel, domains: Sequence[Domain], options: FitOptions, state: FittedState, *, fitting: bool
-    ) -> PredictiveDistribution:
-        encoding = Encoding.fit(panel, domains, self.method.layout.stations, state)
-        method = partial(self.method.predict, state=state, options=options)
-        prediction = encoding.predict(method, self.method.layout.stations, state, fitting=fitting)
-        return PredictiveDistribution(encoding, prediction, self.calibration, options.seed)
+        options = options._replace(for_later=False)
+        predicted = _uncalibrated(self.method, panel, domains, options, self.state.copy(), fitting=False)
+        return PredictiveDistribution(*predicted, self.calibration, options.seed)
 
     @classmethod
+    @threads.one_thread_for_products()
     def fit(
         cls,
         panel: Panel,
@@ -63,12 +63,16 @@ class PanelModel:
                 f"Give at least {_FEWEST_ROWS} rows, or fill with a model saved from a longer table."
             )
         state = FittedState.empty()
-        method, held_out = registry.method_for(options).fit(Validation(panel, domains, options.seed), options, state)
+        method, scorer = registry.method_for(options).fit(Validation(panel, domains, options.seed), options, state)
+        overlaps = threads.FEWEST_CELLS <= panel.values.size <= _MOST_CELLS_TO_OVERLAP
+        wait_for_scores = threads.in_background(scorer, threaded=overlaps)
+        predicted = _uncalibrated(method, panel, domains, options, state, fitting=True)
+        held_out = wait_for_scores()
         _round_as_written(held_out, domains)
         calibration = TableCalibration.fit(held_out, len(domains), allow_linear=method.falls_back_to_linear)
         constant = np.nanmin(panel.values, axis=0) == np.nanmax(panel.values, axis=0)
         model = cls(method, state, calibration._replace(linear=calibration.linear | constant[:, None]))
-        distribution = model._predict(panel, domains, options, state, fitting=True)
+        distribution = PredictiveDistribution(*predicted, model.calibration, options.seed)
         scaler = Scaler.fit(panel.series)
         own_gaps = _own_gaps(panel, distribution, wanted)
         accuracy = Accuracy.of(held_out, names, domains, scaler, own_gaps, allow_linear=method.falls_back_to_linear)
@@ -96,6 +100,15 @@ class PanelModel:
             return cls(method, FittedState(state), TableCalibration(**arrays["corrections"]))
         assumed = TableCalibration.assumed(len(notes["features"]), normal="calibration" in arrays)
         return cls(method, FittedState(state), assumed)
+
+
+def _uncalibrated(
+    method: Method, panel: Panel, domains: Sequence[Domain], options: FitOptions, state: FittedState, *, fitting: bool
+) -> tuple[Encoding, GapPrediction]:
+    stations = method.layout.stations
+    encoding = Encoding.fit(panel, domains, stations, state)
+    predict = partial(method.predict, state=state, options=options)
+    return encoding, encoding.predict(predict, stations, state, fitting=fitting)
 
 
 def _round_as_written(held_out: HeldOutCells, domains: Sequence[Domain]) -> None:

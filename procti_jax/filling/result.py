@@ -56,7 +56,11 @@ def _announce(fitted: TableModel, table: Table) -> None:
             linear.append(name)
     if linear:
         verb = "gets" if len(linear) == 1 else "get"
-        _log.warning("%s %s linear interpolation: on held-out cells the model did no better.", listed(linear), verb)
+        _log.warning(
+            "%s %s linear interpolation: when known values were hidden, the model filled them no better.",
+            listed(linear),
+            verb,
+        )
 
 
 def _announce_unmeasured(table: Table, names: tuple[str, ...], limits: Limits) -> None:

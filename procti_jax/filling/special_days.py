@@ -92,6 +92,18 @@ def _mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     return np.where(counts > 0, np.nansum(values, axis=axis) / np.maximum(counts, 1), np.nan)
 
 
+def _by_occasion(
+    daily: Float[np.ndarray, "day feature"], numbers: Int[np.ndarray, " day"]
+) -> tuple[Int[np.ndarray, " occasion"], Float[np.ndarray, "occasion year feature"]]:
+    """The distinct numbers, and the days that have each, padded with NaN."""
+    order = np.argsort(numbers, kind="stable")
+    occasions, firsts, counts = np.unique(numbers[order], return_index=True, return_counts=True)
+    grouped = np.full((len(occasions), counts.max(), daily.shape[1]), np.nan)
+    occasion = np.repeat(np.arange(len(occasions)), counts)
+    grouped[occasion, np.arange(len(order)) - firsts[occasion]] = daily[order]
+    return occasions, grouped
+
+
 def _unusual_occasions(days: _Days, profile: ByDay, ways: np.ndarray) -> Int[np.ndarray, "occasion 3"]:
     """The way, the number and the feature of each occasion that is extreme in most of its years."""
     anomalies = days.values - profile[days.numbers % _WEEK]
@@ -103,16 +115,15 @@ def _unusual_occasions(days: _Days, profile: ByDay, ways: np.ndarray) -> Int[np.
     )
     found = [np.zeros((0, 3), int)]
     for side in (departures, -departures):
-        tail = (side.rank(ascending=False, method="max") / side.count()).where(large | side.isna(), 1.0)
+        tail = (side.rank(ascending=False, method="max") / side.count()).where(large | side.isna(), 1.0).to_numpy()
         for way, numbers in list(enumerate(ways))[calendar.FIRST_WITHOUT_CALENDAR :]:
-            groups = tail.groupby(numbers)
-            years, level = groups.count(), groups.quantile(_SHARE_OF_YEARS, interpolation="higher")
-            extreme = np.ceil(_SHARE_OF_YEARS * (years - 1)) + 1
-            chance = special.betainc(
-                extreme.to_numpy(), np.maximum(years - extreme + 1, 1).to_numpy(), level.to_numpy()
-            )
-            occasion, feature = np.nonzero((years.to_numpy() > 1) & (chance * trials < _CHANCE))
-            found.append(np.column_stack([np.full(len(feature), way), years.index[occasion], feature]))
+            occasions, by_year = _by_occasion(tail, numbers)
+            years = (~np.isnan(by_year)).sum(axis=1)
+            extreme = np.ceil(_SHARE_OF_YEARS * (years - 1)).astype(int) + 1
+            level = np.take_along_axis(np.sort(by_year, axis=1), extreme[:, None] - 1, axis=1)[:, 0]
+            chance = special.betainc(extreme, np.maximum(years - extreme + 1, 1), level)
+            occasion, feature = np.nonzero((years > 1) & (chance * trials < _CHANCE))
+            found.append(np.column_stack([np.full(len(feature), way), occasions[occasion], feature]))
     return np.concatenate(found)
 
 

@@ -22,10 +22,12 @@ METHOD, LINEAR, ALTERNATIVE = range(3)
 # A larger table is validated on a part of it.
 _MOST_ROWS = 60_000
 _MOST_COLUMNS = 64
-# A small table gets several folds, while all of them together stay within this many columns and cells.
+# Cheap validation stops at this many cells, but takes at least this many rows, which are two years of hours.
+_CELL_BUDGET = 60_000
+_FEWEST_ROWS = 18_000
+# A small table gets several folds, while all of them together stay within that budget and this many columns.
 _MOST_FOLDS = 4
 _COLUMN_BUDGET = 32
-_CELL_BUDGET = 160_000
 _SPARSE_STRETCHES = 6
 _HIDING_STREAM = 103
 
@@ -95,7 +97,10 @@ class Fold(NamedTuple):
         encoding = self.encoded(state)
         missing = np.isnan(encoding.panel.values)
         scored = self.scored[:, encoding.owners]
-        prediction = encoding.predict(lambda panel: predict(panel, state, scored), self.stations, state, fitting=True)
+        # A counter's or a code's cell is decoded from the whole of its gap.
+        is_encoded = np.isin(encoding.owners, list(encoding.encoders))
+        wanted = missing & (scored | (is_encoded & scored.any(axis=0)))
+        prediction = encoding.predict(lambda panel: predict(panel, state, wanted), self.stations, state, fitting=True)
         # A feature is scored once, although an angle has two inputs.
         scored[:, len(self.domains) :] = False
         chosen = scored[missing]
@@ -152,10 +157,12 @@ class Validation(NamedTuple):
     def folds(self, choice: LayoutChoice, count: int = 0) -> list[Fold]:
         """Folds whose gaps look like the panel's own in this layout. A `count` of 0 asks for as many as are cheap."""
         panel = self.panel
+        width = panel.values.shape[1] * (len(panel.names) if choice.wide else 1)
+        most_rows = _MOST_ROWS if count else max(_CELL_BUDGET // width, _FEWEST_ROWS)
         if not choice.wide:
-            panel = panel.excerpt(_MOST_ROWS)
-        elif panel.span > _MOST_ROWS:
-            panel = panel.densest_stretch(_MOST_ROWS)
+            panel = panel.excerpt(most_rows)
+        elif panel.span > most_rows:
+            panel = panel.densest_stretch(most_rows)
         generator = np.random.default_rng([self.seed, _HIDING_STREAM])
         layout = choice.fit(panel, FittedState.empty())
         columns, rows = layout.in_panel.shape

@@ -5,10 +5,12 @@ fewer cells on each side, makes several candidates of each estimate. A backtest 
 cells, as if those lay in gaps of various lengths.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from procti_jax.data.matrix import NO_NEIGHBOUR, Column, Matrix, Rows, weight_of_later_end
 
@@ -16,10 +18,9 @@ from procti_jax.data.matrix import NO_NEIGHBOUR, Column, Matrix, Rows, weight_of
 WINDOWS = (1, 3, 12, 96)
 # Each estimate is also a candidate as it is.
 CANDIDATES_PER_ESTIMATE = 1 + len(WINDOWS)
-# The distances that are tested, in visible cells. One more test interpolates no residuals at all.
+# The distances that are tested, in visible cells.
 _LAG_RATIO = 3
 _LAGS = _LAG_RATIO ** np.arange(6)
-_NO_INTERPOLATION = 0
 _VALUES_PER_LAG = 5
 _TESTED_CELLS = 1000
 _QUICK_TEST_THINNING = 3
@@ -70,20 +71,25 @@ class EdgeMeans:
         start, stop = _window_ends(edges, window)
         return self._mean(start, edges.before + 1), self._mean(edges.after, stop)
 
-    def interpolated(self, edges: GapEdges, window: int) -> PerEstimate:
-        """Those two means, interpolated linearly across the gap."""
-        start, stop = _window_ends(edges, window)
-        earlier = (1 - edges.later_weight) / np.maximum(edges.before + 1 - start, 1)
-        later = edges.later_weight / np.maximum(stop - edges.after, 1)
-        sums = self._sums.take(np.stack([start, edges.before + 1, edges.after, stop], axis=1), 0)
-        return (np.stack([-earlier, earlier, -later, later], axis=1)[:, None] @ sums)[:, 0].astype(np.float32)
+    def interpolated(self, edges: GapEdges, windows: Sequence[int]) -> Float[np.ndarray, "cell window estimate"]:
+        """Those two means, interpolated linearly across the gap, for each of the `windows`."""
+        before, after, *_, later_weight = by_cell = GapEdges(*(part[:, None] for part in edges))
+        start, stop = _window_ends(by_cell, np.array(windows))
+        earlier = (1 - later_weight) / np.maximum(before + 1 - start, 1)
+        later = later_weight / np.maximum(stop - after, 1)
+        # Each result is a weighted sum of four running totals, so one sparse product gives them all.
+        places = np.stack(np.broadcast_arrays(start, before + 1, after, stop), axis=-1, dtype=np.int32)
+        weights = np.stack([-earlier, earlier, -later, later], axis=-1)
+        row_starts = np.arange(0, places.size + 1, places.shape[-1], dtype=np.int32)
+        picker = sparse.csr_array((weights.ravel(), places.ravel(), row_starts), (start.size, len(self._sums)))
+        return (picker @ self._sums).astype(np.float32).reshape(*start.shape, self._sums.shape[1])
 
     def _mean(self, start: Rows, stop: Rows) -> PerEstimate:
         totals = (self._sums.take(stop, 0) - self._sums.take(start, 0)).astype(np.float32)
         return totals / np.maximum(stop - start, 1).astype(np.float32)[:, None]
 
 
-def _window_ends(edges: GapEdges, window: int) -> tuple[Rows, Rows]:
+def _window_ends(edges: GapEdges, window: int | np.ndarray) -> tuple[Rows, Rows]:
     return np.maximum(edges.before + 1 - window, edges.start), np.minimum(edges.after + window, edges.stop)
 
 
@@ -131,9 +137,9 @@ class Candidates:
 
     def at(self, rows: Rows, edges: GapEdges) -> PerCandidate:
         """Every estimate as it is, and then every estimate with its residuals interpolated, for each of WINDOWS."""
-        plain = self._estimates.take(rows, 0)
-        corrected = [plain + self.residual_means.interpolated(edges, window) for window in WINDOWS]
-        return np.concatenate([plain, *corrected], axis=1)
+        plain = self._estimates.take(rows, 0)[:, None]
+        corrected = plain + self.residual_means.interpolated(edges, WINDOWS)
+        return np.concatenate([plain, corrected], axis=1).reshape(len(rows), -1)
 
     def backtest(
         self, sample_weights: Column, in_sample_bias: Float[np.ndarray, " estimate"], *, quick: bool
@@ -143,32 +149,32 @@ class Candidates:
         most = _TESTED_CELLS // _QUICK_TEST_THINNING if quick else _TESTED_CELLS
         places = np.arange(count) if count <= most else np.sort(np.arange(most) * _GOLDEN_RATIO % 1 * count).astype(int)
         rows = self.visible_rows[places]
-        truth = self._matrix.values[self._column, rows, None]
         weights = sample_weights[rows] / sample_weights[rows].sum()
-        inflation = np.tile(np.exp(in_sample_bias), CANDIDATES_PER_ESTIMATE)
 
-        def test(lag: int) -> tuple[np.ndarray, np.ndarray]:
-            if lag == _NO_INTERPOLATION:
-                errors = np.tile(-self.residuals[places], CANDIDATES_PER_ESTIMATE)
-            else:
-                errors = self.at(rows, self._edges_if_hidden(places, lag)) - truth
-            expected = weights @ np.abs(errors) * inflation ** (_BIAS_AT_SHORTEST_LAG if lag == 1 else 1)
-            # With few cells, no candidate is known to be exact.
-            log_errors = np.log(expected + _ERROR_FLOOR + float(count) ** -2)
-            independent = min(len(rows), count / (lag or _ASSUMED_CORRELATION_LENGTH))
-            return log_errors, _stacking_weights(errors, log_errors, weights, independent)
+        # In a short column several lags are cut down to the same one, which is tested only once.
+        lags, tested_as = np.unique(np.minimum(_LAGS, max(count // _VALUES_PER_LAG, 1)), return_inverse=True)
+        edges = self._edges_if_hidden(np.tile(places, len(lags)), np.repeat(lags, len(places)))
+        # One more test interpolates no residuals at all.
+        by_window = np.zeros((len(lags) + 1, len(places), CANDIDATES_PER_ESTIMATE, len(in_sample_bias)), np.float32)
+        by_window[:-1, :, 1:] = self.residual_means.interpolated(edges, WINDOWS).reshape(by_window[:-1, :, 1:].shape)
+        by_window -= self.residuals[places, None]
+        errors = by_window.reshape(len(by_window), len(places), -1)
+        tested_as = np.append(tested_as, len(lags))
+        lags = np.append(lags, _ASSUMED_CORRELATION_LENGTH)
 
-        lags = [*np.minimum(_LAGS, max(count // _VALUES_PER_LAG, 1)), _NO_INTERPOLATION]
-        results = {lag: test(lag) for lag in set(lags)}
-        log_errors, stacking = zip(*(results[lag] for lag in lags), strict=True)
+        bias = np.outer(np.where(lags == 1, _BIAS_AT_SHORTEST_LAG, 1), np.tile(in_sample_bias, CANDIDATES_PER_ESTIMATE))
+        # With few cells, no candidate is known to be exact.
+        log_errors = np.log(weights @ np.abs(errors) * np.exp(bias) + _ERROR_FLOOR + float(count) ** -2)
+        log_errors = log_errors.astype(np.float32)
+        stacking = _stacking_weights(errors, log_errors, weights, independent=np.minimum(len(rows), count / lags))
         steps = np.diff(self.visible_rows)[np.diff(self._matrix.first[self.visible_rows]) == 0]
         spacing = np.float32(np.median(steps) if len(steps) else 1)
-        return Backtest(np.array(log_errors, np.float32), np.array(stacking, np.float32), spacing)
+        return Backtest(log_errors[tested_as], stacking[tested_as].astype(np.float32), spacing)
 
     def _series_ends(self, rows: Rows) -> tuple[Rows, Rows]:
         return self._visible_before[self._matrix.first[rows]], self._visible_before[self._matrix.last[rows] + 1]
 
-    def _edges_if_hidden(self, places: Rows, lag: int) -> GapEdges:
+    def _edges_if_hidden(self, places: Rows, lag: Int[np.ndarray, " cell"]) -> GapEdges:
         """The edges that visible cells would have if they, and all that are nearer than `lag`, were hidden."""
         rows = self.visible_rows[places]
         start, stop = self._series_ends(rows)
@@ -186,16 +192,26 @@ def weights_by_error(log_errors: PerCandidate) -> PerCandidate:
 
 
 def _stacking_weights(
-    errors: PerCandidate, log_errors: np.ndarray, sample_weights: np.ndarray, independent: float
-) -> Float[np.ndarray, " candidate"]:
-    """The weights by each candidate's own error, corrected for how the candidates' errors go together."""
+    errors: Float[np.ndarray, "lag cell candidate"],
+    log_errors: Float[np.ndarray, "lag candidate"],
+    sample_weights: Float[np.ndarray, " cell"],
+    independent: Float[np.ndarray, " lag"],
+) -> Float[np.ndarray, "lag candidate"]:
+    """The weights by each candidate's own error, corrected for how the candidates' errors go together.
+
+    `errors` are overwritten. `independent` is the number of them that count as independent.
+    """
     prior = weights_by_error(log_errors)
-    prior_error = errors @ prior
-    floor = _ERROR_FLOOR_SHARE * sample_weights @ np.abs(prior_error) + _TINY
-    root_weights = np.sqrt(sample_weights / np.maximum(np.abs(prior_error), floor))
-    departures = (errors - prior_error[:, None]) * root_weights[:, None]
-    gram = (departures.T @ departures).astype(float)
-    sizes = np.diag(gram) + _STACKING_ERROR_SHARE * (prior_error**2) @ root_weights**2
-    penalty = (_STACKING_PENALTY + _STACKING_PRIOR_ERRORS / independent) * sizes + _JITTER
-    correction = np.linalg.solve(gram + np.diag(penalty), -departures.T @ (prior_error * root_weights))
-    return prior * (1 - correction.sum()) + correction
+    prior_error = errors @ prior[..., None]
+    floor = (_ERROR_FLOOR_SHARE * sample_weights @ np.abs(prior_error))[:, None] + _TINY
+    root_weights = np.sqrt(sample_weights[:, None] / np.maximum(np.abs(prior_error), floor))
+    departures = errors
+    departures -= prior_error
+    departures *= root_weights
+    target = prior_error * root_weights
+    gram = (departures.mT @ departures).astype(float)
+    diagonal = np.einsum("lcc->lc", gram)
+    sizes = diagonal + _STACKING_ERROR_SHARE * (target**2).sum(axis=1)
+    diagonal += (_STACKING_PENALTY + _STACKING_PRIOR_ERRORS / independent[:, None]) * sizes + _JITTER
+    correction = np.linalg.solve(gram, -(departures.mT @ target))[..., 0]
+    return prior * (1 - correction.sum(axis=1, keepdims=True)) + correction

@@ -206,11 +206,12 @@ class FeatureBuilder:
     def _volatility(self, edges: GapEdges, has_edge: np.ndarray) -> Named:
         """The log of how much more than usual the residuals change from cell to cell around each gap."""
         relative = self.statistics.residual_changes / self.statistics.usual_residual_changes
-        of_kriged = EdgeMeans(relative[:, self.estimates.places(KRIGED)])
+        windows = _EDGE_WINDOW, _NEAR_WINDOW, _FAR_WINDOW
+        at_edges, near, further_out = EdgeMeans(relative).interpolated(edges, windows).swapaxes(0, 1)
         measured = {
-            "volatility": EdgeMeans(relative).interpolated(edges, _NEAR_WINDOW)[:, self.estimates.places()],
-            "volatility at edges": of_kriged.interpolated(edges, _EDGE_WINDOW),
-            "volatility further out": of_kriged.interpolated(edges, _FAR_WINDOW),
+            "volatility": near[:, self.estimates.places()],
+            "volatility at edges": at_edges[:, self.estimates.places(KRIGED)],
+            "volatility further out": further_out[:, self.estimates.places(KRIGED)],
         }
         cells = (np.minimum(edges.stop - edges.start, _MOST_VOLATILITY_CELLS).astype(np.float32) * has_edge)[:, None]
         prior = _PRIOR_VOLATILITY_CELLS

@@ -11,7 +11,7 @@ from procti_jax.data.matrix import Grid, Matrix
 from procti_jax.mixer.estimators import covariates, multivariate, seasonal
 from procti_jax.mixer.estimators.covariates import Covariates
 from procti_jax.mixer.estimators.multivariate import Autoregression, RowModel
-from procti_jax.mixer.estimators.seasonal import Profiles
+from procti_jax.mixer.estimators.seasonal import Profiles, Seasons
 
 # The name of each pass's autoregression in the fitted state.
 AUTOREGRESSION = "joint"
@@ -44,6 +44,7 @@ class MatrixInputs(NamedTuple):
     cycles: Cycles
     harmonics: Float[np.ndarray, "harmonic row"]
     interpolated: Grid
+    seasons: Seasons
     profiles: Profiles
     covariates: Covariates
 
@@ -55,9 +56,10 @@ class MatrixInputs(NamedTuple):
             "cycles", lambda: (np.array(seasonal.usable_cycles(calendar, matrix, interpolated), float),)
         )
         cycles = Cycles(*lengths)
-        profiles = Profiles.fit(matrix, interpolated, cycles, state)
+        seasons = Seasons(matrix, cycles, state)
+        profiles = seasons.profiles(interpolated)
         chosen = Covariates(*state.get_or_fit("relatives", lambda: covariates.choose(matrix, profiles.long.values)))
-        return cls(matrix, cycles, cycles.harmonics(matrix.ticks), interpolated, profiles, chosen)
+        return cls(matrix, cycles, cycles.harmonics(matrix.ticks), interpolated, seasons, profiles, chosen)
 
     def first_fill(self, state: FittedState) -> Grid:
         """Where the first pass starts: seasonal interpolation near a visible cell, and the row model far from one."""
@@ -114,7 +116,7 @@ class PassInputs(NamedTuple):
     def fit(cls, fixed: MatrixInputs, previous: Grid, state: FittedState, *, is_first: bool) -> "PassInputs":
         """Compute the inputs from the fill `previous`. Whatever `state` lacks is fitted on it."""
         matrix = fixed.matrix
-        profiles = fixed.profiles if is_first else Profiles.fit(matrix, previous, fixed.cycles, state)
+        profiles = fixed.profiles if is_first else fixed.seasons.profiles(previous)
         levels = np.stack([profiles.near.values, profiles.far.values, profiles.long.values], axis=1)
         seasons = np.concatenate([levels, levels - matrix.lagged(levels, 1)], axis=1)
         clock = np.concatenate([fixed.harmonics, np.ones((1, len(matrix.ticks)), np.float32)])

@@ -13,9 +13,9 @@ import numpy as np
 from procti_jax import __version__
 from procti_jax.data.outages import KIND_LABELS
 from procti_jax.data.predictions import Source
-from procti_jax.filling.accuracy import is_too_small
 from procti_jax.filling.result import Filling
 from procti_jax.filling.screening.rules import REASONS
+from procti_jax.filling.verdict import accuracy_sentences
 from procti_jax.report.packing import pack, pack_column
 from procti_jax.runtime import atomic
 
@@ -33,7 +33,7 @@ def _drew_on(filling: Filling) -> list[dict[str, list[str]]]:
     is_linear = filling.fitted.model.calibration.wholly_linear
 
     def label(source: Source) -> str:
-        what = "its own cycles" if source.variable is None else names[source.variable]
+        what = "its own daily, weekly or yearly pattern" if source.variable is None else names[source.variable]
         where = f" at {source.station}" if source.station else ""
         return f"{what}{where}, {source.share:.0%}"
 
@@ -105,8 +105,7 @@ def write_report(filling: Filling, level: float, title: str, notices: Sequence[s
         inserted=int(filling.rows.inserted.sum()),
         filled=filled,
         left=int(filling.gaps.sum()) - filled,
-        overall=accuracy.pooled,
-        too_small=bool(accuracy.pooled) and is_too_small(accuracy.pooled),
+        verdict=accuracy_sentences(accuracy.pooled) if accuracy.pooled else [],
         suspects=int((filling.suspects > 0).sum()),
         relations=filling.fitted.relations.described(filling.fitted.features),
         kinds={KIND_LABELS[kind]: row for kind, row in accuracy.kinds.items() if row["gap_share"]},

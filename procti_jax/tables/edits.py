@@ -1,6 +1,7 @@
 """From filled values on the grid to the edits that put them in the user's table."""
 
 import re
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -105,12 +106,9 @@ def make_edits(table: Table, rows: Rows, filled: Float[np.ndarray, "row column"]
         at = np.flatnonzero(~np.isnan(values))
         if not (rows.inserted[at] | column.missing[rows.origin[at]]).all():
             raise Lost(f"a value in {table.source.names[column.position]!r}")
-        change = Change(at, values[at], column.spelling.spell(values[at], digits))
-        if earlier := changes.get(column.position):
-            change = Change(
-                np.append(earlier.rows, at), np.append(earlier.values, change.values), earlier.texts + change.texts
-            )
-        changes[column.position] = change
+        change = Change(at, values[at], partial(column.spelling.spell, values[at], digits))
+        earlier = changes.get(column.position)
+        changes[column.position] = earlier.joined(change) if earlier else change
     new = np.flatnonzero(rows.inserted)
     if not len(new) or table.grid.wall is None:
         return Edits(rows.origin, rows.inserted, frozenset(), changes)

@@ -1,5 +1,6 @@
 """What every kind of file offers once it is read, and the edits that fill it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,12 +16,24 @@ from procti_jax.errors import ProctiError
 NO_DATE = (1980, 1, 1, 0, 0, 0)
 
 
-class Change(NamedTuple):
-    """New cells for one column, both as values and as the file would spell them."""
+@dataclass
+class Change:
+    """New cells for one column."""
 
     rows: Int[np.ndarray, " cell"]
     values: np.ndarray
-    texts: list[str]
+    # Their texts, or a function that gives them. Spelling is slow, and a column of numbers never needs it.
+    spelled: list[str] | Callable[[], list[str]]
+
+    @cached_property
+    def texts(self) -> list[str]:
+        """The values as the file would spell them."""
+        return self.spelled() if callable(self.spelled) else self.spelled
+
+    def joined(self, other: "Change") -> "Change":
+        """These cells, and then the other's."""
+        rows, values = np.append(self.rows, other.rows), np.append(self.values, other.values)
+        return Change(rows, values, lambda: self.texts + other.texts)
 
 
 class Edits(NamedTuple):

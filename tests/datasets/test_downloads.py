@@ -19,7 +19,7 @@ STAYS = {f"p{number}.psv": f"HR|MAP\n{number}|80\n" for number in range(4)}
 SOURCE = Source("stays", ("*.psv", "*.zip"), "the publisher", count=4)
 
 
-def zipped(runs):
+def zipped(members):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         for name, contents in members.items():
             archive.writestr(name, contents)

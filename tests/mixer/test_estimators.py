@@ -48,9 +48,9 @@ def test_neighbours_are_weighted_by_distance_and_leave_the_place_itself_out():
 def test_a_profile_repeats_the_cycle_and_ignores_the_cell_itself():
     wave = np.tile([0.0, 1, 4, 2, -3, 1], 30)
     spiked = matrix_of(wave + 50 * (np.arange(180) == 91))
-    assert seasonal.profile(spiked, spiked.values, 6, 2, FittedState.empty()).values[0, 91] == pytest.approx(
-        1, abs=0.01
-    )
+    assert seasonal.Season(spiked, 6, [2], FittedState.empty()).profiles(spiked.values)[0].values[
+        0, 91
+    ] == pytest.approx(1, abs=0.01)
     assert seasonal.usable_cycles(Cycles(), matrix_of(wave), matrix_of(wave).values).short == 6
 
 

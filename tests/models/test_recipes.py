@@ -21,7 +21,7 @@ from procti_jax.models.fast import cells, gaussian, inputs
 from procti_jax.models.fast.interpolation import Gaps
 from procti_jax.models.registry import make_recipe
 from procti_jax.training.loop import stack
-from procti_jax.training.step import Tick, initial_state, jitted_train_step, train_step
+from procti_jax.training.step import Position, initial_state, jitted_train_step, train_step
 
 BOTH = pytest.mark.parametrize("name", ["paper", "fast"])
 
@@ -101,8 +101,8 @@ def test_a_window_is_filled_alike_in_any_chunk(name):
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
 def test_step_and_sampler_lower_for_accelerators_without_host_calls(name, platform):
     recipe, variables, series, windows = shaken(name, dtype="bfloat16")
-    state, tick = initial_state(recipe, 1, series), Tick(*np.int32([1, 0, 9]), np.True_)
-    step = jitted_train_step().trace(recipe, *stack([(state, tick, windows)] * 2))
+    state, position = initial_state(recipe, 1, series), Position(*np.int32([1, 0, 9]), np.True_)
+    step = jitted_train_step().trace(recipe, *stack([(state, position, windows)] * 2))
     sampler = predict.trace(recipe, 3, variables, windows, rows_of(tiles(series.lengths, 16), 16)[0], 1)
     for traced in (step, sampler):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
@@ -188,7 +188,9 @@ def test_awkward_features_give_finite_losses_and_gradients(name, features):
     windows.values[3] += 1000 * windows.visible[3]
     state = stack([initial_state(recipe, 1, scaled)])
     for step in range(3):
-        state, loss = jitted_train_step()(recipe, state, *stack([(Tick(*np.int32([1, step, 3]), np.True_), windows)]))
+        state, loss = jitted_train_step()(
+            recipe, state, *stack([(Position(*np.int32([1, step, 3]), np.True_), windows)])
+        )
         assert np.isfinite(loss).all()
 
 
@@ -201,7 +203,9 @@ def test_the_train_step_and_the_sampler_trace_once(name):
     state, rows = stack([initial_state(recipe, 1, series)]), rows_of(tiles(series.lengths, 16), 16)[0]
     for number in range(3):
         windows = random_windows(4, recipe.window, 4, missing=0.1 * number, seed=number)[1]
-        state, _ = step.eval_shape(recipe, state, *stack([(Tick(*np.int32([number, number, 9]), np.True_), windows)]))
+        state, _ = step.eval_shape(
+            recipe, state, *stack([(Position(*np.int32([number, number, 9]), np.True_), windows)])
+        )
         sampler.eval_shape(recipe, 2, variables, windows, rows + number, np.int32(number))
     with pytest.raises(AssertionError, match="traced"):
         sampler.eval_shape(recipe, 3, variables, windows, rows, np.int32(0))

@@ -28,7 +28,8 @@ def with_covariates(panel: Panel, state: FittedState) -> Series:
     cycle, has_other_series = state.get_or_fit("kinds", choose)[0]
     covariates = [panel.cycles.harmonics(panel.ticks).T]
     if cycle:
-        profile = seasonal.profile(matrix, matrix.interpolate(matrix.values), cycle, _PROFILE_BANDWIDTH, state)
+        season = seasonal.Season(matrix, cycle, [_PROFILE_BANDWIDTH], state)
+        (profile,) = season.profiles(matrix.interpolate(matrix.values))
         covariates.append(profile.values.T)
     if has_other_series:
         covariates.append(np.nan_to_num(unmeasured.mean_of_others(panel, matrix.values.T)))

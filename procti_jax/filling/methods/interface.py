@@ -1,7 +1,7 @@
 """What filling a table needs from a method."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -20,6 +20,8 @@ _log = logging.getLogger(__name__)
 METHODS = ("mixer", "fast", "paper")
 # The keys that decide how a trained model is sampled, and all that mean anything outside the launcher.
 SAMPLING_KEYS = ("eval.draws", "eval.sampling_steps")
+# Reports on cells that a method did not see.
+Scorer = Callable[[], HeldOutCells]
 _TABLE_KEYS = ("model.", "train.", "data.window", *SAMPLING_KEYS)
 
 
@@ -35,6 +37,8 @@ class FitOptions(NamedTuple):
     config: Mapping[str, Any] = MappingProxyType({})
     # Whether the model must serve other files than this one, in columns that have no gap here.
     for_later: bool = True
+    # Whether this table's own fills are wanted, or only the model.
+    fills: bool = True
     # What becomes of suspect readings: "ignore", "replace" or "trust".
     outliers: str = "ignore"
     # The code of a calendar of holidays, or nothing.
@@ -120,8 +124,8 @@ class Method(Protocol):
         """The fitted table's series, and how they were laid out for validation."""
 
     @classmethod
-    def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["Method", HeldOutCells]:
-        """Fit on the validation's panel, and report on cells of it that the method did not see."""
+    def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["Method", Scorer]:
+        """Fit on the validation's panel. The scorer may be run on another core, during the first `predict`."""
 
     def predict(self, panel: Panel, state: FittedState, options: FitOptions) -> GapPrediction:
         """The predictive distribution of the panel's gaps, which can also be drawn from."""

@@ -2,7 +2,8 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -12,13 +13,14 @@ from procti_jax.data.fitted_state import FittedState
 from procti_jax.data.layouts import LayoutChoice
 from procti_jax.data.panel import CellMask, Cells, Panel
 from procti_jax.data.scaling import Scaler
-from procti_jax.filling.methods.interface import FitOptions
+from procti_jax.filling.methods.interface import FitOptions, Scorer
 from procti_jax.filling.validation import LINEAR, METHOD, Fold, HeldOutCells, Validation
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.mixer import blocks, short_series, weights
 from procti_jax.mixer.forward import Weights
-from procti_jax.mixer.passes import Mixer, pass_count
+from procti_jax.mixer.passes import Mixer
 from procti_jax.mixer.prediction import MixerPrediction
+from procti_jax.runtime import threads
 from procti_jax.runtime.progress import Progress
 
 # The less likely layout must have at most this share of the other's error, since the two hide different cells.
@@ -43,20 +45,29 @@ class MixerMethod:
         return cls(weights.pretrained(), layout, not layout.wide and short_series.suits(panel))
 
     @classmethod
-    def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["MixerMethod", HeldOutCells]:
+    def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["MixerMethod", Scorer]:
         """Choose the layout. The estimators are fitted on every observed cell by the first `predict`."""
         likelier, *others = (cls.pretrained(validation.panel, layout) for layout in validation.layouts())
-        chosen = likelier, likelier.validate(validation.folds(likelier.layout))
+        if not others:
+            return likelier, partial(likelier._validate_cheaply, validation)
+        chosen, of_chosen = likelier, likelier._validate_cheaply(validation)
         for other in others:
-            held_out = other.validate(validation.folds(other.layout))
+            held_out = other._validate_cheaply(validation)
             deviation = Scaler.fit(validation.panel.series).deviation
-            if _over_linear(held_out, deviation) < _CLEARLY_BETTER * _over_linear(chosen[1], deviation):
-                chosen = other, held_out
-        return chosen
+            if _over_linear(held_out, deviation) < _CLEARLY_BETTER * _over_linear(of_chosen, deviation):
+                chosen, of_chosen = other, held_out
+        return chosen, lambda: of_chosen
 
-    def validate(self, folds: Sequence[Fold], alternatives: Sequence[Cells] = ()) -> HeldOutCells:
+    def _validate_cheaply(self, validation: Validation) -> HeldOutCells:
+        """A third pass would change the errors too little to matter for calibration."""
+        return self.validate(validation.folds(self.layout), third_pass=False)
+
+    def validate(
+        self, folds: Sequence[Fold], alternatives: Sequence[Cells] = (), *, third_pass: bool = True
+    ) -> HeldOutCells:
         """Fit everything anew on the cells that each fold shows. `alternatives` are other models' fills of those."""
-        with self._mixer("Checking", [fold.whole for fold in folds]) as mixer:
+        plain = Mixer(self.weights, folds[0].whole.cycles, third_pass=third_pass)
+        with self._with_progress(plain, "Checking", [fold.whole for fold in folds]) as mixer:
 
             def predict(panel: Panel, state: FittedState, wanted: CellMask) -> MixerPrediction:
                 block = blocks.fill_block(mixer, panel, self.layout, state, wanted)
@@ -64,13 +75,16 @@ class MixerMethod:
                     panel, self.layout.stations, [block], self._with_shapes(panel, state, alternatives)
                 )
 
-            return HeldOutCells.joined([fold.evaluate(predict) for fold in folds])
+            threaded = folds[0].hidden.size >= threads.FEWEST_CELLS
+            results = [threads.in_background(partial(fold.evaluate, predict), threaded=threaded) for fold in folds]
+            return HeldOutCells.joined([wait() for wait in results])
 
     def predict(
         self, panel: Panel, state: FittedState, options: FitOptions, alternatives: Sequence[Cells] = ()
     ) -> MixerPrediction:
         """Fill the panel, in as many blocks as it takes."""
-        with self._mixer("Filling", [panel], every_column=options.for_later) as mixer:
+        plain = Mixer(self.weights, panel.cycles, every_column=options.for_later, fills=options.fills)
+        with self._with_progress(plain, "Filling" if options.fills else "Fitting", [panel]) as mixer:
             filled = blocks.fill_blocks(mixer, panel, self.layout, state)
         return MixerPrediction(panel, self.layout.stations, filled, self._with_shapes(panel, state, alternatives))
 
@@ -95,15 +109,15 @@ class MixerMethod:
         return cls(checkpoint.arrays["mixer"], layout, checkpoint.notes.get("shapes", False))
 
     @contextlib.contextmanager
-    def _mixer(self, task: str, panels: Sequence[Panel], *, every_column: bool = False) -> Iterator[Mixer]:
-        """A mixer that shows its progress through these panels."""
+    def _with_progress(self, mixer: Mixer, task: str, panels: Sequence[Panel]) -> Iterator[Mixer]:
+        """The mixer, showing its progress through these panels."""
 
         def cells_passed(panel: Panel) -> int:
             columns = panel.values.shape[1] * (len(panel.names) if self.layout.wide else 1)
-            return pass_count(columns) * panel.values.size
+            return mixer.pass_count(columns) * panel.values.size
 
         with Progress(task, sum(map(cells_passed, panels)), "cell") as progress:
-            yield Mixer(self.weights, panels[0].cycles, every_column, advance=progress.advance)
+            yield replace(mixer, advance=progress.advance)
 
 
 def _over_linear(held_out: HeldOutCells, deviation: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from procti_jax.data.layouts import LayoutChoice
 from procti_jax.data.panel import Cells, Panel
 from procti_jax.filling.methods import window_training
 from procti_jax.filling.methods.covariates import with_covariates
-from procti_jax.filling.methods.interface import FitOptions
+from procti_jax.filling.methods.interface import FitOptions, Scorer
 from procti_jax.filling.methods.mixer import MixerMethod
 from procti_jax.filling.methods.windows import load_network
 from procti_jax.filling.validation import METHOD, HeldOutCells, Validation
@@ -59,9 +59,7 @@ class ThoroughMethod:
         return self.mixer.layout
 
     @classmethod
-    def fit(
-        cls, validation: Validation, options: FitOptions, state: FittedState
-    ) -> tuple["ThoroughMethod", HeldOutCells]:
+    def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["ThoroughMethod", Scorer]:
         """Both models learn without the cells of one fold, and are scored on those."""
         layout, *others = validation.layouts()
         mixer = (
@@ -85,8 +83,8 @@ class ThoroughMethod:
             of_tuned = tuned.validate([fold], alternatives)
             deviation = np.nanstd(fold.shown.values, axis=0) + _TINY
             if _total_error(of_tuned, deviation) < _TUNING_MUST_REACH * _total_error(held_out, deviation):
-                return cls(tuned, fast), of_tuned
-        return cls(mixer, fast), held_out
+                return cls(tuned, fast), lambda: of_tuned
+        return cls(mixer, fast), lambda: held_out
 
     def predict(self, panel: Panel, state: FittedState, options: FitOptions) -> MixerPrediction:
         """The mixer's prediction, with the fill of `fast` as its alternative."""

@@ -15,8 +15,8 @@ from procti_jax.data.panel import CellMask, Panel
 from procti_jax.data.series import Series
 from procti_jax.filling.methods import window_training
 from procti_jax.filling.methods.covariates import with_covariates
-from procti_jax.filling.methods.interface import FitOptions, sampling_settings
-from procti_jax.filling.validation import HeldOutCells, Validation
+from procti_jax.filling.methods.interface import FitOptions, Scorer, sampling_settings
+from procti_jax.filling.validation import Validation
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.inference.trained import Model
 from procti_jax.inference.window_prediction import SelfCalibratedPrediction, WindowPrediction
@@ -40,9 +40,7 @@ class WindowMethod:
     linear: Bool[np.ndarray, " feature"] | bool = False
 
     @classmethod
-    def fit(
-        cls, validation: Validation, options: FitOptions, state: FittedState
-    ) -> tuple["WindowMethod", HeldOutCells]:
+    def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["WindowMethod", Scorer]:
         """Train on all but the cells of one fold, and score the model on those."""
         config = window_training.method_config(validation.panel.series, options)
         fold = validation.sparse_fold(_VALIDATED_ROWS[options.method])
@@ -56,7 +54,8 @@ class WindowMethod:
         def predict(panel: Panel, state: FittedState, wanted: CellMask) -> WindowPrediction:
             return WindowPrediction(model, panel, _inputs(panel, state, has_covariates), options.seed, wanted)
 
-        return method, fold.evaluate(predict)
+        held_out = fold.evaluate(predict)
+        return method, lambda: held_out
 
     def predict(self, panel: Panel, state: FittedState, options: FitOptions) -> WindowPrediction:
         """Overlapping windows are predicted and blended. Of `options.config`, the keys for sampling apply."""
@@ -71,7 +70,7 @@ class WindowMethod:
         if model.calibration is not None:
             return SelfCalibratedPrediction(model, panel, options.seed, self.linear)
         series = _inputs(panel, state, self.has_covariates)
-        return WindowPrediction(model, panel, series, options.seed, np.isnan(panel.values))
+        return WindowPrediction(model, panel, series, options.seed, np.isnan(panel.values) & options.fills)
 
     def needs_dates(self, state: FittedState, calendar: Cycles) -> bool:
         """The covariates follow the calendar. The clock alone can be done without."""

@@ -78,9 +78,12 @@ def nearest_neighbours(
 
     stored_inputs, stored_targets, stretch = state.get_or_fit("bank", store)
     stored = stored_inputs.reshape(-1, len(inputs)).T.astype(np.float32)
-    # The weighted squared distance, as one product and without the term that depends on the query alone.
-    keys = np.concatenate([stored * stored, -2 * stored])
-    queries = np.concatenate([metric, metric * inputs]).T.copy()
+    # The weighted squared distance, as one product and without the term that depends on the query alone. The squares
+    # whose weight is the same in every row are added up beforehand.
+    varies = (metric != metric[:, :1]).any(axis=1)
+    squares = stored * stored
+    keys = np.concatenate([squares[varies], metric[~varies, :1].T @ squares[~varies], -2 * stored])
+    queries = np.concatenate([metric[varies], np.ones_like(metric[:1]), metric * inputs]).T.copy()
     batches = np.array_split(queries, 1 + len(queries) // _QUERIES_AT_ONCE)
     nearest = np.concatenate([(batch @ keys).reshape(-1, *stored_targets.shape).argmin(axis=2) for batch in batches])
     found = stored_targets[np.arange(_NEIGHBOUR_FOLDS), nearest]

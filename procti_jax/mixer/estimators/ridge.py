@@ -10,6 +10,10 @@ Inputs = Float[np.ndarray, "input case"]
 PerCase = Float[np.ndarray, " case"]
 # Each case holds the inputs, a constant and the target.
 Cases = Float[np.ndarray, "case part"]
+# The sums of products of the cases' parts.
+Gram = Float[np.ndarray, "regression part part"]
+# A weight for each part. The target's is -1, so that a case times its solution is its error.
+Solutions = Float[np.ndarray, "regression part"]
 _INPUTS = slice(-2)
 _CONSTANT = -2
 _TARGET = -1
@@ -81,14 +85,14 @@ def fit(cases: Cases, sample_weights: PerCase, penalties: tuple[float, ...] = PE
     for index in range(_STRETCHES):
         stretch = cases[index * count // _STRETCHES : (index + 1) * count // _STRETCHES]
         folds[index % _FOLDS] += stretch.T @ stretch
-    gram = folds.sum(axis=0)
+    gram = folds.sum(axis=0, keepdims=True)
     penalty, left_out_error = _cross_validate(gram, folds, penalties)
-    solution = _solve(gram, penalty)
+    solutions = _NormalEquations(gram).solve(penalty)
 
-    floor = _ROUNDING_SHARE * gram[_TARGET, _TARGET] + _TINY
-    bias = np.log(max(left_out_error, floor) / max(_squared_error(solution, gram), floor)) / 2
-    weights = solution[:-1]
-    intercept = means[_TARGET] + solution[-1] - weights @ means[_INPUTS]
+    floor = _ROUNDING_SHARE * gram[0, _TARGET, _TARGET] + _TINY
+    bias = np.log(max(left_out_error, floor) / max(_squared_error(solutions, gram), floor)) / 2
+    weights = solutions[0, _INPUTS]
+    intercept = means[_TARGET] + solutions[0, _CONSTANT] - weights @ means[_INPUTS]
     return Ridge(weights.astype(np.float32), np.float32(intercept), np.float32(min(max(bias, 0), LARGEST_BIAS)))
 
 
@@ -97,17 +101,20 @@ def _huber_weights(cases: Cases, sample_weights: PerCase, penalty: float) -> Per
     few = slice(None, None, 1 + len(cases) // _CASES_FOR_ROUGH_FIT)
     sample = cases[few] * np.sqrt(sample_weights[few])[:, None]
     inputs = cases.shape[1] - 2
-    rough = _solve((sample.T @ sample).astype(float), penalty + inputs / len(sample))
-    errors = np.abs(cases @ np.append(rough, -1).astype(np.float32))
+    (rough,) = _NormalEquations((sample.T @ sample).astype(float)[None]).solve(penalty + inputs / len(sample))
+    # Not `@`: for five columns, OpenBLAS's AVX-512 code has a half-filled buffer, whose leftovers can raise a false
+    # warning of an invalid value.
+    errors = np.abs(np.einsum("cp,p->c", cases, rough.astype(np.float32)))
     return sample_weights / np.maximum(errors / (_HUBER_THRESHOLD * errors.mean() + _TINY), 1)
 
 
-def _cross_validate(gram: np.ndarray, folds: np.ndarray, penalties: tuple[float, ...]) -> tuple[float, float]:
+def _cross_validate(gram: Gram, folds: Gram, penalties: tuple[float, ...]) -> tuple[float, float]:
     """The last of the rising penalties before the error on the folds that are left out grows, and that error."""
     chosen = penalties[-1]
     least_error = np.inf
+    without_each_fold = _NormalEquations(gram - folds)
     for penalty in penalties:
-        error = sum(_squared_error(_solve(gram - fold, penalty), fold) for fold in folds)
+        error = _squared_error(without_each_fold.solve(penalty), folds)
         if error > least_error:
             break
         chosen = penalty
@@ -115,17 +122,29 @@ def _cross_validate(gram: np.ndarray, folds: np.ndarray, penalties: tuple[float,
     return chosen, least_error
 
 
-def _solve(gram: np.ndarray, penalty: float) -> np.ndarray:
-    """The weights of the inputs and then of the constant, which is not penalised."""
-    system = gram[_PREDICTORS, _PREDICTORS].copy()
-    sizes = gram.diagonal()[_INPUTS]
-    diagonal_of_inputs = system.ravel()[: -1 : len(system) + 1]
-    diagonal_of_inputs += penalty * (sizes + _SHARED_PENALTY * sizes.sum() / len(sizes)) + _JITTER
-    _, solution, failed = lapack.dposv(system.T, gram[_TARGET, _PREDICTORS], overwrite_a=True)
-    # Rounding can leave the products of nearly equal inputs just short of positive definite.
-    return np.zeros(len(system)) if failed else solution
+class _NormalEquations:
+    """Those of several regressions, to be solved for one penalty after another."""
+
+    def __init__(self, grams: Gram) -> None:
+        self._systems = grams[:, _PREDICTORS, _PREDICTORS].copy()
+        self._targets = grams[:, _TARGET, _PREDICTORS]
+        # The constant is not penalised.
+        self._diagonals = np.einsum("rpp->rp", self._systems)[:, :-1]
+        sizes = self._diagonals
+        self._unpenalised = sizes + _JITTER
+        self._penalised_sizes = sizes + _SHARED_PENALTY * sizes.sum(axis=1, keepdims=True) / sizes.shape[1]
+
+    def solve(self, penalty: float) -> Solutions:
+        self._diagonals[:] = self._unpenalised + penalty * self._penalised_sizes
+        solutions = np.zeros((len(self._systems), self._systems.shape[1] + 1))
+        solutions[:, _TARGET] = -1
+        for solution, system, target in zip(solutions, self._systems, self._targets, strict=True):
+            _, weights, failed = lapack.dposv(system.T, target)
+            # Rounding can leave the products of nearly equal inputs just short of positive definite.
+            if not failed:
+                solution[_PREDICTORS] = weights
+        return solutions
 
 
-def _squared_error(solution: np.ndarray, gram: np.ndarray) -> float:
-    slope = gram[_PREDICTORS, _PREDICTORS] @ solution - 2 * gram[_TARGET, _PREDICTORS]
-    return float(solution @ slope + gram[_TARGET, _TARGET])
+def _squared_error(solutions: Solutions, grams: Gram) -> float:
+    return float((solutions[:, None] @ grams @ solutions[..., None]).sum())

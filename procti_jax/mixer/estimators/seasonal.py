@@ -1,5 +1,6 @@
 """Seasonal profiles: each cell estimated from the same hour of other days, weeks and years."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ _YEAR_BANDWIDTH = 8
 # The few years there are need smoothing: over an eighth of a day on either side, or over five days for daily data.
 _SMOOTHING_PARTS_OF_A_DAY = 8
 _SMOOTHING_DAYS = 5
+_WEEKS_A_YEAR = 52
 _TINY = 1e-6
 
 
@@ -81,9 +83,9 @@ class Profile(NamedTuple):
     support: Grid
 
 
-def _mean_cycle(matrix: Matrix, fill: Grid, phase: Int[np.ndarray, " row"], phases: int) -> np.ndarray:
-    means = np.zeros((len(fill), phases), np.float32)
-    for mean, values, visible in zip(means, fill, matrix.visible, strict=True):
+def _mean_cycle(matrix: Matrix, phase: Int[np.ndarray, " row"], phases: int) -> np.ndarray:
+    means = np.zeros((len(matrix.values), phases), np.float32)
+    for mean, values, visible in zip(means, matrix.values, matrix.visible, strict=True):
         counts = np.bincount(phase[visible], minlength=phases)
         known = np.flatnonzero(counts >= _FEWEST_VALUES_AT_A_PHASE)
         if len(known):
@@ -92,42 +94,68 @@ def _mean_cycle(matrix: Matrix, fill: Grid, phase: Int[np.ndarray, " row"], phas
     return means
 
 
-def profile(matrix: Matrix, fill: Grid, length: float, bandwidth: float, state: FittedState) -> Profile:
-    """Estimate each cell from the same phase of nearby cycles of `length` rows, leaving its own cycle out."""
-    columns, rows = fill.shape
-    period = round(length)
-    phases = min(period, _MOST_PHASES)
-    phase = (matrix.ticks / length % 1 * phases + 1 / 2).astype(int) % phases
-    (mean_cycle,) = state.get_or_fit("mean cycle", lambda: (_mean_cycle(matrix, fill, phase, phases),))
-    usual = mean_cycle.take(phase, axis=1)
+class Season:
+    """Estimates each cell from the same phase of nearby cycles of `length` rows, leaving its own cycle out.
 
-    # Each series starts a new cycle, at its own phase.
-    first_phases = matrix.ticks[np.cumsum(matrix.lengths) - matrix.lengths] % period
-    cycle_counts = -(-(first_phases + matrix.lengths) // period)
-    padded_rows = cycle_counts.sum() * period
-    if matrix.lengths.max() <= period or padded_rows > _MOST_PADDING * rows:
-        return Profile(usual, np.zeros_like(usual))
-    first_places = (np.cumsum(cycle_counts) - cycle_counts) * period + first_phases
-    places = np.repeat(first_places, matrix.lengths) + np.arange(rows) - matrix.first
+    What depends on the visible cells alone is computed once, for every fill that is given to `profiles`.
+    """
 
-    def over_other_cycles(signal: np.ndarray) -> Grid:
-        padded = np.zeros((columns, padded_rows))
-        padded[:, places] = signal
-        summed = sum_of_neighbours(padded.reshape(columns, -1, period).swapaxes(0, 1), bandwidth)
-        return summed.swapaxes(0, 1).reshape(columns, -1).take(places, axis=1).astype(np.float32)
+    def __init__(self, matrix: Matrix, length: float, bandwidths: Sequence[float], state: FittedState) -> None:
+        self._matrix = matrix
+        self._bandwidths = bandwidths
+        self._period = period = round(length)
+        phases = min(period, _MOST_PHASES)
+        phase = (matrix.ticks / length % 1 * phases + 1 / 2).astype(int) % phases
+        (mean_cycle,) = state.get_or_fit("mean cycle", lambda: (_mean_cycle(matrix, phase, phases),))
+        self._usual = mean_cycle.take(phase, axis=1)
 
-    def over_one_cycle(signal: np.ndarray) -> Grid:
-        return matrix.moving_mean(signal, period // 2, (period - 1) // 2)
+        # Each series starts a new cycle, at its own phase.
+        rows = len(matrix.ticks)
+        first_phases = matrix.ticks[np.cumsum(matrix.lengths) - matrix.lengths] % period
+        cycle_counts = -(-(first_phases + matrix.lengths) // period)
+        self._cycles = cycle_counts.sum()
+        self._has_other_cycles = matrix.lengths.max() > period and self._cycles * period <= _MOST_PADDING * rows
+        if not self._has_other_cycles:
+            return
+        first_places = (np.cumsum(cycle_counts) - cycle_counts) * period + first_phases
+        cycle, phase = np.divmod(np.repeat(first_places, matrix.lengths) + np.arange(rows) - matrix.first, period)
+        # The cycles of one phase lie side by side, which is the order that LAPACK reads.
+        self._places = phase * self._cycles + cycle
 
-    # Level and shape are pooled apart, or every gap in a cycle of another level would show as a step.
-    level = over_one_cycle(fill)
-    usual_level = over_one_cycle(usual)
-    visible_share = over_one_cycle(matrix.visible)
-    support = over_other_cycles(matrix.visible).clip(min=0)
-    shapes = over_other_cycles((fill - level) * matrix.visible) + _MEAN_CYCLE_WEIGHT * (usual - usual_level)
-    levels = over_other_cycles(level * visible_share) + _MEAN_CYCLE_WEIGHT * usual_level
-    level_support = over_other_cycles(visible_share)
-    return Profile(shapes / (support + _MEAN_CYCLE_WEIGHT) + levels / (level_support + _MEAN_CYCLE_WEIGHT), support)
+        self._usual_level = self._over_one_cycle(self._usual)
+        self._visible_share = self._over_one_cycle(matrix.visible)
+        self._supports = [support.clip(min=0) for support in self._over_other_cycles(matrix.visible)]
+        self._level_supports = self._over_other_cycles(self._visible_share)
+
+    def profiles(self, fill: Grid) -> list[Profile]:
+        """One for each bandwidth."""
+        if not self._has_other_cycles:
+            return [Profile(self._usual, np.zeros_like(self._usual))] * len(self._bandwidths)
+        # Level and shape are pooled apart, or every gap in a cycle of another level would show as a step.
+        level = self._over_one_cycle(fill)
+        shapes = self._over_other_cycles((fill - level) * self._matrix.visible)
+        levels = self._over_other_cycles(level * self._visible_share)
+        usual_shape = self._usual - self._usual_level
+        return [
+            Profile(_pooled(shape, support, usual_shape) + _pooled(level, level_support, self._usual_level), support)
+            for shape, support, level, level_support in zip(
+                shapes, self._supports, levels, self._level_supports, strict=True
+            )
+        ]
+
+    def _over_one_cycle(self, signal: np.ndarray) -> Grid:
+        return self._matrix.moving_mean(signal, self._period // 2, (self._period - 1) // 2)
+
+    def _over_other_cycles(self, signal: np.ndarray) -> list[Grid]:
+        padded = np.zeros((len(signal), self._period * self._cycles))
+        padded[:, self._places] = signal
+        by_cycle = padded.reshape(-1, self._cycles).T
+        sums = (sum_of_neighbours(by_cycle, bandwidth).T.reshape(padded.shape) for bandwidth in self._bandwidths)
+        return [total.astype(np.float32).take(self._places, axis=1) for total in sums]
+
+
+def _pooled(total: Grid, support: Grid, usual: Grid) -> Grid:
+    return (total + _MEAN_CYCLE_WEIGHT * usual) / (support + _MEAN_CYCLE_WEIGHT)
 
 
 class Profiles(NamedTuple):
@@ -138,19 +166,30 @@ class Profiles(NamedTuple):
     long: Profile
     year: Profile
 
-    @classmethod
-    def fit(cls, matrix: Matrix, fill: Grid, cycles: Cycles, state: FittedState) -> "Profiles":
-        """The profiles of `fill`, which are zero where there is no such cycle. Whatever `state` lacks is fitted."""
+
+class Seasons:
+    """A matrix's cycles, ready to give the profiles of any fill of it. Whatever `state` lacks is fitted."""
+
+    def __init__(self, matrix: Matrix, cycles: Cycles, state: FittedState) -> None:
+        def season(name: str, length: float, *bandwidths: float) -> Season | None:
+            return Season(matrix, length, bandwidths, state.scoped(name)) if length else None
+
+        self._matrix = matrix
+        # Fifty-two weeks keep the weekday.
+        year = _WEEKS_A_YEAR * cycles.long if 0 < 2 * cycles.long < cycles.year else cycles.year
+        self._short = season("short", cycles.short, _NEAR_BANDWIDTH, _FAR_BANDWIDTH)
+        self._long = season("long", cycles.long, _LONG_BANDWIDTH)
+        self._year = season("year", year, _YEAR_BANDWIDTH)
+        rows_a_day = round(cycles.year / 365)
+        self._smoothing = rows_a_day // _SMOOTHING_PARTS_OF_A_DAY if rows_a_day > 1 else _SMOOTHING_DAYS * rows_a_day
+
+    def profiles(self, fill: Grid) -> Profiles:
+        """The profiles of `fill`, which are zero where there is no such cycle."""
         near = far = year = Profile(np.zeros_like(fill), np.zeros_like(fill))
-        if cycles.short:
-            near = profile(matrix, fill, cycles.short, _NEAR_BANDWIDTH, state.scoped("short"))
-            far = profile(matrix, fill, cycles.short, _FAR_BANDWIDTH, state.scoped("short"))
-        long = profile(matrix, fill, cycles.long, _LONG_BANDWIDTH, state.scoped("long")) if cycles.long else far
-        if cycles.year:
-            # Fifty-two weeks keep the weekday.
-            length = 52 * cycles.long if 0 < 2 * cycles.long < cycles.year else cycles.year
-            year = profile(matrix, fill, length, _YEAR_BANDWIDTH, state.scoped("year"))
-            rows_a_day = round(cycles.year / 365)
-            reach = rows_a_day // _SMOOTHING_PARTS_OF_A_DAY if rows_a_day > 1 else _SMOOTHING_DAYS * rows_a_day
-            year = year._replace(values=matrix.moving_mean(year.values, reach, reach))
-        return cls(near, far, long, year)
+        if self._short:
+            near, far = self._short.profiles(fill)
+        long = self._long.profiles(fill)[0] if self._long else far
+        if self._year:
+            (year,) = self._year.profiles(fill)
+            year = year._replace(values=self._matrix.moving_mean(year.values, self._smoothing, self._smoothing))
+        return Profiles(near, far, long, year)

@@ -68,6 +68,11 @@ class Spelling:
 
     def spell(self, values: Float[np.ndarray, " cell"], decimals: int) -> list[str]:
         """The values as this column would write them."""
+        # Rounded values repeat, so each is spelled only once.
+        distinct, places = np.unique(values, return_inverse=True)
+        return np.array(self._spell_each(distinct, decimals), object)[places].tolist()
+
+    def _spell_each(self, values: Float[np.ndarray, " cell"], decimals: int) -> list[str]:
         if self.words:
             return [self.words[int(value) - 1] for value in values]
         if self.digits:

@@ -1,6 +1,6 @@
 """Arrow tables and Parquet files. They are edited as Arrow, so that their schema and metadata stay as they are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal, localcontext
 from pathlib import Path
 from typing import Any
@@ -72,7 +72,7 @@ def _edited(column: pa.ChunkedArray, origin: pa.Array, change: Change | None) ->
     kind, cells = column.type, column.combine_chunks()
     if _workable(kind) != kind:
         if change is not None and _is_period(kind):
-            change = change._replace(values=pd.DatetimeIndex(change.values).to_period(kind.freq).asi8)
+            change = replace(change, values=pd.DatetimeIndex(change.values).to_period(kind.freq).asi8)
         return _edited(column.cast(_workable(kind)), origin, change).cast(kind)
     if change is None or not len(change.rows):
         return cells.take(origin)

@@ -50,8 +50,8 @@ def test_a_lost_feature_is_found_from_what_was_measured():
 
 def test_none_reads_its_own_values():
     _, variables, windows = ward()
-    guess, gaps = jax.jit(StandIns(**variables["stand_ins"]).guess), Gaps.of(windows.visible)
-    moved = guess(windows.values + 3 * np.eye(4, dtype="f")[PULSE], gaps) != guess(windows.values, gaps)
+    estimate, gaps = jax.jit(StandIns(**variables["stand_ins"]).estimate), Gaps.of(windows.visible)
+    moved = estimate(windows.values + 3 * np.eye(4, dtype="f")[PULSE], gaps) != estimate(windows.values, gaps)
     assert moved.any(axis=(0, 1)).tolist() == [False, False, False, True]
 
 
