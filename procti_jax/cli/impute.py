@@ -11,7 +11,7 @@ import numpy as np
 from procti_jax.cli.reading import open_table
 from procti_jax.cli.summary import held_out_accuracy, left_alone, suspects_and_relations
 from procti_jax.errors import ProctiError
-from procti_jax.runtime import atomic
+from procti_jax.runtime import atomic, process
 from procti_jax.runtime.folders import STANDARD_STREAM
 from procti_jax.tables.conversion import check_possible, format_named, write_frame
 from procti_jax.tables.edits import marked_columns, output_rows
@@ -122,6 +122,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
         prediction = predict_table(fitted, table, options)
     else:
         fitted, prediction = fit_table(table, options)
+    process.release_freed_memory()
     return Filling(fitted, prediction, table, bounds, limits, rows, marked)
 
 

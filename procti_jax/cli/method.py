@@ -17,6 +17,7 @@ def fit_options(arguments: argparse.Namespace) -> FitOptions:
 
 def prepare(options: FitOptions, table: Table) -> None:
     """Apply the process settings that suit the method."""
+    process.release_freed_memory()
     process.reuse_freed_memory()
     if options.method in ("thorough", "fast"):
         process.compile_in_less_memory()

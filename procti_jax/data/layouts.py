@@ -24,6 +24,9 @@ _DIFFERENT_SCALES = 0.6
 _DIFFERENT_LEVELS = 2
 
 PerSeries = Float[np.ndarray, "feature series"]
+PerCell = Float[np.ndarray, " cell"]
+# Their columns and their rows.
+MatrixCells = tuple[np.ndarray, ...]
 
 
 class Layout(Protocol):
@@ -56,6 +59,12 @@ class Layout(Protocol):
 
     def unscale(self, grid: Grid) -> Cells:
         """The inverse of `scale`."""
+
+    def scale_at(self, values: PerCell, cells: MatrixCells) -> PerCell:
+        """Into standard units, for values that stand at these cells of the matrix."""
+
+    def unscale_at(self, standard: PerCell, cells: MatrixCells) -> PerCell:
+        """The inverse of `scale_at`."""
 
 
 class LayoutChoice(NamedTuple):
@@ -147,6 +156,12 @@ class WideLayout:
 
     def unscale(self, grid: Grid) -> Cells:
         return self.to_panel(self.matrix.scaler.unscale(grid))
+
+    def scale_at(self, values: PerCell, cells: MatrixCells) -> PerCell:
+        return self.matrix.scaler.take(cells[0]).scale(values[:, None])[:, 0]
+
+    def unscale_at(self, standard: PerCell, cells: MatrixCells) -> PerCell:
+        return self.matrix.scaler.take(cells[0]).unscale(standard[:, None])[:, 0]
 
 
 def _measured_columns(values: Grid) -> Arrays:
@@ -259,3 +274,13 @@ class StackedLayout:
     def unscale(self, grid: Grid) -> Cells:
         series = self._panel.series_of_row
         return self._scaler.unscale(grid * self._scale[:, series] + self._level[:, series]).T
+
+    def scale_at(self, values: PerCell, cells: MatrixCells) -> PerCell:
+        columns, rows = cells
+        own = columns, self._panel.series_of_row[rows]
+        return (self._scaler.take(columns).scale(values[:, None])[:, 0] - self._level[own]) / self._scale[own]
+
+    def unscale_at(self, standard: PerCell, cells: MatrixCells) -> PerCell:
+        columns, rows = cells
+        own = columns, self._panel.series_of_row[rows]
+        return self._scaler.take(columns).unscale((standard * self._scale[own] + self._level[own])[:, None])[:, 0]

@@ -95,8 +95,8 @@ def fit_panel(
         domains = domains_of(names, panel.values, panel.lengths, kinds)
 
     wanted = expected & (suspects[:, :count] == 0)
-    model, accuracy, distribution = PanelModel.fit(panel, names[:count], domains, options, wanted)
     relations = Relations.find(panel.values[:, :count], panel.lengths, domains[:count], names[:count])
+    model, accuracy, distribution = PanelModel.fit(panel, names[:count], domains, options, wanted)
     return PanelFit(model, domains, accuracy, relations, screen, _with_suspects(distribution, raw, suspects, options))
 
 

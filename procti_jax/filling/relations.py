@@ -130,17 +130,16 @@ def _orders(values: Cells, columns: list[int], names: Sequence[str]) -> Iterator
     # By the number of columns below it, so that a chain is settled from the bottom up.
     for higher in np.argsort(candidates.sum(axis=0), kind="stable"):
         for lower in np.flatnonzero(candidates[:, higher]):
-            pair = values[:, [columns[lower], columns[higher]]]
-            low, high = pair[~np.isnan(pair).any(axis=1)].T
-            by_chance = np.searchsorted(np.sort(high), low).sum() / max(len(low), 1)
+            low, high = values[:, columns[lower]].copy(), values[:, columns[higher]].copy()
+            if not np.fmax.reduce(low) > np.fmin.reduce(high) or (low > high).any():
+                continue
+            known = ~np.isnan(low + high)
+            low, high = low[known], high[known]
+            by_chance = np.searchsorted(np.sort(high), np.sort(low)).sum() / max(len(low), 1)
             ties = ((low == high) & (low > low.min(initial=np.inf))).sum()
             is_hinted = any(EXTREME_NAME.search(label_of(names[columns[one]])) for one in (lower, higher))
             is_no_accident = len(columns) <= _FEW_COLUMNS or is_hinted or ties >= _SHARE_OF_TIES * len(low)
-            if (
-                is_no_accident
-                and (low <= high).all()
-                and by_chance >= max(_LEAST_SHARE_BY_CHANCE * len(low), _LEAST_ROWS_BY_CHANCE)
-            ):
+            if is_no_accident and by_chance >= max(_LEAST_SHARE_BY_CHANCE * len(low), _LEAST_ROWS_BY_CHANCE):
                 yield columns[lower], columns[higher]
 
 

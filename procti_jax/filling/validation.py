@@ -22,9 +22,11 @@ METHOD, LINEAR, ALTERNATIVE = range(3)
 # A larger table is validated on a part of it.
 _MOST_ROWS = 60_000
 _MOST_COLUMNS = 64
-# Cheap validation stops at this many cells, but takes at least this many rows, which are two years of hours.
+# Cheap validation stops at this many cells, but takes two years of hours unless that makes too many.
 _CELL_BUDGET = 60_000
-_FEWEST_ROWS = 18_000
+_USUAL_ROWS = 18_000
+_MOST_CELLS = 2_000_000
+_FEWEST_ROWS = 2000
 # A small table gets several folds, while all of them together stay within that budget and this many columns.
 _MOST_FOLDS = 4
 _COLUMN_BUDGET = 32
@@ -158,7 +160,9 @@ class Validation(NamedTuple):
         """Folds whose gaps look like the panel's own in this layout. A `count` of 0 asks for as many as are cheap."""
         panel = self.panel
         width = panel.values.shape[1] * (len(panel.names) if choice.wide else 1)
-        most_rows = _MOST_ROWS if count else max(_CELL_BUDGET // width, _FEWEST_ROWS)
+        most_rows = (
+            _MOST_ROWS if count else max(_CELL_BUDGET // width, min(_USUAL_ROWS, _MOST_CELLS // width), _FEWEST_ROWS)
+        )
         if not choice.wide:
             panel = panel.excerpt(most_rows)
         elif panel.span > most_rows:

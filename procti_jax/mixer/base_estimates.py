@@ -38,6 +38,11 @@ _SUBSTITUTE = "levels"
 _ROWS_FITTED = 9000
 _CELLS_FITTED = 110_000
 _FIRST_PASS_THINNING = 3
+# The most rows in each fold of the nearest neighbours' bank.
+_BANK_SIZE = 128
+# In a large table, these two take the place of _ROWS_FITTED and _BANK_SIZE.
+_ROWS_FITTED_IF_LARGE = 6000
+_BANK_SIZE_IF_LARGE = 32
 # How many of the closest covariates give each kind of input.
 _LEADING = 6
 _WITH_MEANS_AND_PROFILES = 4
@@ -174,7 +179,8 @@ class _Estimators:
         return (visible + _TINY) / np.float32(importance.sum() + _TINY)
 
     def _thinned(self, rows: Rows) -> Rows:
-        most = max(_ROWS_FITTED, _CELLS_FITTED // len(self._matrix.values))
+        usual = _ROWS_FITTED_IF_LARGE if self._inputs.fixed.is_large else _ROWS_FITTED
+        most = max(usual, _CELLS_FITTED // len(self._matrix.values))
         most //= _FIRST_PASS_THINNING if self._inputs.is_first else 1
         return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // most]
 
@@ -185,16 +191,18 @@ class _Estimators:
         """The covariates come first, so that their weights can be read off a fitted regression."""
         inputs = self._inputs
         leading = covariates[:_WITH_MEANS_AND_PROFILES]
-        parts = [inputs.fill[covariates]]
-        parts += [fill[covariates[: _LEADING // abs(steps)]] for steps, fill in inputs.lagged.items()]
-        parts += [inputs.short_mean[leading], inputs.long_mean[leading]]
-        parts += [inputs.profiles.near.values[leading], inputs.profiles.long.values[leading]]
+        of_covariates = [(inputs.fill, covariates)]
+        of_covariates += [(fill, covariates[: _LEADING // abs(steps)]) for steps, fill in inputs.lagged.items()]
+        smooth = inputs.short_mean, inputs.long_mean, inputs.profiles.near.values, inputs.profiles.long.values
+        of_covariates += [(grid, leading) for grid in smooth]
+        # Single rows are views, so each is copied only once.
+        rows = [grid[column] for grid, columns in of_covariates for column in columns.tolist()]
         if with_components:
             own_contribution = inputs.components[:, self._column, None] * inputs.fill[self._column]
-            parts.append(inputs.component_scores - own_contribution)
-        parts.append(self._profiles("near", "far", "long", "year"))
-        parts.append(self._matrix.lagged(self._profiles("far", "long"), 1))
-        return _Design(np.concatenate([*parts, inputs.fixed.harmonics]), self._target)
+            rows += list(inputs.component_scores - own_contribution)
+        rows += list(self._profiles("near", "far", "long", "year"))
+        rows += list(self._matrix.lagged(self._profiles("far", "long"), 1))
+        return _Design(np.array([*rows, *inputs.fixed.harmonics]), self._target)
 
     def _fit_levels(self, key: str, design: _Design, penalties: tuple[float, ...] = ridge.PENALTIES) -> Ridge:
         def fit() -> Ridge:
@@ -271,8 +279,15 @@ class _Estimators:
             np.full(harmonics.shape, _METRIC_OF_HARMONICS, np.float32),
         ]
         state = self._state.scoped("prototypes")
+        bank_size = _BANK_SIZE_IF_LARGE if self._inputs.fixed.is_large else _BANK_SIZE
         return nonlinear.nearest_neighbours(
-            inputs, np.concatenate(metric), self._matrix.ticks, self._fitted_rows, self._target, state
+            inputs,
+            np.concatenate(metric),
+            self._matrix.ticks,
+            self._fitted_rows,
+            self._target,
+            bank_size,
+            state,
         )
 
     def _fern_inputs(

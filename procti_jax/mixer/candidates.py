@@ -64,7 +64,8 @@ class EdgeMeans:
 
     def __init__(self, signals: PerEstimate) -> None:
         self._sums = np.zeros((len(signals) + 1, signals.shape[1]))
-        np.cumsum(signals, axis=0, out=self._sums[1:])
+        self._sums[1:] = signals
+        np.cumsum(self._sums, axis=0, out=self._sums)
 
     def on_each_side(self, edges: GapEdges, window: int) -> tuple[PerEstimate, PerEstimate]:
         """The means of up to `window` cells before the gap, and after it; 0 on a side that has none."""

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.fitted_state import FittedState
-from procti_jax.data.layouts import Layout
+from procti_jax.data.layouts import Layout, MatrixCells, PerCell
 from procti_jax.data.matrix import Matrix
-from procti_jax.data.panel import Cells, Panel
+from procti_jax.data.panel import Panel
 from procti_jax.data.point_masses import OVERSHOOT_SHARE, floor_and_ceiling
 from procti_jax.mixer.passes import MatrixPrediction
 
@@ -71,13 +71,11 @@ class FloorsAndCeilings(NamedTuple):
                 np.copyto(centre, level + side * _BEYOND, where=near & ~matrix.visible[column] & ~np.isnan(level))
         return cls(limits, certain)
 
-    def by_cell(self, layout: Layout) -> tuple[Cells, Cells]:
-        """The lowest and the highest value of each of the panel's cells."""
-        floor = self.limits[0, :, None]
-        ceiling = self.limits[1, :, None]
-        lowest = np.where(self.certain == _CEILING, ceiling, floor)
-        highest = np.where(self.certain == _FLOOR, floor, ceiling)
-        return layout.to_panel(lowest), layout.to_panel(highest)
+    def at(self, cells: MatrixCells) -> tuple[PerCell, PerCell]:
+        """The lowest and the highest value of each of these cells of the matrix."""
+        floor, ceiling = (np.take(limit, cells[0]) for limit in self.limits)
+        certain = self.certain[cells]
+        return np.where(certain == _CEILING, ceiling, floor), np.where(certain == _FLOOR, floor, ceiling)
 
 
 def _certain_by_time_of_day(matrix: Matrix, column: int, at_limit: RowMask, day: int) -> RowMask:

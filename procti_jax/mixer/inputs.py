@@ -47,9 +47,11 @@ class MatrixInputs(NamedTuple):
     seasons: Seasons
     profiles: Profiles
     covariates: Covariates
+    # Whether this is part of a large table, whose estimators learn from fewer rows to save time.
+    is_large: bool
 
     @classmethod
-    def fit(cls, matrix: Matrix, calendar: Cycles, state: FittedState) -> "MatrixInputs":
+    def fit(cls, matrix: Matrix, calendar: Cycles, state: FittedState, *, is_large: bool = False) -> "MatrixInputs":
         """Compute the inputs. Whatever `state` lacks is fitted on this matrix."""
         interpolated = matrix.interpolate(matrix.values)
         (lengths,) = state.get_or_fit(
@@ -59,7 +61,7 @@ class MatrixInputs(NamedTuple):
         seasons = Seasons(matrix, cycles, state)
         profiles = seasons.profiles(interpolated)
         chosen = Covariates(*state.get_or_fit("relatives", lambda: covariates.choose(matrix, profiles.long.values)))
-        return cls(matrix, cycles, cycles.harmonics(matrix.ticks), interpolated, seasons, profiles, chosen)
+        return cls(matrix, cycles, cycles.harmonics(matrix.ticks), interpolated, seasons, profiles, chosen, is_large)
 
     def first_fill(self, state: FittedState) -> Grid:
         """Where the first pass starts: seasonal interpolation near a visible cell, and the row model far from one."""
@@ -117,13 +119,13 @@ class PassInputs(NamedTuple):
         """Compute the inputs from the fill `previous`. Whatever `state` lacks is fitted on it."""
         matrix = fixed.matrix
         profiles = fixed.profiles if is_first else fixed.seasons.profiles(previous)
-        levels = np.stack([profiles.near.values, profiles.far.values, profiles.long.values], axis=1)
-        seasons = np.concatenate([levels, levels - matrix.lagged(levels, 1)], axis=1)
+        seasons = _levels_and_changes(matrix, profiles)
         clock = np.concatenate([fixed.harmonics, np.ones((1, len(matrix.ticks)), np.float32)])
         autoregression = Autoregression(
             *state.get_or_fit(AUTOREGRESSION, lambda: Autoregression.fit(matrix, previous, seasons, clock))
         )
         smoothed = autoregression.smooth(matrix, previous, seasons, clock)
+        del seasons
         row_model = RowModel(*state.get_or_fit("row", lambda: RowModel.fit(matrix, previous)))
         by_row, row_variance_left = row_model.predict(matrix)
 
@@ -147,3 +149,8 @@ class PassInputs(NamedTuple):
             components=components,
             component_scores=components @ fill,
         )
+
+
+def _levels_and_changes(matrix: Matrix, profiles: Profiles) -> Float[np.ndarray, "column season row"]:
+    levels = [profiles.near.values, profiles.far.values, profiles.long.values]
+    return np.stack([*levels, *(level - matrix.lagged(level, 1) for level in levels)], axis=1)

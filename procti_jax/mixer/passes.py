@@ -28,10 +28,9 @@ _NARROW = range(2, 5)
 _CHUNK_ROWS = 100_000
 _MARGIN_ROWS = 2000
 _SAMPLED_STRETCHES = 5
-_GROUP_CELLS = 3_000_000
+_GROUP_CELLS = 1_600_000
+_LARGE_CELLS = 2_000_000
 _GROUP_COLUMNS = (30, 256)
-# On fewer rows the threads would only wait for each other.
-_THREADED_ROWS = 4000
 # The hidden units of this many cells stay in the processor's cache.
 _CELLS_AT_ONCE = 512
 # The 95% quantile of a standard normal variable, which is the spread of a cell about which nothing is known.
@@ -98,21 +97,23 @@ class Mixer:
         largest = int(np.clip(_GROUP_CELLS // min(rows, _CHUNK_ROWS), *_GROUP_COLUMNS))
         state.get_or_fit("groups", lambda: tuple(covariates.group_columns(matrix.values, largest)))
         prediction = MatrixPrediction.vague(np.nan_to_num(matrix.values))
-        for columns, group_state in column_groups(state):
-            group_state.get_or_fit("stride", lambda: (_EARLY_PASS_STRIDE if fitting else 1,))
+        stride = _EARLY_PASS_STRIDE if fitting else 1
+
+        def fill_group(group: tuple[Columns, FittedState]) -> None:
+            columns, group_state = group
+            group_state.get_or_fit("stride", lambda: (stride,))
+            arguments = matrix, wanted, columns, group_state
             if fitting and rows > _CHUNK_ROWS:
-                replace(self, fills=False)._fill_chunk(
-                    matrix, wanted, columns, group_state, _sampled_rows(rows), fitting=True
-                )
+                replace(self, fills=False)._fill_chunk(*arguments, _sampled_rows(rows), fitting=True)
                 if not self.fills:
-                    continue
+                    return
             for core, with_margins in _chunks(rows):
-                found = self._fill_chunk(
-                    matrix, wanted, columns, group_state, with_margins, fitting=fitting and rows <= _CHUNK_ROWS
-                )
+                found = self._fill_chunk(*arguments, with_margins, fitting=fitting and rows <= _CHUNK_ROWS)
                 within = slice(core.start - with_margins[0], core.stop - with_margins[0])
                 for whole, part in zip(prediction, found, strict=True):
                     whole[columns, core] = part[:, within]
+
+        threads.two_at_a_time(fill_group, column_groups(state))
         return prediction
 
     def _fill_chunk(
@@ -145,13 +146,15 @@ class Mixer:
                         self.observer(number, columns[column], rows[predicted], features)
             self.advance(len(rows))
 
-        fixed = MatrixInputs.fit(matrix, self.calendar, state)
+        fixed = MatrixInputs.fit(matrix, self.calendar, state, is_large=whole.values.size > _LARGE_CELLS)
         prediction = MatrixPrediction.vague(fixed.first_fill(state))
         for number in range(passes):
             inputs = PassInputs.fit(fixed, prediction.centre, state.scoped(number), is_first=number == 0)
             prediction = MatrixPrediction.vague(inputs.fill.copy())
-            run = partial(run_column, number, inputs, prediction)
-            threads.for_each(run, range(len(columns)), threaded=len(rows) >= _THREADED_ROWS)
+            threaded = len(rows) >= threads.FEWEST_ROWS
+            threads.for_each(partial(run_column, number, inputs, prediction), range(len(columns)), threaded=threaded)
+            # Or two passes' inputs would be in memory at once.
+            del inputs
         return prediction
 
     def _run_network(self, features: Features, into: MatrixPrediction, column: int, rows: Rows) -> None:

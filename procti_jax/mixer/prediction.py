@@ -31,31 +31,22 @@ class _BlockGaps:
         on_matrix = layout.to_matrix(numbers, -1)
         self.on_matrix = on_matrix >= 0
         self.numbers = on_matrix[self.on_matrix]
-        self._on_panel = layout.to_panel(self.on_matrix, False)
-        # From the order of the panel's rows to that of the matrix's columns.
-        self._to_columns = np.searchsorted(numbers[self._on_panel], self.numbers)
+        self._cells = np.nonzero(self.on_matrix)
 
     def scale(self, values: PerGap) -> np.ndarray:
-        cells = np.full(self._on_panel.shape, np.nan, values.dtype)
-        cells[self._on_panel] = values[np.sort(self.numbers)]
-        return self.block.layout.scale(cells)[self.on_matrix]
+        return self.block.layout.scale_at(values[self.numbers], self._cells)
 
     def unscale(self, standard: PerGap) -> np.ndarray:
-        grid = np.full(self.on_matrix.shape, np.nan, np.float32)
-        grid[self.on_matrix] = standard[self.numbers]
-        return self.clip(self._of_panel(self.block.layout.unscale(grid)))
+        return self.clip(self.block.layout.unscale_at(standard[self.numbers].astype(np.float32), self._cells))
 
     def clip(self, values: np.ndarray) -> np.ndarray:
         return np.clip(values, *self._limits) if self._limits else values
-
-    def _of_panel(self, cells: np.ndarray) -> np.ndarray:
-        return cells[self._on_panel][self._to_columns]
 
     @cached_property
     def _limits(self) -> list[np.ndarray]:
         floors = self.block.floors
         has_limits = np.isfinite(floors.limits).any()
-        return [self._of_panel(limit) for limit in floors.by_cell(self.block.layout)] if has_limits else []
+        return list(floors.at(self._cells)) if has_limits else []
 
 
 class MixerPrediction:

@@ -1,10 +1,13 @@
-"""Process-wide settings that the two commands make before any work. A library import makes none."""
+"""Process-wide settings that the two commands make before any work. Importing the package makes none."""
 
+import contextlib
 import ctypes
+import gc
 import importlib.metadata
 import importlib.util
 import os
 import platform
+from collections.abc import Iterator
 
 from procti_jax.runtime.compiled import keep_compiled_programs
 
@@ -37,6 +40,27 @@ def reuse_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1)):
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def release_freed_memory() -> None:
+    """Between reading, filling and writing, which use different allocators and so cannot reuse each other's memory."""
+    import pyarrow
+
+    pyarrow.default_memory_pool().release_unused()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """While millions of lists are made, the garbage collector would walk through all of them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _ask_xla(flag: str, value: str) -> None:

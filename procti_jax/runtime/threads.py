@@ -1,5 +1,6 @@
 """Sharing NumPy work among the cores, in such a way that the result is the same on any number of them."""
 
+import collections
 import contextlib
 import os
 import threading
@@ -15,8 +16,9 @@ from procti_jax.runtime.process import cores
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_THREADS = 8
-# On a smaller table most of the time goes to Python, which runs one thread at a time.
+# On a smaller table, or on shorter columns, most of the time goes to Python, which runs one thread at a time.
 FEWEST_CELLS = 8000
+FEWEST_ROWS = 4000
 
 _libraries = cache(threadpoolctl.ThreadpoolController)
 
@@ -82,3 +84,24 @@ def in_background(task: Callable[[], Result], *, threaded: bool = True) -> Calla
         # A daemon, so that Ctrl-C need not wait for it.
         threading.Thread(target=run, daemon=True).start()
     return outcome.result
+
+
+def two_at_a_time(function: Callable[[Item], None], items: Iterable[Item]) -> None:
+    """For large tasks that call `for_each`. While one is in a part that cannot be shared, the other uses the cores."""
+    waiting = collections.deque(items)
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    item = waiting.popleft()
+                except IndexError:
+                    return
+                function(item)
+        finally:
+            # After an error or Ctrl-C, the other thread starts nothing new.
+            waiting.clear()
+
+    wait = in_background(work, threaded=len(waiting) > 1)
+    work()
+    wait()

@@ -74,3 +74,10 @@ def test_a_trial_table_is_never_pretrained_on(tmp_path):
 def test_the_cost_of_a_table_is_its_own_processes():
     figures = command_cost.measure(sensors(rows=40)[1].reset_index(), "quick")
     assert figures["rows"] == 40 and 0.05 < figures["peak_gb"] < 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can hold a process to one core")
+def test_a_fill_is_timed_beside_missforest_and_agrees_with_itself(run, tmp_path, one_fold, capsys):
+    run("fill_time", "--results", tmp_path)
+    (row,) = pd.read_csv(tmp_path / "fill_time.csv").to_dict("records")
+    assert row["same_result"] and "| geometric mean |" in capsys.readouterr().out

@@ -117,6 +117,6 @@ def test_the_mean_keeps_a_sum_that_the_median_loses(procti):
 
 
 def test_the_summary_gives_a_range_or_says_that_it_cannot_judge(procti):
-    assert "(likely 0." in procti("impute", "in.csv", "-o", "out.csv").out
+    assert ", likely 0." in procti("impute", "in.csv", "-o", "out.csv").out
     sensors(8)[1][["pressure"]].to_csv("in.csv")
     assert "too small to judge" in procti("impute", "in.csv", "-o", "out.csv").out

@@ -17,6 +17,7 @@ from procti_jax.mixer import blocks, copula, passes
 from procti_jax.mixer import weights as mixer_weights
 from procti_jax.mixer.forward import forward
 from procti_jax.mixer.network import MixerNetwork
+from procti_jax.runtime import threads
 from procti_jax.tables.columns.domains import Domain
 
 TRUTH, GAPPY = sensors()
@@ -195,3 +196,32 @@ def test_thorough_tunes_and_trains_and_is_saved_whole(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(loaded.transform(long(gappy)), filled, check_exact=True)
     with pytest.raises(ProctiError, match="'quick' or 'thorough'"):
         Imputer(effort="hard").fit(gappy)
+
+
+def test_the_result_is_the_same_on_any_number_of_cores(monkeypatch):
+    _, gappy = stations(300, 6)
+    for name, value in {"FEWEST_ROWS": 0, "FEWEST_CELLS": 0}.items():
+        monkeypatch.setattr(threads, name, value)
+    monkeypatch.setattr(passes, "_GROUP_COLUMNS", (3, 3))
+    results = []
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "cores", lambda count=count: count)
+        result = Imputer().impute(gappy)
+        results.append(np.array([result.filled, *result.interval(), *result.draws(1)]))
+    np.testing.assert_array_equal(*results)
+
+
+def test_fitting_alone_runs_no_last_pass_and_gives_the_same_model(monkeypatch, one_fold):
+    cells, run_network = [], passes.Mixer._run_network
+
+    def counted(mixer, features, into, column, rows):
+        cells[-1] += len(rows)
+        run_network(mixer, features, into, column, rows)
+
+    monkeypatch.setattr(passes.Mixer, "_run_network", counted)
+    cells.append(0)
+    filled = Imputer().fit_transform(GAPPY)
+    cells.append(0)
+    fitted = Imputer().fit(GAPPY)
+    assert cells[0] - cells[1] == GAPPY.isna().sum().sum()
+    assert fitted.transform(GAPPY).equals(filled)

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from procti_jax.data.panel import Panel
 from procti_jax.filling.screening import rules
 from procti_jax.filling.screening.rules import Norms
+from procti_jax.runtime import threads
 from procti_jax.tables.columns.domains import Domain
 
 Reasons = Int[np.ndarray, "row feature"]
@@ -39,9 +40,11 @@ class Screen(NamedTuple):
         fitted = dict(zip(self.stations, self.norms, strict=True)) if panel.timed else {}
         if len(self.stations) == len(stations) == 1:
             fitted = {stations[0]: self.norms[0]}
-        for feature, (values, domain) in enumerate(zip(panel.values.T, domains, strict=True)):
+
+        def screen_feature(feature: int) -> None:
+            values, domain = np.ascontiguousarray(panel.values[:, feature]), domains[feature]
             if domain.kind in ("code", "state"):
-                continue
+                return
             unscreened = ~np.isnan(values)
             for series, station in enumerate(stations):
                 first = panel.first_rows[series]
@@ -54,6 +57,8 @@ class Screen(NamedTuple):
                     unscreened[rows] = False
             if unscreened.sum() >= _FEWEST_READINGS and domain.kind == "continuous":
                 reasons[unscreened, feature] = rules.SPIKE * rules.cut_off(values[unscreened], among_series=True)
+
+        threads.for_each(screen_feature, range(len(domains)), threaded=len(reasons) >= threads.FEWEST_ROWS)
         return reasons, Screen(stations, own)
 
 

@@ -137,14 +137,18 @@ class Autoregression(NamedTuple):
     def smooth(self, matrix: Matrix, start: Grid, seasonal: Seasonal, clock: Grid) -> Grid:
         """Move the fill `start` towards the most likely one under this model."""
         has_past = _has_a_past(matrix)
-        counted = has_past[_ORDER:].astype(np.float32)
+        uncounted = np.flatnonzero(~has_past[_ORDER:])
         drift = (np.einsum("cs,csr->cr", self.by_season, seasonal) + self.by_clock @ clock)[:, _ORDER:]
 
-        def gradient(signal: Grid, offset: Grid | float = 0.0) -> Grid:
-            noise = signal[:, 2:] - self.lag_one @ signal[:, 1:-1] - self.lag_two @ signal[:, :-2] - offset
-            weighted = self.noise_precision @ (noise * counted)
-            total = np.zeros_like(signal)
-            total[:, 2:] = weighted
+        def gradient(signal: Grid, offset: Grid | None = None) -> Grid:
+            noise = signal[:, 2:] - self.lag_one @ signal[:, 1:-1]
+            noise -= self.lag_two @ signal[:, :-2]
+            if offset is not None:
+                noise -= offset
+            noise[:, uncounted] = 0
+            total = np.empty_like(signal)
+            total[:, :2] = 0
+            total[:, 2:] = weighted = self.noise_precision @ noise
             total[:, 1:-1] -= self.lag_one.T @ weighted
             total[:, :-2] -= self.lag_two.T @ weighted
             return total

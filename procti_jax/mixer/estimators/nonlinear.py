@@ -13,7 +13,6 @@ from procti_jax.mixer.estimators.ridge import Estimate, Inputs, PerCase, Ridge
 from procti_jax.mixer.estimators.seasonal import sum_of_neighbours
 
 _NEIGHBOUR_FOLDS = 9
-_MOST_ROWS_IN_A_FOLD = 128
 _STRETCHES_IN_A_FOLD = 4
 _LONGEST_STRETCH = 48
 _QUERIES_AT_ONCE = 128
@@ -60,19 +59,25 @@ class TrainingRows(NamedTuple):
 
 
 def nearest_neighbours(
-    inputs: Inputs, metric: Inputs, ticks: Int[np.ndarray, " row"], fitted: Rows, target: Column, state: FittedState
+    inputs: Inputs,
+    metric: Inputs,
+    ticks: Int[np.ndarray, " row"],
+    fitted: Rows,
+    target: Column,
+    bank_size: int,
+    state: FittedState,
 ) -> Estimate:
     """The trimmed mean of the stored rows that are most like each row. `metric` weights each input at each row.
 
-    The stored rows are split into folds, each from its own stretches of time. A row takes its nearest from every fold
-    but its own, so it never retrieves itself or the hours around it.
+    The stored rows are split into folds of up to `bank_size`, each from its own stretches of time. A row takes its
+    nearest from every fold but its own, so it never retrieves itself or the hours around it.
     """
 
     def store() -> Arrays:
         stretch = int(np.clip(len(fitted) // (_STRETCHES_IN_A_FOLD * _NEIGHBOUR_FOLDS), 1, _LONGEST_STRETCH))
         fold_of_row = ticks[fitted] // stretch % _NEIGHBOUR_FOLDS
         folds = [fitted[fold_of_row == fold] for fold in range(_NEIGHBOUR_FOLDS)]
-        size = min(max(map(len, folds)), _MOST_ROWS_IN_A_FOLD)
+        size = min(max(map(len, folds)), bank_size)
         chosen = np.array([(rows if len(rows) else fitted)[np.arange(size) * len(rows) // size] for rows in folds])
         return inputs.T[chosen].astype(np.float16), target[chosen], np.array(stretch)
 

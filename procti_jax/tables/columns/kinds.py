@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from procti_jax.errors import ProctiError
+from procti_jax.runtime import threads
 from procti_jax.tables import names
 from procti_jax.tables.columns.domains import Domain
 
@@ -111,7 +112,12 @@ def domains_of(
     lengths: Int[np.ndarray, " series"],
     given: Mapping[str, str],
 ) -> tuple[Domain, ...]:
-    return tuple(domain_of(name, own, lengths, given.get(name)) for name, own in zip(columns, values.T, strict=True))
+    """The domain of each column. `given` has the kinds that the user chose."""
+
+    def of_column(place: int) -> Domain:
+        return domain_of(columns[place], values[:, place].copy(), lengths, given.get(columns[place]))
+
+    return tuple(threads.for_each(of_column, range(len(columns)), threaded=len(values) >= threads.FEWEST_ROWS))
 
 
 def resolve(given: Sequence[tuple[str, str]], columns: Sequence[str]) -> dict[str, str]:

@@ -6,13 +6,16 @@ import csv
 import io
 import itertools
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from procti_jax.errors import ProctiError
+from procti_jax.runtime.process import collector_paused
 from procti_jax.tables import limits
 from procti_jax.tables.columns.numbers import MISSING_WORDS
 from procti_jax.tables.formats import header
@@ -144,15 +147,24 @@ class TextSource(Source):
         filled = {self.body[edits.origin[row]]: cells for row, cells in changed.items() if not edits.inserted[row]}
         self._check(path, inserted, filled, dict.fromkeys([*widened, *self.body] if marks else [], edits.marked))
 
+    def _cells_of(self, lines: Iterable[str]) -> list[str]:
+        """Of the first record, for which no more lines are read than it has."""
+        return next(split_records(lines, self.dialect), (0, []))[1]
+
     def _check(
         self, path: Path, inserted: set[int], changed: dict[int, dict[int, str]], marked: dict[int, tuple[int, ...]]
     ) -> None:
-        lines = io.StringIO(read_back(path, self.encoding.name), newline="").readlines()
-        written = (
-            cells for index, (_, cells) in enumerate(split_records(lines, self.dialect)) if index not in inserted
-        )
-        for index, (_, cells) in enumerate(split_records(self.records, self.dialect)):
-            found = next(written, [])
+        lines = iter(io.StringIO(read_back(path, self.encoding.name), newline=""))
+        originals = iter(enumerate(self.records))
+        for number in range(len(self.records) + len(inserted)):
+            first_line = next(lines, "")
+            if number in inserted:
+                self._cells_of(itertools.chain([first_line], lines))
+                continue
+            index, record = next(originals)
+            if first_line == record and index not in marked:
+                continue
+            found, cells = self._cells_of(itertools.chain([first_line], lines)), self._cells_of([record])
             for position in marked.get(index, ()):
                 del found[position + 1]
             if found != cells:
@@ -163,6 +175,7 @@ class TextSource(Source):
                     raise Lost(f"a cell in record {index + 1}")
 
 
+@collector_paused()
 def read_delimited(text: str, encoding: Encoding) -> TextSource:
     """Split a text into records, and find the table among them."""
     # DOS tools end a file with Ctrl-Z.
@@ -179,29 +192,40 @@ def read_delimited(text: str, encoding: Encoding) -> TextSource:
                 limits.check_cells(len(lines), len(cells))
     except csv.Error as error:
         raise _open_quote(ends[-1] + 1) from error
-    records = ["".join(lines[start:end]) for start, end in itertools.pairwise(ends)]
+    is_a_line_each = len(rows) == len(lines)
+    records = lines if is_a_line_each else ["".join(lines[start:end]) for start, end in itertools.pairwise(ends)]
     if len(ends) > 1 and ends[-1] - ends[-2] > 1 and records[-1].count('"') % 2:
         raise _open_quote(ends[-2] + 1)
     numbers = [end + 1 for end in ends]
     names, body, notices = header.find_body(rows, numbers, bisect.bisect_left(ends, skipped))
 
+    data = [rows[index] for index in body]
+    widths = np.minimum(np.fromiter(map(len, data), int), len(names))
     # Notes beside the table make only a few rows longer.
-    width = collections.Counter(min(len(rows[index]), len(names)) for index in body).most_common(1)[0][0]
-    notes_only = all(header.kind_of(cell) != "number" for index in body for cell in rows[index][width : len(names)])
+    width = collections.Counter(widths.tolist()).most_common(1)[0][0]
+    notes = (cell for row in np.flatnonzero(widths > width) for cell in data[row][width : len(names)])
+    notes_only = all(header.kind_of(cell) != "number" for cell in notes)
     width = width if notes_only and isinstance(dialect, str) else len(names)
-    if short := [index for index in body if len(rows[index]) < width and len(names) > 1]:
+    if len(names) > 1 and (short := [body[row] for row in np.flatnonzero(widths < width)]):
         problem = f"Row {numbers[short[0]]} has {len(rows[short[0]])} of the {len(names)} cells"
         if not isinstance(dialect, str):
             raise ProctiError(f"{problem}, and blanks do not show which are missing. Write NA in the empty cells.")
         notices.append(f"{problem} ({len(short)} such rows); the rest count as missing. Check that the file is whole.")
-    transposed = itertools.islice(itertools.zip_longest(*(rows[index] for index in body), fillvalue=""), len(names))
-    columns = [pd.Series(column, dtype="string[pyarrow]") for column in transposed]
-    columns += [pd.Series([""] * len(body), dtype="string[pyarrow]")] * (len(names) - len(columns))
+    columns = _as_columns(data, len(names))
     separator = dialect if isinstance(dialect, str) else None
     description = f"{SEPARATORS.get(separator or '', 'blank')}-separated text, {encoding.name}"
     row_lines = np.array(numbers)[body]
     parts = names, columns, row_lines, description, notices, separator, encoding, dialect, records, body
     return TextSource(*parts, format="text")
+
+
+def _as_columns(rows: list[list[str]], count: int) -> list[pd.Series]:
+    """The first `count` columns. A row that is too short has empty cells."""
+    nested = pa.array([*rows, [""]], pa.large_list(pa.large_string()))
+    cells, ends = nested.values, nested.offsets.to_numpy()[:-1]
+    starts, stops, empty_cell = ends[:-1], ends[1:], ends[-1]
+    places = (np.where(starts + column < stops, starts + column, empty_cell) for column in range(count))
+    return [pd.Series(pd.arrays.ArrowStringArray(cells.take(own))) for own in places]
 
 
 def _open_quote(line: int) -> ProctiError:

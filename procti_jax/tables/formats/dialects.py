@@ -3,7 +3,7 @@
 import collections
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from procti_jax.tables.formats import header
 
@@ -20,7 +20,7 @@ _ROWS_COUNTED = 20
 Dialect = str | re.Pattern[str]
 
 
-def split_records(lines: list[str], dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
+def split_records(lines: Iterable[str], dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
     """Each record's cells, and the number of lines used once it is read."""
     if not isinstance(dialect, str):
         for number, line in enumerate(lines, start=1):

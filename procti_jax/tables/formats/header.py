@@ -195,8 +195,12 @@ def find_body(rows: Sequence[Row], lines: Sequence[int], skipped: int = 0) -> Bo
 
     above = {tuple(row) for row in rows[:first] if row and (not _is_data(row, profile) or row is rows[header or 0])}
     openings = {row[0] for row in above}
+    second_name = None if header is None else rows[header][1:2]
 
     def is_row(row: Row) -> bool:
+        if row and row[0][:1].isdigit() and row[0] not in openings and row[1:2] != second_name:
+            # Most rows end here, which spares a large file the slower checks.
+            return True
         if dated and all(cell.strip().casefold() in MISSING_WORDS for cell in row):
             return False
         if not "".join(row).strip():
@@ -218,7 +222,8 @@ def find_body(rows: Sequence[Row], lines: Sequence[int], skipped: int = 0) -> Bo
         count = f"{len(footer):,} rows at the end are" if len(footer) > 1 else "The last row is"
         example = f"row {lines[footer[-1]]}: {' '.join(rows[footer[-1]]).strip()[:40]!r}"
         notices.append(f"{count} not data, and left unchanged ({example}).")
-    longer = [index for index in body if "".join(rows[index][len(labels) :]).strip() and _is_data(rows[index], profile)]
+    longer = [index for index in body if len(rows[index]) > len(labels)]
+    longer = [at for at in longer if "".join(rows[at][len(labels) :]).strip() and _is_data(rows[at], profile)]
     if shifted := [index for index in longer if not _ends_in_remark(rows[index], profile, len(labels))]:
         raise ProctiError(
             f"Row {lines[shifted[0]]} has {len(rows[shifted[0]])} cells and the header has {len(labels)}. "

@@ -24,17 +24,22 @@ class Evenness(NamedTuple):
     @classmethod
     def of(cls, wall: Times, series: np.ndarray | None = None) -> "Evenness":
         known = ~np.isnat(wall)
-        times, series = wall[known].astype(np.int64), np.zeros(known.sum(), int) if series is None else series[known]
-        steps = _within(times, series, np.lexsort((times, series)))
+        times = wall[known].astype(np.int64)
+        if series is None:
+            count, steps, taken = int(known.any()), np.diff(np.sort(times)), np.diff(times)
+        else:
+            series = series[known]
+            count, steps = len(np.unique(series)), _within(times, series, np.lexsort((times, series)))
+            taken = _within(times, series, np.argsort(series, kind="stable"))
         if not len(steps := steps[steps > 0]):
-            return cls(len(np.unique(series)), 0, 0, 0)
-        usual, taken = np.sort(steps)[(len(steps) - 1) // 2], _within(times, series, np.argsort(series, kind="stable"))
+            return cls(count, 0, 0, 0)
+        usual = np.sort(steps)[(len(steps) - 1) // 2]
         ordered = max(((np.abs(taken / usual - sign) < _TOLERANCE) | (taken == 0)).mean() for sign in (1, -1))
         even, dense = (
             (np.abs(steps / usual - 1) < _TOLERANCE).mean(),
             len(steps) * float(usual) / steps.sum(dtype=float),
         )
-        return cls(len(steps) + len(np.unique(series)), float(even), float(ordered), min(dense, 1), int(usual))
+        return cls(len(steps) + count, float(even), float(ordered), min(dense, 1), int(usual))
 
     @property
     def convincing(self) -> bool:

@@ -53,17 +53,18 @@ def _packed(scale: float) -> Unit:
 
 def units_of_day(values: np.ndarray) -> Iterator[Unit]:
     """Every way in which these numbers could be times of day."""
-    low, high, whole = np.nanmin(values), np.nanmax(values), not np.nansum(values % 1)
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    low, high, whole = distinct[0], distinct[-1], not (distinct % 1).any()
     # Decimal hours are rounded, as 0.17 is for ten minutes.
     hours: Unit = (lambda number: np.round(number * 60) * MINUTE, lambda micros: micros / HOUR)
-    units = [hours if decimals_of(values) <= 3 else counted(HOUR), *[_packed(10_000)] * (not whole)]
+    units = [hours if decimals_of(distinct) <= 3 else counted(HOUR), *[_packed(10_000)] * (not whole)]
     if whole:
         # On the two days that the clock changes, an hour's periods are added or dropped.
         units += [counted(DAY / count, int(low)) for count in _PERIODS if low <= 1 and -1 <= high - count <= count / 24]
         units += [_packed(100), _packed(1), counted(MINUTE), counted(SECOND)]
     for unit in units:
-        micros = unit[0](values[~np.isnan(values)])
-        if low >= 0 and (micros <= 25 * HOUR).all() and (micros <= DAY).mean() > 0.98:
+        micros = unit[0](distinct)
+        if low >= 0 and (micros <= 25 * HOUR).all() and np.average(micros <= DAY, weights=counts) > 0.98:
             yield unit
 
 
