@@ -79,15 +79,16 @@ class Mixer:
     every_column: bool = False
     # Whether the fills are wanted, or only the fitted estimators.
     fills: bool = True
-    # Whether a narrow matrix gets its third pass.
-    third_pass: bool = True
+    # Whether the network runs in one pass only, which starts from the autoregression's fill. That is quicker, and a
+    # little less accurate.
+    single_pass: bool = False
     observer: Observer | None = None
     # Is told how many more cells have been through a pass.
     advance: Callable[[int], Any] = field(default=lambda cells: None)
 
     def pass_count(self, columns: int) -> int:
-        """How many passes a matrix with this many columns gets."""
-        return PASSES + (self.third_pass and columns in _NARROW)
+        """How many times the network runs on a matrix with this many columns."""
+        return 1 if self.single_pass else PASSES + (columns in _NARROW)
 
     @threads.one_thread_for_products()
     def fill(self, matrix: Matrix, wanted: Bool[np.ndarray, "column row"], state: FittedState) -> MatrixPrediction:
@@ -124,7 +125,7 @@ class Mixer:
         needed = self.every_column | wanted[columns].any(axis=1)
         (modelled,) = state.get_or_fit("learned", lambda: (matrix.visible.any(axis=1) & needed,))
         (stride,) = state.get("stride")
-        passes = self.pass_count(len(columns))
+        passes = max(self.pass_count(len(columns)), PASSES)
 
         def rows_to_predict(number: int, column: int) -> Rows:
             """The last pass needs only the wanted cells. Earlier ones fill the rest too, for the next pass to read."""
@@ -151,8 +152,9 @@ class Mixer:
         for number in range(passes):
             inputs = PassInputs.fit(fixed, prediction.centre, state.scoped(number), is_first=number == 0)
             prediction = MatrixPrediction.vague(inputs.fill.copy())
+            to_run = () if self.single_pass and inputs.is_first else range(len(columns))
             threaded = len(rows) >= threads.FEWEST_ROWS
-            threads.for_each(partial(run_column, number, inputs, prediction), range(len(columns)), threaded=threaded)
+            threads.for_each(partial(run_column, number, inputs, prediction), to_run, threaded=threaded)
             # Or two passes' inputs would be in memory at once.
             del inputs
         return prediction

@@ -59,14 +59,14 @@ class MixerMethod:
         return chosen, lambda: of_chosen
 
     def _validate_cheaply(self, validation: Validation) -> HeldOutCells:
-        """A third pass would change the errors too little to matter for calibration."""
-        return self.validate(validation.folds(self.layout), third_pass=False)
+        """A single pass errs only a little more than the real fill, and its spreads calibrate alike."""
+        return self.validate(validation.folds(self.layout), single_pass=True)
 
     def validate(
-        self, folds: Sequence[Fold], alternatives: Sequence[Cells] = (), *, third_pass: bool = True
+        self, folds: Sequence[Fold], alternatives: Sequence[Cells] = (), *, single_pass: bool = False
     ) -> HeldOutCells:
         """Fit everything anew on the cells that each fold shows. `alternatives` are other models' fills of those."""
-        plain = Mixer(self.weights, folds[0].whole.cycles, third_pass=third_pass)
+        plain = Mixer(self.weights, folds[0].whole.cycles, single_pass=single_pass)
         with self._with_progress(plain, "Checking", [fold.whole for fold in folds]) as mixer:
 
             def predict(panel: Panel, state: FittedState, wanted: CellMask) -> MixerPrediction:
