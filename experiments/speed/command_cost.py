@@ -51,6 +51,8 @@ CASES: dict[str, Callable[[], pd.DataFrame]] = {
     "400 ids of 48 x 4": partial(generated, 48, 4, 400),
     "4,000 ids of 48 x 4": partial(generated, 48, 4, 4000),
     "ten million cells": partial(copies_of_beijing, 2),
+    # With its column of times, this is the largest table that is accepted.
+    "fifty million cells": partial(generated, 500_000, 99),
 }
 _ONE_ROW = "one new row of 12"
 

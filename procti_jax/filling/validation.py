@@ -27,9 +27,10 @@ _CELL_BUDGET = 60_000
 _USUAL_ROWS = 18_000
 _MOST_CELLS = 2_000_000
 _FEWEST_ROWS = 2000
-# A small table gets several folds, while all of them together stay within that budget and this many columns.
+# A small table gets several folds, while all of them together stay within this many columns and cells.
 _MOST_FOLDS = 4
-_COLUMN_BUDGET = 32
+_COLUMNS_OF_ALL_FOLDS = 32
+_CELLS_OF_ALL_FOLDS = 110_000
 _SPARSE_STRETCHES = 6
 _HIDING_STREAM = 103
 
@@ -170,7 +171,8 @@ class Validation(NamedTuple):
         generator = np.random.default_rng([self.seed, _HIDING_STREAM])
         layout = choice.fit(panel, FittedState.empty())
         columns, rows = layout.in_panel.shape
-        count = count or int(np.clip(min(_COLUMN_BUDGET / columns, _CELL_BUDGET / (columns * rows)), 1, _MOST_FOLDS))
+        affordable = min(_COLUMNS_OF_ALL_FOLDS / columns, _CELLS_OF_ALL_FOLDS / (columns * rows))
+        count = count or int(np.clip(affordable, 1, _MOST_FOLDS))
         by_lot = np.argsort(np.lexsort((generator.permutation(columns), layout.features >= panel.targets)))
         scored_columns = by_lot[:, None] < _MOST_COLUMNS
         folds = []

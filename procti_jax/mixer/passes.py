@@ -22,6 +22,8 @@ PASSES = 2
 # An early pass only gives the next a better fill to read. So its network runs on every third cell of a gap, and the
 # cells between are interpolated. Models of format versions 1 and 2 were fitted with a stride of 1, and keep it.
 _EARLY_PASS_STRIDE = 3
+# Running it on fewer of a column's cells than this would save no time.
+_FEWEST_CELLS_AFTER_STRIDE = 300
 # With this many columns, a gap often hides the one covariate that matters, and a third pass is useful and cheap.
 _NARROW = range(2, 5)
 # A large matrix is filled in chunks of rows and groups of columns, so that time and memory grow in proportion.
@@ -176,6 +178,7 @@ def _with_stride(
     matrix: Matrix, column: int, hidden: Bool[np.ndarray, " row"], stride: int
 ) -> Bool[np.ndarray, " row"]:
     """Every `stride`-th of the hidden cells, and those at a series' ends, beyond which nothing can be interpolated."""
+    stride = int(np.clip(hidden.sum() // _FEWEST_CELLS_AFTER_STRIDE, 1, stride))
     rows = np.arange(len(hidden))
     return hidden & ((np.cumsum(hidden) % stride == 0) | (rows == matrix.first) | (rows == matrix.last))
 
