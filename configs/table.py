@@ -2,7 +2,7 @@
 
     python -m procti_jax.main --config=configs/table.py[:fast|:mixer] --config.data.path=FILE
 
-docs/your-data.md says how it is split, and how to fill later data with the finished run.
+docs/tutorials/procti-on-your-data.md says how it is split, and how to fill later data with the finished run.
 """
 
 from procti_jax import make_config

@@ -3,22 +3,19 @@
 python -m procti_jax.main --config=configs/physionet.py[:fast|:mixer] [--workdir=DIR] [--mode=train|eval]
 """
 
+import itertools
 import logging
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-import jax
 from absl import app, flags
 from absl import logging as absl_logging
 from ml_collections import ConfigDict, config_flags
 
 from procti_jax.errors import Interrupted, ProctiError
-from procti_jax.evaluation import summary
-from procti_jax.run import train_and_score
-from procti_jax.runtime import sharding
-from procti_jax.runtime.folders import local
+from procti_jax.runtime.folders import config_file, local
 from procti_jax.runtime.notices import show_notices
 from procti_jax.runtime.process import prepare_process
 
@@ -35,9 +32,19 @@ def _fail(message: object, code: int = 2) -> NoReturn:
     sys.exit(code)
 
 
+def _with_config_found(argv: list[str]) -> list[str]:
+    """Outside a clone there is no folder `configs`, so its files are taken from the installed package."""
+    found = list(argv)
+    for place, (before, word) in enumerate(itertools.pairwise(argv), start=1):
+        if word.startswith("--config=") or before == "--config":
+            path, colon, recipe = word.removeprefix("--config=").partition(":")
+            found[place] = "--config=" * (before != "--config") + config_file(path) + colon + recipe
+    return found
+
+
 def _parse(argv: list[str]) -> list[str]:
     try:
-        stray = flags.FLAGS(argv)[1:]
+        stray = flags.FLAGS(_with_config_found(argv))[1:]
         config = _CONFIG.value
     except (flags.Error, OSError, AttributeError, KeyError, TypeError, ValueError, SyntaxError) as error:
         _fail(f"{str(error).strip()}\nCheck the config file and the flags; docs/reference.md lists the keys.")
@@ -50,6 +57,8 @@ def _parse(argv: list[str]) -> list[str]:
 
 
 def _join_hosts() -> None:
+    import jax
+
     given = (_COORDINATOR.value, _HOSTS.value, _HOST_ID.value)
     # That service would take SIGTERM for itself, and do nothing that this program asks about.
     jax.config.update("jax_enable_preemption_service", False)
@@ -76,6 +85,11 @@ def main(_: Sequence[str]) -> None:
         # Checked before this host waits for the others.
         workdir = local(_WORKDIR.value or _default_workdir(config))
         prepare_process()
+        # Imported only now, so that a mistake in the flags is reported at once.
+        from procti_jax.evaluation import summary
+        from procti_jax.run import train_and_score
+        from procti_jax.runtime import sharding
+
         _join_hosts()
         show_notices(logging.INFO if sharding.is_writer() else logging.ERROR)
         metrics = train_and_score(config, workdir, _MODE.value)

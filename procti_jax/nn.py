@@ -6,7 +6,7 @@
     error, batch_stats = nn.loss(model, variables, key, windows)
     draws = nn.sample(model, variables, key, windows)     # [draw, window, step, K]
 
-docs/extending.md has a whole training loop.
+docs/tutorials/changing-the-model.md has a whole training loop.
 """
 
 from procti_jax.data.windows import Windows

@@ -21,11 +21,14 @@ os.environ |= {
     "OMP_NUM_THREADS": "1",
     # The tests' models are tiny, so compiling is most of their time.
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    # Labelling each operation with its source and its module only serves a profiler.
+    "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
+    "FLAX_PROFILE": "false",
 }
 # It also compiles three times as fast.
 compile_in_less_memory()
 
-# Tracing makes millions of objects, and by default the collector would walk them all again and again.
+# As `prepare_process` does later, since collecting the tests imports most of the libraries.
 gc.set_threshold(50_000, 20, 100)
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
@@ -42,6 +45,7 @@ def pytest_collection_modifyitems(items):
         "test_methods.py",
         "test_own_data.py",
         "test_manual.py",
+        "test_tutorials.py",
     )
     items.sort(key=lambda item: item.path.name not in slowest)
 

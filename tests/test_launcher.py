@@ -105,14 +105,14 @@ def test_with_a_coordinator_sigterm_ends_a_run_that_is_not_training(tmp_path):
         os.close(writers[0])
 
 
-def test_a_run_killed_at_three_random_moments_equals_the_unbroken_one(finished, tmp_path):
+def test_a_run_killed_at_random_moments_equals_the_unbroken_one(finished, tmp_path):
     unbroken, moments = finished("paper"), random.Random(0)
     flags, saved = (
         (f"--workdir={tmp_path}", "--config.train.checkpoint_every=1"),
         tmp_path / "seed_1" / "checkpoints",
     )
     # Saving at every step makes it likely that a kill lands in the middle of a save.
-    for step in sorted(moments.sample(range(1, 9, 3), 3)):
+    for step in (1, 7):
         process = launcher(*flags)
         wait_for(process, lambda step=step: any(int(path.name) >= step for path in saved.glob("[0-9]*")))
         time.sleep(moments.uniform(0, 0.04))

@@ -62,13 +62,15 @@ def test_the_notebook_upgrades_jax_with_its_plugin_and_restarts(plugin, jax_set,
 def test_the_manuals_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for page in ("docs/your-data.md", "README.md"):
+    for page in ("docs/your-data.md", "docs/choosing.md", "README.md"):
         for example in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
             exec(example, namespace)
     for fleet in (namespace["by_model"], namespace["by_group"]):
         assert len(fleet) == 1200 and fleet.notna().all().all()
         assert np.abs(fleet["a"].to_numpy().reshape(4, -1) - namespace["wave"]).max() < 0.05
-    assert namespace["estimate"] == pytest.approx(namespace["wave"].mean(), abs=0.02) and "filled" in namespace
+    assert namespace["estimate"] == pytest.approx(namespace["wave"].mean(), abs=0.02)
+    for name in ("filled", "by_line", "by_forest"):
+        assert np.abs(np.asarray(namespace[name])[:, 0] - namespace["wave"]).mean() < 0.05
 
 
 def test_the_reference_lists_every_flag_and_key():
@@ -78,3 +80,14 @@ def test_the_reference_lists_every_flag_and_key():
     keys = {key for recipe in ("paper", "fast") for key in configuration.flatten(configuration.make_config(recipe))}
     names = (flags - {"-h"}) | {key[key.find(".") :] for key in keys if "." in key}
     assert [name for name in names if name not in reference] == []
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, path, anchor)

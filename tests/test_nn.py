@@ -1,29 +1,13 @@
-"""The paper's modules, as docs/extending.md uses them."""
+"""The paper's modules."""
 
-import re
 
 import jax
 import numpy as np
 import pytest
-from builders import ROOT
 
 from procti_jax import make_config, nn
 from procti_jax.models.paper import diffusion
 from procti_jax.models.registry import make_recipe
-
-
-def test_the_manuals_training_loop_learns_to_fill():
-    page = (ROOT / "docs" / "extending.md").read_text().replace("STEPS = 600", "STEPS = 150")
-    names = {"__name__": __name__}
-    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(example, names)
-    truth, hidden = names["values"][:8], np.isnan(names["gappy"])
-    assert np.abs(names["filled"] - truth)[hidden].mean() < 0.7 * np.abs(truth)[hidden].mean()
-    np.testing.assert_allclose(names["filled"][~hidden], truth[~hidden], atol=1e-6)
-    changed = names["WithoutHighFrequencies"](features=1, alpha=0.0, variant="C")
-    ones = np.ones((1, 2, 1))
-    refined = changed.apply({}, ones, ones, ones[0, :1], method="refine")
-    assert refined.tolist() == [[[0, 1], [0, 1]]]
 
 
 def test_the_modules_defaults_are_the_papers():

@@ -42,3 +42,12 @@ def cache_folder() -> Path:
 def data_folder(name: str) -> Path:
     """The folder of one benchmark set."""
     return local(os.environ.get("PROCTI_DATA_DIR") or cache_folder() / "data") / name
+
+
+def config_file(path: str) -> str:
+    """The path as it is, unless it names one of the project's `configs` and there is no such file here."""
+    if Path(path).parent != Path("configs") or Path(path).exists():
+        return path
+    package = Path(__file__).parents[1]
+    # A wheel has them inside the package, and a clone beside it.
+    return next((str(folder / path) for folder in (package, package.parent) if (folder / path).is_file()), path)

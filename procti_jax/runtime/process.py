@@ -13,6 +13,7 @@ from procti_jax.runtime.compiled import keep_compiled_programs
 
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_RARE_COLLECTIONS = (50_000, 20, 100)
 _GPU_PLUGINS = ("jax_cuda12_plugin", "jax_cuda13_plugin")
 
 
@@ -23,6 +24,8 @@ def cores() -> int:
 
 def prepare_process() -> None:
     """Apply the settings that suit a process which trains."""
+    # Importing and tracing make millions of objects, and by default the collector walks them all again and again.
+    gc.set_threshold(*_RARE_COLLECTIONS)
     reuse_freed_memory()
     keep_compiled_programs()
 

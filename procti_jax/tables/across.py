@@ -58,6 +58,7 @@ class TurnedSource(Source):
 
 
 def turned(source: Source, positions: list[int], times: Times) -> TurnedSource:
+    """The table with one row for each of the `times`, which its columns at `positions` stand for."""
     rows, cells = len(source.lines), [source.columns[position] for position in positions]
     labels = [as_text(column) for p, column in enumerate(source.columns) if p not in positions and is_text(column)]
     names = next(

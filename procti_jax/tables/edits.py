@@ -84,6 +84,7 @@ def output_rows(table: Table, *, insert: bool) -> Rows:
 
 
 def gaps(table: Table, rows: Rows) -> Bool[np.ndarray, "row column"]:
+    """True for the output's cells that have no reading."""
     columns = table.columns.values()
     return np.stack(
         [np.where(rows.inserted, one.rows[rows.origin], one.missing[rows.origin]) for one in columns], axis=1

@@ -9,6 +9,7 @@ MAX_INSERTED_ROWS = 2_000_000
 
 
 def check_cells(rows: int, columns: int) -> None:
+    """Refuse a table with too many cells."""
     if rows * columns > MAX_CELLS:
         raise ProctiError(
             f"The table has about {rows:,} rows of {columns:,} columns, and the limit is {MAX_CELLS:,} cells. "
@@ -17,6 +18,7 @@ def check_cells(rows: int, columns: int) -> None:
 
 
 def check_bytes(size: int) -> None:
+    """Refuse a file that is too large."""
     if size > MAX_BYTES:
         raise ProctiError(
             f"The file holds more than the limit of {MAX_BYTES:,} bytes. Split it by station or by period."
@@ -24,6 +26,7 @@ def check_bytes(size: int) -> None:
 
 
 def check_columns(count: int) -> None:
+    """Refuse a table with too many columns to fill."""
     if count > MAX_COLUMNS:
         raise ProctiError(
             f"There are too many columns to fill: the limit is {MAX_COLUMNS:,}. Choose some with --columns; "

@@ -49,8 +49,10 @@ CODE_NAME = _any_word("mode state stage status code class category type gear set
 
 
 def label_of(name: str) -> str:
+    """A column's name in lower case, with its camel case split into words."""
     return re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{3})(?=[A-Z])", " ", name).casefold().lstrip("# ")
 
 
 def names_a_time(name: str) -> bool:
+    """Whether a column's name suggests that it holds a time or a year."""
     return bool(TIME_NAME.search(label_of(name))) or label_of(name) in PART_NAMES["year"]

@@ -37,6 +37,8 @@ class Change:
 
 
 class Edits(NamedTuple):
+    """What turns a source into the output: its rows, and the cells that change."""
+
     # The source row behind each output row. For an inserted row, the neighbour that it is modelled on.
     origin: Int[np.ndarray, " row"]
     inserted: Bool[np.ndarray, " row"]
@@ -47,16 +49,20 @@ class Edits(NamedTuple):
     marked: tuple[int, ...] = ()
 
     def marks(self, position: int) -> Int[np.ndarray, " row"]:
+        """1 for each output row whose cell in this column was filled, and otherwise 0."""
         marks = np.zeros(len(self.origin), np.int8)
         marks[self.changes[position].rows if position in self.changes else []] = 1
         return marks
 
 
 def mark_name(name: object) -> str:
+    """The name of the column that `--mark` adds beside this one."""
     return f"{name}_filled"
 
 
 class Lost(ProctiError):
+    """Raised when an output, read back, lacks something of the input."""
+
     def __init__(self, place: str) -> None:
         super().__init__(
             f"Writing would have lost or changed {place} of the input, so nothing was replaced. "
@@ -88,6 +94,7 @@ class Source:
     id_names: tuple[str, ...] = field(default=(), kw_only=True)
 
     def place(self, row: int) -> str:
+        """Where a row stands, in words for a message."""
         return f"row {self.lines[row]}"
 
     @cached_property
@@ -97,9 +104,11 @@ class Source:
         return loose | {name: position for position, name in enumerate(self.names)}
 
     def has(self, name: str) -> bool:
+        """Whether there is a column of this name, ignoring case and blanks around it."""
         return name in self._positions or name.strip().casefold() in self._positions
 
     def position(self, name: str, flag: str) -> int:
+        """The place of the column that a flag names. An unknown name is an error."""
         if self.has(name):
             return self._positions[name if name in self._positions else name.strip().casefold()]
         raise ProctiError(
@@ -128,6 +137,7 @@ def is_text(column: pd.Series) -> bool:
 
 
 def as_text(column: pd.Series) -> pd.Series:
+    """A column's cells as stripped text, which is empty where they are missing."""
     if isinstance(column.dtype, pd.ArrowDtype):
         column = pd.Series(column.tolist(), column.index, object)
     if column.dtype == object:

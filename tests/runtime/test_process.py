@@ -5,10 +5,10 @@ import subprocess
 import sys
 
 import pytest
-from builders import sensors, tiny_config
+from builders import ROOT, sensors, tiny_config
 from jax._src.compilation_cache import compress_executable
 
-from procti_jax import Imputer, ProctiError, load_model, train_and_score
+from procti_jax import Imputer, ProctiError, load_model, main, train_and_score
 from procti_jax.runtime import compiled, process
 from procti_jax.runtime.folders import local
 
@@ -59,3 +59,13 @@ def test_only_a_release_that_has_the_older_code_generator_is_asked_for_it(releas
     monkeypatch.setattr("importlib.metadata.version", lambda name: release)
     process.compile_in_less_memory()
     assert os.environ["XLA_FLAGS"] == flags
+
+
+def test_the_projects_configs_are_found_from_any_folder_unless_it_has_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    words = ["main", "--config=configs/table.py:fast", "--config", "configs/stock.py", "--config=configs/none.py"]
+    found = [f"--config={ROOT}/configs/table.py:fast", "--config", f"{ROOT}/configs/stock.py"]
+    assert main._with_config_found(words) == ["main", *found, words[-1]]
+    (tmp_path / "configs").mkdir()
+    (tmp_path / "configs" / "table.py").touch()
+    assert main._with_config_found(words[:2]) == words[:2]

@@ -21,6 +21,7 @@ def declared(entries: Collection[str], name: str) -> list[str]:
 
 
 def matching(values: np.ndarray, spellings: list[str]) -> np.ndarray:
+    """True where a value equals one of the spellings that are numbers."""
     numbers = []
     for spelling in spellings:
         try:
@@ -32,6 +33,8 @@ def matching(values: np.ndarray, spellings: list[str]) -> np.ndarray:
 
 
 class Suspect(NamedTuple):
+    """A value that may be a code for "missing", and the rows that hold it."""
+
     column: str
     code: str
     rows: np.ndarray
@@ -44,6 +47,7 @@ class Suspect(NamedTuple):
 
 
 def suspects(name: str, values: np.ndarray, stray: np.ndarray, cells: pd.Series) -> Iterator[Suspect]:
+    """The words and numbers in a column that look like codes for "missing"."""
     if len(rows := np.flatnonzero(stray)):
         words = as_text(cells.iloc[rows]).to_numpy(object)
         for word, places in pd.Series(rows).groupby(words, sort=False):

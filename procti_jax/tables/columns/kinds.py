@@ -90,6 +90,7 @@ def _as_angle(domain: Domain, known: Known, label: str) -> Domain:
 def domain_of(
     name: str, values: Float[np.ndarray, " row"], lengths: Int[np.ndarray, " series"], kind: str | None = None
 ) -> Domain:
+    """One column's kind, range and precision. `kind` is the user's choice, if there is one."""
     rows, label = np.flatnonzero(~np.isnan(values)), names.label_of(name)
     known, series = values[rows], np.searchsorted(np.cumsum(lengths), rows, side="right")
     domain, pairs = Domain.of(known), np.stack([known[:-1], known[1:]])[:, np.diff(series) == 0]

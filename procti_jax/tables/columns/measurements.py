@@ -16,6 +16,8 @@ from procti_jax.tables.source import Source, as_text, is_text
 
 
 class Column(NamedTuple):
+    """A column to fill, or one variable of a long table."""
+
     position: int
     # NaN wherever the model must not read the cell.
     values: Float[np.ndarray, " row"]
@@ -29,6 +31,8 @@ class Column(NamedTuple):
 
 
 class Variables(NamedTuple):
+    """The column of a long table that names each row's variable."""
+
     position: int
     names: list[str]
     of_row: Int[np.ndarray, " row"]

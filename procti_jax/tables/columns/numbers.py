@@ -48,6 +48,8 @@ _LONGEST_PADDED_READING = 9
 
 @dataclass(frozen=True)
 class Spelling:
+    """How a column writes its numbers."""
+
     decimal: str = "."
     grouping: str = ""
     # The fewest digits that are written after the decimal mark.
@@ -91,6 +93,8 @@ class Spelling:
 
 
 class Numbers(NamedTuple):
+    """A column, read as numbers."""
+
     # NaN where a cell is missing, or is something other than a number.
     values: Float[np.ndarray, " row"]
     missing: Bool[np.ndarray, " row"]
@@ -102,6 +106,7 @@ class Numbers(NamedTuple):
 
     @property
     def stray(self) -> Bool[np.ndarray, " row"]:
+        """True where a cell is neither a number nor a gap."""
         return np.isnan(self.values) & ~self.missing
 
 
@@ -161,6 +166,7 @@ class TextColumn:
         )
 
     def is_numeric(self) -> bool:
+        """Whether it holds mostly numbers, or many numbers beside a few distinct words."""
         numbers = self._fits["."] | self._fits[","]
         return self._counts[numbers].sum() >= self._counts[~numbers].sum() or (
             (~numbers).sum() <= 3 and numbers.sum() > 5
@@ -179,6 +185,7 @@ class TextColumn:
         return None
 
     def numbers(self, decimal: str) -> Numbers:
+        """The column as numbers, given its decimal mark."""
         fits, marks = self._fits[decimal], ("," if decimal == "." else ".") + _GROUPING
         texts, grouping = list(itertools.compress(self._texts, fits)), ""
         if not (self._plain and decimal == "."):
@@ -208,6 +215,7 @@ def _significant_digits(values: Float[np.ndarray, " cell"]) -> int:
 
 
 def typed_numbers(column: pd.Series) -> Numbers:
+    """A column that already has a numeric type."""
     values = column.to_numpy(float, na_value=np.nan, copy=True)
     missing = np.isnan(values)
     values[np.abs(values) > _LARGEST] = np.nan

@@ -85,6 +85,8 @@ def _edited(column: pa.ChunkedArray, origin: pa.Array, change: Change | None) ->
 
 @dataclass
 class ArrowSource(Source):
+    """An Arrow table, from a Parquet file or from a frame of polars or pyarrow."""
+
     table: Any = None
     # Each column's place in the table. Those that pandas wrote as an index come first here.
     places: tuple[int, ...] = ()
@@ -93,6 +95,7 @@ class ArrowSource(Source):
         return f"row {row}"
 
     def edited(self, edits: Edits) -> pa.Table:
+        """The table with its edits, each column in its own type."""
         table, copied, emptied = self.table, pa.array(edits.origin), pa.array(edits.origin, mask=edits.inserted)
         columns, fields = [None] * len(self.places), list(table.schema)
         for position, place in enumerate(self.places):
@@ -128,6 +131,7 @@ def _printed(column: pa.ChunkedArray) -> pd.Series:
 
 
 def from_arrow(table: pa.Table, description: str) -> ArrowSource:
+    """An Arrow table as a source. `description` names it in messages."""
     limits.check_cells(table.num_rows, table.num_columns)
     index = [
         name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if name in table.column_names
@@ -141,6 +145,7 @@ def from_arrow(table: pa.Table, description: str) -> ArrowSource:
 
 
 def read_parquet(given: Input) -> ArrowSource:
+    """A Parquet file as a source."""
     import pyarrow.parquet
 
     # This makes Arrow know pandas' periods.

@@ -26,6 +26,8 @@ from procti_jax.tables.source import Edits, Lost, Source, mark_name
 
 @dataclass
 class TextSource(Source):
+    """A file of separated text, with all its lines."""
+
     encoding: Encoding = Encoding()
     dialect: Dialect = ","
     # Every record of the file, with its line end, and the indices of those that are data.

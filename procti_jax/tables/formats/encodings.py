@@ -20,10 +20,13 @@ _MARKS = (
 
 
 class Encoding(NamedTuple):
+    """A text file's encoding and byte order mark."""
+
     name: str = "utf-8"
     mark: bytes = b""
 
     def write(self, path: Path, text: str) -> None:
+        """Write the text in this encoding, compressed if the name ends in .gz."""
         data = self.mark + text.encode(self.name)
         # No time stamp in the archive, so that the same seed gives the same file.
         path.write_bytes(gzip.compress(data, 6, mtime=0) if path.suffix.lower() == ".gz" else data)

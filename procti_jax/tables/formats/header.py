@@ -27,6 +27,8 @@ _COMMENT = re.compile(r"\s*(#(?![A-Z/]+[0!?]*$)|//)")
 
 
 class Body(NamedTuple):
+    """The names of a file's columns, and which of its rows are data."""
+
     names: list[str]
     # The indices of the data rows.
     rows: list[int]
@@ -45,6 +47,7 @@ def kind_of(cell: str) -> str:
 
 
 def is_comment(row: Row) -> bool:
+    """Whether the row begins with # or //, and is not an error code such as #N/A."""
     return bool(row) and bool(_COMMENT.match(row[0]))
 
 

@@ -52,11 +52,13 @@ def to_standard(wall: Times, series: np.ndarray) -> tuple[Times, str] | None:
 
 
 def to_wall(standard: Times, zone: str) -> Times:
+    """From a zone's standard time to what its clocks show."""
     utc = pd.DatetimeIndex(standard - standard_offset(zone), tz="UTC")
     return utc.tz_convert(zone).tz_localize(None).to_numpy(TIME)
 
 
 def standard_offset(zone: str) -> np.timedelta64:
+    """How far a zone is ahead of UTC, without daylight saving."""
     return np.timedelta64(min(pd.Timestamp(2021, month, 1, tz=zone).utcoffset() for month in (1, 7)), "us")  # type: ignore[type-var]
 
 

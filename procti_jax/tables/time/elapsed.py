@@ -12,6 +12,7 @@ _DAY = 86_400
 
 
 def read(position: int, column: pd.Series) -> Timeline | None:
+    """The column as elapsed time, or None if it is not that."""
     if column.dtype.kind == "m":
         wall = EPOCH + column.to_numpy("timedelta64[us]")
         return Timeline(

@@ -11,6 +11,8 @@ _TOLERANCE = 0.12
 
 
 class Evenness(NamedTuple):
+    """How regular some times are."""
+
     distinct: int
     # The share of the steps between a series' distinct times that have the usual size.
     even: float
@@ -23,6 +25,7 @@ class Evenness(NamedTuple):
 
     @classmethod
     def of(cls, wall: Times, series: np.ndarray | None = None) -> "Evenness":
+        """Measure the times. Steps are taken within each of the `series`, if those are given."""
         known = ~np.isnat(wall)
         times = wall[known].astype(np.int64)
         if series is None:

@@ -22,6 +22,8 @@ _OTHER_STEP = 1.5
 
 @dataclass(frozen=True)
 class Grid:
+    """The regular times of each series, and the place of each row among them."""
+
     # Each source row's place on the grid. Repeated rows share one.
     slot: Int[np.ndarray, " row"]
     lengths: Int[np.ndarray, " series"]
@@ -39,10 +41,12 @@ class Grid:
 
     @property
     def inserted(self) -> np.ndarray:
+        """True for the places that no row of the source has."""
         return self.slot[self.origin] != np.arange(len(self.origin))
 
 
 def in_file_order(series: Int[np.ndarray, " row"]) -> Grid:
+    """A grid that takes each series' rows as evenly spaced, in the order that they come."""
     order = np.argsort(series, kind="stable")
     return Grid(np.argsort(order), np.bincount(series), order)
 

@@ -34,6 +34,7 @@ def _part_of(part: str, times: Times) -> np.ndarray:
 
 
 def counted(size: float, first: int = 0) -> Unit:
+    """A unit of `size` microseconds, whose count begins at `first`."""
     return lambda number: np.round((number - first) * size / SECOND, 3) * SECOND, lambda micros: micros / size + first
 
 
@@ -69,6 +70,8 @@ def units_of_day(values: np.ndarray) -> Iterator[Unit]:
 
 
 class NumericTimes:
+    """Makes timelines from a source's numeric columns."""
+
     def __init__(self, source: Source, numbers: dict[int, Numbers]) -> None:
         self._source, self._numbers = source, numbers
 
@@ -86,13 +89,16 @@ class NumericTimes:
         return Timeline((position,), wall, lambda times, _: self._cells(position, number_of(times)))
 
     def linear(self, position: int, origin: np.datetime64, unit: float, resolution: float = 1) -> Timeline:
+        """From a number of units since `origin`. `unit` and `resolution` are in microseconds."""
         wall = origin + _duration(np.round(self._numbers[position].values * unit / resolution) * resolution)
         return self._timeline(position, wall, lambda new: (new - origin).astype(float) / unit)
 
     def count(self, position: int) -> Timeline:
+        """From a bare count, which has no calendar."""
         return self.linear(position, EPOCH, SECOND)._replace(calendar=False, format="count")
 
     def compact(self, position: int) -> Timeline | None:
+        """From digits run together, as in 20240131; None if they are no dates."""
         values = self._numbers[position].values
         typical = np.nanmedian(values)
         digits = len(f"{typical:.0f}")

@@ -15,11 +15,14 @@ _MOST_OFFSETS = 3
 
 
 class Ranges:
+    """A column of ranges of time, such as 10:00-10:15, which are read by their starts."""
+
     def __init__(self, parts: pd.DataFrame) -> None:
         self._parts, self.starts = parts, parts["start"]
 
     @classmethod
     def of(cls, column: pd.Series) -> "Ranges | None":
+        """None unless most of the column's cells are ranges."""
         texts = as_text(column)
         sample = texts[texts.ne("") & (texts.str.len() < 100)].iloc[:60].str.extract(_RANGE)
         if not len(sample) or sample["start"].notna().mean() < 0.8:

@@ -147,6 +147,7 @@ class Stamps:
         self.lag = np.timedelta64(int((hour == 24).any()), "us")
 
     def write_clock(self, times: Times, like: np.ndarray) -> list[str]:
+        """The times of day, spelled as the rows `like` spell theirs."""
         if not self._timed.any():
             return [""] * len(times)
         timed = self._parts[self._timed]

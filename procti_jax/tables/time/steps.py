@@ -20,24 +20,30 @@ _MONTHS |= dict.fromkeys(("y", "ye", "ys", "a", "year", "yearly"), 12)
 
 
 class Step(NamedTuple):
+    """The time from one row to the next."""
+
     size: int
     # "us", "month" or "business day".
     unit: str = "us"
 
     @property
     def seconds(self) -> float:
+        """Its length, which for months is an average."""
         return self.size * {"us": 1, "month": _MONTH, "business day": DAY}[self.unit] / 1e6
 
     @property
     def label(self) -> str:
+        """Its length, in words for a message."""
         return str(datetime.timedelta(microseconds=self.size)) if self.unit == "us" else f"{self.size} {self.unit}"
 
     def ticks(self, times: Times) -> Int[np.ndarray, " row"]:
+        """The times as counts of its unit."""
         if self.unit == "business day":
             return np.busday_count(np.datetime64("1970-01-01"), times.astype("datetime64[D]"))
         return times.astype("datetime64[M]" if self.unit == "month" else TIME).astype(np.int64)
 
     def after(self, times: Times, steps: Int[np.ndarray, " row"], *, month_ends: bool) -> Times:
+        """Each time, so many steps later."""
         if self.unit == "us":
             return times + (steps * self.size).astype("timedelta64[us]")
         days, months = times.astype("datetime64[D]"), times.astype("datetime64[M]")
@@ -49,6 +55,7 @@ class Step(NamedTuple):
 
 
 def given_step(freq: str, calendar: bool) -> Step:
+    """The step that a value of `--freq` means."""
     match = re.fullmatch(r"(\d*\.?\d*)\s*([A-Za-z]*)", freq.strip())
     try:
         size, unit = (float(match[1] or 1), match[2]) if match else (0.0, "")

@@ -15,6 +15,8 @@ Cells = dict[int, tuple[np.ndarray, list[str]]]
 
 
 class Timeline(NamedTuple):
+    """One way in which a table states its time: the columns, the times, and how to write new ones."""
+
     positions: tuple[int, ...]
     wall: Times
     # From new wall times, and the rows that they are modelled on, to cells.
@@ -28,6 +30,7 @@ class Timeline(NamedTuple):
 
 
 def from_typed(position: int, column: pd.Series) -> Timeline:
+    """The timeline of a column that already holds dates."""
     if column.dtype.kind != "M":
         zoned = any(getattr(moment, "tzinfo", None) for moment in column)
         column = pd.to_datetime(column, errors="coerce", utc=zoned)
@@ -43,6 +46,8 @@ def from_typed(position: int, column: pd.Series) -> Timeline:
 
 
 def from_text(position: int, reading: stamps.Reading) -> Timeline:
+    """The timeline of a column of text that has been read as dates."""
+
     def write(times: Times, like: np.ndarray) -> Cells:
         return {position: (times, reading.write(times, like))}
 
@@ -50,6 +55,8 @@ def from_text(position: int, reading: stamps.Reading) -> Timeline:
 
 
 def with_clock(date: Timeline, position: int, clock: stamps.Reading) -> Timeline:
+    """A date's timeline, with the time of day from another column."""
+
     def write(times: Times, like: np.ndarray) -> Cells:
         days, texts = (times - clock.lag).astype("datetime64[D]").astype(TIME), clock.write(times, like)
         return date.write(days, like) | {position: (np.array(texts), texts)}

@@ -23,6 +23,8 @@ _CLOCK_CHANGES = (0, 1800, 3600)
 
 
 class Offsets(NamedTuple):
+    """How far each row's clock is ahead."""
+
     # Ahead of UTC; or, if not `absolute`, of the file's first zone.
     seconds: Int[np.ndarray, " row"] | None = None
     absolute: bool = True
@@ -62,6 +64,7 @@ def of_letters(zones: pd.Series, wall: np.ndarray) -> Offsets:
 
 
 def check_name(zone: str) -> None:
+    """Refuse a name that is no time zone."""
     try:
         zoneinfo.ZoneInfo(zone)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError) as error:

@@ -1,0 +1,76 @@
+"""The tutorials' commands and code run as they are written, on part of the sample and with the least training."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from builders import ROOT, tiny_settings
+
+from procti_jax import config as configuration
+from procti_jax import train_and_score
+from procti_jax.runtime.folders import config_file
+
+pytestmark = pytest.mark.usefixtures("one_fold")
+SAMPLE = ROOT / "procti_jax" / "cli" / "sample" / "airport_weather.csv.gz"
+
+
+def launch(flags):
+    given = dict(flag.removeprefix("--").split("=") for flag in flags)
+    config, workdir = runpy.run_path(config_file(given.pop("config")))["get_config"](), given.pop("workdir")
+    config = configuration.overridden(config, {key.removeprefix("config."): value for key, value in given.items()})
+    least = tiny_settings("paper") | {"eval.max_windows": 5, "eval.ratios": (0.3,), "eval.sampling_steps": 50}
+    train_and_score(configuration.overridden(config, least), workdir)
+
+
+@pytest.fixture
+def follow(procti):
+    def run(page, rows, *replacements):
+        text = (ROOT / "docs" / "tutorials" / page).read_text().replace("\\\n", "")
+        for old, new in replacements:
+            assert old in text
+            text = text.replace(old, new)
+        names = {"__name__": __name__}
+        for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
+            words = shlex.split(code) if language == "sh" else []
+            if language == "python":
+                exec(code, names)
+            elif words == ["procti", "demo"]:
+                # The demo has a test of its own. Here it only has to leave its table.
+                Path("procti-demo").mkdir()
+                pd.read_csv(SAMPLE).query(rows).to_csv("procti-demo/airport_weather.csv", index=False)
+            elif words[0] == "procti":
+                procti(*words[1:])
+            else:
+                assert words[:3] == ["python", "-m", "procti_jax.main"]
+                launch(words[3:])
+        return names
+
+    return run
+
+
+def test_filling_a_table(follow):
+    (january,) = follow("filling-a-table.md", "month == 1 and day < 15")["rain"].to_dict("records")
+    given, filled = pd.read_csv("procti-demo/airport_weather.csv"), pd.read_csv("filled.csv")
+    assert filled["pressure"].notna().all() and filled["wind_gust"].count() == given["wind_gust"].count()
+    assert january["sum"] == pytest.approx(filled.query("origin == 'JFK'")["precip"].sum())
+
+
+def test_training_procti_on_your_own_data(follow):
+    names = follow("procti-on-your-data.md", "(month == 11 and day > 20) or (month == 12 and day < 8)")
+    filled = names["result"].filled["pressure"]
+    assert names["december"]["pressure"].isna().any() and filled.between(names["lower"]["pressure"], 1100).all()
+    assert pd.read_csv("december_filled.csv")["pressure"].notna().all()
+
+
+def test_changing_the_model(follow):
+    second_training = 'print(f"Without high frequencies {error_of(fill_with(WithoutHighFrequencies(**small))):.3f}")'
+    names = follow("changing-the-model.md", "month > 0", ("STEPS = 2000", "STEPS = 200"), (second_training, ""))
+    known = ~np.isnan(names["gappy"])
+    assert names["error_of"](names["filled"]) < 0.5 * names["error_of"](0)
+    np.testing.assert_allclose(names["filled"][known], names["test"][known], atol=1e-6)
+    changed, ones = names["WithoutHighFrequencies"](features=1, alpha=0.0, variant="C"), np.ones((1, 2, 1))
+    assert changed.apply({}, ones, ones, ones[0, :1], method="refine").tolist() == [[[0, 1], [0, 1]]]
