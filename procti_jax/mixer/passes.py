@@ -16,7 +16,7 @@ from procti_jax.mixer.estimators.multivariate import Autoregression
 from procti_jax.mixer.features import FeatureBuilder, Features
 from procti_jax.mixer.forward import TIME_SCALES, Weights, forward
 from procti_jax.mixer.inputs import AUTOREGRESSION, MatrixInputs, PassInputs
-from procti_jax.runtime import threads
+from procti_jax.runtime import process, threads
 
 PASSES = 2
 # An early pass only gives the next a better fill to read. So its network runs on every third cell of a gap, and the
@@ -115,6 +115,8 @@ class Mixer:
                 within = slice(core.start - with_margins[0], core.stop - with_margins[0])
                 for whole, part in zip(prediction, found, strict=True):
                     whole[columns, core] = part[:, within]
+            if matrix.values.size > _LARGE_CELLS:
+                process.release_freed_memory()
 
         threads.two_at_a_time(fill_group, column_groups(state))
         return prediction

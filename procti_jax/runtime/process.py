@@ -46,7 +46,7 @@ def reuse_freed_memory() -> None:
 
 
 def release_freed_memory() -> None:
-    """Between reading, filling and writing, which use different allocators and so cannot reuse each other's memory."""
+    """Call this between large steps that cannot reuse each other's memory, such as reading, filling and writing."""
     import pyarrow
 
     pyarrow.default_memory_pool().release_unused()
