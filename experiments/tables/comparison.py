@@ -70,10 +70,9 @@ def _geometric_mean(figures: pd.DataFrame | pd.Series) -> pd.Series | float:
 
 
 def by_table(rows: pd.DataFrame) -> pd.DataFrame:
-    errors, seconds = (rows.pivot(index=["table", "size"], columns="method", values=v) for v in ("mae_all", "seconds"))
-    for figures in (errors, seconds):
-        figures.loc[("geometric mean", ""), :] = _geometric_mean(figures)
-    cells = errors.map("{:.3f}".format) + seconds.map(" ({:.1f} s)".format)
+    errors = rows.pivot(index=["table", "size"], columns="method", values="mae_all")
+    errors.loc[("geometric mean", ""), :] = _geometric_mean(errors)
+    cells = errors.map("{:.3f}".format)
     table = cells[[method for method in (*EFFORTS, *BASELINES) if method in cells]]
     best = errors.drop(index="geometric mean").filter(BASELINES).min(axis=1)
     best.loc[("geometric mean", "")] = _geometric_mean(best)

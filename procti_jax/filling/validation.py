@@ -22,15 +22,14 @@ METHOD, LINEAR, ALTERNATIVE = range(3)
 # A larger table is validated on a part of it.
 _MOST_ROWS = 60_000
 _MOST_COLUMNS = 64
-# Cheap validation stops at this many cells, but takes two years of hours unless that makes too many.
-_CELL_BUDGET = 60_000
+# Cheap validation stops at this many cells over all its folds, but takes two years of hours unless that makes too many.
+_CELL_BUDGET = 110_000
 _USUAL_ROWS = 18_000
 _MOST_CELLS = 2_000_000
 _FEWEST_ROWS = 2000
-# A small table gets several folds, while all of them together stay within this many columns and cells.
+# A small table gets several folds, while all of them together stay within this many columns.
 _MOST_FOLDS = 4
 _COLUMNS_OF_ALL_FOLDS = 32
-_CELLS_OF_ALL_FOLDS = 110_000
 _SPARSE_STRETCHES = 6
 _HIDING_STREAM = 103
 
@@ -161,9 +160,8 @@ class Validation(NamedTuple):
         """Folds whose gaps look like the panel's own in this layout. A `count` of 0 asks for as many as are cheap."""
         panel = self.panel
         width = panel.values.shape[1] * (len(panel.names) if choice.wide else 1)
-        most_rows = (
-            _MOST_ROWS if count else max(_CELL_BUDGET // width, min(_USUAL_ROWS, _MOST_CELLS // width), _FEWEST_ROWS)
-        )
+        cheap_rows = max(_CELL_BUDGET // width, min(_USUAL_ROWS, _MOST_CELLS // width), _FEWEST_ROWS)
+        most_rows = _MOST_ROWS if count else min(cheap_rows, _MOST_ROWS)
         if not choice.wide:
             panel = panel.excerpt(most_rows)
         elif panel.span > most_rows:
@@ -171,7 +169,7 @@ class Validation(NamedTuple):
         generator = np.random.default_rng([self.seed, _HIDING_STREAM])
         layout = choice.fit(panel, FittedState.empty())
         columns, rows = layout.in_panel.shape
-        affordable = min(_COLUMNS_OF_ALL_FOLDS / columns, _CELLS_OF_ALL_FOLDS / (columns * rows))
+        affordable = min(_COLUMNS_OF_ALL_FOLDS / columns, _CELL_BUDGET / (columns * rows))
         count = count or int(np.clip(affordable, 1, _MOST_FOLDS))
         by_lot = np.argsort(np.lexsort((generator.permutation(columns), layout.features >= panel.targets)))
         scored_columns = by_lot[:, None] < _MOST_COLUMNS

@@ -6,6 +6,7 @@ MAX_CELLS = 50_000_000
 MAX_BYTES = 1_000_000_000
 MAX_COLUMNS = 5000
 MAX_INSERTED_ROWS = 2_000_000
+_SHARE_OF_NOTES = 0.001
 
 
 def check_cells(rows: int, columns: int) -> None:
@@ -15,6 +16,11 @@ def check_cells(rows: int, columns: int) -> None:
             f"The table has about {rows:,} rows of {columns:,} columns, and the limit is {MAX_CELLS:,} cells. "
             "Split it by station or by period."
         )
+
+
+def check_lines(lines: int, columns: int) -> None:
+    """The same for a file whose header and notes have not yet been told from its data. Those do not count."""
+    check_cells(lines - 1 - int(lines * _SHARE_OF_NOTES), columns)
 
 
 def check_bytes(size: int) -> None:

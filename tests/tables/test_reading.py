@@ -224,6 +224,15 @@ def test_limits_refuse(limit, value, scratch, monkeypatch):
         read_table(scratch, CLEAN)
 
 
+def test_the_header_does_not_count_towards_the_limit(scratch, monkeypatch):
+    table = sensors(rows=500)[1].reset_index()
+    monkeypatch.setattr(limits, "MAX_CELLS", table.size)
+    assert len(read_table(scratch, table.to_csv(index=False)).grid.origin) == 500
+    monkeypatch.setattr(limits, "MAX_CELLS", table.size - 1)
+    with pytest.raises(ProctiError, match="about 500 rows"):
+        read_table(scratch, table.to_csv(index=False))
+
+
 def test_inspect_never_imports_jax(tmp_path):
     (tmp_path / "a.csv").write_text(CLEAN)
     code = "import sys; from procti_jax.cli.main import main; main(sys.argv[1:]); sys.exit('jax' in sys.modules)"

@@ -191,7 +191,7 @@ def read_delimited(text: str, encoding: Encoding) -> TextSource:
             ends.append(end)
             rows.append(cells)
             if len(rows) == header.SAMPLE_ROWS:
-                limits.check_cells(len(lines), len(cells))
+                limits.check_lines(len(lines), len(cells))
     except csv.Error as error:
         raise _open_quote(ends[-1] + 1) from error
     is_a_line_each = len(rows) == len(lines)

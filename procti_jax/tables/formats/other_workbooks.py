@@ -33,7 +33,7 @@ def read_values_only(given: Input, wanted: str | None) -> Source:
         for title in workbook.sheet_names:
             if wanted in (None, title):
                 sheet = workbook.get_sheet_by_name(title)
-                limits.check_cells(sheet.total_height, sheet.total_width)
+                limits.check_lines(sheet.total_height, sheet.total_width)
                 found[title] = [tuple(map(_plain, row)) for row in sheet.to_python(skip_empty_area=False)]
     except (ProctiError, KeyboardInterrupt):
         raise
@@ -72,7 +72,7 @@ def _check_repeats(data: bytes) -> None:
                 column += count
                 if b"value-type" in attributes:
                     rows, columns = row, max(columns, column)
-        limits.check_cells(rows, columns)
+        limits.check_lines(rows, columns)
 
 
 def _cell(value: Any) -> Any:

@@ -48,7 +48,7 @@ def longest_table(sheets: dict[str, Rows], titles: Sequence[str], wanted: str | 
 
     title = max(sheets, key=size)
     width = max(map(len, sheets[title]), default=0)
-    limits.check_cells(len(sheets[title]), width)
+    limits.check_lines(len(sheets[title]), width)
     cells = [(*row, *[None] * (width - len(row))) for row in sheets[title]]
     rows = [[spell(value) for value in row] for row in cells]
     names, body, notices = header.find_body(rows, range(1, len(rows) + 1))

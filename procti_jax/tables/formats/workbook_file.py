@@ -43,7 +43,7 @@ def _values(sheet: Any) -> Rows:
     for row in sheet.iter_rows(min_row=1, min_col=1, values_only=True):
         rows.append(row)
         cells += max(len(row), _CELLS_OF_A_ROW)
-        limits.check_cells(cells, 1)
+        limits.check_lines(len(rows), cells // len(rows))
     return rows
 
 
