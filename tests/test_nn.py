@@ -1,6 +1,5 @@
 """The paper's modules."""
 
-
 import jax
 import numpy as np
 import pytest

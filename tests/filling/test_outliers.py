@@ -85,3 +85,13 @@ def test_a_saved_model_screens_a_few_later_rows_unless_told_to_trust(spiked, tmp
     imputer = Imputer.load(tmp_path / "model")
     assert imputer.impute(table[90:110]).outliers["value"].tolist() == [9000]
     assert imputer.set_params(outliers="trust").impute(table[90:110]).outliers.empty
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_column_that_pauses_by_nature_is_stuck_only_beyond_its_pauses(seed):
+    generator = np.random.default_rng(seed)
+    pauses = np.where(generator.random(20_000) < 0.03, 2 / generator.uniform(0.01, 1, 20_000), 1).astype(int)
+    pauses[9000] = 5000
+    heading = np.repeat(generator.uniform(100, 260, len(pauses)), pauses)
+    heading[pauses[:9000].sum() : pauses[:9001].sum()] = 180
+    assert rules.stuck(heading, rules.Norms.of(heading)).sum() == 4999

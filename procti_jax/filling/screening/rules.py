@@ -48,6 +48,9 @@ _LONGEST_LULL = 100
 _SHORTEST_STUCK_RUN = 8
 _TIMES_LONG_RUNS = 4
 _CHANCE_OF_A_RUN = 1e-7
+# A column pauses by nature if doubling the length of its long runs leaves this many of them, and this share.
+_FEWEST_NATURAL_PAUSES = 4
+_SLOW_DECAY = 0.25
 # A value is a resting one, as 0 is for rain, if it has this many runs of this length.
 _RESTS = 4
 _REST_LENGTH = 3
@@ -74,7 +77,7 @@ class Norms(NamedTuple):
         steps = np.abs(np.diff(readings))
         starts, lengths = _runs(readings)
         moving = lengths[~_is_resting(readings[starts], lengths)]
-        long_run = np.quantile(moving, _RANGE_QUANTILES[1], method="lower") if len(moving) else len(readings)
+        long_run = _long_run(moving) if len(moving) else len(readings)
         step_sizes = np.quantile(steps[steps > 0], _STEP_QUANTILES) if steps.any() else np.zeros(2)
         low, high = np.quantile(readings, _RANGE_QUANTILES)
         return cls(low, high, step_sizes[0], step_sizes[1], long_run)
@@ -97,6 +100,18 @@ class Norms(NamedTuple):
 def _runs(readings: np.ndarray) -> tuple[Int[np.ndarray, " run"], Int[np.ndarray, " run"]]:
     starts = np.flatnonzero(np.append(True, readings[1:] != readings[:-1]))
     return starts, np.diff(starts, append=len(readings))
+
+
+def _long_run(lengths: Int[np.ndarray, " run"]) -> float:
+    """A high quantile, unless the column pauses by nature, as a parked turbine does. Then its pauses are normal too."""
+    usual = float(np.quantile(lengths, _RANGE_QUANTILES[1], method="lower"))
+    doublings = np.ceil(np.log2(lengths[lengths > usual] / usual)).astype(int)
+    # How many runs are up to twice as long as that, up to four times, and so on. The last count is 0.
+    counts = np.append(np.bincount(doublings, minlength=3)[1:], 0)
+    if counts[1] < max(_FEWEST_NATURAL_PAUSES, _SLOW_DECAY * counts[0], counts[2:].sum() / 2):
+        return usual
+    first_empty = int(np.argmin(counts > 0))
+    return max(usual, usual * 2 ** (first_empty + 1) / _TIMES_LONG_RUNS)
 
 
 def _is_resting(values: Float[np.ndarray, " run"], lengths: Int[np.ndarray, " run"]) -> Bool[np.ndarray, " run"]:
