@@ -17,7 +17,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.evaluation import masking, scoring, summary
 from procti_jax.evaluation.scoring import Scorable, ScorableRecipe
 from procti_jax.filling.benchmark import MixerRun
-from procti_jax.inference.held_out import calibrated
+from procti_jax.inference.held_out import WINDOWS_IF_SAMPLED, calibrated
 from procti_jax.inference.trained import Model, checkpoint_folder, newest_checkpoint
 from procti_jax.models.registry import make_recipe
 from procti_jax.runtime import atomic, sharding
@@ -72,12 +72,13 @@ def _fit_mixer(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Itera
 def _forecast(config: ConfigDict, splits: Splits, scoring_follows: bool) -> Forecast:
     windows = len(tiles(getattr(splits, config.eval.split).lengths, config.data.window))
     masks = sum(len(config.eval[kind]) for kind in ("ratios", "drops", "outages", "points")) + bool(config.data.mask)
-    to_score = scoring_follows * min(config.eval.max_windows or windows, windows) * masks * len(config.seeds)
+    to_score = scoring_follows * min(config.eval.max_windows or windows, windows) * masks
+    to_sample = (to_score + config.eval.calibrate * WINDOWS_IF_SAMPLED) * len(config.seeds)
     other_choices = (
         "A smaller model needs a new --workdir. --config.eval.max_windows=16 scores fewer windows. "
         "--config=FILE:fast takes minutes, and so does --config=FILE:mixer."
     )
-    return Forecast(config, to_score, lambda key, value: f"--config.{key}={value}", other_choices)
+    return Forecast(config, to_sample, lambda key, value: f"--config.{key}={value}", other_choices)
 
 
 def _train(

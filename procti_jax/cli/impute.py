@@ -13,6 +13,7 @@ from procti_jax.cli.summary import held_out_accuracy, left_alone, suspects_and_r
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic, process
 from procti_jax.runtime.folders import STANDARD_STREAM
+from procti_jax.runtime.notices import counted
 from procti_jax.tables.conversion import check_possible, format_named, write_frame
 from procti_jax.tables.edits import marked_columns, output_rows
 from procti_jax.tables.files import output_format, write_table
@@ -114,9 +115,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
         Periods.of(table, arguments.per)
     rows = output_rows(table, insert=True)
     if inserted := int(rows.inserted.sum()):
-        _log.warning(
-            "Adding %s rows for times that the file skips. To leave them out, add --freq none.", f"{inserted:,}"
-        )
+        _log.warning("Adding %s for times that the file skips. To add none, use --freq none.", counted(inserted, "row"))
     prepare(options, table)
     if fitted:
         prediction = predict_table(fitted, table, options)
@@ -159,6 +158,7 @@ def run(arguments: argparse.Namespace) -> None:
         _write(arguments, filling, edits, draw_paths)
 
     filled = int((~np.isnan(filling.values)).sum())
+    left_empty = int(filling.gaps.sum()) - filled
     rows = len(table.source.unfolded(edits)[1].origin)
     written = (
         arguments.output,
@@ -169,7 +169,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.report,
     )
     summary = [
-        f"Filled {filled:,} cells and left {int(filling.gaps.sum()) - filled:,} empty, in {rows:,} rows.",
+        f"Filled {counted(filled, 'cell')} and left {left_empty:,} empty, in {counted(rows, 'row')}.",
         *left_alone(table),
         *suspects_and_relations(filling, arguments.outliers),
         held_out_accuracy(filling.fitted, is_saved=bool(arguments.model)),

@@ -8,7 +8,7 @@ from procti_jax.data.outages import KIND_LABELS
 from procti_jax.filling.accuracy import is_too_small
 from procti_jax.filling.screening.rules import REASONS
 from procti_jax.filling.verdict import accuracy_sentences
-from procti_jax.runtime.notices import listed
+from procti_jax.runtime.notices import counted, listed
 from procti_jax.tables import edits
 from procti_jax.tables.table import Table
 
@@ -31,9 +31,8 @@ def left_alone(table: Table) -> list[str]:
     for number, reason in enumerate(schedule.reasons, start=1):
         columns = [name for name, found in zip(table.columns, (of_cells == number).any(axis=0), strict=True) if found]
         cells, rows = int((of_cells == number).sum()), int((of_rows == number).sum())
-        parts = [f"{cells:,} empty cells of {listed(columns)}"] * bool(cells) + [f"{rows:,} times with no row"] * bool(
-            rows
-        )
+        parts = [f"{counted(cells, 'empty cell')} of {listed(columns)}"] * bool(cells)
+        parts += [f"{counted(rows, 'time')} with no row"] * bool(rows)
         lines += [f"Left alone: {' and '.join(parts)}, because {reason}."] * bool(parts)
     return lines + ["To fill those too, add --fill all"] * bool(lines)
 

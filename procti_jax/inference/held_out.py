@@ -16,9 +16,13 @@ from procti_jax.inference.calibration import GAP_CLASSES, Calibration, gap_class
 from procti_jax.inference.prediction import Predictor
 from procti_jax.inference.trained import Model
 from procti_jax.models.recipe import Prediction, Recipe, Variables
+from procti_jax.runtime import sharding
+from procti_jax.runtime.progress import Progress
 
 _log = logging.getLogger(__name__)
-_WINDOWS = 2048
+_FEWEST_WINDOWS, _MOST_WINDOWS = 256, 2048
+# A recipe that estimates by sampling is slow, so it gets the fewest, with half as many again that lack a feature.
+WINDOWS_IF_SAMPLED = _FEWEST_WINDOWS + _FEWEST_WINDOWS // 2
 _MOST_CELLS = 2_500_000
 _CALIBRATION_STREAM = 101
 Cells = Bool[np.ndarray, "window step feature"]
@@ -63,7 +67,8 @@ def _without_a_feature(generator: np.random.Generator, visible: Cells) -> Cells:
 def hide_and_predict(recipe: Recipe, variables: Variables, series: Scaled, seed: int) -> HeldOut:
     """On the recipe's own gaps, and more windows that lack a whole feature, which it seldom hides."""
     window, features = recipe.window, series.values.shape[1]
-    count = int(np.clip(min(_MOST_CELLS // (window * features), len(series.values)), 256, _WINDOWS))
+    affordable = 0 if recipe.estimates_by_sampling else min(_MOST_CELLS // (window * features), len(series.values))
+    count = int(np.clip(affordable, _FEWEST_WINDOWS, _MOST_WINDOWS))
     generator = np.random.default_rng([seed, _CALIBRATION_STREAM])
     spans = Cropper(series.lengths, window)(generator, count + count // 2)
     key = jax.random.fold_in(jax.random.key(seed), _CALIBRATION_STREAM)
@@ -71,14 +76,16 @@ def hide_and_predict(recipe: Recipe, variables: Variables, series: Scaled, seed:
     keep = np.concatenate([keep, _without_a_feature(generator, np.asarray(cut(series, spans[count:], window).visible))])
     predictor = Predictor(recipe, variables, draws=0, seed=seed)
     parts = []
-    for chunk in predictor.chunks(len(spans)):
-        windows = cut(series, spans[chunk], window)
-        shown, targets = windows.hide(keep[chunk]), windows.targets(keep[chunk])
-        prediction = predictor(shown, rows_of(spans[chunk], window)[0])
-        gaps = gap_classes(gap_lengths(np.asarray(shown.visible)), window)
-        columns = (gaps, windows.values, simple_fills.linear(shown), *prediction[:3])
-        within, _, feature = np.nonzero(targets)
-        parts.append([chunk.start + within, feature, *(column[targets] for column in columns)])
+    with Progress("Calibrating", len(spans), "window", shown=sharding.is_writer()) as progress:
+        for chunk in predictor.chunks(len(spans)):
+            windows = cut(series, spans[chunk], window)
+            shown, targets = windows.hide(keep[chunk]), windows.targets(keep[chunk])
+            prediction = predictor(shown, rows_of(spans[chunk], window)[0])
+            gaps = gap_classes(gap_lengths(np.asarray(shown.visible)), window)
+            columns = (gaps, windows.values, simple_fills.linear(shown), *prediction[:3])
+            within, _, feature = np.nonzero(targets)
+            parts.append([chunk.start + within, feature, *(column[targets] for column in columns)])
+            progress.advance(chunk.stop - chunk.start)
     return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
 

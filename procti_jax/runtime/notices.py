@@ -20,6 +20,11 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} hours"
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 row" or "2,500 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def listed(names: Sequence[str], most: int = 6) -> str:
     """Quoted names with commas between them; past `most`, only their number."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""

@@ -55,7 +55,11 @@ def test_rain_floods_prices_and_freezing_are_real(seed):
     flood = 2 + np.convolve(rain**2, 0.8 ** np.arange(40))[: len(ROWS)].round(2)
     prices = room(seed) + (generator.pareto(1.5, len(ROWS)) * 20 * (generator.random(len(ROWS)) < 0.04)).clip(max=900)
     water = np.maximum(8 * np.sin(ROWS / 500) + room(seed) / 10 - 2, 0).round(1)
+    # Hourly rain is so rare that its usual range is one step of the gauge.
+    showers = np.where(ROWS % 200 < 12, 0.01, 0)
+    showers[1000:1060] = generator.gamma(0.8, 0.15, 60).round(2)
     assert [(reasons(column) != "").sum() for column in (rain, flood, prices, water)] == [0] * 4
+    assert not rules.erratic(showers).any()
 
 
 @pytest.fixture(scope="module")

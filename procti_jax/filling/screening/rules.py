@@ -157,7 +157,9 @@ def erratic(readings: Readings) -> Suspect:
     low, _, high = np.quantile(readings, _BULK_QUANTILES)
     steps = np.diff(readings)
     wild = np.flatnonzero(np.abs(steps) > _WILD_STEP * (high - low))
-    if len(wild) and np.quantile(np.abs(steps), _STEP_QUANTILES[0]) < _CREEPING * (high - low):
+    # Rain is mostly 0, and does not creep when it moves.
+    moves = np.abs(steps[steps != 0])
+    if len(wild) and np.quantile(moves, _STEP_QUANTILES[0]) < _CREEPING * (high - low):
         for burst in np.split(wild, np.flatnonzero(np.diff(wild) > _LONGEST_LULL) + 1):
             swings = (np.diff(np.sign(steps[burst])) != 0).sum()
             if swings >= max(_FEWEST_SWINGS, _LEAST_SHARE_OF_SWINGS * np.ptp(burst)):
