@@ -59,10 +59,12 @@ def test_filling_a_table(follow):
     assert january["sum"] == pytest.approx(filled.query("origin == 'JFK'")["precip"].sum())
 
 
-def test_training_procti_on_your_own_data(follow):
+def test_training_procti_on_your_own_data(follow, monkeypatch):
+    monkeypatch.setattr("procti_jax.inference.held_out._FEWEST_WINDOWS", 8)
     names = follow("procti-on-your-data.md", "(month == 11 and day > 20) or (month == 12 and day < 8)")
     filled = names["result"].filled["pressure"]
-    assert names["december"]["pressure"].isna().any() and filled.between(names["lower"]["pressure"], 1100).all()
+    assert names["december"]["pressure"].isna().any() and filled.notna().all()
+    assert filled.between(names["lower"]["pressure"], names["upper"]["pressure"]).all()
     assert pd.read_csv("december_filled.csv")["pressure"].notna().all()
 
 

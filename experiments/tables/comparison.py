@@ -71,8 +71,8 @@ def _geometric_mean(figures: pd.DataFrame | pd.Series) -> pd.Series | float:
 
 def by_table(rows: pd.DataFrame) -> pd.DataFrame:
     errors = rows.pivot(index=["table", "size"], columns="method", values="mae_all")
-    errors.loc[("geometric mean", ""), :] = _geometric_mean(errors)
-    cells = errors.map("{:.3f}".format)
+    errors.loc[("geometric mean", ""), :] = _geometric_mean(errors.dropna(axis=1))
+    cells = errors.map("{:.3f}".format, na_action="ignore")
     table = cells[[method for method in (*EFFORTS, *BASELINES) if method in cells]]
     best = errors.drop(index="geometric mean").filter(BASELINES).min(axis=1)
     best.loc[("geometric mean", "")] = _geometric_mean(best)

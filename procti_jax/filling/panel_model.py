@@ -26,6 +26,8 @@ from procti_jax.tables.columns.domains import Domain
 _FEWEST_ROWS = 8
 # A smaller panel is validated and filled at the same time. For a larger one that would take too much memory.
 _MOST_CELLS_TO_OVERLAP = 2_000_000
+# With shorter columns, the two threads lose more by waiting for Python's lock than they gain.
+_FEWEST_ROWS_TO_OVERLAP = 2000
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class PanelModel:
         state = FittedState.empty()
         method, scorer = registry.method_for(options).fit(Validation(panel, domains, options.seed), options, state)
         overlaps = threads.FEWEST_CELLS <= panel.values.size <= _MOST_CELLS_TO_OVERLAP
+        overlaps &= (panel.span if method.layout.wide else len(panel.values)) >= _FEWEST_ROWS_TO_OVERLAP
         wait_for_scores = threads.in_background(scorer, threaded=overlaps)
         predicted = _uncalibrated(method, panel, domains, options, state, fitting=True)
         held_out = wait_for_scores()

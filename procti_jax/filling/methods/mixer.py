@@ -75,7 +75,7 @@ class MixerMethod:
                     panel, self.layout.stations, [block], self._with_shapes(panel, state, alternatives)
                 )
 
-            threaded = folds[0].hidden.size >= threads.FEWEST_CELLS
+            threaded = len(folds) > 1 and folds[0].hidden.size >= threads.FEWEST_CELLS
             results = [threads.in_background(partial(fold.evaluate, predict), threaded=threaded) for fold in folds]
             return HeldOutCells.joined([wait() for wait in results])
 
