@@ -12,7 +12,8 @@ from procti_jax.tables.time.stamps import TIME, Stamps, Times
 
 _FEWEST_PERIODS = 5
 _YEAR = re.compile(r"(?:[A-Za-z]{1,4}[ _]?)?((?:1[89]|2[01])\d\d)(?:\.0| \[.*\])?\s*")
-_DATE = re.compile(r"\d{1,4}[-/.]\d|\d{4}[- ]?[QM]\d|[A-Za-z]{3,9}[- ]\d\d")
+# With one dot it must end in a year, since trying every decimal number as a date would be slow.
+_DATE = re.compile(r"\d{1,4}[-/]\d|\d{1,4}\.\d\d?\.|\d\d?\.(?:19|20)\d\d$|\d{4}[- ]?[QM]\d|[A-Za-z]{3,9}[- ]\d\d")
 
 
 def periods(labels: Sequence[str]) -> tuple[list[int], Times] | None:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from procti_jax import ProctiError
 from procti_jax.cli.inspect import describe
-from procti_jax.tables import limits
+from procti_jax.tables import across, limits
 
 GAPPY = sensors(rows=60)[1]
 CLEAN = GAPPY.to_csv(lineterminator="\n")
@@ -252,3 +252,10 @@ def test_a_measurement_called_time_is_not_taken_for_a_date(size, scratch):
     )
     table = read_table(scratch, frame.round(1).to_csv(index=False))
     assert list(table.columns) == ["x", "response time"] and not table.timelines
+
+
+def test_a_row_of_decimals_is_never_tried_as_dates_but_a_row_of_months_is(monkeypatch):
+    places, months = across.periods([f"{month:02}.2020" for month in range(1, 7)])
+    assert len(places) == 6 and str(months[-1]).startswith("2020-06")
+    monkeypatch.delattr(across, "Stamps")
+    assert across.periods(["39.02", "26.06", "59.37", "10.357", "1012.3", "8.0555", *["1.679e+06"] * 6]) is None
