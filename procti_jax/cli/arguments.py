@@ -67,8 +67,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="IN",
         help="the table to read: CSV or similar text, Excel, Parquet, JSON or NetCDF. It may be zipped. You can also "
-        "give "
-        "several files with the same columns, a folder of them, or - for the standard input",
+        "give several files with the same columns, a folder of them, or - for the standard input",
     )
     group = parser.add_argument_group(
         "how to read the table",
@@ -106,8 +105,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="COL=KIND",
         help="say what a column is: continuous, counter (a meter reading), angle, code (a status) or state (a value "
-        "that "
-        "holds until the next row). Can be given more than once",
+        "that holds until the next row). Can be given more than once",
     )
     group.add_argument(
         "--fill",
@@ -152,8 +150,8 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         "--effort",
         choices=("quick", "thorough"),
         default="quick",
-        help="how hard the mixer tries: quick (the default) takes seconds; thorough takes minutes and is a few "
-        "percent more accurate",
+        help="how hard the mixer tries: quick (the default) takes seconds; thorough takes minutes and is usually "
+        "a little more accurate",
     )
     parser.add_argument(
         "--steps",
