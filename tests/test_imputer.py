@@ -112,7 +112,7 @@ def test_a_column_that_the_model_cannot_beat_gets_linear_interpolation_and_an_em
     filled = Imputer().fit_transform(frame)
     assert (filled["pressure"] == 5).all() and filled["empty"].isna().all()
     np.testing.assert_allclose(filled["count"][5:-5], ramp[5:-5], atol=0.02)
-    assert "'pressure', 'count' get linear interpolation" in caplog.text and "'empty' has no values" in caplog.text
+    assert "'pressure', 'count' get linear interpolation" in caplog.text and "no values: 'empty'" in caplog.text
 
 
 def test_evaluate_never_shows_the_hidden_cells_to_the_fit(monkeypatch, tmp_path):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from procti_jax.cli.reading import open_table
-from procti_jax.cli.summary import held_out_accuracy, left_alone, suspects_and_relations
+from procti_jax.cli.summary import held_out_accuracy, left_alone, occasional_columns, suspects_and_relations
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic, process
 from procti_jax.runtime.folders import STANDARD_STREAM
@@ -171,6 +171,7 @@ def run(arguments: argparse.Namespace) -> None:
     summary = [
         f"Filled {counted(filled, 'cell')} and left {left_empty:,} empty, in {counted(rows, 'row')}.",
         *left_alone(table),
+        *occasional_columns(table),
         *suspects_and_relations(filling, arguments.outliers),
         held_out_accuracy(filling.fitted, is_saved=bool(arguments.model)),
         "Wrote " + ", ".join(str(path) for path in written if path),

@@ -10,6 +10,7 @@ from procti_jax.filling.screening.rules import REASONS
 from procti_jax.filling.verdict import accuracy_sentences
 from procti_jax.runtime.notices import counted, listed
 from procti_jax.tables import edits
+from procti_jax.tables.schedule import is_occasional
 from procti_jax.tables.table import Table
 
 if TYPE_CHECKING:
@@ -35,6 +36,18 @@ def left_alone(table: Table) -> list[str]:
         parts += [f"{counted(rows, 'time')} with no row"] * bool(rows)
         lines += [f"Left alone: {' and '.join(parts)}, because {reason}."] * bool(parts)
     return lines + ["To fill those too, add --fill all"] * bool(lines)
+
+
+def occasional_columns(table: Table) -> list[str]:
+    """A line on the columns whose empty cells may be no gaps. The data cannot tell a blood test from a dose."""
+    readings, expected = ~np.isnan(table.values), table.schedule.expected
+    names = [name for name, at in table.places.items() if is_occasional(readings[expected[:, at], at])]
+    if not names:
+        return []
+    return [
+        f"Readings are few and scattered in {listed(names)}, and the cells between count as gaps. If an empty cell "
+        "means that nothing happened, as with a dose or a gust, name that column with --exclude."
+    ]
 
 
 def suspects_and_relations(filling: "Filling", outliers: str) -> list[str]:

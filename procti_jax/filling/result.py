@@ -48,12 +48,15 @@ def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | N
 
 def _announce(fitted: TableModel, table: Table) -> None:
     methods, linear = fitted.accuracy.columns["method"].to_dict(), []
+    unfilled: dict[str, list[str]] = {}
     for (name, column), values in zip(table.columns.items(), table.values.T, strict=True):
         if name not in methods:
-            reason = "has no values" if np.isnan(column.values).all() else "is new to the model"
-            _log.warning("%r %s, so its gaps stay.", name, reason)
+            is_empty = np.isnan(column.values).all()
+            unfilled.setdefault("there are no values" if is_empty else "it is new to the model", []).append(name)
         elif methods[name] == "linear" and np.isnan(values).any():
             linear.append(name)
+    for reason, names in unfilled.items():
+        _log.warning("Not filled, because %s: %s.", reason, listed(names))
     if linear:
         verb = "gets" if len(linear) == 1 else "get"
         _log.warning(

@@ -38,6 +38,9 @@ _LEAST_SHARE_OF_OWN_STEPS = 0.4
 _CHANCE_COINCIDENCES = 20
 _FEWEST_TURNS = 4
 _MOST_COLUMNS_IN_TURN = 200
+# A column is occasional if it has under this share of its expected readings, and most come in runs no longer than this.
+_MOST_SHARE_IF_OCCASIONAL = 0.25
+_LONGEST_OCCASIONAL_RUN = 3
 _CELLS_AT_ONCE = 4_000_000
 _LONGEST_MONTH = 31
 
@@ -97,6 +100,14 @@ class Schedule(NamedTuple):
             self.reasons.append(reason)
         block = self.reason_of_cell[slots, columns]
         block[off[:, None] & (block == 0)] = self.reasons.index(reason) + 1
+
+
+def is_occasional(seen: Bool[np.ndarray, " slot"]) -> bool:
+    """Whether a column has few readings, at scattered times. They may be samples of a quantity, or events."""
+    if not 0 < seen.sum() < _MOST_SHARE_IF_OCCASIONAL * len(seen):
+        return False
+    edges = np.flatnonzero(np.diff(seen, prepend=False, append=False))
+    return bool(np.median(edges[1::2] - edges[::2]) <= _LONGEST_OCCASIONAL_RUN)
 
 
 def _calendar_cycles(grid: Grid, slots: slice) -> Iterator[Cycle]:

@@ -97,3 +97,14 @@ def test_a_state_that_is_named_survives_saving(tmp_path):
     Imputer(kind={"valve": "state"}).fit(frame).save(tmp_path / "model")
     lower, upper = Imputer.load(tmp_path / "model").impute(frame).interval()
     assert lower.equals(frame.ffill()) and upper.equals(lower)
+
+
+def test_a_column_of_events_gets_a_notice_and_empty_columns_share_one(procti):
+    frame = noise(HOURS[:300], ["pulse", "dose", "installed_late"]).assign(spare=np.nan, unused=np.nan)
+    frame.loc[np.random.default_rng(0).random(300) > 0.08, "dose"] = np.nan
+    frame.iloc[:260, 2] = np.nan
+    frame.to_csv("in.csv")
+    said = procti("impute", "in.csv", "-o", "out.csv")
+    assert "few and scattered in 'dose', and" in said.out and "no values: 'spare', 'unused'." in said.err
+    assert "scattered" not in procti("impute", "in.csv", "-o", "out.csv", "--exclude", "dose").out
+    assert pd.read_csv("out.csv")["dose"].count() == frame["dose"].count()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from procti_jax.runtime.notices import listed
+from procti_jax.runtime.notices import counted, listed
 from procti_jax.tables.columns.sentinels import likely_sentinels
 from procti_jax.tables.source import Source, as_text
 
@@ -74,7 +74,7 @@ def notices(source: Source, found: list[Suspect], readings: dict[str, np.ndarray
         what = "is not a number" if own[0].is_word else "looks like a code for no reading"
         first = source.place(min(suspect.rows[0] for suspect in own))
         lines.append(
-            f"{code[:40]!r}, in {count:,} cells of {listed(columns)} (first in {first}), "
+            f"{code[:40]!r}, in {counted(count, 'cell')} of {listed(columns)} (first in {first}), "
             f"{what}. It is left as it is and not learned from; to fill it, add --na-values={shlex.quote(flag)}"
         )
     more = f"{len(by_code) - most:,} more such codes are left as they are. Name them with --na-values, or try {AUTO}."
