@@ -10,6 +10,12 @@ Visible = Bool[Any, "*window step feature"]
 Steps = Int[Any, "*window step feature"]
 
 
+def runs(values: np.ndarray) -> tuple[Int[np.ndarray, " run"], Int[np.ndarray, " run"]]:
+    """Where each run of equal values starts, and how long it is."""
+    starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    return starts, np.diff(starts, append=len(values))
+
+
 def gap_ends(visible: Visible) -> tuple[Steps, Steps]:
     """The step of the previous and of the next visible cell; -1 and the number of steps where there is none."""
     arrays, steps = visible.__array_namespace__(), visible.shape[-2]

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from procti_jax.data.layouts import PerCell
 from procti_jax.data.outages import KINDS, SHORT
-from procti_jax.filling.validation import ALTERNATIVE, LINEAR, METHOD, HeldOutCells, PerCell
+from procti_jax.filling.validation import ALTERNATIVE, LINEAR, METHOD, HeldOutCells
 
 # Quantiles are kept at these normal scores, which is to say densely in the tails.
 _KNOT_SPACING = 0.15

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.fitted_state import FittedState
 from procti_jax.data.gaps import last_and_linear
-from procti_jax.data.layouts import Layout, LayoutChoice
+from procti_jax.data.layouts import Layout, LayoutChoice, PerCell
 from procti_jax.data.panel import CellMask, Panel
 from procti_jax.data.predictions import GapPrediction
 from procti_jax.filling.hiding import cells_to_hide
@@ -40,7 +40,6 @@ _MOST_WIDE_CELLS = 1.5 * MAX_CELLS
 _VALUES_FOR_WIDE = 200
 _MOST_SERIES_PER_STEP = 10
 
-PerCell = Float[np.ndarray, " cell"]
 # Predicts at least the wanted cells of a panel, fitting whatever the state lacks.
 Predict = Callable[[Panel, FittedState, CellMask], GapPrediction]
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from procti_jax.data.fitted_state import FittedState
+from procti_jax.data.layouts import PerCell
 from procti_jax.data.matrix import NO_NEIGHBOUR, Rows
 from procti_jax.mixer import base_estimates, candidates, column_statistics
 from procti_jax.mixer.base_estimates import LEAST_SAMPLE_WEIGHT, NAMES, BaseEstimates
@@ -20,7 +21,6 @@ from procti_jax.mixer.estimators import spectrum
 from procti_jax.mixer.estimators.seasonal import Profiles
 from procti_jax.mixer.inputs import PassInputs
 
-PerCell = Float[np.ndarray, " cell"]
 # Each entry is [cell], or [cell, width] for a group of features.
 Named = dict[str, np.ndarray]
 

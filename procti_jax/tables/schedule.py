@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import special
 
+from procti_jax.data.gaps import runs
 from procti_jax.tables.time.grid import Grid
 from procti_jax.tables.time.steps import DAY
 
@@ -106,8 +107,8 @@ def is_occasional(seen: Bool[np.ndarray, " slot"]) -> bool:
     """Whether a column has few readings, at scattered times. They may be samples of a quantity, or events."""
     if not 0 < seen.sum() < _MOST_SHARE_IF_OCCASIONAL * len(seen):
         return False
-    edges = np.flatnonzero(np.diff(seen, prepend=False, append=False))
-    return bool(np.median(edges[1::2] - edges[::2]) <= _LONGEST_OCCASIONAL_RUN)
+    starts, lengths = runs(seen)
+    return bool(np.median(lengths[seen[starts]]) <= _LONGEST_OCCASIONAL_RUN)
 
 
 def _calendar_cycles(grid: Grid, slots: slice) -> Iterator[Cycle]:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from procti_jax.data.gaps import runs
+
 Readings = Float[np.ndarray, " reading"]
 Suspect = Bool[np.ndarray, " reading"]
 REASONS = ("", "spike", "excursion", "stuck", "drop to zero", "erratic")
@@ -75,7 +77,7 @@ class Norms(NamedTuple):
     def of(cls, readings: Readings) -> "Norms":
         """Quantiles, which a few faults do not move."""
         steps = np.abs(np.diff(readings))
-        starts, lengths = _runs(readings)
+        starts, lengths = runs(readings)
         moving = lengths[~_is_resting(readings[starts], lengths)]
         long_run = _long_run(moving) if len(moving) else len(readings)
         step_sizes = np.quantile(steps[steps > 0], _STEP_QUANTILES) if steps.any() else np.zeros(2)
@@ -95,11 +97,6 @@ class Norms(NamedTuple):
     def largest_step(self) -> float:
         """The largest step that the column is expected ever to take."""
         return self.large_step * max((self.large_step / (self.step + _TINY)) ** 2, _LEAST_TAIL_FACTOR)
-
-
-def _runs(readings: np.ndarray) -> tuple[Int[np.ndarray, " run"], Int[np.ndarray, " run"]]:
-    starts = np.flatnonzero(np.append(True, readings[1:] != readings[:-1]))
-    return starts, np.diff(starts, append=len(readings))
 
 
 def _long_run(lengths: Int[np.ndarray, " run"]) -> float:
@@ -123,7 +120,7 @@ def _is_resting(values: Float[np.ndarray, " run"], lengths: Int[np.ndarray, " ru
 
 def stuck(readings: Readings, norms: Norms) -> Suspect:
     """All but the first of a run of one value, in a column that otherwise moves."""
-    starts, lengths = _runs(readings)
+    starts, lengths = runs(readings)
     values = readings[starts]
     suspect = np.zeros(len(readings), bool)
     is_long = lengths >= max(_SHORTEST_STUCK_RUN, _TIMES_LONG_RUNS * norms.long_run)
@@ -223,7 +220,7 @@ def leaps(readings: Readings, norms: Norms) -> Int[np.ndarray, " reading"]:
 def drops_to_zero(readings: Readings, rows: Int[np.ndarray, " reading"], norms: Norms) -> Suspect:
     """Sudden zeros just before or after a gap, and those of a meter that then goes on from where it was."""
     suspect = np.zeros(len(readings), bool)
-    starts, lengths = _runs(readings == 0)
+    starts, lengths = runs(readings == 0)
     inner = (readings[starts] == 0) & (starts > 0) & (starts + lengths < len(readings))
     first, last = starts[inner], (starts + lengths - 1)[inner]
     before, after = readings[first - 1], readings[last + 1]
@@ -252,7 +249,7 @@ def reasons(readings: Readings, rows: Int[np.ndarray, " reading"], norms: Norms,
     far = below_zero(readings, norms)
     if may_cut_off:
         far |= cut_off(readings)
-    starts, lengths = _runs(far)
+    starts, lengths = runs(far)
     found[far] = np.repeat(np.where(lengths > _LONGEST_SPIKE, EXCURSION, SPIKE), lengths)[far]
     found[erratic(readings)] = ERRATIC
     found[drops_to_zero(readings, rows, norms)] = DROP_TO_ZERO
