@@ -52,7 +52,9 @@ def _announce(fitted: TableModel, table: Table) -> None:
     for (name, column), values in zip(table.columns.items(), table.values.T, strict=True):
         if name not in methods:
             is_empty = np.isnan(column.values).all()
-            unfilled.setdefault("there are no values" if is_empty else "it is new to the model", []).append(name)
+            unfilled.setdefault(
+                "there are no values" if is_empty else "the model was fitted on other columns", []
+            ).append(name)
         elif methods[name] == "linear" and np.isnan(values).any():
             linear.append(name)
     for reason, names in unfilled.items():
