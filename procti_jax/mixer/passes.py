@@ -71,6 +71,34 @@ def innovation_precision(group_state: FittedState) -> Float[np.ndarray, "column 
     return Autoregression(*group_state.scoped(PASSES - 1).get(AUTOREGRESSION)).noise_precision
 
 
+class _Chunk(NamedTuple):
+    """The rows of a group of columns that are filled together."""
+
+    fixed: MatrixInputs
+    # Where it lies in the whole matrix.
+    columns: Columns
+    rows: Rows
+    wanted: Bool[np.ndarray, "column row"]
+    # The columns that have estimators.
+    modelled: Bool[np.ndarray, " column"]
+    state: FittedState
+    # Whether the estimators are to be fitted on these rows.
+    fitting: bool
+
+    def rows_of_early_pass(self, column: int) -> Rows:
+        """An early pass fills even the cells that are not wanted, for the next pass to read.
+
+        It takes hidden cells at a stride, and those at a series' ends, beyond which nothing can be interpolated.
+        """
+        matrix = self.fixed.matrix
+        hidden = ~matrix.visible[column] & self.wanted[column].any()
+        (longest_stride,) = self.state.get("stride")
+        stride = int(np.clip(hidden.sum() // _FEWEST_CELLS_AFTER_STRIDE, 1, longest_stride))
+        rows = np.arange(len(hidden))
+        at_series_end = (rows == matrix.first) | (rows == matrix.last)
+        return np.flatnonzero(hidden & ((np.cumsum(hidden) % stride == 0) | at_series_end))
+
+
 @dataclass(frozen=True)
 class Mixer:
     """The network's weights, with the settings for running it on one table."""
@@ -105,13 +133,14 @@ class Mixer:
         def fill_group(group: tuple[Columns, FittedState]) -> None:
             columns, group_state = group
             group_state.get_or_fit("stride", lambda: (stride,))
-            arguments = matrix, wanted, columns, group_state
-            if fitting and rows > _CHUNK_ROWS:
-                replace(self, fills=False)._fill_chunk(*arguments, _sampled_rows(rows), fitting=True)
+            chunk_of = partial(self._chunk, matrix, wanted, columns, group_state)
+            fits_on_sample = fitting and rows > _CHUNK_ROWS
+            if fits_on_sample:
+                replace(self, fills=False)._fill_chunk(chunk_of(_sampled_rows(rows), fitting=True))
                 if not self.fills:
                     return
             for core, with_margins in _chunks(rows):
-                found = self._fill_chunk(*arguments, with_margins, fitting=fitting and rows <= _CHUNK_ROWS)
+                found = self._fill_chunk(chunk_of(with_margins, fitting=fitting and not fits_on_sample))
                 within = slice(core.start - with_margins[0], core.stop - with_margins[0])
                 for whole, part in zip(prediction, found, strict=True):
                     whole[columns, core] = part[:, within]
@@ -121,47 +150,47 @@ class Mixer:
         threads.two_at_a_time(fill_group, column_groups(state))
         return prediction
 
-    def _fill_chunk(
+    def _chunk(
         self, whole: Matrix, wanted: np.ndarray, columns: Columns, state: FittedState, rows: Rows, *, fitting: bool
-    ) -> MatrixPrediction:
+    ) -> _Chunk:
         matrix = whole.take(columns, rows)
-        wanted_here = wanted[columns].take(rows, axis=1)
         needed = self.every_column | wanted[columns].any(axis=1)
         (modelled,) = state.get_or_fit("learned", lambda: (matrix.visible.any(axis=1) & needed,))
-        (stride,) = state.get("stride")
-        passes = max(self.pass_count(len(columns)), PASSES)
-
-        def rows_to_predict(number: int, column: int) -> Rows:
-            """The last pass needs only the wanted cells. Earlier ones fill the rest too, for the next pass to read."""
-            if number == passes - 1:
-                return np.flatnonzero(wanted_here[column] & self.fills)
-            hidden = ~matrix.visible[column] & wanted_here[column].any()
-            return np.flatnonzero(_with_stride(matrix, column, hidden, int(stride)))
-
-        def run_column(number: int, inputs: PassInputs, into: MatrixPrediction, column: int) -> None:
-            predicted = rows_to_predict(number, column)
-            if modelled[column] and (fitting or len(predicted)):
-                builder = FeatureBuilder.fit(inputs, column, state.scoped(number).scoped(column))
-                if len(predicted):
-                    features = builder.build(predicted)
-                    self._run_network(features, into, column, predicted)
-                    if number < passes - 1:
-                        _interpolate_skipped(into.centre[column], inputs, column, predicted)
-                    if self.observer:
-                        self.observer(number, columns[column], rows[predicted], features)
-            self.advance(len(rows))
-
         fixed = MatrixInputs.fit(matrix, self.calendar, state, is_large=whole.values.size > _LARGE_CELLS)
-        prediction = MatrixPrediction.vague(fixed.first_fill(state))
+        return _Chunk(fixed, columns, rows, wanted[columns].take(rows, axis=1), modelled, state, fitting)
+
+    def _fill_chunk(self, chunk: _Chunk) -> MatrixPrediction:
+        columns = range(len(chunk.columns))
+        passes = max(self.pass_count(len(columns)), PASSES)
+        prediction = MatrixPrediction.vague(chunk.fixed.first_fill(chunk.state))
         for number in range(passes):
-            inputs = PassInputs.fit(fixed, prediction.centre, state.scoped(number), is_first=number == 0)
+            inputs = PassInputs.fit(chunk.fixed, prediction.centre, chunk.state.scoped(number), is_first=number == 0)
             prediction = MatrixPrediction.vague(inputs.fill.copy())
-            to_run = () if self.single_pass and inputs.is_first else range(len(columns))
-            threaded = len(rows) >= threads.FEWEST_ROWS
-            threads.for_each(partial(run_column, number, inputs, prediction), to_run, threaded=threaded)
+            if not (self.single_pass and inputs.is_first):
+                threads.for_each(
+                    partial(self._fill_column, chunk, inputs, prediction, number, is_last=number == passes - 1),
+                    columns,
+                    threaded=len(chunk.rows) >= threads.FEWEST_ROWS,
+                )
             # Or two passes' inputs would be in memory at once.
             del inputs
         return prediction
+
+    def _fill_column(
+        self, chunk: _Chunk, inputs: PassInputs, into: MatrixPrediction, number: int, column: int, *, is_last: bool
+    ) -> None:
+        """One column in the pass of this `number`. The last pass needs only the wanted cells."""
+        rows = np.flatnonzero(chunk.wanted[column] & self.fills) if is_last else chunk.rows_of_early_pass(column)
+        if chunk.modelled[column] and (chunk.fitting or len(rows)):
+            builder = FeatureBuilder.fit(inputs, column, chunk.state.scoped(number).scoped(column))
+            if len(rows):
+                features = builder.build(rows)
+                self._run_network(features, into, column, rows)
+                if not is_last:
+                    _interpolate_skipped(into.centre[column], inputs, column, rows)
+                if self.observer:
+                    self.observer(number, chunk.columns[column], chunk.rows[rows], features)
+        self.advance(len(chunk.rows))
 
     def _run_network(self, features: Features, into: MatrixPrediction, column: int, rows: Rows) -> None:
         for first in range(0, len(rows), _CELLS_AT_ONCE):
@@ -174,15 +203,6 @@ class Mixer:
             into.above[cells] = scale * output.above
             into.persistence[cells] = output.persistence
             into.prototype[cells] = output.attention.argmax(axis=1)
-
-
-def _with_stride(
-    matrix: Matrix, column: int, hidden: Bool[np.ndarray, " row"], stride: int
-) -> Bool[np.ndarray, " row"]:
-    """Every `stride`-th of the hidden cells, and those at a series' ends, beyond which nothing can be interpolated."""
-    stride = int(np.clip(hidden.sum() // _FEWEST_CELLS_AFTER_STRIDE, 1, stride))
-    rows = np.arange(len(hidden))
-    return hidden & ((np.cumsum(hidden) % stride == 0) | (rows == matrix.first) | (rows == matrix.last))
 
 
 def _interpolate_skipped(centre: Column, inputs: PassInputs, column: int, predicted: Rows) -> None:
