@@ -17,7 +17,7 @@ from ml_collections import ConfigDict, config_flags
 from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.runtime.folders import config_file, local
 from procti_jax.runtime.notices import show_notices
-from procti_jax.runtime.process import prepare_process
+from procti_jax.runtime.process import prepare_process, share_batch_among_cores
 
 _CONFIG = config_flags.DEFINE_config_file("config", None, "A config file, then :paper (the default), :fast or :mixer.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for checkpoints and results. Default: runs/DATASET-RECIPE.")
@@ -85,6 +85,9 @@ def main(_: Sequence[str]) -> None:
         # Checked before this host waits for the others.
         workdir = local(_WORKDIR.value or _default_workdir(config))
         prepare_process()
+        # Hosts may differ in their cores, and must not differ in their devices.
+        if config.recipe == "paper" and not _COORDINATOR.value:
+            share_batch_among_cores(config.train.batch_size)
         # Imported only now, so that a mistake in the flags is reported at once.
         from procti_jax.evaluation import summary
         from procti_jax.run import train_and_score

@@ -27,7 +27,7 @@ from procti_jax.inference.prediction import Predictor, predict
 from procti_jax.models.paper import recipe as paper
 from procti_jax.models.registry import make_recipe
 from procti_jax.runtime import sharding
-from procti_jax.runtime.process import reuse_freed_memory
+from procti_jax.runtime.process import reuse_freed_memory, share_batch_among_cores
 from procti_jax.training.loop import Group
 from procti_jax.training.seed_run import SeedRun
 from procti_jax.training.sweeps import step_bytes
@@ -85,7 +85,9 @@ def product_flops(jaxpr: Any) -> float:
             numbers = params["dimension_numbers"]
             inner = numbers[0][1] if name == "dot_general" else numbers.rhs_spec[1:]
             total += 2 * equation.outvars[0].aval.size * math.prod(shape[axis] for axis in inner)
-        total += params.get("length", 1) * sum(map(product_flops, jaxprs_in_params(params)))
+        # A loop's body is given for one turn, and a sharded function's for one device.
+        repeats = params["mesh"].size if name == "shard_map" else params.get("length", 1)
+        total += repeats * sum(map(product_flops, jaxprs_in_params(params)))
     return total
 
 
@@ -102,6 +104,8 @@ def _ours(case: Case, size: str, dtype: str) -> tuple[Callable[[], Any], dict[st
     if case.task == "compile":
         # The whole batch at once, as on an accelerator.
         paper._MOST_CORES_FOR_PIECES = 0
+    elif case.recipe == "paper":
+        share_batch_among_cores(case.windows)
     if case.remat:
         config.model.remat = True
     recipe, series = make_recipe(config, case.features), join(list(_values(case, case.windows)))

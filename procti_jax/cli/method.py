@@ -22,5 +22,10 @@ def prepare(options: FitOptions, table: Table) -> None:
     if options.method in ("thorough", "fast"):
         process.compile_in_less_memory()
         process.favour_compile_time(table.values.size, options.config.get("train.steps", options.steps))
+    if options.method == "paper":
+        # Imported here, since the mixer does without JAX.
+        from procti_jax.filling.methods.window_training import PAPER_BATCH
+
+        process.share_batch_among_cores(options.config.get("train.batch_size", PAPER_BATCH))
     if options.method != "mixer":
         process.prepare_process()

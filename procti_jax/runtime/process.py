@@ -5,6 +5,7 @@ import ctypes
 import gc
 import importlib.metadata
 import importlib.util
+import math
 import os
 import platform
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from procti_jax.runtime.compiled import keep_compiled_programs
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _RARE_COLLECTIONS = (50_000, 20, 100)
+_SECONDS_IN_A_YEAR = 365 * 24 * 3600
 _GPU_PLUGINS = ("jax_cuda12_plugin", "jax_cuda13_plugin")
 
 
@@ -77,6 +79,21 @@ def repeatable_on_gpu() -> None:
     """A GPU otherwise adds in whatever order its threads finish."""
     if any(map(importlib.util.find_spec, _GPU_PLUGINS)):
         _ask_xla("xla_gpu_deterministic_ops", "true")
+
+
+def share_batch_among_cores(batch_size: int) -> None:
+    """Present the CPU to JAX as several devices, so that each core takes its own windows of a batch.
+
+    The paper's model is many small operations, and cores that share each one spend much of their time waiting.
+    """
+    # A batch size below 1 is refused later, with the other settings.
+    windows = max(batch_size, 1)
+    windows_per_core = math.ceil(windows / cores())
+    _ask_xla("xla_force_host_platform_device_count", str(math.ceil(windows / windows_per_core)))
+    # XLA aborts if one device waits 40 seconds for another, as it would after Ctrl-Z. It also aborts on a flag that
+    # it does not know, so only the releases that are known to have this one are asked.
+    if importlib.metadata.version("jaxlib").startswith(("0.10.", "0.11.", "0.12.")):
+        _ask_xla("xla_cpu_collective_call_terminate_timeout_seconds", str(_SECONDS_IN_A_YEAR))
 
 
 def compile_in_less_memory() -> None:

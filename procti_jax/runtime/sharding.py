@@ -1,6 +1,7 @@
 """Laying seeds and windows out over every visible device, on one host or several."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,6 +26,25 @@ class Layout:
     def padded(self, windows: int) -> int:
         """The smallest batch of at least this many windows that divides among the devices."""
         return math.ceil(windows / self.window_shards) * self.window_shards
+
+
+def sum_over_devices(term: Callable[[Any, Any], jax.Array], shared: Any, by_window: Any) -> jax.Array:
+    """Each device computes `term` from `shared` and from its own windows, and the results are added.
+
+    This is for a loop over windows, which the compiler would otherwise run in full on every device.
+    """
+    mesh = jax.typeof(jax.tree.leaves(by_window)[0]).sharding.mesh
+    if mesh.shape.get("window", 1) == 1:
+        return term(shared, by_window)
+    terms = jax.shard_map(
+        lambda *inputs: term(*inputs)[None],
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec("window")),
+        out_specs=PartitionSpec("window"),
+        axis_names={"window"},
+        check_vma=False,
+    )
+    return terms(shared, by_window).sum()
 
 
 def place(tree: Any, sharding: NamedSharding) -> Any:

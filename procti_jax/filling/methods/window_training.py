@@ -38,7 +38,7 @@ _FIXED_COST_IN_FEATURES = 20
 _STEP_RANGE = (100, 900)
 _CHECKPOINT_EVERY = 200
 # The paper's batches run from 8 to 64. On a small table its 50 epochs would be only 50 steps, so it gets more.
-_PAPER_BATCH = 16
+PAPER_BATCH = 16
 _FEWEST_PAPER_STEPS = 300
 
 
@@ -63,7 +63,7 @@ def method_config(series: Series, options: FitOptions) -> ConfigDict:
     config = configuration.make_config("paper")
     config.data.window = options.config.get("data.window") or window
     windows = len(covering(series.lengths, config.data.window, stride=config.data.window))
-    config.train.batch_size = min(_PAPER_BATCH, windows)
+    config.train.batch_size = min(PAPER_BATCH, windows)
     if "train.epochs" not in options.config:
         steps_per_epoch = math.ceil(windows / options.config.get("train.batch_size", config.train.batch_size))
         config.train.epochs = max(config.train.epochs, math.ceil(_FEWEST_PAPER_STEPS / steps_per_epoch))

@@ -131,8 +131,8 @@ class PaperRecipe:
 
 
 def _pieces_pay(dtype: str) -> bool:
-    """Pieces run one after another, which would leave an accelerator or many cores idle."""
-    return dtype == "float32" and sharding.on_cpu() and jax.device_count() == 1 and cores() <= _MOST_CORES_FOR_PIECES
+    """A device runs its pieces one after another, which would leave an accelerator or many cores idle."""
+    return dtype == "float32" and sharding.on_cpu() and cores() <= _MOST_CORES_FOR_PIECES * jax.local_device_count()
 
 
 def _squared_in_turn(
@@ -150,8 +150,11 @@ def _squared_in_turn(
         predicted = apply({"params": params}, sides, window, training, place, method="finish")
         return jnp.sum((predicted[0] - noise) ** 2, where=targets)
 
+    def of_device(shared: Any, own: Any) -> Array:
+        if training:
+            return pieces.sum_in_turn(of_window, shared, *own)
+        return jax.lax.map(lambda piece: of_window(shared, *piece), own).sum()
+
     alone = jax.tree.map(lambda part: part[:, None], inputs_by_window)
     constants = noise, targets, jnp.arange(len(noise), dtype=jnp.uint32)
-    if training:
-        return pieces.sum_in_turn(of_window, shared, alone, constants)
-    return jax.lax.map(lambda piece: of_window(shared, *piece), (alone, constants)).sum()
+    return sharding.sum_over_devices(of_device, shared, (alone, constants))
