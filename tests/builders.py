@@ -1,5 +1,6 @@
 """Small configs and data that several test files share."""
 
+import importlib
 import os
 import re
 import subprocess
@@ -49,7 +50,10 @@ def tiny_settings(method):
 
 
 def get_config(recipe="paper"):
-    """Makes this file a config for the launcher."""
+    """Makes this file a config for the launcher. "whole" is `paper`, trained as it is on an accelerator."""
+    if recipe == "whole":
+        importlib.import_module("procti_jax.models.paper.recipe")._MOST_CORES_FOR_PIECES = 0
+        return tiny_config("paper")
     return tiny_config(recipe)
 
 
@@ -77,8 +81,12 @@ def sensors(rows=300, seed=0, missing=0.1):
     return truth, truth.mask(generator.random(truth.shape) < missing)
 
 
+def four_sensors(rows=300, seed=0):
+    """A gappy table with as many columns as the tiny benchmark has, so that its models need no new compiling."""
+    return sensors(rows, seed)[1].assign(humidity=sensors(rows, seed + 100)[1]["temperature"] + 50)
+
+
 def launcher(*arguments, recipe="paper", devices=1, prefix=()):
-    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}".strip()
     command = [
         *prefix,
         sys.executable,
@@ -87,7 +95,7 @@ def launcher(*arguments, recipe="paper", devices=1, prefix=()):
         f"--config={__file__}:{recipe}",
         *map(str, arguments),
     ]
-    environment = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": str(ROOT)}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": str(ROOT)}
     return subprocess.Popen(command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
 

@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from procti_jax.runtime.process import compile_in_less_memory, prepare_process
+from procti_jax.runtime.process import compile_in_less_memory, prepare_process, share_batch_among_cores
+
+RECIPES = ("paper", "fast")
 
 # Set before JAX is imported, and inherited by every process that a test starts.
 SCRATCH = Path(tempfile.gettempdir()) / f"procti-tests-{os.getuid()}"
@@ -27,6 +29,8 @@ os.environ |= {
 }
 # It also compiles three times as fast.
 compile_in_less_memory()
+# One device, unless a test asks for more. Commands then leave XLA's flags alone, and so share the compiled programs.
+share_batch_among_cores(batch_size=1)
 
 # As `prepare_process` does later, since collecting the tests imports most of the libraries.
 gc.set_threshold(50_000, 20, 100)
@@ -35,19 +39,22 @@ settings.register_profile("quick", max_examples=30, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The slowest files go first, or one worker would be left to finish them alone."""
-    slowest = (
-        "test_launcher.py",
-        "test_recipes.py",
-        "test_studies.py",
-        "test_training.py",
-        "test_methods.py",
-        "test_own_data.py",
-        "test_manual.py",
-        "test_tutorials.py",
-    )
-    items.sort(key=lambda item: item.path.name not in slowest)
+    """One worker takes the tests that train `paper`, and another those that train `fast`, so each is traced only once.
+
+    Other tests stay with their files. The two long groups go first, or one worker would be left to finish alone.
+    """
+
+    def group(item):
+        mark = item.get_closest_marker("trains")
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        candidates = (*parameters, *mark.args) if mark else ()
+        return next((name for name in candidates if isinstance(name, str) and name in RECIPES), item.path.stem)
+
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))
+    items.sort(key=lambda item: RECIPES.index(group(item)) if group(item) in RECIPES else len(RECIPES))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -60,6 +67,13 @@ def _no_earlier_training(tmp_path_factory, monkeypatch):
     """Training on a table resumes from the cache, where an earlier version of the code may have left a run."""
     folder = tmp_path_factory.getbasetemp() / "cache"
     monkeypatch.setattr("procti_jax.filling.methods.training_cache.cache_folder", lambda: folder)
+
+
+@pytest.fixture(autouse=True)
+def _no_pictures(request, monkeypatch):
+    """Drawing a tiny run's examples takes longer than scoring it, so only the tests that look at them do it."""
+    if not request.node.get_closest_marker("draws_examples"):
+        monkeypatch.setattr("procti_jax.run._picture", lambda *_: None)
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ import time
 
 import pandas as pd
 import pytest
-from builders import assert_same_weights, finish, launcher
+from builders import assert_same_weights, finish, launcher, tiny_config
 
-from procti_jax import load_model
+from procti_jax import load_model, train_and_score
 
 ROUNDING = 2e-3
 
@@ -50,31 +50,36 @@ def test_bad_arguments_get_one_message(arguments, message, tmp_path):
     assert message in err and "Traceback" not in err and not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(("recipe", "devices", "seeds"), [("paper", 8, "(1,2)"), ("fast", 8, "(1,)")])
-def test_many_devices_and_a_batch_that_does_not_divide(recipe, devices, seeds, finished, tmp_path):
-    flags = (f"--workdir={tmp_path}", f"--config.seeds={seeds}", "--config.train.seeds_at_once=2")
-    out, err = finish(launcher(*flags, recipe=recipe, devices=devices))
-    assert f"with {devices} cpu device(s)" in err and "Mean MAE over the Markov masks: procti" in out
-    assert_same_weights(tmp_path, finished(recipe), ROUNDING)
-    assert_same_scores(tmp_path, finished(recipe))
+def stopped_at_step_8(finished_run, folder):
+    shutil.copytree(finished_run, folder)
+    for later in ("checkpoints/12", "scores"):
+        shutil.rmtree(folder / "seed_1" / later)
+    (folder / "metrics.csv").unlink()
+    return folder
 
 
-def test_a_run_resumes_on_another_number_of_devices(finished, tmp_path):
-    workdir = shutil.copytree(finished("paper"), tmp_path / "run")
-    shutil.rmtree(workdir / "seed_1" / "checkpoints" / "12")
-    _, err = finish(launcher(f"--workdir={workdir}", "--mode=train", devices=2))
-    assert "resumes from step 8" in err
-    assert_same_weights(workdir, finished("paper"), ROUNDING)
+@pytest.mark.trains
+@pytest.mark.parametrize(("recipe", "devices", "seeds"), [("paper", 8, "(1,2)"), ("fast", 4, "(1,)")])
+def test_a_run_resumes_on_many_devices_with_a_batch_that_does_not_divide(recipe, devices, seeds, finished, tmp_path):
+    workdir = stopped_at_step_8(finished(recipe), tmp_path / "run")
+    flags = (f"--workdir={workdir}", f"--config.seeds={seeds}", "--config.train.seeds_at_once=2")
+    _, err = finish(launcher(*flags, "--mode=train", recipe=recipe, devices=devices))
+    assert f"with {devices} cpu device(s)" in err and "Seed 1 resumes from step 8" in err
+    assert_same_weights(workdir, finished(recipe), ROUNDING)
+    # The scores of `fast` rest on its calibration, for which it was sampled on those devices.
+    train_and_score(tiny_config(recipe), workdir, "eval")
+    assert_same_scores(workdir, finished(recipe))
 
 
+@pytest.mark.trains("paper")
 def test_two_hosts_on_loopback_with_one_writer(finished, tmp_path):
     if not shutil.which("ip"):
         pytest.skip("needs the ip command, to bring up loopback in a network namespace")
     second = shlex.quote(str(tmp_path / "second.log"))
     script = f'ip link set lo up; "$@" --host_id=1 >{second} 2>&1 & "$@" --host_id=0 && wait $!'
     flags = (f"--workdir={tmp_path}/run", "--coordinator=127.0.0.1:12355", "--hosts=2")
-    out, err = finish(launcher(*flags, prefix=in_namespace("--net", script)))
-    assert "with 2 cpu device(s)" in err and "Results are in" in out
+    out, err = finish(launcher(*flags, recipe="whole", prefix=in_namespace("--net", script)))
+    assert "with 2 cpu device(s)" in err and "Mean MAE over the Markov masks: procti" in out
     assert "Seed 1" not in (tmp_path / "second.log").read_text()
     assert len(list((tmp_path / "run" / "seed_1" / "tensorboard").iterdir())) == 1
     assert_same_weights(tmp_path / "run", finished("paper"), ROUNDING)
@@ -105,27 +110,34 @@ def test_with_a_coordinator_sigterm_ends_a_run_that_is_not_training(tmp_path):
         os.close(writers[0])
 
 
-def test_a_run_killed_at_random_moments_equals_the_unbroken_one(finished, tmp_path):
-    unbroken, moments = finished("paper"), random.Random(0)
-    flags, saved = (
-        (f"--workdir={tmp_path}", "--config.train.checkpoint_every=1"),
-        tmp_path / "seed_1" / "checkpoints",
-    )
-    # Saving at every step makes it likely that a kill lands in the middle of a save.
-    for step in (1, 7):
-        process = launcher(*flags)
+@pytest.mark.trains("paper")
+def test_a_run_killed_at_random_moments_equals_the_unbroken_one(finished, tmp_path, caplog):
+    unbroken, moments, workdir = finished("paper"), random.Random(0), tmp_path / "run"
+    saved, remains = workdir / "seed_1" / "checkpoints", []
+    # Saving at every step makes it likely that a moment falls in the middle of a save.
+    process = launcher(f"--workdir={workdir}", "--config.train.checkpoint_every=1")
+    for step in (1, 4, 7):
+        process.send_signal(signal.SIGCONT)
         wait_for(process, lambda step=step: any(int(path.name) >= step for path in saved.glob("[0-9]*")))
-        time.sleep(moments.uniform(0, 0.04))
-        process.kill()
-        finish(process, code=-9)
-    assert "resumes from step" in finish(launcher(*flags))[1]
-    assert_same_weights(tmp_path, unbroken)
-    assert (tmp_path / "metrics.csv").read_bytes() == (unbroken / "metrics.csv").read_bytes()
+        time.sleep(moments.uniform(0, 0.1))
+        # A frozen process leaves on the disk just what a killed one would, and need not be started again.
+        process.send_signal(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)
+        remains.append(shutil.copytree(workdir, tmp_path / f"frozen at {step}"))
+    process.kill()
+    finish(process, code=-signal.SIGKILL)
+    for folder in (*remains[:-1], workdir):
+        caplog.clear()
+        with caplog.at_level("INFO", "procti_jax"):
+            train_and_score(tiny_config(), folder)
+        assert "resumes from step" in caplog.text
+        assert_same_weights(folder, unbroken)
+        assert (folder / "metrics.csv").read_bytes() == (unbroken / "metrics.csv").read_bytes()
 
 
+@pytest.mark.trains("paper")
 def test_a_full_disk_leaves_the_last_good_checkpoint(finished, tmp_path):
-    start = shutil.copytree(finished("paper"), tmp_path / "start")
-    shutil.rmtree(start / "seed_1" / "checkpoints" / "12")
+    start = stopped_at_step_8(finished("paper"), tmp_path / "start")
     (tmp_path / "disk").mkdir()
     script = (
         f"cd {shlex.quote(str(tmp_path))}; mount -t tmpfs -o size=2m none disk; cp -r start disk/run; "

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from builders import ROOT, sensors, tiny_config
+from builders import ROOT, four_sensors, tiny_config
 
 from procti_jax import config as configuration
 from procti_jax.cli.arguments import build_parser
@@ -15,9 +15,11 @@ from procti_jax.cli.arguments import build_parser
 pytestmark = pytest.mark.usefixtures("one_fold")
 
 
+@pytest.mark.trains("paper")
+@pytest.mark.draws_examples
 def test_notebook(tmp_path, monkeypatch, procti):
     # With the benchmark's shape, so that nothing is compiled again.
-    stations = (sensors(16, seed)[1].eval("fourth = 2 * pressure").assign(station=f"s{seed}") for seed in range(20))
+    stations = (four_sensors(16, seed).assign(station=f"s{seed}") for seed in range(20))
     pd.concat(stations).to_csv("own.csv")
     monkeypatch.setenv("PROCTI_RUNS", str(tmp_path))
     monkeypatch.setenv("MPLBACKEND", "agg")

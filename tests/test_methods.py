@@ -1,16 +1,17 @@
 """Every method through the command and the Imputer."""
 
 import logging
+import shlex
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
-from builders import sensors, tiny_settings
+from builders import four_sensors, sensors, tiny_settings
 
 from procti_jax import Imputer, ProctiError
 
-pytestmark = pytest.mark.usefixtures("one_fold")
+pytestmark = [pytest.mark.usefixtures("one_fold"), pytest.mark.trains]
 METHODS = pytest.mark.parametrize("method", ["mixer", "fast", "paper"])
 
 
@@ -20,20 +21,8 @@ def flags(method):
 
 @METHODS
 def test_the_command_writes_every_output_and_a_saved_model_fills_alike(method, procti, tmp_path):
-    outputs = [
-        "--intervals",
-        "i.csv",
-        "--totals",
-        "t.csv",
-        "--per",
-        "day",
-        "--draws",
-        "2",
-        "--draws-dir",
-        "draws",
-        "--report",
-        "r.html",
-    ]
+    four_sensors().to_csv("in.csv")
+    outputs = shlex.split("--intervals i.csv --totals t.csv --per day --draws 2 --draws-dir draws --report r.html")
     assert "of linear interpolation's" in procti("impute", "in.csv", "-o", "out.csv", *flags(method), *outputs).out
     given, filled, first, second = (
         pd.read_csv(name, index_col=0) for name in ("in.csv", "out.csv", "draws/draw_001.csv", "draws/draw_002.csv")
@@ -55,18 +44,19 @@ def test_the_command_writes_every_output_and_a_saved_model_fills_alike(method, p
 
 @METHODS
 def test_an_array_of_samples_is_filled_and_so_is_a_later_one_of_another_length(method):
-    array = sensors(320)[1].to_numpy().reshape(10, 32, 3)
+    array = four_sensors(320).to_numpy().reshape(10, 32, 4)
     imputer = Imputer(method=method, config=tiny_settings(method)).fit(array)
-    for given in (array, array[:2, :5], array.reshape(2, 160, 3)):
+    for given in (array, array[:2, :5], array.reshape(2, 160, 4)):
         result = imputer.impute(given)
         lower, upper = result.interval(0.9)
         assert (lower <= result.filled).all() and (result.filled <= upper).all()
         np.testing.assert_array_equal(np.where(np.isnan(given), np.nan, result.filled), given)
 
 
+@pytest.mark.trains("paper")
 def test_a_stopped_training_resumes_to_the_same_fill(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr("procti_jax.filling.methods.training_cache.cache_folder", lambda: tmp_path)
-    table = sensors()[1]
+    table = four_sensors()
     imputer = Imputer(method="paper", config=tiny_settings("paper"))
     unbroken = imputer.fit_transform(table)
     shutil.rmtree(next(tmp_path.glob("training/*/checkpoints/12")))

@@ -5,12 +5,12 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from builders import ROOT, sensors, tiny_config
+from builders import ROOT, four_sensors, tiny_config
 
 from procti_jax import Imputer, ProctiError, load_model, train_and_score
 from procti_jax.datasets.benchmarks import load_splits
 
-pytestmark = pytest.mark.usefixtures("one_fold")
+pytestmark = [pytest.mark.usefixtures("one_fold"), pytest.mark.trains("paper")]
 
 
 def table_config(recipe, path):
@@ -22,7 +22,7 @@ def table_config(recipe, path):
 @pytest.fixture(scope="module")
 def run_on_table(tmp_path_factory):
     folder = tmp_path_factory.mktemp("table")
-    sensors()[1].to_csv(folder / "in.csv")
+    four_sensors().to_csv(folder / "in.csv")
 
     @functools.cache
     def run(recipe):
@@ -35,13 +35,14 @@ def run_on_table(tmp_path_factory):
 def test_a_run_on_a_table_is_scored_and_fills_later_data_in_its_own_units(recipe, run_on_table, procti):
     run, metrics = run_on_table(recipe)
     assert np.isfinite(metrics.query("method == 'procti'")[["mae", "crps", "pi90_coverage"]]).all().all()
-    later = sensors(60, seed=1)[1][["count", "pressure", "temperature"]]
+    later = four_sensors(60, seed=1).iloc[:, ::-1]
     later.to_csv("later.csv")
     procti("impute", "later.csv", "-o", "out.csv", "--model", run)
     filled = pd.read_csv("out.csv", index_col=0, parse_dates=True)
     assert (filled["pressure"] - 1010).abs().max() < 60
     np.testing.assert_array_equal(filled.where(later.notna()), later)
-    np.testing.assert_allclose(Imputer.load(run).transform(later), filled)
+    with pytest.warns(UserWarning, match="another order"):
+        np.testing.assert_allclose(Imputer.load(run).transform(later), filled)
 
     later.drop(columns="count").to_csv("other.csv")
     assert "count" in procti("impute", "other.csv", "-o", "out.csv", "--model", run, code=2).err
@@ -53,13 +54,14 @@ def test_the_mixer_is_scored_on_the_same_cells_as_the_recipes(run_on_table):
     assert ours.loc["procti", "cells"].tolist() == theirs.loc["procti", "cells"].tolist()
 
 
-@pytest.mark.parametrize("run", ["v1/paper", "v2/fast"])
-def test_a_run_of_an_earlier_release_fills_an_array(run):
+@pytest.mark.parametrize(("version", "recipe"), [("v1", "paper"), ("v2", "fast")])
+def test_a_run_of_an_earlier_release_fills_an_array(version, recipe):
+    run = ROOT / "tests" / "saved" / version / recipe
     array = np.random.default_rng(0).standard_normal((2, 16, 4))
     array[:, 4:7, 1] = np.nan
-    filled = Imputer.load(ROOT / "tests" / "saved" / run).transform(array)
+    filled = Imputer.load(run).transform(array)
     assert np.isfinite(filled).all() and (filled == array)[~np.isnan(array)].all()
-    assert load_model(ROOT / "tests" / "saved" / run).features == ("a", "b", "c", "d")
+    assert load_model(run).features == ("a", "b", "c", "d")
 
 
 def test_many_series_are_split_whole_and_few_in_time(tmp_path):

@@ -154,27 +154,24 @@ def test_commands_keep_their_flags(command):
     assert parse(command.split()).command == command.split()[0]
 
 
-def test_commands_keep_their_outputs(tmp_path):
-    def procti(*arguments):
-        command = [sys.executable, "-m", "procti_jax.cli", *map(str, arguments)]
-        return subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True).stdout
-
-    GAPPY.to_csv(tmp_path / "in.csv")
-    facts = json.loads(procti("inspect", "in.csv", "--json"))
+def test_commands_keep_their_outputs(procti, tmp_path):
+    GAPPY.to_csv("in.csv")
+    as_a_module = [sys.executable, "-m", "procti_jax.cli", "inspect", "in.csv", "--json"]
+    facts = json.loads(subprocess.run(as_a_module, check=True, capture_output=True, text=True).stdout)
     assert {"rows", "inserted_rows", "series", "time", "columns", "untouched"} <= facts.keys()
     assert {"columns", "start", "end", "step_seconds"} <= facts["time"].keys()
     assert {"missing", "mean", "min", "max", "kind", "floor", "ceiling"} <= facts["columns"]["count"].keys()
 
-    scores = json.loads(procti("evaluate", "in.csv", "--json", "--steps=0"))
+    scores = json.loads(procti("evaluate", "in.csv", "--json", "--steps=0").out)
     methods = {"procti", "linear", "last", "mean", "regression", "coverage", "cells"}
     assert scores["level"] == 0.9 and methods | {"ratio"} <= scores["overall"].keys()
     assert methods | {"method"} <= scores["columns"]["count"].keys()
 
-    kinds = json.loads(procti("evaluate", "in.csv", "--json", "--gaps=own"))["kinds"]
+    kinds = json.loads(procti("evaluate", "in.csv", "--json", "--gaps=own").out)["kinds"]
     assert {"ratio", "coverage", "gap_share"} <= kinds["short"].keys()
 
     outputs = ("-o", "out.csv", "--intervals", "bands.csv", "--draws", 1, "--draws-dir", "draws")
-    assert "of linear interpolation's" in procti("impute", "in.csv", "--model", SAVED / "imputer", *outputs)
+    assert "of linear interpolation's" in procti("impute", "in.csv", "--model", SAVED / "imputer", *outputs).out
     assert list(pd.read_csv(tmp_path / "bands.csv")) == ["row", "time", "column", "value", "lower", "upper"]
     assert pd.read_csv(tmp_path / "draws" / "draw_001.csv").notna().all(axis=None)
 
@@ -192,6 +189,8 @@ def test_the_launcher_keeps_its_flags_and_configs():
     assert {"beijing", "gait", "physionet", "physionet2012", "regimes", "stock", "weather"} <= configs
 
 
+@pytest.mark.trains
+@pytest.mark.draws_examples
 @pytest.mark.parametrize("recipe", RECIPE_KEYS)
 def test_a_half_trained_run_goes_on_from_its_step_and_fills_the_workdir(recipe, tmp_path, caplog):
     folder = shutil.copytree(SAVED / recipe, tmp_path / "run")
@@ -202,6 +201,7 @@ def test_a_half_trained_run_goes_on_from_its_step_and_fills_the_workdir(recipe, 
     assert list(rows) == list(pd.read_csv(folder / "metrics.csv")) == METRICS
     for name in ("summary.csv", "examples.png", "config.json", "seed_1/tensorboard", "seed_1/scores"):
         assert (folder / name).exists()
+    assert (folder / "examples.png").read_bytes().startswith(b"\x89PNG")
     assert sorted(path.name for path in (folder / "seed_1" / "checkpoints").iterdir()) == ["12", "8"]
     model = load_model(folder)
     assert (model.config.recipe, len(model.features)) == (recipe, 4) and "params" in model.variables
@@ -209,6 +209,7 @@ def test_a_half_trained_run_goes_on_from_its_step_and_fills_the_workdir(recipe, 
     np.testing.assert_array_equal(model.scaler.deviation, halfway.scaler.deviation)
 
 
+@pytest.mark.trains("fast")
 def test_a_config_file_may_turn_on_newer_keys_and_an_older_run_still_goes_on(tmp_path, caplog):
     folder, config = shutil.copytree(SAVED / "fast", tmp_path / "run"), tiny_config("fast")
     config.model.stand_ins, config.train.masks = 2, "point"

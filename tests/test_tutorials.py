@@ -59,6 +59,7 @@ def test_filling_a_table(follow):
     assert january["sum"] == pytest.approx(filled.query("origin == 'JFK'")["precip"].sum())
 
 
+@pytest.mark.trains("paper")
 def test_training_procti_on_your_own_data(follow, monkeypatch):
     monkeypatch.setattr("procti_jax.inference.held_out._FEWEST_WINDOWS", 8)
     names = follow("procti-on-your-data.md", "(month == 11 and day > 20) or (month == 12 and day < 8)")

@@ -21,7 +21,7 @@ DATASETS = ("beijing", "physionet", "gait", "weather", "stock")
 Flags = argparse.Namespace
 
 _SMOKE = {"data.window": 16, "train.steps": 2, "train.batch_size": 6, "eval.max_windows": 4, "eval.draws": 3}
-_SMOKE |= {"model.width": 8, "model.dominant_bins": 3}
+_SMOKE |= {"model.width": 8, "model.dominant_bins": 3, "model.prototypes": 4}
 _NARROW = {"model.encoder_layers": 1, "model.heads": 2}
 SIZES: dict[str, dict[str, dict[str, Any]]] = {
     "full": {},
@@ -37,8 +37,8 @@ SIZES: dict[str, dict[str, dict[str, Any]]] = {
         "paper": _SMOKE
         | _NARROW
         | {"model.encoder_width": 8, "model.blocks": 1, "model.slots": 3, "model.time_embedding": 4}
-        | {"model.feature_embedding": 2},
-        "fast": _SMOKE | {"model.stages": 1, "model.prototypes": 4},
+        | {"model.feature_embedding": 2, "model.prototype_width": 4, "model.prototype_heads": 1},
+        "fast": _SMOKE | {"model.stages": 1},
     },
 }
 

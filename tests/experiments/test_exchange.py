@@ -26,6 +26,7 @@ def masked():
     return exchange.export(tiny_config())
 
 
+@pytest.mark.trains("paper")
 def test_outside_predictions_meet_the_launchers_cells(masked, finished):
     launched = pd.read_csv(finished("paper") / "metrics.csv").set_index(["method", "mask"])[["mae", "crps", "cells"]]
     zeros = {scenario: np.nan_to_num(shown) for scenario, shown in exchange.inputs(masked).items()}

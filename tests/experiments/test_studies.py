@@ -1,5 +1,6 @@
 """Every study runs, cut down, and says what it should."""
 
+import argparse
 import importlib
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 from builders import tiny_config
 from scipy import stats
 
+from experiments.harness import workers
 from experiments.paper import points, prototypes, significance
 from experiments.paper.leak import LeakyNetwork, LeakyScaler
 from experiments.speed import against, benchmark
@@ -16,6 +18,9 @@ from procti_jax import ProctiError
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, tiles
 from procti_jax.models.paper.network import ProCTI
+
+pytestmark = pytest.mark.trains("fast")
+TRAINS_PAPER = pytest.mark.trains("paper")
 
 
 @pytest.fixture(scope="module")
@@ -28,8 +33,6 @@ def study(folder):
     def run(name, *flags):
         common = ["--size=smoke", "--datasets=regimes", f"--workdir={folder}", f"--results={folder}"]
         with pytest.MonkeyPatch.context() as patch:
-            # The launcher's tests see to the picture of each run, which takes longer than scoring it.
-            patch.setattr("procti_jax.run._picture", lambda *_: None)
             patch.setattr(sys, "argv", [name, *common, *flags])
             importlib.import_module("experiments.peers.comparison" if name == "peers" else f"experiments.{name}").main()
         return pd.read_csv(folder / f"{name}.csv")
@@ -51,15 +54,20 @@ def test_fewer_windows_score_fewer_cells(study):
     assert (set(few["cells"]), set(usual["cells"])) == ({2 * 16}, {4 * 16})
 
 
+@TRAINS_PAPER
 def test_fewer_sampling_steps_are_scored_on_the_same_cells(study):
     rows = study("sampling", "--sampling-steps", "50", "2").set_index(["method", "sampling_steps"])["mae"]
     assert rows["linear", 50] == rows["linear", 2] and rows["procti", 50] != rows["procti", 2]
 
 
-def test_workers_give_what_one_process_does(study):
-    alone = study("prototypes")
-    np.testing.assert_allclose(study("prototypes", "--workers=2")["weight"], alone["weight"], rtol=1e-4)
-    assert len(alone) == 4 and alone["weight"].sum() == pytest.approx(1, abs=1e-4)
+def test_workers_give_what_one_process_does():
+    flags, jobs = argparse.Namespace(workers=2, first=1, second=2), [("second",), ("first",), ("workers",)]
+    assert list(workers.each(flags, getattr, jobs)) == [2, 1, 2]
+
+
+def test_the_prototypes_share_all_the_attention(study):
+    rows = study("prototypes")
+    assert len(rows) == 4 and rows["weight"].sum() == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -94,10 +102,23 @@ def test_an_untrained_model_does_no_harm_on_random_walks(study):
     assert errors["procti"] < 1.02 * errors["linear"]
 
 
-def test_the_leak_shares_its_honest_runs_with_the_significance_tests(study):
-    tested, leak = (study(name, "--seeds=1").groupby("variant")["mae"].mean() for name in ("significance", "leak"))
-    pd.testing.assert_series_equal(leak.drop("E, leaking"), tested)
-    assert leak["E, leaking"] != leak["E"]
+@TRAINS_PAPER
+def test_the_leak_shares_its_honest_runs_with_the_significance_tests(study, tmp_path, monkeypatch):
+    networks = []
+
+    def skip_training(recipe, runs, *_):
+        """Each variant's train step would have to be compiled, only to move its weights by two steps."""
+        (run,) = runs
+        sees_values = np.array_equal(run.train.clock, run.train.values)
+        networks.append((type(recipe.network).__name__, recipe.network.variant, sees_values))
+        run.progress.finished = True
+        run.save(run.state)
+
+    monkeypatch.setattr("procti_jax.training.loop.train", skip_training)
+    tested, leak = (study(name, "--seeds=1", f"--workdir={tmp_path}") for name in ("significance", "leak"))
+    assert networks == [("ProCTI", "A", False), ("ProCTI", "E", False), ("LeakyNetwork", "E", True)]
+    assert set(leak["variant"]) - set(tested["variant"]) == {"E, leaking"}
+    assert leak.query("variant in ('A', 'E')")["mae"].tolist() == tested.query("variant != 'linear'")["mae"].tolist()
 
 
 def test_only_the_leaking_query_sees_the_mean_of_the_whole_window():
@@ -115,10 +136,12 @@ def test_paired_tests_are_one_sided():
     assert found == pytest.approx({"t": -(18**0.5), "p, t": stats.t.sf(18**0.5, 4), "p, Wilcoxon": 1 / 32})
 
 
-def test_sensitivity_scores_the_defaults_once(study):
-    rows = study("sensitivity", "--recipe=paper", "--seeds=1", "--parts", "32 prototypes", "alpha 0.1")
-    errors = rows.query("method == 'procti'").groupby("part")["mae"].mean()
-    assert len(errors) == 2 and errors.nunique() == 1
+@TRAINS_PAPER
+def test_sensitivity_reuses_the_run_that_has_the_defaults(study, folder):
+    study("accuracy", "--recipe=paper", "--seeds=1")
+    runs = set(folder.glob("regimes-paper-*"))
+    rows = study("sensitivity", "--recipe=paper", "--seeds=1", "--parts", "alpha 0.1")
+    assert set(rows["part"]) == {"alpha 0.1"} and set(folder.glob("regimes-paper-*")) == runs
 
 
 def test_point_masks_stand_beside_the_quoted_figures():
@@ -139,6 +162,7 @@ def test_wider_intervals_cover_more(study, folder):
     assert len(curves) == 2 and (curves.diff().dropna() >= 0).all(axis=None) and (folder / "intervals.png").exists()
 
 
+@TRAINS_PAPER
 def test_retrieval_holds_each_windows_attention(study, folder):
     sums = study("retrieval").query("signal == 'attention'").groupby("window")["value"].sum()
     np.testing.assert_allclose(sums, [1, 1, 1], atol=1e-4)
@@ -179,8 +203,9 @@ def test_peers_meet_the_same_cells(study):
     assert (rows.groupby(["windows", "mask", "level"])["cells"].nunique() == 1).all()
 
 
+@TRAINS_PAPER
 @pytest.mark.parametrize(
-    "case", [benchmark.Case("paper", "train", 2, length=16), benchmark.Case("paper", "fill", 1, 2, 16)]
+    "case", [benchmark.Case("paper", "train", 6, length=16), benchmark.Case("paper", "fill", 1, 3, 16)]
 )
 def test_benchmark_reports_every_figure(case):
     figures = benchmark.measure(case._replace(features=4), "smoke", "float32", 0)

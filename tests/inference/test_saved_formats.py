@@ -15,6 +15,7 @@ from builders import sensors, tiny_config, tiny_settings
 
 from procti_jax import Imputer, train_and_score
 
+pytestmark = pytest.mark.trains
 SAVED = Path(__file__).parents[1] / "saved"
 SECOND_RELEASE = SAVED / "cdc1f79"
 VERSIONS = pytest.mark.parametrize("version", [1, 2])
@@ -132,6 +133,7 @@ def test_a_table_model_of_version_3_fills_as_it_did(name):
     assert np.abs(found - np.load(SAVED / "v3" / f"{name}.npy")).max() <= 1
 
 
+@pytest.mark.trains("paper")
 def test_a_half_trained_run_of_version_3_resumes_to_the_scores_it_had(tmp_path):
     assert_resumes(SAVED / "v3" / "paper_run", tiny_config("paper"), tmp_path)
 

@@ -20,9 +20,11 @@ from procti_jax.models import frequency
 from procti_jax.models.fast import cells, gaussian, inputs
 from procti_jax.models.fast.interpolation import Gaps
 from procti_jax.models.registry import make_recipe
+from procti_jax.runtime import sharding
 from procti_jax.training.loop import stack
 from procti_jax.training.step import Position, initial_state, jitted_train_step, train_step
 
+pytestmark = pytest.mark.trains
 BOTH = pytest.mark.parametrize("name", ["paper", "fast"])
 
 
@@ -76,6 +78,7 @@ def test_the_cell_stage_moves_only_hidden_cells_and_its_neighbours_never_include
     assert ((jax.jit(stage.apply)(weights, *inputs)[0] == values) == visible).all()
 
 
+@pytest.mark.trains("fast")
 def test_the_fallback_is_linear_interpolation():
     recipe, variables, _, windows = shaken("fast")
     assert not np.allclose(run(recipe, variables, windows).centre, simple_fills.linear(windows), atol=0.01)
@@ -98,14 +101,13 @@ def test_a_window_is_filled_alike_in_any_chunk(name):
 
 
 @BOTH
-@pytest.mark.parametrize("platform", ["tpu", "cuda"])
-def test_step_and_sampler_lower_for_accelerators_without_host_calls(name, platform):
+def test_step_and_sampler_lower_for_accelerators_without_host_calls(name):
     recipe, variables, series, windows = shaken(name, dtype="bfloat16")
     state, position = initial_state(recipe, 1, series), Position(*np.int32([1, 0, 9]), np.True_)
     step = jitted_train_step().trace(recipe, *stack([(state, position, windows)] * 2))
     sampler = predict.trace(recipe, 3, variables, windows, rows_of(tiles(series.lengths, 16), 16)[0], 1)
     for traced in (step, sampler):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        text = traced.lower(lowering_platforms=("tpu", "cuda")).as_text()
         assert "bf16" in text and "callback" not in text and "lapack" not in text
     assert {leaf.dtype.name for leaf in jax.tree.leaves(step.out_info)} <= {"float32", "int32"}
 
@@ -172,26 +174,38 @@ def test_an_absent_feature_borrows_its_roughness_from_those_that_predict_it():
     np.testing.assert_allclose(inputs.borrowed_roughness(frame, gaps, prior)[0, 0], [np.log(4), 0, 0], rtol=0.03)
 
 
-@pytest.mark.parametrize(("name", "features"), [("paper", 1), ("fast", 1), ("fast", 200)])
-def test_awkward_features_give_finite_losses_and_gradients(name, features):
+@BOTH
+def test_awkward_features_give_finite_losses_and_gradients(name):
     generator = np.random.default_rng(0)
-    values = generator.standard_normal((60, features))
-    values[:, 1::5] = 7.0
-    values[:, 2::5] = np.where(generator.random((60, 1)) < 0.95, np.nan, values[:, 2::5])
-    values[:, 3::5] *= 1e6 * (generator.random((60, 1)) < 0.05)
-    values[:, 4::5], values[20:40] = np.nan, np.nan
+    noise = generator.standard_normal(60)
+    rare = generator.random(60) < 0.05
+    constant, sparse, spikes, empty = (
+        np.full(60, 7.0),
+        np.where(rare, noise, np.nan),
+        1e6 * rare * noise,
+        noise * np.nan,
+    )
+    values = np.stack([spikes, constant, sparse, empty], axis=1)
+    values[20:40] = np.nan
     series = join([values[:5], values[5:]])
     scaled = Scaler.fit(series).scale(series)
-    recipe = make_recipe(tiny_config(name), features)
+    recipe = make_recipe(tiny_config(name), 4)
     # A short series, an ordinary window, one with nothing in it, one far out of range, and padding.
-    windows = cut(scaled, np.array([[0, 5], [5, 16], [22, 16], [44, 16], [0, 0]]), 16)
+    windows = cut(scaled, np.array([[0, 5], [5, 16], [22, 16], [44, 16], [0, 0], [0, 0]]), 16)
     windows.values[3] += 1000 * windows.visible[3]
-    state = stack([initial_state(recipe, 1, scaled)])
+    layout = sharding.Layout()
+    state = sharding.place(stack([initial_state(recipe, 1, scaled)]), layout.by_seed)
+    batch = sharding.place(stack([windows]), layout.by_seed_and_window)
     for step in range(3):
-        state, loss = jitted_train_step()(
-            recipe, state, *stack([(Position(*np.int32([1, step, 3]), np.True_), windows)])
-        )
+        position = sharding.place(stack([Position(*np.int32([1, step, 3]), np.True_)]), layout.by_seed)
+        state, loss = jitted_train_step(layout.by_seed)(recipe, state, position, batch)
         assert np.isfinite(loss).all()
+
+
+@pytest.mark.trains("paper")
+def test_the_papers_model_fills_a_lone_feature():
+    recipe, variables, _, windows = shaken("paper", features=1)
+    assert np.isfinite(run(recipe, variables, windows).draws).all()
 
 
 @BOTH

@@ -61,6 +61,18 @@ def test_only_a_release_that_has_the_older_code_generator_is_asked_for_it(releas
     assert os.environ["XLA_FLAGS"] == flags
 
 
+@pytest.mark.parametrize(
+    ("cores", "batch_size", "devices"), [(1, 8, 1), (2, 8, 2), (6, 8, 4), (16, 8, 8), (4, 7, 4), (2, 1, 1), (2, 0, 1)]
+)
+def test_a_batch_is_shared_among_no_more_cores_than_make_it_quicker(cores, batch_size, devices, monkeypatch):
+    monkeypatch.setattr(process, "cores", lambda: cores)
+    flag = "--xla_force_host_platform_device_count"
+    for given, expected in (("", devices), (f"{flag}=3", 3)):
+        monkeypatch.setenv("XLA_FLAGS", given)
+        process.share_batch_among_cores(batch_size)
+        assert [word for word in os.environ["XLA_FLAGS"].split() if flag in word] == [f"{flag}={expected}"]
+
+
 def test_the_projects_configs_are_found_from_any_folder_unless_it_has_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     words = ["main", "--config=configs/table.py:fast", "--config", "configs/stock.py", "--config=configs/none.py"]

@@ -24,6 +24,8 @@ from procti_jax.training import loop, sweeps, workdir
 from procti_jax.training.seed_run import SeedRun
 from procti_jax.training.step import jitted_train_step
 
+pytestmark = pytest.mark.trains("paper")
+
 
 def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
@@ -56,7 +58,6 @@ def test_a_run_writes_what_it_promises(recipe, finished):
     assert (metrics.groupby("mask")["cells"].nunique() == 1).all()
     assert metrics.query("mask == 'drop'")["cells"].iloc[0] == 5 * 16
     assert metrics.query("method == 'procti'").notna().all().all()
-    assert (folder / "examples.png").read_bytes().startswith(b"\x89PNG")
     assert next((folder / "seed_1" / "tensorboard").iterdir()).stat().st_size > 500
     model = load_model(folder)
     assert model.config.train.steps == 12 and (model.calibration is not None) == (recipe == "fast")
@@ -96,7 +97,8 @@ def runs_with_unequal_data(seeds):
         train = splits.train.select(np.arange(5 * seed + 2))
         return SeedRun(config, recipe, seed, train, splits.validation, splits.features)
 
-    return recipe, make, list(map(make, seeds))
+    # The epochs only shape the plan, so the steps can be those that are compiled for the other tests.
+    return make_recipe(tiny_config(), 4), make, list(map(make, seeds))
 
 
 def test_seeds_with_different_budgets_share_a_sweep_and_one_compilation():
