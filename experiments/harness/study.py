@@ -70,18 +70,28 @@ def parser(
     return flags
 
 
+def settings_of(size: str, recipe: str) -> dict[str, Any]:
+    """What this size changes in the recipe's config, which may be nothing."""
+    return SIZES[size].get(recipe, {})
+
+
+def load_config(name: str, argument: str) -> ConfigDict:
+    """What the launcher gets from `--config=configs/NAME.py:ARGUMENT`."""
+    path = ROOT / "configs" / f"{name}.py"
+    if not path.exists():
+        names = ", ".join(sorted(config.stem for config in path.parent.glob("*.py")))
+        raise ProctiError(f"There is no data set {name!r}. Choose one of: {names}.")
+    return runpy.run_path(str(path))["get_config"](argument)
+
+
 def config_for(
     flags: Flags, dataset: str, seed: int, changes: Mapping[str, Any] | None = None, choice: str = ""
 ) -> ConfigDict:
     """`choice` follows the recipe in the config file's argument, for a file that takes more."""
     name, _, protocol = dataset.partition(":")
-    path = ROOT / "configs" / f"{name}.py"
-    if not path.exists():
-        names = ", ".join(sorted(config.stem for config in path.parent.glob("*.py")))
-        raise ProctiError(f"There is no data set {name!r}. Choose one of: {names}.")
-    config = runpy.run_path(str(path))["get_config"](flags.recipe + choice)
+    config = load_config(name, flags.recipe + choice)
     given = {"data.protocol": protocol, "train.steps": flags.steps, "eval.draws": flags.draws, "seeds": (seed,)}
-    settings = SIZES[flags.size].get(flags.recipe, {}) | {key: value for key, value in given.items() if value}
+    settings = settings_of(flags.size, flags.recipe) | {key: value for key, value in given.items() if value}
     config.update_from_flattened_dict({**settings, **(changes or {})})
     config.eval.max_windows = flags.windows or config.eval.max_windows
     return config

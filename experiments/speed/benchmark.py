@@ -18,6 +18,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.extend.core import jaxprs_in_params
+from ml_collections import ConfigDict
 
 from experiments.harness import records, study
 from procti_jax import make_config
@@ -42,11 +43,15 @@ class Case(NamedTuple):
     length: int = 96
     features: int = 11
     remat: bool = False
+    # The data set whose config file gives the model's sizes. Without one they are the recipe's defaults.
+    dataset: str = ""
 
 
 _FILLS = [Case("fast", "fill", 64, 20), Case("paper", "fill", 1, 1)]
+_PHYSIONET_STEP = Case("paper", "train", 8, features=38, dataset="physionet")
+_STEPS = [Case("paper", "train", 4), _PHYSIONET_STEP, Case("fast", "train", 16)]
 SUITES = {
-    "speed": [Case("paper", "train", 4), Case("fast", "train", 16), Case("paper", "fill", 1, 20), *_FILLS],
+    "speed": [*_STEPS, Case("paper", "fill", 1, 20), *_FILLS],
     "peers": [Case("csdi", "fill", 1, 20), _FILLS[0]],
     "scaling": [
         case._replace(**{size: 10 * getattr(case, size)} if size else {})
@@ -97,17 +102,23 @@ def _values(case: Case, windows: int) -> np.ndarray:
     return np.where(generator.random(values.shape) < 0.3, np.nan, values).astype(np.float32)
 
 
-def _ours(case: Case, size: str, dtype: str) -> tuple[Callable[[], Any], dict[str, float]]:
-    config = make_config(case.recipe)
-    config.update_from_flattened_dict(study.SIZES[size][case.recipe])
+def config_of(case: Case, size: str, dtype: str) -> ConfigDict:
+    """The settings of one of our cases."""
+    config = study.load_config(case.dataset, case.recipe) if case.dataset else make_config(case.recipe)
+    config.update_from_flattened_dict(study.settings_of(size, case.recipe))
     config.data.window, config.train.batch_size, config.model.dtype = case.length, case.windows, dtype
+    if case.remat:
+        config.model.remat = True
+    return config
+
+
+def _ours(case: Case, size: str, dtype: str) -> tuple[Callable[[], Any], dict[str, float]]:
+    config = config_of(case, size, dtype)
     if case.task == "compile":
         # The whole batch at once, as on an accelerator.
         paper._MOST_CORES_FOR_PIECES = 0
     elif case.recipe == "paper":
         share_batch_among_cores(case.windows)
-    if case.remat:
-        config.model.remat = True
     recipe, series = make_recipe(config, case.features), join(list(_values(case, case.windows)))
     run = SeedRun(config, recipe, 1, series, series, tuple(map(str, range(case.features))))
     began = time.perf_counter()

@@ -212,6 +212,13 @@ def test_benchmark_reports_every_figure(case):
     assert all(figures[name] > 0 for name in ("compile_s", "ms_per_window", "share_of_rate", "peak_mb", "program_mb"))
 
 
+@pytest.mark.parametrize(("size", "widths"), [("full", {64, 128}), ("small", {32}), ("smoke", {8})])
+def test_every_case_of_the_benchmark_has_a_config_at_every_size(size, widths):
+    cases = [case for suite in benchmark.SUITES.values() for case in suite if case.recipe != "csdi"]
+    configs = [benchmark.config_of(case, size, "float32") for case in cases]
+    assert {config.model.width for config in configs if config.recipe == "paper"} == widths
+
+
 def test_a_checkout_to_time_against_must_be_one(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["against", str(tmp_path)])
     with pytest.raises(ProctiError, match="not a checkout"):
