@@ -90,7 +90,7 @@ def share_batch_among_cores(batch_size: int) -> None:
     windows = max(batch_size, 1)
     windows_per_core = math.ceil(windows / cores())
     _ask_xla("xla_force_host_platform_device_count", str(math.ceil(windows / windows_per_core)))
-    # XLA aborts if one device waits 40 seconds for another, as it would after Ctrl-Z. It also aborts on a flag that
+    # XLA aborts if one device waits a minute for another, as it may after Ctrl-Z. It also aborts on a flag that
     # it does not know, so only the releases that are known to have this one are asked.
     if importlib.metadata.version("jaxlib").startswith(("0.10.", "0.11.", "0.12.")):
         _ask_xla("xla_cpu_collective_call_terminate_timeout_seconds", str(_SECONDS_IN_A_YEAR))
