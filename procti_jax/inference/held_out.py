@@ -22,9 +22,9 @@ from procti_jax.runtime.progress import Progress
 _log = logging.getLogger(__name__)
 _FEWEST_WINDOWS, _MOST_WINDOWS = 256, 2048
 # Those windows have the recipe's own gaps. Half as many again lack a whole feature.
-_ALL_OVER_OWN = 1.5
+_TOTAL_WINDOWS_FACTOR = 1.5
 # A recipe that estimates by sampling is slow, so it gets the fewest.
-WINDOWS_IF_SAMPLED = int(_ALL_OVER_OWN * _FEWEST_WINDOWS)
+WINDOWS_IF_SAMPLED = int(_TOTAL_WINDOWS_FACTOR * _FEWEST_WINDOWS)
 _MOST_CELLS = 2_500_000
 _CALIBRATION_STREAM = 101
 Cells = Bool[np.ndarray, "window step feature"]
@@ -72,7 +72,7 @@ def hide_and_predict(recipe: Recipe, variables: Variables, series: Scaled, seed:
     affordable = 0 if recipe.estimates_by_sampling else min(_MOST_CELLS // (window * features), len(series.values))
     count = int(np.clip(affordable, _FEWEST_WINDOWS, _MOST_WINDOWS))
     generator = np.random.default_rng([seed, _CALIBRATION_STREAM])
-    spans = Cropper(series.lengths, window)(generator, int(_ALL_OVER_OWN * count))
+    spans = Cropper(series.lengths, window)(generator, int(_TOTAL_WINDOWS_FACTOR * count))
     key = jax.random.fold_in(jax.random.key(seed), _CALIBRATION_STREAM)
     keep = np.asarray(jax.jit(recipe.mask, static_argnums=1)(key, (count, window, features)))
     keep = np.concatenate([keep, _without_a_feature(generator, np.asarray(cut(series, spans[count:], window).visible))])

@@ -60,7 +60,7 @@ def test_fewer_sampling_steps_are_scored_on_the_same_cells(study):
     assert rows["linear", 50] == rows["linear", 2] and rows["procti", 50] != rows["procti", 2]
 
 
-def test_workers_give_what_one_process_does():
+def test_workers_return_each_jobs_result_in_order():
     flags, jobs = argparse.Namespace(workers=2, first=1, second=2), [("second",), ("first",), ("workers",)]
     assert list(workers.each(flags, getattr, jobs)) == [2, 1, 2]
 
