@@ -11,11 +11,11 @@ from builders import tiny_config
 from scipy import stats
 
 from experiments.harness import workers
-from experiments.paper import points, prototypes, significance
+from experiments.paper import natural_gaps, points, prototypes, significance
 from experiments.paper.leak import LeakyNetwork, LeakyScaler
 from experiments.speed import against, benchmark
 from procti_jax import ProctiError
-from procti_jax.data.series import join
+from procti_jax.data.series import Series, join
 from procti_jax.data.windows import cut, tiles
 from procti_jax.models.paper.network import ProCTI
 
@@ -58,6 +58,21 @@ def test_fewer_windows_score_fewer_cells(study):
 def test_fewer_sampling_steps_are_scored_on_the_same_cells(study):
     rows = study("sampling", "--sampling-steps", "50", "2").set_index(["method", "sampling_steps"])["mae"]
     assert rows["linear", 50] == rows["linear", 2] and rows["procti", 50] != rows["procti", 2]
+
+
+@TRAINS_PAPER
+def test_holding_natural_gaps_changes_nothing_where_there_are_none(study):
+    rows = study("natural_gaps", "--sampling-steps=2").query("features == 'all'").set_index(["split", "method"])["mae"]
+    assert rows["validation", "procti"] == rows["validation", "procti, natural gaps held"]
+    assert rows["test, measured", "linear"] == rows["test, published", "linear"] > 0
+
+
+def test_features_are_grouped_by_how_they_vary_and_how_often_they_are_measured():
+    stays = [np.array([[age, 1, 5], [age, 2, np.nan], [age, 3, np.nan], [age, 4, np.nan]]) for age in (60, 70, 80)]
+    stays[0][3, 2] = 6
+    groups = natural_gaps.feature_groups(Series(np.concatenate(stays), np.array([4, 4, 4])))
+    members = {group: np.flatnonzero(features).tolist() for group, features in groups.items()}
+    assert members == {"constant": [0], "often measured": [1], "seldom measured": [2], "all": [0, 1, 2]}
 
 
 def test_workers_return_each_jobs_result_in_order():
