@@ -16,7 +16,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ml_collections import ConfigDict
 
 from experiments.harness import records, runs, study, workers
-from procti_jax.config import overridden
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Series
 from procti_jax.data.windows import Signal, Windows, cut
@@ -96,7 +95,7 @@ def linear_on_test(flags: study.Flags, config: ConfigDict, protocol: str) -> dic
     """Linear interpolation's mean MAE over the four ratios on every test window, to show how hard a protocol is."""
     (seed,) = config.seeds
     whole = study.config_for(flags, f"{config.data.name}:{protocol}", seed, {"eval.drops": ()})
-    whole = overridden(whole, {"eval.max_windows": 0})
+    whole.eval.max_windows = 0
     splits = load_splits(whole.data, seed)
     masked = masking.mask_windows(whole, splits, Scaler.fit(splits.train), seed)
     truth = cut(masked.series, masked.spans, whole.data.window)

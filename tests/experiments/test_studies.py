@@ -15,7 +15,7 @@ from experiments.paper import natural_gaps, points, prototypes, significance
 from experiments.paper.leak import LeakyNetwork, LeakyScaler
 from experiments.speed import against, benchmark
 from procti_jax import ProctiError
-from procti_jax.data.series import Series, join
+from procti_jax.data.series import join
 from procti_jax.data.windows import cut, tiles
 from procti_jax.models.paper.network import ProCTI
 
@@ -70,7 +70,7 @@ def test_holding_natural_gaps_changes_nothing_where_there_are_none(study):
 def test_features_are_grouped_by_how_they_vary_and_how_often_they_are_measured():
     stays = [np.array([[age, 1, 5], [age, 2, np.nan], [age, 3, np.nan], [age, 4, np.nan]]) for age in (60, 70, 80)]
     stays[0][3, 2] = 6
-    groups = natural_gaps.feature_groups(Series(np.concatenate(stays), np.array([4, 4, 4])))
+    groups = natural_gaps.feature_groups(join(stays))
     members = {group: np.flatnonzero(features).tolist() for group, features in groups.items()}
     assert members == {"constant": [0], "often measured": [1], "seldom measured": [2], "all": [0, 1, 2]}
 
