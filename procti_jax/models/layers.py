@@ -52,8 +52,11 @@ class Dense(nn.Module):
     def __call__(self, inputs: Float[Array, "*cells inner"]) -> Float[Array, "*cells width"]:
         default = uniform(1 / math.sqrt(inputs.shape[-1]))
         kernel = self.param("kernel", self.kernel_init or default, (inputs.shape[-1], self.width))
-        outputs = matmul(inputs, kernel, self.dtype)
-        return outputs + self.param("bias", self.bias_init or default, (self.width,)) if self.use_bias else outputs
+        # As one matrix, so that the bias's gradient is a plain sum of rows.
+        outputs = matmul(inputs.reshape(-1, inputs.shape[-1]), kernel, self.dtype)
+        if self.use_bias:
+            outputs += self.param("bias", self.bias_init or default, (self.width,))
+        return outputs.reshape(*inputs.shape[:-1], self.width)
 
 
 def projection(width: int, dtype: str = "float32", name: str | None = None, use_bias: bool = True) -> Dense:
@@ -61,9 +64,21 @@ def projection(width: int, dtype: str = "float32", name: str | None = None, use_
     return Dense(width, dtype, xavier_uniform, nn.initializers.zeros, use_bias, name=name)
 
 
-def layer_norm(name: str | None = None) -> nn.LayerNorm:
-    """Layer normalisation, with PyTorch's epsilon."""
-    return nn.LayerNorm(EPSILON, use_fast_variance=False, name=name)
+class LayerNorm(nn.Module):
+    """Layer normalisation, with PyTorch's epsilon.
+
+    Flax's own multiplies the scale into the deviation first, which makes its gradient several times slower on a CPU.
+    """
+
+    @nn.compact
+    def __call__(self, inputs: Float[Array, "*cells width"]) -> Float[Array, "*cells width"]:
+        width = inputs.shape[-1]
+        rows = inputs.reshape(-1, width)
+        centred = rows - rows.mean(-1, keepdims=True)
+        normalised = centred * jax.lax.rsqrt(jnp.mean(centred**2, -1, keepdims=True) + EPSILON)
+        scale = self.param("scale", nn.initializers.ones, (width,))
+        bias = self.param("bias", nn.initializers.zeros, (width,))
+        return (normalised * scale + bias).reshape(inputs.shape)
 
 
 def gelu(inputs: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-from procti_jax.models.layers import EPSILON, Dense, layer_norm, projection, split_heads
+from procti_jax.models.layers import EPSILON, Dense, LayerNorm, projection, split_heads
 
 _INITIAL_BANK_DEVIATION = 0.02
 
@@ -62,10 +62,10 @@ class PrototypeCrossAttention(nn.Module):
             bank = self.variable("constants", "bank", lambda: initial_bank(self.make_rng("params"))).value
         else:
             bank = self.param("bank", initial_bank)
-        bank = layer_norm("bank_norm")(bank)
+        bank = LayerNorm(name="bank_norm")(bank)
 
         if self.attend:
-            query = layer_norm("query_norm")(self._query(inputs))
+            query = LayerNorm(name="query_norm")(self._query(inputs))
             query = split_heads(projection(self.width, name="query")(query), self.heads)
             keys = split_heads(projection(self.width, name="key")(bank), self.heads)
             values = split_heads(projection(self.width, name="value")(bank), self.heads)

@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, Int, UInt32
 from procti_jax.models.layers import (
     EPSILON,
     Dense,
+    LayerNorm,
     dropout,
     dropout_seed,
     gelu,
     he_normal,
-    layer_norm,
     projection,
     split_heads,
     uniform,
@@ -67,7 +67,7 @@ class TimeAttention(nn.Module):
     def setup(self) -> None:
         self.query, self.key, self.value = (projection(self.width, self.dtype) for _ in range(3))
         self.out, self.ff1, self.ff2 = (Dense(width, self.dtype) for width in (self.width, 64, self.width))
-        self.norm1, self.norm2 = layer_norm(), layer_norm()
+        self.norm1, self.norm2 = LayerNorm(), LayerNorm()
 
     def attention_map(self, guide: Cells) -> TimeMap:
         """The softmax over the L steps, for each feature and head."""
