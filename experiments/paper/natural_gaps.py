@@ -39,6 +39,19 @@ def feature_groups(train: Series) -> dict[str, Bool[np.ndarray, " feature"]]:
     return groups | {"all": np.ones_like(constant)}
 
 
+def holding(
+    denoiser: diffusion.Denoiser, held: Bool[Array, "window step feature"], key: PRNGKeyArray
+) -> diffusion.Denoiser:
+    """The same denoiser, shown in the `held` cells what training shows it in a natural gap: noise around zero."""
+    noise_deviation = jnp.asarray(np.sqrt(1 - diffusion.SIGNAL_SHARE), jnp.float32)
+
+    def denoise(noisy: Signal, step: Array) -> Signal:
+        noise = jax.random.normal(jax.random.fold_in(key, step[0]), held.shape)
+        return denoiser(jnp.where(held, noise_deviation[step[0]] * noise, noisy), step)
+
+    return denoise
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def sample_holding(
     recipe: PaperRecipe,
@@ -50,19 +63,17 @@ def sample_holding(
 ) -> Float[Array, "draw window step feature"]:
     """Algorithm 2, except that the denoiser sees noise around zero in the `held` cells."""
     context, maps = algorithms.condition(recipe.network, variables, shown)
-    noise_deviation = jnp.asarray(np.sqrt(1 - diffusion.SIGNAL_SHARE), jnp.float32)
 
-    def noise(key: PRNGKeyArray, index: Array) -> Signal:
-        return jax.random.normal(jax.random.fold_in(key, index), held.shape)
+    def denoiser(noisy: Signal, step: Array) -> Any:
+        return recipe.network.apply(variables, context, noisy, step, maps, method="denoise")
 
     def draw(key: PRNGKeyArray) -> Signal:
         sampler_key, held_key = jax.random.split(key)
 
-        def denoiser(noisy: Signal, step: Array) -> Any:
-            noisy = jnp.where(held, noise_deviation[step[0]] * noise(held_key, step[0]), noisy)
-            return recipe.network.apply(variables, context, noisy, step, maps, method="denoise")
+        def noise(index: Array) -> Signal:
+            return jax.random.normal(jax.random.fold_in(sampler_key, index), held.shape)
 
-        return diffusion.sample(denoiser, partial(noise, sampler_key), recipe.sampling_steps)
+        return diffusion.sample(holding(denoiser, held, held_key), noise, recipe.sampling_steps)
 
     return jax.lax.map(draw, jax.random.split(key, draws))
 

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,6 +66,16 @@ def test_holding_natural_gaps_changes_nothing_where_there_are_none(study):
     rows = study("natural_gaps", "--sampling-steps=2").query("features == 'all'").set_index(["split", "method"])["mae"]
     assert rows["validation", "procti"] == rows["validation", "procti, natural gaps held"]
     assert rows["test, measured", "linear"] == rows["test, published", "linear"] > 0
+
+
+@pytest.mark.parametrize(("step", "deviation"), [(0, 0.01), (49, 0.9872)])
+def test_a_held_cell_shows_the_denoiser_its_steps_noise_around_zero(step, deviation):
+    noisy = np.full((1, 10_000, 2), 7.0)
+    held = np.broadcast_to([True, False], noisy.shape)
+    seen = natural_gaps.holding(lambda noisy, step: noisy, held, jax.random.key(0))(noisy, np.array([step]))
+    assert (seen[~held] == 7).all()
+    assert seen[held].mean() == pytest.approx(0, abs=0.03 * deviation)
+    assert seen[held].std() == pytest.approx(deviation, rel=0.03)
 
 
 def test_features_are_grouped_by_how_they_vary_and_how_often_they_are_measured():
