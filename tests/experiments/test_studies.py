@@ -55,11 +55,6 @@ def test_fewer_windows_score_fewer_cells(study):
     assert (set(few["cells"]), set(usual["cells"])) == ({2 * 16}, {4 * 16})
 
 
-def test_leaving_out_the_drops_keeps_the_scores_of_the_markov_masks(study):
-    usual, without = (study("accuracy", "--seeds=1", *flag) for flag in ([], ["--no-drops"]))
-    assert without["mae"].tolist() == usual.query("mask == 'markov'")["mae"].tolist()
-
-
 @TRAINS_PAPER
 def test_fewer_sampling_steps_are_scored_on_the_same_cells(study):
     rows = study("sampling", "--sampling-steps", "50", "2").set_index(["method", "sampling_steps"])["mae"]
