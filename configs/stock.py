@@ -14,4 +14,5 @@ def get_config(recipe="paper"):
     config.data.window = 48
     if recipe == "paper":
         config.train.batch_size = 53  # every training window, so one update per epoch
+        config.train.weight_decay = 0.0
     return config

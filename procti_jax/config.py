@@ -3,7 +3,9 @@
 import ast
 import contextlib
 import difflib
+import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -36,7 +38,7 @@ _SHARED: dict[str, Any] = {
 
 _TRAINED: dict[str, Any] = {
     "model": {"variant": "E", "prototypes": 32, "cutoff": 0.3, "dominant_bins": 10, "dtype": "float32"},
-    "train": {"steps": 0, "seeds_at_once": 0},
+    "train": {"steps": 0, "seeds_at_once": 0, "checkpoint_every": 0, "checkpoint_seconds": 300},
 }
 
 _RECIPES: dict[str, dict[str, Any]] = {
@@ -55,7 +57,8 @@ _RECIPES: dict[str, dict[str, Any]] = {
             "alpha": 0.1,
             "remat": False,
         },
-        "train": {"batch_size": 64, "epochs": 50, "learning_rate": 1e-3, "checkpoint_every": 50},
+        "train": {"batch_size": 64, "epochs": 50, "learning_rate": 1e-3, "weight_decay": 1e-6},
+        "diffusion": {"steps": 50, "schedule": "quadratic"},
         "eval": {"calibrate": False, "sampling_steps": 50},
     },
     "fast": {
@@ -68,24 +71,26 @@ _RECIPES: dict[str, dict[str, Any]] = {
             "cell_width": 0,
             "stand_ins": 0,
         },
-        "train": {"batch_size": 16, "learning_rate": 3.5e-3, "checkpoint_every": 500, "masks": "varied"},
+        "train": {"batch_size": 16, "learning_rate": 3.5e-3, "masks": "varied"},
         "eval": {"calibrate": True},
     },
     "mixer": {},
 }
 
+DTYPES = ("float32", "bfloat16")
 _CHOICES = {
     "data.mask": ("", "point", "subsequence", "block"),
-    "data.protocol": ("measured", "published"),
+    "data.protocol": ("measured", "published", "published_drops"),
+    "diffusion.schedule": ("quadratic", "linear", "cosine"),
     "eval.split": ("test", "validation"),
-    "model.dtype": ("float32", "bfloat16"),
+    "model.dtype": DTYPES,
     "train.masks": ("varied", "point"),
 }
 SHORTEST_WINDOW = 8
 _VARIANTS = {"paper": tuple("ABCDEFG"), "fast": ("A", "E")}
-_MAY_BE_ZERO = {"data.window", "train.steps", "train.seeds_at_once", "eval.max_windows", "model.alpha", "model.cutoff"}
+_MAY_BE_ZERO = {"data.window", "train.weight_decay", "model.alpha", "model.cutoff"}
 # These change where or how a run is computed and scored, never its weights.
-_FREE_TO_CHANGE = ("seeds", "eval.", "data.path", "train.checkpoint_every", "train.seeds_at_once", "model.remat")
+_FREE_TO_CHANGE = ("seeds", "eval.", "data.path", "train.checkpoint_", "train.seeds_at_once", "model.remat")
 
 
 def make_config(recipe: str = "paper") -> ConfigDict:
@@ -113,6 +118,15 @@ def unflatten(flat: dict[str, Any]) -> ConfigDict:
     config = make_config(flat["recipe"])
     config.update_from_flattened_dict({k: tuple(v) if isinstance(v, list) else v for k, v in flat.items()})
     return config
+
+
+def stored(path: Path) -> tuple[ConfigDict, set[str]]:
+    """The config in a workdir's config.json, and the keys that the file has."""
+    try:
+        flat = json.loads(path.read_text(encoding="utf-8"))
+        return unflatten(flat), set(flat)
+    except (ValueError, KeyError, TypeError) as error:
+        raise ProctiError(f"{path} is damaged ({error}). Delete it: the checkpoints carry the config too.") from error
 
 
 def overridden(config: ConfigDict, settings: Mapping[str, Any]) -> ConfigDict:
@@ -197,7 +211,8 @@ def validate(config: ConfigDict) -> None:
         "non-empty if there are no eval.drops",
     )
     if config.recipe == "paper":
-        require(2 <= config.eval.sampling_steps <= 50, "eval.sampling_steps", "from 2 to 50")
+        for key in ("diffusion.steps", "eval.sampling_steps"):
+            require(flat[key] >= 2, key, "at least 2")
         for width, heads in [("width", "heads"), ("encoder_width", "heads"), ("prototype_width", "prototype_heads")]:
             fits = config.model[width] % config.model[heads] == 0 and config.model[width] % 4 == 0
             require(fits, f"model.{width}", f"a multiple of 4 and of model.{heads}")

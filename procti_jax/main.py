@@ -1,8 +1,10 @@
 """Train and score ProCTI on a benchmark set, or on your own data.
 
 python -m procti_jax.main --config=configs/physionet.py[:fast|:mixer] [--workdir=DIR] [--mode=train|eval]
+python -m procti_jax.main --workdir=DIR --mode=eval
 """
 
+import argparse
 import itertools
 import logging
 import sys
@@ -25,6 +27,8 @@ _MODE = flags.DEFINE_enum("mode", None, ["train", "eval"], "Only train, or only 
 _COORDINATOR = flags.DEFINE_string("coordinator", None, "With several hosts, host 0's ADDRESS:PORT, or auto.")
 _HOSTS = flags.DEFINE_integer("hosts", None, "With several hosts, how many there are.", lower_bound=1)
 _HOST_ID = flags.DEFINE_integer("host_id", None, "With several hosts, which one this is, from 0.", lower_bound=0)
+# The sets of the paper's main table whose `published` protocol scores other cells.
+_IN_THE_PAPER = ("beijing", "physionet", "weather")
 
 
 def _fail(message: object, code: int = 2) -> NoReturn:
@@ -42,17 +46,30 @@ def _with_config_found(argv: list[str]) -> list[str]:
     return found
 
 
+def _with_stored_config(argv: list[str]) -> list[str]:
+    """A workdir's own config stands in for --config, so that --config.KEY flags can still change it."""
+    given = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    for flag in ("--config", "--workdir"):
+        given.add_argument(flag, nargs="?")
+    found, _ = given.parse_known_args(argv[1:])
+    if found.config or not found.workdir:
+        return argv
+    return [argv[0], f"--config={Path(__file__).with_name('stored_config.py')}:{found.workdir}", *argv[1:]]
+
+
 def _parse(argv: list[str]) -> list[str]:
     try:
-        stray = flags.FLAGS(_with_config_found(argv))[1:]
+        stray = flags.FLAGS(_with_stored_config(_with_config_found(argv)))[1:]
         config = _CONFIG.value
+    except ProctiError as error:
+        _fail(error)
     except (flags.Error, OSError, AttributeError, KeyError, TypeError, ValueError, SyntaxError) as error:
         _fail(f"{str(error).strip()}\nCheck the config file and the flags; docs/reference.md lists the keys.")
     if stray:
         # `--config.flag False` would otherwise leave the flag true.
         _fail(f"Unexpected argument {stray[0]!r}. Write every setting as --name=value, and quote tuples.")
     if config is None:
-        _fail("No config given. Add one, such as --config=configs/regimes.py.")
+        _fail("No config given. Add one, such as --config=configs/regimes.py, or name an earlier run's --workdir.")
     return argv[:1]
 
 
@@ -74,7 +91,8 @@ def _default_workdir(config: ConfigDict) -> str:
     data = config.data
     name = Path(data.path).name.partition(".")[0] if data.name == "table" else data.name
     mask = f"-{data.mask}{data.mask_level:g}" if data.mask else ""
-    return f"runs/{name}{mask}-{config.recipe}"
+    drops = "-drops" if data.protocol == "published_drops" else ""
+    return f"runs/{name}{mask}{drops}-{config.recipe}"
 
 
 def main(_: Sequence[str]) -> None:
@@ -103,6 +121,11 @@ def main(_: Sequence[str]) -> None:
         sys.exit(stop.exit_code if isinstance(stop, Interrupted) else 130)
     if len(metrics) and sharding.is_writer():
         print(f"{summary.as_text(summary.summarise(metrics))}\nResults are in {workdir}.")
+        if config.recipe == "paper" and config.data.name in _IN_THE_PAPER and config.data.protocol == "measured":
+            print(
+                "These scores are on real measurements only, and the paper's are on a protocol of its own. For figures "
+                f"that compare with the paper's, run: python -m experiments.reproduce --datasets {config.data.name}"
+            )
 
 
 if __name__ == "__main__":

@@ -14,13 +14,13 @@ from procti_jax.data.series import Splits
 from procti_jax.data.windows import tiles
 from procti_jax.datasets.benchmarks import Benchmark
 from procti_jax.errors import ProctiError
-from procti_jax.evaluation import masking, scoring, summary
+from procti_jax.evaluation import masking, results, scoring
 from procti_jax.evaluation.scoring import Scorable, ScorableRecipe
 from procti_jax.filling.benchmark import MixerRun
 from procti_jax.inference.held_out import WINDOWS_IF_SAMPLED, calibrated
 from procti_jax.inference.trained import Model, checkpoint_folder, newest_checkpoint
 from procti_jax.models.registry import make_recipe
-from procti_jax.runtime import atomic, sharding
+from procti_jax.runtime import sharding
 from procti_jax.runtime.folders import local
 from procti_jax.runtime.notices import listed
 from procti_jax.training import loop, sweeps
@@ -30,12 +30,14 @@ from procti_jax.training.seed_run import SeedRun, different_config
 
 _log = logging.getLogger(__name__)
 _WINDOWS_PICTURED = 3
+# These may differ from a run's own when it is only scored.
+_FREE_IN_SCORING = ("train.", "model.dtype")
 
 
 def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: str | None = None) -> pd.DataFrame:
     """Train (or resume) and then score; `mode` "train" or "eval" does only that.
 
-    Returns the rows of `metrics.csv`, of which training alone has none.
+    Returns the rows that this adds to `metrics.csv`, of which training alone has none.
     """
     if mode not in (None, "train", "eval"):
         raise ProctiError(f"There is no mode {mode!r}. Choose train or eval, or leave it out for both.")
@@ -46,7 +48,9 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
     config = configuration.overridden(config, {"data.window": benchmark.window})
     masking.check_drops(config, splits)
     with workdirs.claim(workdir):
-        config = workdirs.agreed_config(workdir, config, also_free=("train.",) if mode == "eval" else ())
+        config = workdirs.agreed_config(workdir, config, also_free=_FREE_IN_SCORING if mode == "eval" else ())
+        # Read now, so that a damaged file is reported before the work.
+        results.read(workdir)
         if mode == "eval":
             models = {seed: _load(workdir, seed, config, benchmark) for seed in config.seeds}
         elif config.recipe == "mixer":
@@ -71,7 +75,7 @@ def _fit_mixer(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Itera
 
 def _forecast(config: ConfigDict, splits: Splits, scoring_follows: bool) -> Forecast:
     windows = len(tiles(getattr(splits, config.eval.split).lengths, config.data.window))
-    masks = sum(len(config.eval[kind]) for kind in ("ratios", "drops", "outages", "points")) + bool(config.data.mask)
+    masks = len(masking.kinds_and_levels(config, splits)) + bool(config.data.mask)
     to_score = scoring_follows * min(config.eval.max_windows or windows, windows) * masks
     to_sample = (to_score + config.eval.calibrate * WINDOWS_IF_SAMPLED) * len(config.seeds)
     other_choices = (
@@ -89,10 +93,7 @@ def _train(
     forecast = _forecast(config, first_splits, scoring_follows)
 
     def make_run(seed: int) -> SeedRun:
-        splits = _training_splits(config, benchmark, seed)
-        run = SeedRun(
-            config, recipe, seed, splits.train, splits.validation, splits.features, checkpoint_folder(workdir, seed)
-        )
+        run = SeedRun(config, recipe, seed, _training_splits(config, benchmark, seed), checkpoint_folder(workdir, seed))
         if run.progress.step:
             _log.info(
                 "Seed %d %s step %d.",
@@ -114,7 +115,8 @@ def _train(
         # No host may write before all have read.
         sharding.agree(0)
         workdirs.record_config(workdir, config)
-        loop.train(recipe, group, config.train.checkpoint_every, forecast)
+        results.forget(workdir, (run.seed for run in group if not run.progress.finished))
+        loop.train(recipe, group, forecast)
         yield from ((run.seed, run.model) for run in group)
 
 
@@ -124,7 +126,7 @@ def _load(workdir: Path, seed: int, config: ConfigDict, benchmark: Benchmark) ->
     if not notes["progress"]["finished"]:
         step = notes["progress"]["step"]
         _log.warning("Seed %d has not finished training; scoring it as it was at step %d.", seed, step)
-    if changed := configuration.differences(configuration.unflatten(notes["config"]), config, also_free=("train.",)):
+    if changed := configuration.differences(configuration.unflatten(notes["config"]), config, _FREE_IN_SCORING):
         raise different_config(workdir, changed)
     features = benchmark.splits(seed).features
     if tuple(notes["features"]) != features:
@@ -144,17 +146,16 @@ def _scorable(model: Model, config: ConfigDict, benchmark: Benchmark, seed: int)
 
 
 def _score(config: ConfigDict, workdir: Path, benchmark: Benchmark, models: dict[int, Scorable]) -> pd.DataFrame:
-    rows = []
+    rows, kept = [], {seed: checkpoint_folder(workdir, seed).parent / "scores" for seed in models}
     for seed, model in models.items():
         splits = benchmark.splits(seed)
-        rows += scoring.score(model, config, splits, seed, checkpoint_folder(workdir, seed).parent / "scores")
+        rows += scoring.score(model, config, splits, seed, kept[seed])
         if seed == config.seeds[0]:
             _picture(model, config, splits, seed, workdir / "examples.png")
     metrics = pd.DataFrame(rows)
-    if sharding.is_writer():
-        written = metrics.assign(level=metrics["level"].map("{:g}".format))
-        atomic.write_text(workdir / "metrics.csv", written.to_csv(index=False))
-        atomic.write_text(workdir / "summary.csv", summary.summarise(written).to_csv(index=False))
+    results.add(workdir, metrics)
+    for folder in kept.values():
+        scoring.finish(folder)
     return metrics
 
 

@@ -25,6 +25,31 @@ MARKOV = _by_set(
         "PaD-TS": (0.699, 0.865, 0.176, 4.987),
     }
 )
+RATIOS = (0.1, 0.3, 0.5, 0.7)
+# MAE at each of those, as the mean of five seeds.
+BY_RATIO = {
+    "beijing": {
+        "ProCTI": (0.103, 0.128, 0.169, 0.214),
+        "FGTI": (0.105, 0.130, 0.176, 0.225),
+        "CSDI": (0.096, 0.130, 0.217, 0.299),
+    },
+    "physionet": {
+        "ProCTI": (0.203, 0.223, 0.278, 0.332),
+        "FGTI": (0.273, 0.322, 0.397, 0.459),
+        "CSDI": (0.426, 0.427, 0.480, 0.489),
+    },
+    "weather": {
+        "ProCTI": (0.062, 0.076, 0.097, 0.146),
+        "FGTI": (0.073, 0.085, 0.111, 0.182),
+        "CSDI": (0.109, 0.120, 0.125, 0.144),
+    },
+    "stock": {
+        "ProCTI": (1.348, 2.121, 2.546, 2.876),
+        "FGTI": (2.678, 3.039, 3.370, 3.658),
+        "CSDI": (1.875, 2.355, 3.151, 3.986),
+    },
+}
+# From separate runs, on the protocol `published_drops`.
 ONE_DROPPED = _by_set({"ProCTI": (0.419, 0.747, 0.269, 4.580)})
 ABLATION = _by_set(
     {
@@ -50,8 +75,9 @@ PROTOTYPES_IN_USE = {"beijing": "32, 29", "physionet": "32, 29", "weather": "32,
 
 
 def beside(figures: pd.DataFrame, row: str, dataset: str, protocol: str) -> float | None:
-    """The quoted figure, if it was scored on cells like ours. Stock has no gaps, so its two protocols are one."""
-    comparable = protocol == "published" or dataset == "stock"
+    """The quoted figure, if it was scored on cells like ours. Stock has no gaps, so `measured` is `published` there."""
+    protocol = "published" if (dataset, protocol) == ("stock", "measured") else protocol
+    comparable = protocol == ("published_drops" if figures is ONE_DROPPED else "published")
     return figures.get(dataset, {}).get(row) if comparable else None
 
 

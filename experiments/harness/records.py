@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from procti_jax import ProctiError
+from procti_jax import ProctiError, __version__
 from procti_jax.runtime import atomic
 
 RUN = ["recipe", "size", "dataset", "protocol"]
@@ -25,10 +25,10 @@ def record(
     """
     path = results / f"{name}.csv"
     for batch in batches:
-        versions = [f"{p} {importlib.metadata.version(p)}" for p in ("procti-jax", "jax", "flax", *packages)]
+        versions = [f"{p} {importlib.metadata.version(p)}" for p in ("jax", "flax", *packages)]
         rows = batch.reset_index(drop=True)
         rows.loc[0, "command"] = shlex.join(["python", "-m", f"experiments.{name}", *sys.argv[1:]])
-        rows.loc[0, "versions"] = "; ".join(versions)
+        rows.loc[0, "versions"] = "; ".join([f"procti-jax {__version__}", *versions])
         if path.exists():
             earlier = pd.read_csv(path)
             replaced = earlier.set_index(list(identity)).index.isin(rows.set_index(list(identity)).index)

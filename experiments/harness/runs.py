@@ -70,13 +70,14 @@ def score_own(
     """Like `score`, for a study that brings its own recipe, data or scaling."""
     (seed,), usual = config.seeds, workdir_for(flags, config).absolute()
     folder = usual.with_name(f"{usual.name}-{scaling.__name__}")
-    run = SeedRun(config, recipe, seed, splits.train, splits.validation, splits.features, folder / "checkpoints")
+    run = SeedRun(config, recipe, seed, splits, folder / "checkpoints")
     scaler = scaling(*run.model.scaler)
     run.train, run.validation = scaler.scale(splits.train), scaler.scale(splits.validation)
-    loop.train(recipe, [run], config.train.checkpoint_every)
+    loop.train(recipe, [run])
     rows = scoring.score(
         scoring.ScorableRecipe(replace(run.model, scaler=scaler)), config, splits, seed, folder / "scores"
     )
+    scoring.finish(folder / "scores")
     return pd.DataFrame(rows).assign(**study.labels(flags, config))
 
 

@@ -48,6 +48,7 @@ def parser(
     datasets: Sequence[str] = DATASETS,
     seeds: int | None = 3,
     recipes: Sequence[str] = ("fast", "paper"),
+    one_run_at_a_time: bool = False,
 ) -> argparse.ArgumentParser:
     """A study without `seeds` shows one run of each set."""
     flags = argparse.ArgumentParser(description=about)
@@ -63,8 +64,11 @@ def parser(
         flags.set_defaults(seeds=1)
     else:
         flags.add_argument("--seeds", type=int, default=seeds, help="how many, counting from 1")
-    flags.add_argument("--as-trained", action="store_true", help="score a stopped run, and do not train it further")
-    flags.add_argument("--workers", type=int, default=1, help="runs at a time, each on its share of the CPU's cores")
+    if not one_run_at_a_time:
+        flags.add_argument("--as-trained", action="store_true", help="score a stopped run, and do not train it further")
+        flags.add_argument(
+            "--workers", type=int, default=1, help="runs at a time, each on its share of the CPU's cores"
+        )
     flags.add_argument("--workdir", type=local, default=Path("runs/studies"))
     flags.add_argument("--results", type=local, default=RESULTS)
     return flags

@@ -12,12 +12,19 @@ from typing import Any, TypeVar
 import threadpoolctl
 
 from experiments.harness import study
+from procti_jax import ProctiError
+from procti_jax.runtime import sharding
 
 Result = TypeVar("Result")
 
 
 def each(flags: study.Flags, work: Callable[..., Result], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Result]:
     """`work(flags, *job)` for every job, in order."""
+    # Each process would claim most of an accelerator's memory, and a TPU takes only one.
+    if flags.workers > 1 and not sharding.on_cpu():
+        raise ProctiError(
+            "--workers is for the cores of a CPU, and JAX has an accelerator here. Leave it out, or set JAX_PLATFORMS=cpu."
+        )
     if flags.workers <= 1 or not jobs:
         yield from (work(flags, *job) for job in jobs)
         return

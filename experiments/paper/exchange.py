@@ -30,7 +30,7 @@ _KEEP = "keep_"
 def export(config: ConfigDict) -> dict[str, np.ndarray]:
     (seed,) = config.seeds
     splits = load_splits(config.data, seed)
-    scaler = Scaler.fit(splits.train)
+    scaler = Scaler.for_splits(splits)
     exported = masking.mask_windows(config, splits, scaler, seed)
     test = cut(exported.series, exported.spans, config.data.window)
     arrays = {"features": np.array(splits.features), "mean": scaler.mean, "deviation": scaler.deviation}
@@ -65,7 +65,7 @@ def score(exported: Arrays, predictions: Arrays, method: str) -> pd.DataFrame:
         lower, centre, upper = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
         ours.add(truth, centre, draws, (lower, upper) if len(draws) > 1 else None)
         linear.add(truth, simple_fills.linear(Windows(shown, ~np.isnan(shown), shown, shown))[targets])
-        mask, level = scenario.split("_")
+        mask, level = scenario.rsplit("_", 1)
         for name, error_sums in ((method, ours), ("linear", linear)):
             rows.append({"method": name, "mask": mask, "level": float(level), **error_sums.result()})
     return pd.DataFrame(rows)

@@ -40,10 +40,13 @@ def feature_groups(train: Series) -> dict[str, Bool[np.ndarray, " feature"]]:
 
 
 def holding(
-    denoiser: diffusion.Denoiser, held: Bool[Array, "window step feature"], key: PRNGKeyArray
+    schedule: diffusion.Schedule,
+    denoiser: diffusion.Denoiser,
+    held: Bool[Array, "window step feature"],
+    key: PRNGKeyArray,
 ) -> diffusion.Denoiser:
     """The same denoiser, shown in the `held` cells what training shows it in a natural gap: noise around zero."""
-    noise_deviation = jnp.asarray(np.sqrt(1 - diffusion.SIGNAL_SHARE), jnp.float32)
+    noise_deviation = jnp.asarray(np.sqrt(1 - schedule.signal_share), jnp.float32)
 
     def denoise(noisy: Signal, step: Array) -> Signal:
         noise = jax.random.normal(jax.random.fold_in(key, step[0]), held.shape)
@@ -73,7 +76,8 @@ def sample_holding(
         def noise(index: Array) -> Signal:
             return jax.random.normal(jax.random.fold_in(sampler_key, index), held.shape)
 
-        return diffusion.sample(holding(denoiser, held, held_key), noise, recipe.sampling_steps)
+        schedule = recipe.network.schedule
+        return schedule.sample(holding(schedule, denoiser, held, held_key), noise, recipe.sampling_steps)
 
     return jax.lax.map(draw, jax.random.split(key, draws))
 
@@ -108,7 +112,7 @@ def linear_on_test(flags: study.Flags, config: ConfigDict, protocol: str) -> dic
     whole = study.config_for(flags, f"{config.data.name}:{protocol}", seed, {"eval.drops": ()})
     whole.eval.max_windows = 0
     splits = load_splits(whole.data, seed)
-    masked = masking.mask_windows(whole, splits, Scaler.fit(splits.train), seed)
+    masked = masking.mask_windows(whole, splits, Scaler.for_splits(splits), seed)
     truth = cut(masked.series, masked.spans, whole.data.window)
     errors = [
         np.abs(simple_fills.linear(truth.hide(scenario.keep)) - truth.values)[truth.targets(scenario.keep)]

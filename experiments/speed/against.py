@@ -1,4 +1,4 @@
-"""The paper's train step in this checkout and in another, taking turns so that both meet the same machine."""
+"""The paper's train step and sampler in this checkout and in another, taking turns so that both meet the same machine."""
 
 import argparse
 import subprocess
@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from experiments.harness import records, study
+from experiments.speed.benchmark import PAPER_STEPS
 from procti_jax import ProctiError
 from procti_jax.runtime.process import cores
 
-# Run in each checkout, so it may use only what every release's benchmark has.
+# Run in each checkout, so it may use only what that checkout's benchmark has.
 _STEPPER = """
 import sys, time, jax
 from experiments import benchmark
 benchmark.reuse_freed_memory()
-case = benchmark.Case("paper", "train", int(sys.argv[1]), features=int(sys.argv[2]))
-step, figures = benchmark._ours(case, sys.argv[3], "float32")
+dataset, task, windows, features, size = sys.argv[1:]
+case = benchmark.Case("paper", task, int(windows), draws=4, features=int(features), dataset=dataset)
+step, figures = (getattr(benchmark, "prepare", None) or benchmark._ours)(case, size, "float32")
 jax.block_until_ready(step())
 print(figures["program_mb"], flush=True)
 for _ in sys.stdin:
@@ -39,8 +41,10 @@ def _timed(stepper: subprocess.Popen[str]) -> float:
     return _answer(stepper)
 
 
-def measure(flags: study.Flags) -> pd.DataFrame:
-    command = [sys.executable, "-c", _STEPPER, str(flags.windows), str(flags.features), flags.size]
+def measure(flags: study.Flags, dataset: str, task: str) -> pd.DataFrame:
+    paper = PAPER_STEPS[dataset]
+    windows = flags.windows or (paper.windows if task == "train" else cores())
+    command = [sys.executable, "-c", _STEPPER, dataset, task, str(windows), str(paper.features), flags.size]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with (
         subprocess.Popen(command, cwd=flags.other, **pipes) as other,
@@ -48,22 +52,26 @@ def measure(flags: study.Flags) -> pd.DataFrame:
     ):
         memory = {"other_mb": _answer(other), "this_mb": _answer(this)}
         theirs, ours = np.median([(_timed(other), _timed(this)) for _ in range(flags.turns)], axis=0)
-    case = {"other": flags.other.name, "cores": cores(), "windows": flags.windows, "features": flags.features}
+    case = {"other": flags.other.name, "cores": cores(), "dataset": dataset, "task": task, "windows": windows}
     return pd.DataFrame([case | {"other_s": theirs, "this_s": ours, "ratio": ours / theirs} | memory])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path, help="a checkout, as from `git worktree add FOLDER COMMIT`")
-    parser.add_argument("--windows", type=int, default=16)
-    parser.add_argument("--features", type=int, default=21)
+    parser.add_argument("--datasets", nargs="+", choices=PAPER_STEPS, default=list(PAPER_STEPS))
+    parser.add_argument("--tasks", nargs="+", choices=("train", "fill"), default=["train", "fill"])
+    parser.add_argument(
+        "--windows", type=int, default=0, help="0 trains on the paper's batch, and fills one for each core"
+    )
     parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--size", choices=study.SIZES, default="full")
     parser.add_argument("--results", type=Path, default=study.RESULTS)
     flags = parser.parse_args()
-    if not (flags.other / "experiments" / "benchmark.py").exists():
+    if not any((flags.other / "experiments").rglob("benchmark.py")):
         raise ProctiError(f"{flags.other} is not a checkout of this project. Make one with `git worktree add`.")
-    rows = records.record(flags.results, "against", [measure(flags)], ["other", "cores", "windows", "features"])
+    batches = (measure(flags, dataset, task) for dataset in flags.datasets for task in flags.tasks)
+    rows = records.record(flags.results, "against", batches, ["other", "cores", "dataset", "task"])
     print(records.markdown(rows.drop(columns=["command", "versions"]), 2))
 
 

@@ -21,11 +21,12 @@ from jax.extend.core import jaxprs_in_params
 from ml_collections import ConfigDict
 
 from experiments.harness import records, study
+from experiments.harness.timing import devices, median_seconds
 from procti_jax import make_config
-from procti_jax.data.series import join
+from procti_jax.data.series import Splits, join
 from procti_jax.data.windows import cut, rows_of, tiles
-from procti_jax.inference.prediction import Predictor, predict
-from procti_jax.models.paper import recipe as paper
+from procti_jax.inference.prediction import Predictor
+from procti_jax.models.paper import batching
 from procti_jax.models.registry import make_recipe
 from procti_jax.runtime import sharding
 from procti_jax.runtime.process import reuse_freed_memory, share_batch_among_cores
@@ -48,8 +49,12 @@ class Case(NamedTuple):
 
 
 _FILLS = [Case("fast", "fill", 64, 20), Case("paper", "fill", 1, 1)]
-_PHYSIONET_STEP = Case("paper", "train", 8, features=38, dataset="physionet")
-_STEPS = [Case("paper", "train", 4), _PHYSIONET_STEP, Case("fast", "train", 16)]
+# The paper's own batches.
+PAPER_STEPS = {
+    "beijing": Case("paper", "train", 64, dataset="beijing"),
+    "physionet": Case("paper", "train", 8, features=38, dataset="physionet"),
+}
+_STEPS = [*PAPER_STEPS.values(), Case("fast", "train", 16)]
 SUITES = {
     "speed": [*_STEPS, Case("paper", "fill", 1, 20), *_FILLS],
     "peers": [Case("csdi", "fill", 1, 20), _FILLS[0]],
@@ -62,22 +67,13 @@ SUITES = {
 }
 
 
-def median_seconds(work: Callable[[], Any], budget: float) -> float:
-    times, began = [], time.perf_counter()
-    while not times or time.perf_counter() - began < budget:
-        start = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
-
-
 def product_rate(budget: float) -> float:
-    """In GFLOP/s, over all of this host's devices."""
-    matrix = jax.device_put(np.ones((1024 if sharding.on_cpu() else 8192,) * 2, np.float32))
-    multiply = jax.jit(lambda left, right: jax.numpy.dot(left, right, precision="highest"))
+    """In GFLOP/s, over all of this host's devices, at the precision that the models' own products have."""
+    matrix = jax.device_put(np.random.default_rng(0).random((1024 if sharding.on_cpu() else 8192,) * 2, np.float32))
+    multiply = jax.jit(jax.numpy.dot)
     multiply(matrix, matrix).block_until_ready()
-    devices = 1 if sharding.on_cpu() else jax.local_device_count()
-    return devices * 2 * len(matrix) ** 3 / median_seconds(lambda: multiply(matrix, matrix), budget) / 1e9
+    count = 1 if sharding.on_cpu() else jax.local_device_count()
+    return count * 2 * len(matrix) ** 3 / median_seconds(lambda: multiply(matrix, matrix), budget) / 1e9
 
 
 def product_flops(jaxpr: Any) -> float:
@@ -90,15 +86,19 @@ def product_flops(jaxpr: Any) -> float:
             numbers = params["dimension_numbers"]
             inner = numbers[0][1] if name == "dot_general" else numbers.rhs_spec[1:]
             total += 2 * equation.outvars[0].aval.size * math.prod(shape[axis] for axis in inner)
+        if platforms := params.get("branches_platforms"):
+            own = next(at for at, names in enumerate(platforms) if names is None or jax.default_backend() in names)
+            params = {"branch": params["branches"][own]}
         # A loop's body is given for one turn, and a sharded function's for one device.
         repeats = params["mesh"].size if name == "shard_map" else params.get("length", 1)
         total += repeats * sum(map(product_flops, jaxprs_in_params(params)))
     return total
 
 
-def _values(case: Case, windows: int) -> np.ndarray:
+def random_walks(case: Case) -> np.ndarray:
+    """The case's windows, with 30% of their cells missing."""
     generator = np.random.default_rng(0)
-    values = generator.standard_normal((windows, case.length, case.features)).cumsum(axis=1)
+    values = generator.standard_normal((case.windows, case.length, case.features)).cumsum(axis=1)
     return np.where(generator.random(values.shape) < 0.3, np.nan, values).astype(np.float32)
 
 
@@ -112,27 +112,29 @@ def config_of(case: Case, size: str, dtype: str) -> ConfigDict:
     return config
 
 
-def _ours(case: Case, size: str, dtype: str) -> tuple[Callable[[], Any], dict[str, float]]:
+def prepare(case: Case, size: str, dtype: str) -> tuple[Callable[[], Any], dict[str, float]]:
+    """A call that does the case's work as the launcher would, and the figures of its compiled program."""
     config = config_of(case, size, dtype)
     if case.task == "compile":
         # The whole batch at once, as on an accelerator.
-        paper._MOST_CORES_FOR_PIECES = 0
+        batching._MOST_CORES_FOR_TURNS = 0
     elif case.recipe == "paper":
         share_batch_among_cores(case.windows)
-    recipe, series = make_recipe(config, case.features), join(list(_values(case, case.windows)))
-    run = SeedRun(config, recipe, 1, series, series, tuple(map(str, range(case.features))))
+    recipe, series = make_recipe(config, case.features), join(list(random_walks(case)))
+    run = SeedRun(config, recipe, 1, Splits(series, series, series, tuple(map(str, range(case.features)))))
     began = time.perf_counter()
     if case.task == "fill":
-        spans, predictor = tiles(series.lengths, case.length), Predictor(recipe, run.model.variables, case.draws, 1)
+        spans = tiles(series.lengths, case.length)
+        predictor = Predictor(recipe, run.model.variables, case.draws, 1, len(spans))
 
         def inputs(chunk: slice) -> tuple[Any, np.ndarray]:
             return cut(run.train, spans[chunk], case.length), rows_of(spans[chunk], case.length)[0]
 
         def work() -> None:
-            for chunk in predictor.chunks(case.windows):
+            for chunk in predictor.chunks():
                 predictor(*inputs(chunk))
 
-        traced = predict.trace(recipe, case.draws, run.model.variables, *predictor.placed(*inputs(slice(1))), 1)
+        traced = predictor.traced(*inputs(slice(1)))
         windows = traced.out_info.centre.shape[0]
     else:
         group = Group(recipe, [run])
@@ -147,12 +149,12 @@ def _csdi(case: Case) -> tuple[Callable[[], Any], dict[str, float]]:
 
     sizes = {"n_layers": 4, "n_heads": 8, "n_channels": 64, "d_time_embedding": 128, "d_feature_embedding": 16}
     model = CSDI(case.length, case.features, d_diffusion_embedding=128, n_diffusion_steps=50, **sizes)
-    return lambda: model.predict({"X": _values(case, case.windows)}, n_sampling_times=case.draws), {}
+    return lambda: model.predict({"X": random_walks(case)}, n_sampling_times=case.draws), {}
 
 
 def measure(case: Case, size: str, dtype: str, budget: float) -> dict[str, Any]:
     reuse_freed_memory()
-    work, figures = _csdi(case) if case.recipe == "csdi" else _ours(case, size, dtype)
+    work, figures = _csdi(case) if case.recipe == "csdi" else prepare(case, size, dtype)
     if case.task != "compile":
         # PyTorch compiles nothing, and its one long call needs no warm-up.
         if case.recipe != "csdi":
@@ -168,7 +170,7 @@ def measure(case: Case, size: str, dtype: str, budget: float) -> dict[str, Any]:
         device = jax.local_devices()[0].memory_stats() or {}
         host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         figures["peak_mb"] = device.get("peak_bytes_in_use", host) / 1e6
-    return {**case._asdict(), "device": f"{jax.device_count()} x {jax.devices()[0].device_kind}", **figures}
+    return {**case._asdict(), "device": devices(), **figures}
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 Mask = Bool[Array, "window step feature"]
@@ -22,6 +23,16 @@ def markov(key: PRNGKeyArray, shape: Shape, rate: ArrayLike, mean_gap: ArrayLike
     # The first chance sets the first state, so it goes last, where its effect is discarded.
     _, hidden = jax.lax.scan(advance, chances[0] < rate, jnp.roll(chances, -1, axis=0))
     return ~jnp.moveaxis(hidden, 0, 1)
+
+
+def published_markov(seed: int, shape: Shape, rate: float) -> Bool[np.ndarray, "window step feature"]:
+    """The same chain, from NumPy's random numbers in the order that the authors' scripts use them."""
+    windows, steps, features = shape
+    first, *later = np.moveaxis(np.random.default_rng(seed).random((windows, features, 1 + steps)), -1, 0)
+    keep = [first < 1 - rate]
+    for chance in later[:-1]:
+        keep.append(keep[-1] ^ (chance < np.where(keep[-1], rate / (1 - rate), 1) / MEAN_GAP))
+    return np.stack(keep, axis=1)
 
 
 def exact_count(key: PRNGKeyArray, shape: Shape, rate: float) -> Mask:

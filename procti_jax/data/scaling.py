@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.clock import clock_inputs, learnable_cycles
-from procti_jax.data.series import Series
+from procti_jax.data.series import Series, Splits
 
 # Squares of anything larger would overflow float32 inside the networks.
 _LARGEST = 1e12
@@ -38,6 +38,11 @@ class Scaler(NamedTuple):
                 mean[feature] = known.mean()
                 deviation[feature] = known.std() if np.ptp(known) > 0 else 1.0
         return cls(mean, deviation, learnable_cycles(train))
+
+    @classmethod
+    def for_splits(cls, splits: Splits) -> "Scaler":
+        """The scaler that a data set's protocol asks for."""
+        return cls.fit(splits.scaled_by or splits.train)
 
     def scale(self, series: Series) -> Scaled:
         """From the series' own units to z-units, with the clock beside them."""

@@ -35,6 +35,15 @@ class Series:
         """Only the given series."""
         return self.pieces(self.starts[which], self.lengths[which])
 
+    def carried(self) -> "Series":
+        """A copy in which each series' gaps take the value before them, or at its start the value after them."""
+        values = self.values.copy()
+        for rows in np.split(values, self.starts[1:]):
+            known = ~np.isnan(rows)
+            latest = np.maximum.accumulate(np.where(known, np.arange(len(rows))[:, None], known.argmax(axis=0)))
+            rows[:] = np.take_along_axis(rows, latest, axis=0)
+        return replace(self, values=values)
+
     def without(self, cells: Bool[np.ndarray, "row #feature"]) -> "Series":
         """A copy in which these cells are gaps."""
         return replace(self, values=np.where(cells, np.nan, self.values))
@@ -60,9 +69,15 @@ class Splits:
     features: tuple[str, ...]
     # The features that a feature drop may hide. None means all.
     droppable: tuple[str, ...] | None = None
-    # Whether scoring hides an exact count of cells in place of running the Markov chain.
+    # Whether scoring also hides an exact count of cells, beside running the Markov chain.
     exact_masks: bool = False
-    # The mean and deviation that errors are stated in, where a protocol fixes them. No model is given them.
+    # Whether the Markov chain takes the very random numbers of the authors' scripts.
+    published_masks: bool = False
+    # The part of the training data that the scaler's means and deviations come from, if not all of it.
+    scaled_by: Series | None = None
+    # The splits that an earlier release made under the same settings. A run that began on them goes on with them.
+    superseded: "Splits | None" = None
+    # The mean and deviation that errors are stated in, where a protocol fixes them.
     scoring_units: tuple[Float[np.ndarray, " feature"], Float[np.ndarray, " feature"]] | None = None
 
 

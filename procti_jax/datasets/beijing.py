@@ -9,6 +9,7 @@ from procti_jax.data.series import Records, Series, Splits, join
 from procti_jax.datasets import files
 from procti_jax.datasets.downloads import Download
 from procti_jax.datasets.sources import Source
+from procti_jax.datasets.splitting import split_whole_windows
 from procti_jax.errors import ProctiError
 
 _URL = "https://archive.ics.uci.edu/static/public/501/beijing+multi+site+air+quality+data.zip"
@@ -36,7 +37,9 @@ def read(paths: Sequence[Path]) -> Records:
 
 
 def split(records: Records, protocol: str, seed: int) -> Splits:
-    """Split by station."""
+    """Split by station. For its feature drops, the paper fills the gaps and joins the stations end to end instead."""
+    if protocol == "published_drops":
+        return split_whole_windows(records.series.carried(), FEATURES)
     if absent := sorted({*_TEST, *_VALIDATION} - set(records.owners)):
         raise ProctiError(f"The Beijing data lacks the stations {', '.join(absent)}. Get all twelve from {_URL}.")
     series = _complete_rows(records.series) if protocol == "published" else records.series

@@ -5,17 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Records, Series, Splits
+from procti_jax.data.windows import tiles
 from procti_jax.datasets import files
 from procti_jax.datasets.downloads import Download
 from procti_jax.datasets.sources import Source
-from procti_jax.datasets.splitting import split_by_owner
+from procti_jax.datasets.splitting import PUBLISHED_WINDOW, split_by_owner
 
 _FOLDER, _SETS = "https://physionet.org/files/challenge-2019/1.0.0/training/", ("training_setA", "training_setB")
 _OLD_FOLDER = "https://archive.physionet.org/users/shared/challenge-2019/"
+_MIRROR = "https://physionet-open.s3.amazonaws.com/challenge-2019/1.0.0/training/"
+_STAY = r"p\d+\.psv"
 SOURCE = Source(
     "physionet",
     ("*.psv", "*.zip"),
@@ -24,7 +26,8 @@ SOURCE = Source(
     (
         (Download("https://physionet.org/content/challenge-2019/get-zip/1.0.0/", "challenge-2019.zip"),),
         tuple(Download(f"{_OLD_FOLDER}{name}.zip", f"{name}.zip") for name in _SETS),
-        tuple(Download(f"{_FOLDER}{name}/", name, linked=r"p\d+\.psv") for name in _SETS),
+        tuple(Download(f"{_MIRROR}{name}/", name, linked=_STAY, bucket=True) for name in _SETS),
+        tuple(Download(f"{_FOLDER}{name}/", name, linked=_STAY) for name in _SETS),
     ),
     count=40_336,
 )
@@ -53,17 +56,26 @@ def read(paths: Sequence[Path]) -> Records:
 
 
 def split(records: Records, protocol: str, seed: int) -> Splits:
-    """Split by patient. The `published` protocol also fills the natural gaps."""
+    """Split by patient. `published` also fills the natural gaps, and `published_drops` keeps five vital signs."""
+    if protocol == "published_drops":
+        vitals = records.series.values[:, [records.features.index(name) for name in _DROPPABLE]]
+        records = replace(records, series=replace(records.series, values=vitals), features=_DROPPABLE)
     splits = replace(split_by_owner(records, seed), droppable=_DROPPABLE)
     if protocol == "measured":
         return splits
-    mean = Scaler.fit(splits.train).mean
-    train, validation, test = (_carried(part, mean) for part in (splits.train, splits.validation, splits.test))
-    return replace(splits, train=train, validation=validation, test=test)
+    # The units are those of the measurements in the training windows, before any gap is filled.
+    measured = splits.train.pieces(*tiles(splits.train.lengths, PUBLISHED_WINDOW).T)
+    mean, deviation, _ = Scaler.fit(measured)
+    splits = replace(splits, scaled_by=measured, scoring_units=(mean, deviation))
+    if protocol == "published_drops":
+        return splits
+    carried = [part.carried() for part in (splits.train, splits.validation, splits.test)]
 
+    def filled(rest: np.ndarray) -> Splits:
+        train, validation, test = (
+            replace(part, values=np.where(np.isnan(part.values), rest.astype(part.values.dtype), part.values))
+            for part in carried
+        )
+        return replace(splits, train=train, validation=validation, test=test, published_masks=True)
 
-def _carried(series: Series, mean: np.ndarray) -> Series:
-    """Fill each stay forward, then backward, then with the training mean."""
-    stay = np.repeat(np.arange(len(series.lengths)), series.lengths)
-    values = pd.DataFrame(series.values).groupby(stay).ffill().groupby(stay).bfill().to_numpy()
-    return replace(series, values=np.where(np.isnan(values), mean.astype(values.dtype), values))
+    return replace(filled(mean), superseded=filled(Scaler.fit(splits.train).mean))

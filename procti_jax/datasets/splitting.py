@@ -1,8 +1,11 @@
-"""The two 70:15:15 splits of the benchmarks."""
+"""The 70:15:15 splits of the benchmarks."""
 
 import numpy as np
 
-from procti_jax.data.series import Records, Splits
+from procti_jax.data.series import Records, Series, Splits
+
+# The window that the authors' scripts cut before they split or scale.
+PUBLISHED_WINDOW = 96
 
 
 def _boundaries(count: int) -> list[int]:
@@ -19,6 +22,14 @@ def split_in_time(records: Records) -> Splits:
     kept = lengths > 0
     train, validation, test = (series.pieces(starts[kept[:, i], i], lengths[kept[:, i], i]) for i in range(3))
     return Splits(train, validation, test, records.features)
+
+
+def split_whole_windows(series: Series, features: tuple[str, ...]) -> Splits:
+    """Join the series end to end, drop what is left after the last whole window, and split between windows."""
+    windows = len(series.values) // PUBLISHED_WINDOW
+    edges = PUBLISHED_WINDOW * np.array([0, *_boundaries(windows), windows])
+    train, validation, test = (series.pieces(edges[[i]], np.diff(edges)[[i]]) for i in range(3))
+    return Splits(train, validation, test, features)
 
 
 def split_by_owner(records: Records, seed: int) -> Splits:

@@ -17,7 +17,10 @@ from procti_jax.errors import ProctiError
 
 _SCORING_STREAM = 100
 _SPLITS = ("train", "validation", "test")
-_KINDS = ("markov", "drop", "sensor", "point")
+# Each kind's own stream of random numbers.
+_STREAMS = {"markov": 0, "exact_count": 0, "drop": 1, "sensor": 2, "point": 3}
+# What the authors add to the seed of each split's masks.
+_PUBLISHED_OFFSETS = {"validation": 11, "test": 29}
 
 
 class Scenario(NamedTuple):
@@ -68,6 +71,13 @@ def for_training(config: ConfigDict, splits: Splits, seed: int) -> Splits:
     return replace(splits, train=masked("train"), validation=masked("validation")) if config.data.mask else splits
 
 
+def kinds_and_levels(config: ConfigDict, splits: Splits) -> list[tuple[str, float]]:
+    """The masks that the `eval.*` keys ask for."""
+    asked = config.eval
+    levels = asked.ratios, asked.ratios * splits.exact_masks, asked.drops, asked.outages, asked.points
+    return [(kind, level) for kind, of_kind in zip(_STREAMS, levels, strict=True) for level in of_kind]
+
+
 def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) -> MaskedWindows:
     """Depends on the data and the seed, never on the model, so that all methods meet the same cells."""
     source = getattr(splits, config.eval.split)
@@ -76,15 +86,20 @@ def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) 
     shape = (len(spans), config.data.window, len(splits.features))
     count = min(config.eval.max_windows or len(spans), len(spans))
     chosen = np.linspace(0, len(spans) - 1, count).astype(int)
-    chain = masks.exact_count if splits.exact_masks else masks.markov
     droppable = np.isin(splits.features, splits.droppable or splits.features)
 
     def scenario(kind: str, level: float) -> Scenario:
         key = jax.random.key(seed)
-        for label in (_SCORING_STREAM, _KINDS.index(kind), round(1000 * level)):
+        for label in (_SCORING_STREAM, _STREAMS[kind], round(1000 * level)):
             key = jax.random.fold_in(key, label)
-        if kind == "markov":
-            keep = chain(key, shape, level)
+        keep: masks.Mask | np.ndarray
+        if kind == "markov" and splits.published_masks:
+            offset = _PUBLISHED_OFFSETS[config.eval.split]
+            keep = masks.published_markov(1000 * seed + round(100 * level) + offset, shape, level)
+        elif kind == "markov":
+            keep = masks.markov(key, shape, level)
+        elif kind == "exact_count":
+            keep = masks.exact_count(key, shape, level)
         elif kind == "drop":
             keep = masks.feature_drop(key, shape, level, droppable)
         elif kind == "point":
@@ -93,8 +108,7 @@ def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) 
             keep = masks.sensor(key, shape, int(level))
         return Scenario(kind, level, np.asarray(keep)[chosen])
 
-    levels = zip(_KINDS, (config.eval.ratios, config.eval.drops, config.eval.outages, config.eval.points), strict=True)
-    scenarios = [scenario(kind, level) for kind, of_kind in levels for level in of_kind]
+    scenarios = [scenario(kind, level) for kind, level in kinds_and_levels(config, splits)]
     if config.data.mask:
         keep = _data_mask(config, splits, config.eval.split, seed)[chosen]
         scenarios.append(Scenario(config.data.mask, config.data.mask_level, keep))

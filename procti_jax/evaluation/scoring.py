@@ -1,6 +1,8 @@
 """Scoring a model and the simple baselines on the same hidden cells."""
 
+import functools
 import hashlib
+import importlib.metadata
 import json
 import logging
 import time
@@ -14,7 +16,6 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
-from procti_jax import __version__
 from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
@@ -70,8 +71,8 @@ def predictions(
 ) -> Iterator[Predicted]:
     """Run the model over one scenario, a chunk of windows at a time."""
     window = config.data.window
-    predictor = Predictor(model.recipe, model.variables, config.eval.draws, seed)
-    for chunk in predictor.chunks(len(masked.spans)):
+    predictor = Predictor(model.recipe, model.variables, config.eval.draws, seed, len(masked.spans))
+    for chunk in predictor.chunks():
         truth, keep = cut(masked.series, masked.spans[chunk], window), scenario.keep[chunk]
         shown = truth.hide(keep)
         prediction = predictor(shown, rows_of(masked.spans[chunk], window)[0])
@@ -109,9 +110,9 @@ class ScorableRecipe:
         self.scaler = model.scaler
 
     def identity(self, config: ConfigDict) -> Any:
-        """Its weights, its calibration if that is used, and its sampling steps."""
+        """Its weights, its calibration if that is used, its sampling steps and its compute type."""
         calibration = self._model.calibration if config.eval.calibrate else None
-        return self._model.variables, calibration, config.eval.get("sampling_steps")
+        return self._model.variables, calibration, config.eval.get("sampling_steps"), config.model.dtype
 
     def predictions(
         self, config: ConfigDict, masked: MaskedWindows, scenario: Scenario, seed: int
@@ -149,11 +150,14 @@ def _score_scenario(
 
 
 def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None) -> list[Row]:
-    """One row per mask and method. Each mask's rows are kept in `folder`, so that scoring resumes."""
+    """One row per mask and method. Each mask's rows are kept in `folder` until `finish` is called.
+
+    So a scoring that was interrupted resumes, if the weights, the data and the code are still the same.
+    """
     masked = mask_windows(config, splits, model.scaler, seed)
     fills = simple_fills.by_name(model.scaler.scale(for_training(config, splits, seed).train).values)
     common = (model.identity(config), masked.series.values, masked.spans)
-    setting = _digest(common, f"{__version__} {config.eval.draws}")
+    setting = _digest(common, f"{code_digest()} {config.eval.draws}")
     rows, stated = [], _in_scoring_units(model.scaler, splits)
     with _Pace(len(masked.scenarios) * len(masked.spans), seed) as pace:
         for scenario in masked.scenarios:
@@ -172,7 +176,23 @@ def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder
             labels = {"dataset": config.data.name, "protocol": config.data.protocol}
             place = {"seed": seed, "mask": scenario.mask, "level": scenario.level}
             rows += [{**labels, "method": method, **place, **result} for method, result in results.items()]
-    return rows
+    return [row | {"split": config.eval.split} for row in rows]
+
+
+def finish(folder: Path) -> None:
+    """Forget the masks that were kept in `folder`, so that the next scoring computes all of them afresh."""
+    # No host may still be reading them.
+    sharding.agree(0)
+    if sharding.is_writer():
+        for path in folder.glob("*.json"):
+            path.unlink()
+
+
+@functools.cache
+def code_digest() -> str:
+    """Changes with any edit to the package's source, and with the versions of JAX and Flax."""
+    sources = [np.frombuffer(path.read_bytes(), np.uint8) for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    return _digest(sources, " ".join(map(importlib.metadata.version, ("jax", "flax"))))
 
 
 class _Pace(tqdm):

@@ -7,9 +7,10 @@ METRICS = ["mae", "rmse", "crps", "crps_csdi", "pi90_coverage", "pi90_width"]
 
 def summarise(metrics: pd.DataFrame) -> pd.DataFrame:
     """The mean and deviation of each metric over the seeds."""
-    grouped = metrics.groupby(["dataset", "protocol", "mask", "level", "method"], sort=False)
+    grouped = metrics.groupby(["dataset", "protocol", "split", "mask", "level", "method"], sort=False)
     summary = grouped[METRICS].mean().join(grouped[METRICS].std().add_suffix("_std"))
-    return summary.assign(seeds=grouped["seed"].nunique()).reset_index()
+    summary = summary.assign(seeds=grouped["seed"].nunique()).reset_index()
+    return summary[[*summary.columns.drop("split"), "split"]]
 
 
 def as_text(summary: pd.DataFrame) -> str:
@@ -23,4 +24,5 @@ def as_text(summary: pd.DataFrame) -> str:
         table[metric] = list(map(cell, summary[metric], summary[f"{metric}_std"]))
     markov = summary[summary["mask"] == "markov"].groupby("method", sort=False)["mae"].mean()
     means = ", ".join(f"{method} {mae:.3f}" for method, mae in markov.items())
-    return table.to_string(index=False) + (f"\n\nMean MAE over the Markov masks: {means}" if means else "")
+    title = f"On the {' and '.join(summary['split'].unique())} split:\n"
+    return title + table.to_string(index=False) + (f"\n\nMean MAE over the Markov masks: {means}" if means else "")

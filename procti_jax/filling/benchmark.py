@@ -25,7 +25,7 @@ from procti_jax.models.recipe import Prediction
 from procti_jax.runtime import sharding
 from procti_jax.tables.columns.domains import Domain
 from procti_jax.tables.time.steps import Step
-from procti_jax.training.seed_run import check_resumable, fingerprint
+from procti_jax.training.seed_run import fingerprint, resumed_data
 
 # Scores are of the fills as they are, with no rounding.
 _UNROUNDED = Domain(-np.inf, np.inf, decimals=12)
@@ -52,11 +52,11 @@ class MixerRun:
         """Fit on the training split and save the result in `folder`, unless that holds one already."""
         data = fingerprint(splits.train, splits.validation)
         if (checkpoint := checkpoints.read_newest(folder)) is not None:
-            check_resumable(checkpoint, config, data, folder)
+            resumed_data(checkpoint, config, splits, folder)
             return cls.from_checkpoint(checkpoint)
         sharding.agree(0)
         clock = _clock_of(splits.train)
-        scaler = Scaler.fit(splits.train)
+        scaler = Scaler.for_splits(splits)
         panel, _ = _shuffled_windows(splits.train, tiles(splits.train.lengths, config.data.window), clock, seed)
         # The mixer needs a value of every feature. One that has none is given the scaler's mean, once.
         unmeasured = np.isnan(panel.values).all(axis=0)

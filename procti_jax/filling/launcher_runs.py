@@ -82,6 +82,8 @@ def _test_accuracy(folder: Path, features: tuple[str, ...], seed: int) -> Accura
     )
     try:
         rows = pd.read_csv(workdir / "metrics.csv").query("seed == @seed")
+        # The test split's rows, if it has been scored.
+        rows = rows[rows["split"] == rows["split"].min()] if "split" in rows else rows
         errors = rows.groupby("method")["mae"].mean()[_METHODS].to_dict()
         ours = rows[rows["method"] == "procti"]
         figures = {"coverage": float(ours["pi90_coverage"].mean()), "cells": int(ours["cells"].sum())}

@@ -76,10 +76,10 @@ def hide_and_predict(recipe: Recipe, variables: Variables, series: Scaled, seed:
     key = jax.random.fold_in(jax.random.key(seed), _CALIBRATION_STREAM)
     keep = np.asarray(jax.jit(recipe.mask, static_argnums=1)(key, (count, window, features)))
     keep = np.concatenate([keep, _without_a_feature(generator, np.asarray(cut(series, spans[count:], window).visible))])
-    predictor = Predictor(recipe, variables, draws=0, seed=seed)
+    predictor = Predictor(recipe, variables, draws=0, seed=seed, windows=len(spans))
     parts = []
     with Progress("Calibrating", len(spans), "window", shown=sharding.is_writer()) as progress:
-        for chunk in predictor.chunks(len(spans)):
+        for chunk in predictor.chunks():
             windows = cut(series, spans[chunk], window)
             shown, targets = windows.hide(keep[chunk]), windows.targets(keep[chunk])
             prediction = predictor(shown, rows_of(spans[chunk], window)[0])

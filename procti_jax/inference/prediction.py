@@ -1,5 +1,6 @@
 """Running a model over any number of windows, in chunks of one shape, on every device."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,7 +10,7 @@ from jaxtyping import Array, Int
 
 from procti_jax.data.windows import Windows
 from procti_jax.models.recipe import Prediction, Recipe, Variables
-from procti_jax.runtime import sharding
+from procti_jax.runtime import memory, sharding
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -26,20 +27,31 @@ def predict(
     return prediction._replace(centre=restore(prediction.centre), draws=restore(prediction.draws))
 
 
+def chunk_size(recipe: Recipe, draws: int, windows: int, devices: int, on_cpu: bool) -> int:
+    """How many of the `windows` one call takes, over all the devices."""
+    each = recipe.windows_at_once(draws, on_cpu)
+    if on_cpu:
+        return each * devices
+    # A few windows are not padded to a large chunk. Powers of two keep the number of programs small.
+    needed = max(1, windows / devices)
+    return devices * 2 ** min(math.floor(math.log2(each)), math.ceil(math.log2(needed)))
+
+
 class Predictor:
     """Holds a model on the devices, and predicts chunks of windows with it."""
 
-    def __init__(self, recipe: Recipe, variables: Variables, draws: int, seed: int) -> None:
-        self._recipe, self._draws = recipe, draws
+    def __init__(self, recipe: Recipe, variables: Variables, draws: int, seed: int, windows: int) -> None:
+        """`windows` is how many there are to predict in all."""
+        self._recipe, self._draws, self._count = recipe, draws, windows
         self._layout = sharding.Layout()
         self._variables, self._seed = sharding.place((variables, np.int32(seed)), self._layout.everywhere)
-        self._size = recipe.windows_at_once(draws, sharding.on_cpu()) * self._layout.window_shards
+        self._size = chunk_size(recipe, draws, windows, self._layout.window_shards, sharding.on_cpu())
 
-    def chunks(self, count: int) -> Iterator[slice]:
-        """Slices that divide `count` windows into chunks."""
-        return (slice(first, min(first + self._size, count)) for first in range(0, count, self._size))
+    def chunks(self) -> Iterator[slice]:
+        """Slices that divide the windows into chunks."""
+        return (slice(first, min(first + self._size, self._count)) for first in range(0, self._count, self._size))
 
-    def placed(self, windows: Windows, rows: Int[np.ndarray, "window step"]) -> tuple[Windows, Array]:
+    def _placed(self, windows: Windows, rows: Int[np.ndarray, "window step"]) -> tuple[Windows, Array]:
         """Padded to the one chunk size, and spread over the devices."""
 
         def padded(part: np.ndarray) -> np.ndarray:
@@ -47,8 +59,13 @@ class Predictor:
 
         return sharding.place(jax.tree.map(padded, (windows, rows.astype(np.int32))), self._layout.by_window)
 
+    def traced(self, windows: Windows, rows: Int[np.ndarray, "window step"]) -> jax.stages.Traced:
+        """The program that would predict this chunk, for analysis."""
+        return predict.trace(self._recipe, self._draws, self._variables, *self._placed(windows, rows), self._seed)
+
     def __call__(self, windows: Windows, rows: Int[np.ndarray, "window step"]) -> Prediction:
         """Predict one chunk. Visible cells come back as they went in."""
-        padded = predict(self._recipe, self._draws, self._variables, *self.placed(windows, rows), self._seed)
-        (centre, below, above, draws, weights), count = sharding.fetch(padded), len(rows)
+        with memory.advising("sampling", "Set model.dtype=bfloat16, or lower eval.draws or data.window."):
+            padded = predict(self._recipe, self._draws, self._variables, *self._placed(windows, rows), self._seed)
+            (centre, below, above, draws, weights), count = sharding.fetch(padded), len(rows)
         return Prediction(centre[:count], below[:count], above[:count], draws[:, :count], weights[:count])

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from flax import traverse_util
 from ml_collections import ConfigDict
 
 from procti_jax import config as configuration
@@ -14,6 +15,7 @@ from procti_jax.inference.calibration import Calibration
 from procti_jax.models.recipe import Recipe, Variables
 from procti_jax.models.registry import make_recipe
 from procti_jax.runtime.folders import local
+from procti_jax.runtime.notices import listed
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,8 @@ class Model:
     def with_config(self, config: ConfigDict) -> "Model":
         """The same weights, sampled as `config.eval` says. A calibration holds only for the steps it was made with."""
         same_steps = config.eval.get("sampling_steps") == self.config.eval.get("sampling_steps")
-        if same_steps:
-            return replace(self, config=config)
-        return replace(self, config=config, recipe=make_recipe(config, len(self.features)), calibration=None)
+        recipe = make_recipe(config, len(self.features))
+        return replace(self, config=config, recipe=recipe, calibration=self.calibration if same_steps else None)
 
     def to_checkpoint(self) -> checkpoints.Checkpoint:
         """Its arrays and notes."""
@@ -51,7 +52,26 @@ class Model:
             raise ProctiError("This is a run of the mixer, which has no Flax variables. Open it with Imputer.load.")
         calibration = Calibration(**arrays["calibration"]) if "calibration" in arrays else None
         recipe = make_recipe(config, len(features))
+        _check_fit(arrays["variables"]["params"], recipe.weight_shapes(arrays["variables"]))
         return cls(config, recipe, features, Scaler(**arrays["scaler"]), arrays["variables"], calibration)
+
+
+def _check_fit(weights: Variables, expected: Variables) -> None:
+    """Flax ignores weights that a network does not use, and so would score another model than was trained."""
+    saved, wanted = (
+        {name: leaf.shape for name, leaf in traverse_util.flatten_dict(tree, sep="/").items()}
+        for tree in (weights, expected)
+    )
+    faults = {
+        "it does not use": saved.keys() - wanted.keys(),
+        "the checkpoint lacks": wanted.keys() - saved.keys(),
+        "it has other shapes for": {name for name in saved.keys() & wanted.keys() if saved[name] != wanted[name]},
+    }
+    if found := [f"{fault} {listed(sorted(names), 3)}" for fault, names in faults.items() if names]:
+        raise ProctiError(
+            f"The checkpoint does not fit the network: {'; '.join(found)}. The network's code has changed since it "
+            "was trained. Restore that code, or train again in a new folder."
+        )
 
 
 def checkpoint_folder(workdir: Path, seed: int) -> Path:

@@ -16,7 +16,6 @@ DROPOUT = 0.1
 EXACT = jax.lax.Precision.HIGHEST
 
 he_normal = nn.initializers.variance_scaling(2.0, "fan_in", "normal")
-xavier_uniform = nn.initializers.xavier_uniform()
 
 
 def uniform(limit: float) -> Initializer:
@@ -33,9 +32,9 @@ def uniform(limit: float) -> Initializer:
 
 
 def matmul(inputs: Float[Array, "*cells inner"], kernel: Float[Array, "inner outer"], dtype: str) -> Array:
-    """A product in the compute type. Its result, like all that lies between products, is float32."""
+    """A product in the compute type. Its result has the type of the inputs."""
     rows = inputs.reshape(-1, inputs.shape[-1]).astype(dtype)
-    product = jnp.dot(rows, kernel.astype(dtype), preferred_element_type=jnp.float32)
+    product = jnp.dot(rows, kernel.astype(dtype), preferred_element_type=jnp.result_type(inputs, dtype))
     return product.reshape(*inputs.shape[:-1], kernel.shape[-1])
 
 
@@ -55,13 +54,18 @@ class Dense(nn.Module):
         # As one matrix, so that the bias's gradient is a plain sum of rows.
         outputs = matmul(inputs.reshape(-1, inputs.shape[-1]), kernel, self.dtype)
         if self.use_bias:
-            outputs += self.param("bias", self.bias_init or default, (self.width,))
+            outputs = (outputs + self.param("bias", self.bias_init or default, (self.width,))).astype(outputs.dtype)
         return outputs.reshape(*inputs.shape[:-1], self.width)
 
 
-def projection(width: int, dtype: str = "float32", name: str | None = None, use_bias: bool = True) -> Dense:
-    """An attention layer's query, key or value."""
-    return Dense(width, dtype, xavier_uniform, nn.initializers.zeros, use_bias, name=name)
+def projection(width: int, dtype: str = "float32", name: str | None = None) -> Dense:
+    """An attention layer's query, key or value. PyTorch draws the three as one Xavier-uniform matrix."""
+    return Dense(width, dtype, uniform(math.sqrt(6 / (width + 3 * width))), nn.initializers.zeros, name=name)
+
+
+def output_projection(width: int, dtype: str = "float32", name: str | None = None) -> Dense:
+    """An attention layer's last product, whose bias starts at zero."""
+    return Dense(width, dtype, bias_init=nn.initializers.zeros, name=name)
 
 
 class LayerNorm(nn.Module):
@@ -73,12 +77,12 @@ class LayerNorm(nn.Module):
     @nn.compact
     def __call__(self, inputs: Float[Array, "*cells width"]) -> Float[Array, "*cells width"]:
         width = inputs.shape[-1]
-        rows = inputs.reshape(-1, width)
+        rows = inputs.reshape(-1, width).astype(jnp.float32)
         centred = rows - rows.mean(-1, keepdims=True)
         normalised = centred * jax.lax.rsqrt(jnp.mean(centred**2, -1, keepdims=True) + EPSILON)
         scale = self.param("scale", nn.initializers.ones, (width,))
         bias = self.param("bias", nn.initializers.zeros, (width,))
-        return (normalised * scale + bias).reshape(inputs.shape)
+        return (normalised * scale + bias).reshape(inputs.shape).astype(inputs.dtype)
 
 
 def gelu(inputs: Array) -> Array:
@@ -91,9 +95,9 @@ def split_heads(inputs: Float[Array, "*cells width"], heads: int) -> Float[Array
     return inputs.reshape(*inputs.shape[:-1], heads, -1)
 
 
-def dropout_seed(module: nn.Module, skipped: UInt32[Array, ""] | int = 0) -> UInt32[Array, " 2"]:
-    """For an array that follows `skipped` entries of a larger one."""
-    return jax.random.bits(module.make_rng("dropout"), (2,)) + jnp.array([skipped, 0], jnp.uint32)
+def dropout_seed(module: nn.Module) -> UInt32[Array, " 2"]:
+    """A fresh seed for `dropped`."""
+    return jax.random.key_data(module.make_rng("dropout"))[:2]
 
 
 def dropped(inputs: Array, seed: UInt32[Array, " 2"], first: UInt32[Array, ""] | int = 0) -> Array:
@@ -110,6 +114,6 @@ def dropped(inputs: Array, seed: UInt32[Array, " 2"], first: UInt32[Array, ""] |
     return jnp.where(bits >= jnp.uint32(DROPOUT * 2**32), inputs / (1 - DROPOUT), 0)
 
 
-def dropout(module: nn.Module, inputs: Array, training: bool, place: UInt32[Array, ""] | int = 0) -> Array:
-    """A window on its own gets the mask that it would have at its `place` in the batch."""
-    return dropped(inputs, dropout_seed(module, place * inputs.size)) if training else inputs
+def dropout(module: nn.Module, inputs: Array, training: bool) -> Array:
+    """Dropout at the paper's rate, in training only."""
+    return dropped(inputs, dropout_seed(module)) if training else inputs

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-from procti_jax.models.layers import EPSILON, Dense, LayerNorm, projection, split_heads
+from procti_jax.models.layers import EPSILON, Dense, LayerNorm, output_projection, projection, split_heads
 
 _INITIAL_BANK_DEVIATION = 0.02
 
@@ -74,7 +74,7 @@ class PrototypeCrossAttention(nn.Module):
             scale = self.sharpness or query.shape[-1] ** -0.5
             attention = nn.softmax(scale * jnp.einsum("whd,phd->whp", query, keys))
             mixed = jnp.einsum("whp,phd->whd", attention, values).reshape(-1, self.width)
-            context = Dense(self.width, name="out")(mixed)
+            context = output_projection(self.width, name="out")(mixed)
             weights = attention.mean(axis=1)
         else:
             context = jnp.broadcast_to(bank.mean(axis=0), (len(inputs), self.width))

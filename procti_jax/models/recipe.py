@@ -82,6 +82,9 @@ class Recipe(Protocol):
     def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables:
         """The initial variables, with any part that is fitted on `train` before training."""
 
+    def weight_shapes(self, variables: Variables) -> Variables:
+        """The shapes of the "params" that the network uses. Only the other collections of `variables` are read."""
+
     def fallback(self, variables: Variables) -> Variables | None:
         """Weights whose estimate is linear interpolation, if the recipe has such."""
 
@@ -113,6 +116,12 @@ def check_windows(windows: Windows, steps: int, features: int) -> None:
 def masked_mean(errors: Float[Array, "*cells"], cells: Bool[Array | np.ndarray, "*cells"]) -> Float[Array, ""]:
     """The mean of `errors` over the true `cells`; 0 if there are none."""
     return jnp.where(cells, errors, 0).sum() / jnp.maximum(cells.sum(), 1)
+
+
+def window_shapes(steps: int, features: int, clock: int = 0) -> Windows:
+    """Stand-ins for a batch of one window."""
+    values = np.zeros((1, steps, features), np.float32)
+    return shapes_of(Windows.of(values)._replace(clock=np.zeros((1, steps, clock), np.float32)))
 
 
 def shapes_of(tree: Any) -> Any:

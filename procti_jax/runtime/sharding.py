@@ -1,7 +1,7 @@
 """Laying seeds and windows out over every visible device, on one host or several."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,10 +13,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 class Layout:
     """A mesh whose first axis divides the seeds, and whose second divides each seed's windows."""
 
-    def __init__(self, seeds: int = 1) -> None:
-        devices = np.array(jax.devices())
+    def __init__(self, seeds: int = 1, devices: Sequence[Any] = ()) -> None:
+        grid = np.array(devices or jax.devices())
         # `Mesh` has automatic axes; `jax.make_mesh` would make them explicit, where gathers raise.
-        mesh = Mesh(devices.reshape(math.gcd(seeds, len(devices)), -1), ("seed", "window"))
+        mesh = Mesh(grid.reshape(math.gcd(seeds, len(grid)), -1), ("seed", "window"))
         self.window_shards: int = mesh.shape["window"]
         self.everywhere = NamedSharding(mesh, PartitionSpec())
         self.by_seed = NamedSharding(mesh, PartitionSpec("seed"))
@@ -28,17 +28,22 @@ class Layout:
         return math.ceil(windows / self.window_shards) * self.window_shards
 
 
+def window_shards(array: jax.Array) -> int:
+    """The number of devices that share the windows, in the program that this array belongs to."""
+    return jax.typeof(array).sharding.mesh.shape.get("window", 1)
+
+
 def sum_over_devices(term: Callable[[Any, Any], jax.Array], shared: Any, by_window: Any) -> jax.Array:
     """Each device computes `term` from `shared` and from its own windows, and the results are added.
 
     This is for a loop over windows, which the compiler would otherwise run in full on every device.
     """
-    mesh = jax.typeof(jax.tree.leaves(by_window)[0]).sharding.mesh
-    if mesh.shape.get("window", 1) == 1:
+    first = jax.tree.leaves(by_window)[0]
+    if window_shards(first) == 1:
         return term(shared, by_window)
     terms = jax.shard_map(
         lambda *inputs: term(*inputs)[None],
-        mesh=mesh,
+        mesh=jax.typeof(first).sharding.mesh,
         in_specs=(PartitionSpec(), PartitionSpec("window")),
         out_specs=PartitionSpec("window"),
         axis_names={"window"},
@@ -58,7 +63,7 @@ def fetch(tree: Any) -> Any:
     """Copy whole arrays back to this host. With several hosts, all must call it."""
     if jax.process_count() > 1:
         tree = multihost_utils.process_allgather(tree, tiled=True)
-    return jax.tree.map(np.array, tree)
+    return jax.tree.map(np.array, jax.device_get(tree))
 
 
 def is_writer() -> bool:

@@ -12,12 +12,18 @@ from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Spans, Windows, cut, pad_spans
 from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.models.recipe import Recipe
-from procti_jax.runtime import sharding
+from procti_jax.runtime import memory, sharding
 from procti_jax.runtime.signals import deferred_signals
 from procti_jax.training.forecast import Forecast
 from procti_jax.training.monitor import Monitor
+from procti_jax.training.saving import Saver
 from procti_jax.training.seed_run import SeedRun
 from procti_jax.training.step import Position, State, jitted_train_step, validation_step
+
+_LESS_MEMORY = (
+    "Set train.seeds_at_once=1, or with the paper's model model.remat=True; neither changes the result. Otherwise set "
+    "model.dtype=bfloat16, or lower train.batch_size, data.window or model.width, in a new workdir."
+)
 
 
 def stack(trees: Sequence[Any]) -> Any:
@@ -75,12 +81,17 @@ class Group:
         return [jax.tree.map(lambda leaf, i=index: leaf[i], stacked) for index in range(len(self.runs))]
 
 
-def train(recipe: Recipe, runs: Sequence[SeedRun], checkpoint_every: int, forecast: Forecast | None = None) -> None:
+def train(recipe: Recipe, runs: Sequence[SeedRun], forecast: Forecast | None = None) -> None:
     """Bring every run to its end. Each keeps its own step, so they need not start or end together."""
     if all(run.progress.finished for run in runs):
         return
-    group = Group(recipe, runs)
-    with contextlib.closing(Monitor(runs, forecast)) as monitor, deferred_signals() as signalled:
+    with (
+        memory.advising("training", _LESS_MEMORY),
+        contextlib.closing(Monitor(runs, forecast)) as monitor,
+        deferred_signals() as signalled,
+        contextlib.closing(Saver(runs[0].model.config.train)) as saver,
+    ):
+        group = Group(recipe, runs)
         _validate(group, monitor, [run for run in runs if run.progress.step == 0])
         losses = group.advance()
         while active := [run for run in runs if not run.progress.finished]:
@@ -92,20 +103,21 @@ def train(recipe: Recipe, runs: Sequence[SeedRun], checkpoint_every: int, foreca
                 for run in active
                 if run.progress.step % run.plan.validate_every == 0 or run.progress.step >= run.plan.steps
             ]
-            to_save = [
-                run for run in active if run.folder and (signal_number or run.progress.step % checkpoint_every == 0)
-            ]
+            due = saver.due([run.progress.step for run in active])
+            to_save = [run for run, is_due in zip(active, due, strict=True) if run.folder and (signal_number or is_due)]
             pausing = bool(to_validate or to_save or signal_number)
 
             # The next step starts before this one's loss is read, so the devices never wait for the host.
             finished_losses, losses = losses, losses if pausing else group.advance()
             _record(monitor, runs, sharding.fetch(finished_losses))
+            saver.check()
             if not pausing:
                 continue
             _validate(group, monitor, to_validate)
-            for run, state in zip(runs, group.states(), strict=True):
-                if run in to_save or (run in active and run.progress.finished):
-                    run.save(state)
+            if to_save := [run for run in active if run in to_save or run.progress.finished]:
+                saver.start(
+                    [run.adopt(state) for run, state in zip(runs, group.states(), strict=True) if run in to_save]
+                )
             if signal_number:
                 raise Interrupted(signal_number, saved=any(run.folder for run in runs))
             if not all(run.progress.finished for run in runs):
@@ -133,7 +145,9 @@ def _validate(group: Group, monitor: Monitor, due: Sequence[SeedRun]) -> None:
         for run in due:
             run.progress.finished = run.progress.step >= run.plan.steps
         return
-    for run, score, state in zip(group.runs, group.validate(), group.states(), strict=True):
+    # Only a run that keeps its best weights needs them copied from the devices.
+    states = group.states() if any(run.plan.patience for run in due) else [None] * len(group.runs)
+    for run, score, state in zip(group.runs, group.validate(), states, strict=True):
         if run in due:
             run.observe(float(score), state)
             monitor.validated(run, float(score))

@@ -2,7 +2,9 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from ml_collections import ConfigDict
 
 from procti_jax import config as configuration
 from procti_jax.data.scaling import Scaler
-from procti_jax.data.series import Series
+from procti_jax.data.series import Series, Splits
 from procti_jax.errors import ProctiError
 from procti_jax.inference import checkpoints
 from procti_jax.inference.held_out import calibrated
@@ -42,61 +44,69 @@ class SeedRun:
         config: ConfigDict,
         recipe: Recipe,
         seed: int,
-        train: Series,
-        validation: Series,
-        features: tuple[str, ...],
+        splits: Splits,
         folder: Path | None = None,
     ) -> None:
         self.seed, self.folder = seed, folder
-        scaler = Scaler.fit(train)
+        train, validation = splits.train, splits.validation
+        checkpoint = None if folder is None else checkpoints.read_newest(folder)
+        if checkpoint is not None:
+            train, validation = resumed_data(checkpoint, config, splits, folder)
+            self.model = replace(Model.from_checkpoint(checkpoint).with_config(config), recipe=recipe)
+        scaler = Scaler.for_splits(splits) if checkpoint is None else self.model.scaler
         self.train, self.validation = scaler.scale(train), scaler.scale(validation)
         self.plan = recipe.plan(self.train, self.validation, seed, config.train.steps)
         self._fingerprint = fingerprint(train, validation)
 
-        checkpoint = None if folder is None else checkpoints.read_newest(folder)
         if checkpoint is None:
             self.progress = Progress()
             self.state = initial_state(recipe, seed, self.train)
-            self.model = Model(config, recipe, features, scaler, self.state.served())
+            self.model = Model(config, recipe, splits.features, scaler, self.state.served())
             return
-        check_resumable(checkpoint, config, self._fingerprint, folder)
-        self.model = replace(Model.from_checkpoint(checkpoint).with_config(config), recipe=recipe)
         self.progress = Progress(**checkpoint.notes["progress"])
-        leaves, structure = jax.tree.flatten_with_path(with_optimiser(recipe, self.model.variables))
-        self.state = jax.tree.unflatten(structure, [checkpoint.arrays["state"][_name(path)] for path, _ in leaves])
+        # A finished run may have been saved without the state that only further training needs.
+        if not self.progress.finished:
+            shapes = jax.eval_shape(partial(with_optimiser, recipe), self.model.variables)
+            self.state = jax.tree.map_with_path(lambda path, _: checkpoint.arrays["state"][_name(path)], shapes)
 
-    def observe(self, score: float, state: State) -> None:
-        """Take a validation score into account: keep the best weights, and run out of patience."""
+    def observe(self, score: float, state: State | None) -> None:
+        """Take a validation score into account: keep the best weights if given them, and run out of patience."""
         progress = self.progress
         if math.isfinite(score) and (progress.best_score is None or score < progress.best_score):
             progress.best_score, progress.best_step, progress.stale = score, progress.step, 0
-            self.model = replace(self.model, variables=state.served())
+            if state is not None:
+                self.model = replace(self.model, variables=state.served())
         else:
             progress.stale += 1
         # The first scores, at the highest learning rate, say little about where training will end.
         out_of_patience = 0 < self.plan.patience <= progress.stale and progress.step >= self.plan.steps / 3
         progress.finished = progress.step >= self.plan.steps or out_of_patience
 
-    def save(self, state: State) -> None:
-        """Adopt this state, calibrate the model if it has finished, and write a checkpoint."""
+    def adopt(self, state: State) -> Callable[[], None]:
+        """Take on this state, and calibrate the model if it has finished. The result writes the checkpoint."""
         self.state = state
         if not self.plan.patience:
             self.model = replace(self.model, variables=state.served())
         if self.progress.finished and self.model.config.eval.calibrate:
             self.model = calibrated(self.model, self.validation, self.seed)
-        if self.folder is not None and sharding.is_writer():
-            arrays, notes = self.model.to_checkpoint()
-            arrays["state"] = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
-            notes |= {"seed": self.seed, "data": self._fingerprint, "progress": asdict(self.progress)}
-            checkpoints.write_step(self.folder, self.progress.step, checkpoints.Checkpoint(arrays, notes))
+        if self.folder is None or not sharding.is_writer():
+            return lambda: None
+        arrays, notes = self.model.to_checkpoint()
+        arrays["state"] = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+        notes |= {"seed": self.seed, "data": self._fingerprint, "progress": asdict(self.progress)}
+        return partial(checkpoints.write_step, self.folder, self.progress.step, checkpoints.Checkpoint(arrays, notes))
 
 
-def check_resumable(checkpoint: checkpoints.Checkpoint, config: ConfigDict, data: str, folder: Path | None) -> None:
-    """Refuse to go on from a checkpoint that had other settings, or data with another fingerprint."""
+def resumed_data(
+    checkpoint: checkpoints.Checkpoint, config: ConfigDict, splits: Splits, folder: Path | None
+) -> tuple[Series, Series]:
+    """The training and validation data that a checkpoint was made with. Other settings or other data are refused."""
     if changed := configuration.differences(configuration.unflatten(checkpoint.notes["config"]), config):
         raise different_config(folder, changed)
-    if checkpoint.notes["data"] != data:
-        raise ProctiError(f"{folder} was trained on other data. Restore that data, or choose a new --workdir.")
+    for candidate in filter(None, (splits, splits.superseded)):
+        if checkpoint.notes["data"] == fingerprint(candidate.train, candidate.validation):
+            return candidate.train, candidate.validation
+    raise ProctiError(f"{folder} was trained on other data. Restore that data, or choose a new --workdir.")
 
 
 def different_config(place: Path | None, changed: list[str]) -> ProctiError:

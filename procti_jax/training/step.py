@@ -51,10 +51,14 @@ def initial_state(recipe: Recipe, seed: int, train: Scaled) -> State:
 
 def with_optimiser(recipe: Recipe, variables: Variables) -> State:
     """A state with these variables and a fresh optimiser."""
-    # Adam and Muon both start from zeros, which need no compiling.
-    shapes = jax.eval_shape(recipe.optimiser().init, variables["params"])
-    optimiser = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-    return State(variables, optimiser, variables["params"] if recipe.averaging else {})
+    params = variables["params"]
+    return State(variables, _optimiser_state(recipe, params), params if recipe.averaging else {})
+
+
+@partial(jax.jit, static_argnums=0)
+def _optimiser_state(recipe: Recipe, params: Any) -> Any:
+    """As one program; leaf by leaf, every shape would be compiled on its own."""
+    return recipe.optimiser().init(params)
 
 
 def _over_seeds(function: Any, *arguments: Any) -> Any:

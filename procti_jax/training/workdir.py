@@ -5,7 +5,6 @@ import json
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
 from ml_collections import ConfigDict
@@ -32,17 +31,12 @@ def claim(workdir: Path) -> Iterator[None]:
         yield
 
 
-def _recorded(workdir: Path) -> dict[str, Any]:
-    """The settings of the checkpoints that the workdir holds, even if theirs are other seeds; none if it is new."""
+def _recorded(workdir: Path) -> tuple[ConfigDict | None, set[str]]:
+    """The settings of the checkpoints that the workdir holds, even if theirs are other seeds, and their keys."""
     path = workdir / "config.json"
     if not path.exists() or not any(workdir.glob("seed_*/checkpoints/[0-9]*")):
-        return {}
-    try:
-        recorded = json.loads(path.read_text(encoding="utf-8"))
-        configuration.unflatten(recorded)
-    except (ValueError, KeyError, TypeError) as error:
-        raise ProctiError(f"{path} is damaged ({error}). Delete it: the checkpoints carry the config too.") from error
-    return recorded
+        return None, set()
+    return configuration.stored(path)
 
 
 def agreed_config(workdir: Path, config: ConfigDict, also_free: tuple[str, ...] = ()) -> ConfigDict:
@@ -51,10 +45,9 @@ def agreed_config(workdir: Path, config: ConfigDict, also_free: tuple[str, ...] 
     Settings that are newer than the workdir stay at their defaults, so that the command that began it still works
     after a config file has turned them on.
     """
-    recorded = _recorded(workdir)
-    if not recorded:
+    stored, recorded = _recorded(workdir)
+    if stored is None:
         return config
-    stored = configuration.unflatten(recorded)
     newer = [key for key in configuration.changed_keys(stored, config) if key not in recorded]
     agreed = configuration.unflatten(configuration.flatten(config) | {key: stored[key] for key in newer})
     if changed := configuration.differences(stored, agreed, also_free):
@@ -71,7 +64,7 @@ def agreed_config(workdir: Path, config: ConfigDict, also_free: tuple[str, ...] 
 def record_config(workdir: Path, config: ConfigDict) -> None:
     """Write the workdir's config.json."""
     if sharding.is_writer():
-        recorded, settings = _recorded(workdir), configuration.flatten(config)
+        recorded, settings = _recorded(workdir)[1], configuration.flatten(config)
         # The keys that an older workdir lacks are how it is known to be older.
         kept = {
             key: value

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from ml_collections import ConfigDict
 
 from procti_jax import config as configuration
-from procti_jax.data.series import Series
+from procti_jax.data.series import Series, Splits
 from procti_jax.data.windows import covering
 from procti_jax.errors import ProctiError
 from procti_jax.filling.methods import training_cache
@@ -36,7 +36,7 @@ _STEPS_PER_ROOT_ROW = 6
 _AFFORDABLE_FEATURE_STEPS = 25_000
 _FIXED_COST_IN_FEATURES = 20
 _STEP_RANGE = (100, 900)
-_CHECKPOINT_EVERY = 200
+_CHECKPOINT_SECONDS = 20
 # The paper's batches run from 8 to 64. On a small table its 50 epochs would be only 50 steps, so it gets more.
 PAPER_BATCH = 16
 _FEWEST_PAPER_STEPS = 300
@@ -80,11 +80,11 @@ def train(
     """Train on every row, and keep the last weights. The caller has hidden the cells that it validates on."""
     names = tuple(map(str, range(series.values.shape[1])))
     recipe = recipe or make_recipe(config, len(names), every_row=True)
-    run = SeedRun(config, recipe, config.seeds[0], series, series, names, folder)
+    run = SeedRun(config, recipe, config.seeds[0], Splits(series, series, series, names), folder)
     run.plan = run.plan._replace(validation=run.plan.validation[:0], validate_every=run.plan.steps, patience=0)
     if run.progress.step:
         _log.info("Training resumes from step %d of %d.", run.progress.step, run.plan.steps)
-    loop.train(recipe, [run], config.train.checkpoint_every, forecast)
+    loop.train(recipe, [run], forecast)
     return replace(run.model, config=config)
 
 
@@ -100,7 +100,7 @@ def train_resumably(config: ConfigDict, series: Series, rows_to_fill: Bool[np.nd
 def _fast_config(series: Series, window: int) -> ConfigDict:
     config = configuration.make_config("fast")
     config.data.window = window
-    config.train.update(steps=fast_steps(*series.values.shape), checkpoint_every=_CHECKPOINT_EVERY)
+    config.train.update(steps=fast_steps(*series.values.shape), checkpoint_seconds=_CHECKPOINT_SECONDS)
     config.model.stages = 1 if len(series.values) < _TWO_STAGE_ROWS else 2
     return config
 

@@ -23,7 +23,16 @@ from procti_jax.models.fast.flow_denoiser import FlowDenoiser
 from procti_jax.models.fast.interpolation import Mask
 from procti_jax.models.muon import muon
 from procti_jax.models.noise import row_noise
-from procti_jax.models.recipe import Loss, Plan, Prediction, Variables, check_windows, masked_mean, shapes_of
+from procti_jax.models.recipe import (
+    Loss,
+    Plan,
+    Prediction,
+    Variables,
+    check_windows,
+    masked_mean,
+    shapes_of,
+    window_shapes,
+)
 
 _VALIDATION_WINDOWS = 256
 _PRIOR_CELLS = 1_000_000
@@ -108,16 +117,22 @@ class FastRecipe:
         fitted = {"prior": prior._asdict()}
         if self.stand_in_count:
             fitted["stand_ins"] = stand_ins.fit(jax.random.fold_in(prior_key, 1), crop, self.stand_in_count)._asdict()
-        conditioner_key, denoiser_key = jax.random.split(weights_key)
-        one = shapes_of(windows.take(slice(1)))
+        return {"params": self._weights(weights_key, fitted), **fitted}
+
+    def weight_shapes(self, variables: Variables) -> Variables:
+        return jax.eval_shape(self._weights, jax.random.key(0), variables)
+
+    def _weights(self, key: PRNGKeyArray, fitted: Variables) -> Variables:
+        conditioner_key, denoiser_key = jax.random.split(key)
+        # The prior's drift has a row for each input of the clock, and one for a constant.
+        one = window_shapes(self.window, self.denoiser.features, clock=len(fitted["prior"]["drift"]) - 1)
         tokens = jax.ShapeDtypeStruct((1, self.window, self.conditioner.width), jnp.float32)
         time = jax.ShapeDtypeStruct((1,), jnp.float32)
         conditioner = self.conditioner.lazy_init(conditioner_key, one, *shapes_of(_fitted(fitted)))
         denoiser = self.denoiser.lazy_init(
             denoiser_key, tokens, one.visible, one.values, time, method=FlowDenoiser.velocity
         )
-        params = {"conditioner": conditioner["params"], "denoiser": denoiser["params"]}
-        return {"params": params, **fitted}
+        return {"conditioner": conditioner["params"], "denoiser": denoiser["params"]}
 
     def fallback(self, variables: Variables) -> Variables:
         """Linear interpolation as the centre, with the spreads and the denoiser as they were trained."""

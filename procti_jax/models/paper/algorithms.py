@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from procti_jax.data import masks
 from procti_jax.data.windows import Signal, Windows
-from procti_jax.models.paper import diffusion
+from procti_jax.models.paper import batching
 from procti_jax.models.paper.blocks import AttentionMaps
+from procti_jax.models.paper.diffusion import Schedule
 from procti_jax.models.paper.network import Context, ProCTI
-from procti_jax.models.recipe import Variables, masked_mean, shapes_of
+from procti_jax.models.recipe import Variables, shapes_of
 
 TRAINING_RATE = 0.15
 DRAWS = 20
@@ -30,21 +31,24 @@ class TrainingExample(NamedTuple):
     noise: Signal
     # The cells that M hides and whose true value is known.
     targets: masks.Mask
-    dropout_key: PRNGKeyArray
 
     @classmethod
-    def draw(cls, key: PRNGKeyArray, windows: Windows, rate: float = TRAINING_RATE) -> "TrainingExample":
+    def draw(cls, key: PRNGKeyArray, windows: Windows, schedule: Schedule, rate: float) -> "TrainingExample":
         """Hide a share `rate` of the cells in Markov gaps, and add noise to the windows."""
-        mask_key, noise_key, dropout_key = jax.random.split(key, 3)
+        mask_key, noise_key = jax.random.split(key)
         keep = masks.markov(mask_key, windows.values.shape, rate)
-        noisy, step, noise = diffusion.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
-        return cls(windows.hide(keep), noisy, step, noise, jnp.asarray(windows.targets(keep)), dropout_key)
+        noisy, step, noise = schedule.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
+        return cls(windows.hide(keep), noisy, step, noise, jnp.asarray(windows.targets(keep)))
 
 
 def init(model: ProCTI, key: PRNGKeyArray, windows: Windows) -> Variables:
     """The initial variables for windows of this shape: "params", which are trained, and "batch_stats"."""
     one = shapes_of(windows.take(slice(1)))
-    return dict(model.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
+    variables = dict(model.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
+    # PyTorch's encoder starts its layers as copies of one.
+    encoder = variables["params"].get("encoder", {})
+    encoder |= {name: jax.tree.map(jnp.copy, encoder["layer0"]) for name in encoder if name.startswith("layer")}
+    return variables
 
 
 def loss(
@@ -60,10 +64,22 @@ def loss(
 
     It also returns the collections that the pass has changed, {"batch_stats": ...}, to be merged into `variables`.
     """
-    example = TrainingExample.draw(key, windows, rate)
-    inputs = example.shown, example.noisy, example.step, training
-    predicted, updated = model.apply(variables, *inputs, rngs={"dropout": example.dropout_key}, mutable=["batch_stats"])
-    return masked_mean((predicted - example.noise) ** 2, example.targets), dict(updated)
+    example_key, encoder_key, denoiser_key = jax.random.split(key, 3)
+    shown, noisy, step, noise, targets = TrainingExample.draw(example_key, windows, model.schedule, rate)
+    context, updated = model.apply(
+        variables, shown, training, method="condition", rngs={"dropout": encoder_key}, mutable=["batch_stats"]
+    )
+
+    def error_of_window(shared: Any, window: Any) -> Array:
+        variables, side = shared
+        context, noisy, step, noise, targets, key = jax.tree.map(lambda part: part[None], window)
+        inputs = context.with_side(side), noisy, step, None, training
+        predicted = model.apply(variables, *inputs, method="denoise", rngs={"dropout": key[0]})
+        return jnp.sum((predicted - noise) ** 2, where=targets)
+
+    by_window = context.with_side(()), noisy, step, noise, targets, jax.random.split(denoiser_key, len(step))
+    error = batching.sum_over_windows(error_of_window, (variables, context.conditioning.side), by_window)
+    return error / jnp.maximum(targets.sum(), 1), dict(updated)
 
 
 def condition(model: ProCTI, variables: Variables, windows: Windows) -> tuple[Context, list[AttentionMaps]]:
@@ -79,7 +95,7 @@ def reverse_process(
     conditioned: tuple[Context, list[AttentionMaps]],
     noise: Callable[[Array, Array], Signal],
     draws: int,
-    steps: int,
+    steps: int | None,
 ) -> Float[Array, "draw window step feature"]:
     """Lines 4 to 8 of Algorithm 2, once for each draw. `noise(draw, i)` is the i-th noise of that draw."""
     context, maps = conditioned
@@ -87,7 +103,10 @@ def reverse_process(
     def denoiser(noisy: Signal, step: Array) -> Any:
         return model.apply(variables, context, noisy, step, maps, method="denoise")
 
-    return jax.lax.map(lambda draw: diffusion.sample(denoiser, partial(noise, draw), steps), jnp.arange(draws))
+    def draw(number: Array) -> Signal:
+        return model.schedule.sample(denoiser, partial(noise, number), steps)
+
+    return batching.map_over_draws(draw, draws, context.conditioning.guide)
 
 
 @partial(jax.jit, static_argnums=0, static_argnames=("draws", "steps"))
@@ -98,11 +117,11 @@ def sample(
     windows: Windows,
     *,
     draws: int = DRAWS,
-    steps: int = diffusion.STEPS,
+    steps: int | None = None,
 ) -> Float[Array, "draw window step feature"]:
     """Algorithm 2: complete windows, which keep every visible value. The paper's estimate is the draws' median.
 
-    With fewer than 50 `steps`, the reverse process visits only that many of the noise levels.
+    With `steps`, the reverse process visits only that many of the schedule's noise levels.
     """
 
     def noise(draw: Array, index: Array) -> Signal:

@@ -1,16 +1,18 @@
 """The blocks of the paper's denoiser.
 
-Queries and keys come from the guide, so each block has two halves: its attention maps, made once per window, and
-`__call__`, run for every diffusion step and draw. Cells are laid out [window, feature, step, width].
+Queries and keys come from the guide, and not from the cells, so each attention is a linear map of its values that is
+the same for every diffusion step and draw. A sampler makes these maps once. Cells are laid out
+[window, feature, step, width], and are held in the compute type.
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int
 
 from procti_jax.models.layers import (
     EPSILON,
@@ -20,26 +22,28 @@ from procti_jax.models.layers import (
     dropout_seed,
     gelu,
     he_normal,
+    output_projection,
     projection,
     split_heads,
     uniform,
 )
-from procti_jax.models.paper import pieces
+from procti_jax.models.paper.attention import attend
+from procti_jax.models.paper.encoder import Side, SideProjection
 
 Cells = Float[Array, "window feature step width"]
+ByHead = Float[Array, "window feature step head part"]
 TimeMap = Float[Array, "window feature head step step"]
 FeatureMap = Float[Array, "window step head feature feature"]
-Side = Float[Array, "feature step gate"]
-# A lone window's place in its batch.
-Place = UInt32[Array, ""] | int
+
+_FEED_FORWARD_WIDTH = 64
+_NORM_GROUPS = 4
 
 
 class AttentionMaps(NamedTuple):
     """What one block of epsilon_theta takes from the conditioning h, whatever the step and the draw."""
 
-    time_map: TimeMap
-    feature_map: FeatureMap | None
-    side: Side
+    time_map: TimeMap | None = None
+    feature_map: FeatureMap | None = None
 
 
 class StepEmbedding(nn.Module):
@@ -66,36 +70,36 @@ class TimeAttention(nn.Module):
 
     def setup(self) -> None:
         self.query, self.key, self.value = (projection(self.width, self.dtype) for _ in range(3))
-        self.out, self.ff1, self.ff2 = (Dense(width, self.dtype) for width in (self.width, 64, self.width))
+        self.out = output_projection(self.width, self.dtype)
+        self.ff1, self.ff2 = Dense(_FEED_FORWARD_WIDTH, self.dtype), Dense(self.width, self.dtype)
         self.norm1, self.norm2 = LayerNorm(), LayerNorm()
 
+    def mix(
+        self, guide: Cells, values: Float[Array, "window feature head step value"], training: bool
+    ) -> Float[Array, "window feature head step value"]:
+        """Attention over the L steps, for each feature and head. It must be linear in `values`."""
+        query = self._by_head(self.query(guide)) / math.sqrt(self.width // self.heads)
+        return attend(query, self._by_head(self.key(guide)), values, dropout_seed(self) if training else None)
+
     def attention_map(self, guide: Cells) -> TimeMap:
-        """The softmax over the L steps, for each feature and head."""
-        query, key = split_heads(self.query(guide), self.heads), split_heads(self.key(guide), self.heads)
-        return nn.softmax(jnp.einsum("wfshd,wfthd->wfhst", query / math.sqrt(query.shape[-1]), key))
+        """`mix` as a matrix, which is what it makes of the identity."""
+        windows, features, steps, _ = guide.shape
+        identity = jnp.broadcast_to(jnp.eye(steps, dtype=self.dtype), (windows, features, self.heads, steps, steps))
+        return self.mix(guide, identity, training=False)
 
-    def __call__(self, cells: Cells, time_map: TimeMap, training: bool) -> Cells:
-        values = split_heads(self.value(cells), self.heads)
-        mixed = _attend(dropout(self, time_map, training), values.transpose(0, 1, 3, 2, 4), self.dtype)
-        return self._feed_forward(cells, mixed.transpose(0, 1, 3, 2, 4).reshape(cells.shape), training)
+    def __call__(self, cells: Cells, guide: Cells, time_map: TimeMap | None, training: bool) -> Cells:
+        values = self._by_head(self.value(cells))
+        mixed = self.mix(guide, values, training) if time_map is None else time_map @ values
+        cells = self.norm1(cells + dropout(self, self.out(mixed.swapaxes(2, 3).reshape(cells.shape)), training))
+        inner = dropout(self, gelu(self.ff1(cells)), training)
+        return self.norm2(cells + dropout(self, self.ff2(inner), training))
 
-    def in_pieces(self, cells: Cells, guide: Cells, training: bool, place: Place) -> Cells:
-        """`attention_map` and `__call__` in one, a feature at a time."""
-        _, features, steps, _ = cells.shape
-        parts = self.query(guide) / math.sqrt(self.width // self.heads), self.key(guide), self.value(cells)
-        query, key, value = (split_heads(part[0], self.heads).swapaxes(1, 2) for part in parts)
-        seed = dropout_seed(self, place * (features * self.heads * steps**2)) if training else None
-        mixed = pieces.attend(query, key, value, seed)
-        return self._feed_forward(cells, mixed.swapaxes(1, 2).reshape(cells.shape), training, place)
-
-    def _feed_forward(self, cells: Cells, mixed: Cells, training: bool, place: Place = 0) -> Cells:
-        cells = self.norm1(cells + dropout(self, self.out(mixed), training, place))
-        inner = dropout(self, gelu(self.ff1(cells)), training, place)
-        return self.norm2(cells + dropout(self, self.ff2(inner), training, place))
+    def _by_head(self, cells: Cells) -> Float[Array, "window feature head step part"]:
+        return split_heads(cells, self.heads).swapaxes(2, 3)
 
 
 class FeatureAttention(nn.Module):
-    """Attention to slots that mix the features, folded into one feature-by-feature map."""
+    """Attention from each feature to slots, each of which is a learned mixture of them."""
 
     width: int
     heads: int
@@ -104,36 +108,45 @@ class FeatureAttention(nn.Module):
     dtype: str
 
     def setup(self) -> None:
-        self.query, self.key, self.value = (projection(self.width, self.dtype, use_bias=False) for _ in range(3))
+        self.query, self.key, self.value = (Dense(self.width, self.dtype, use_bias=False) for _ in range(3))
         self.out, self.norm = Dense(self.width, self.dtype), GroupNorm()
         initial = uniform(1 / math.sqrt(self.slots))
         self.key_slots = self.param("key_slots", initial, (self.features, self.slots))
         self.value_slots = self.param("value_slots", initial, (self.features, self.slots))
 
+    def mix(self, guide: Cells, values: ByHead) -> ByHead:
+        """Attention over the slots, for each step and head. It must be linear in `values`."""
+        query, key = (split_heads(layer(guide), self.heads) for layer in (self.query, self.key))
+        key_slots = (self.key_slots / math.sqrt(query.shape[-1])).T.astype(self.dtype)
+        value_slots = self.value_slots.T.astype(self.dtype)
+        if self.slots < self.features:
+            key, values = (
+                (slots @ part.reshape(*part.shape[:2], -1)).reshape(len(part), self.slots, *part.shape[2:])
+                for slots, part in ((key_slots, key), (value_slots, values))
+            )
+            return _features_first(attend(*map(_features_last, (query, key, values)), None))
+        # With more slots than features, it is less work to mix the features' affinities than their keys and values.
+        affinity = _features_last(query) @ _features_last(key).mT
+        weights = attend(affinity.reshape(len(guide), -1, self.features), key_slots, value_slots, None)
+        return _features_first(weights.reshape(affinity.shape) @ _features_last(values))
+
     def attention_map(self, guide: Cells) -> FeatureMap:
-        """The K by K map from the features' values to their outputs, for each step and head."""
-        query, key = split_heads(self.query(guide), self.heads), split_heads(self.key(guide), self.heads)
-        affinity = jnp.einsum("wfshd,wgshd->wshfg", query / math.sqrt(query.shape[-1]), key)
-        return nn.softmax(affinity @ self.key_slots) @ self.value_slots.T
+        """`mix` as a matrix, which is what it makes of the identity."""
+        identity = jnp.eye(self.features, dtype=self.dtype)[:, None, None]
+        return _features_last(self.mix(guide, jnp.broadcast_to(identity, (*guide.shape[:3], self.heads, self.features))))
 
-    def in_pieces(self, cells: Cells, guide: Cells) -> Cells:
-        """`attention_map` and `__call__` in one, a few steps at a time. A map that is used once is not folded."""
-        _, features, steps, _ = cells.shape
-        steps_at_once = pieces.piece_size(steps, entries_each=self.heads * features * self.slots)
-
-        def by_piece(rows: Float[Array, "row entry"]) -> Float[Array, "piece step_and_head row part"]:
-            return rows.reshape(len(rows), steps // steps_at_once, steps_at_once * self.heads, -1).transpose(1, 2, 0, 3)
-
-        query = self.query(guide).reshape(features, -1) / math.sqrt(self.width // self.heads)
-        key = self.key_slots.T @ self.key(guide).reshape(features, -1)
-        value = self.value_slots.T @ self.value(cells).reshape(features, -1)
-        mixed = pieces.attend(by_piece(query), by_piece(key), by_piece(value), None)
-        return self.norm(self.out(mixed.transpose(2, 0, 1, 3).reshape(cells.shape)))
-
-    def __call__(self, cells: Cells, feature_map: FeatureMap) -> Cells:
+    def __call__(self, cells: Cells, guide: Cells, feature_map: FeatureMap | None) -> Cells:
         values = split_heads(self.value(cells), self.heads)
-        mixed = _attend(feature_map, values.transpose(0, 2, 3, 1, 4), self.dtype)
-        return self.norm(self.out(mixed.transpose(0, 3, 1, 2, 4).reshape(cells.shape)))
+        mixed = self.mix(guide, values) if feature_map is None else _features_first(feature_map @ _features_last(values))
+        return self.norm(self.out(mixed.reshape(cells.shape)))
+
+
+def _features_last(cells: ByHead) -> Float[Array, "window step head feature part"]:
+    return cells.transpose(0, 2, 3, 1, 4)
+
+
+def _features_first(cells: Float[Array, "window step head feature part"]) -> ByHead:
+    return cells.transpose(0, 3, 1, 2, 4)
 
 
 class GroupNorm(nn.Module):
@@ -141,16 +154,18 @@ class GroupNorm(nn.Module):
 
     @nn.compact
     def __call__(self, cells: Cells) -> Cells:
-        width = cells.shape[-1]
+        width, exact = cells.shape[-1], cells.astype(jnp.float32)
 
         def group_mean(entries: Cells) -> Float[Array, "window 1 1 width"]:
             # Cells first, channels after: the large reduction then runs along whole rows.
-            groups = entries.mean((1, 2)).reshape(-1, 4, width // 4).mean(-1)
-            return jnp.repeat(groups, width // 4, axis=-1)[:, None, None]
+            groups = entries.mean((1, 2)).reshape(len(cells), _NORM_GROUPS, -1).mean(-1)
+            return jnp.repeat(groups, width // _NORM_GROUPS, axis=-1)[:, None, None]
 
-        centred = cells - group_mean(cells)
-        scale = self.param("scale", nn.initializers.ones, (width,)) / jnp.sqrt(group_mean(centred**2) + EPSILON)
-        return centred * scale + self.param("bias", nn.initializers.zeros, (width,))
+        # Both moments come from one pass over the cells.
+        mean = group_mean(exact)
+        variance = jnp.maximum(group_mean(exact**2) - mean**2, 0)
+        scale = self.param("scale", nn.initializers.ones, (width,)) * jax.lax.rsqrt(variance + EPSILON)
+        return (exact * scale + (self.param("bias", nn.initializers.zeros, (width,)) - mean * scale)).astype(cells.dtype)
 
 
 class Block(nn.Module):
@@ -166,35 +181,31 @@ class Block(nn.Module):
         self.step = Dense(self.width)
         self.time = TimeAttention(self.width, self.heads, self.dtype)
         self.feature = FeatureAttention(self.width, self.heads, self.features, self.slots, self.dtype)
-        self.side, self.gate, self.out = (Dense(2 * self.width, self.dtype, he_normal) for _ in range(3))
+        self.side = SideProjection(2 * self.width, self.dtype)
+        self.gate, self.out = (Dense(2 * self.width, self.dtype, he_normal) for _ in range(2))
 
-    def attention_maps(self, guide: Cells, side: Float[Array, "feature step side"]) -> AttentionMaps:
-        """Both attention maps, and the gate's share of the side information."""
+    def attention_maps(self, guide: Cells) -> AttentionMaps:
+        """Both attention maps. A lone feature has no others to attend to."""
         feature_map = self.feature.attention_map(guide) if self.features > 1 else None
-        return AttentionMaps(self.time.attention_map(guide), feature_map, self.side(side))
+        return AttentionMaps(self.time.attention_map(guide), feature_map)
 
     def __call__(
-        self, stream: Cells, step: Float[Array, "window embedding"], maps: AttentionMaps, training: bool
+        self,
+        stream: Cells,
+        step: Float[Array, "window embedding"],
+        guide: Cells,
+        side: Side,
+        maps: AttentionMaps,
+        training: bool,
     ) -> tuple[Cells, Cells]:
-        """The next stream, and this block's skip."""
-        cells = self.time(stream + self.step(step)[:, None, None], maps.time_map, training)
-        if maps.feature_map is not None:
-            cells = self.feature(cells, maps.feature_map)
-        return self._gated(stream, cells, maps.side)
-
-    def in_pieces(
-        self, stream: Cells, step: Float[Array, "1 embedding"], guide: Cells, side: Side, training: bool, place: Place
-    ) -> tuple[Cells, Cells]:
-        """`attention_maps` and `__call__` in one, for a lone window, with no whole map."""
-        cells = self.time.in_pieces(stream + self.step(step)[:, None, None], guide, training, place)
+        """The next stream, and this block's skip. A map that is not given is worked out from the guide."""
+        cells = self.time((stream + self.step(step)[:, None, None]).astype(self.dtype), guide, maps.time_map, training)
         if self.features > 1:
-            cells = self.feature.in_pieces(cells, guide)
-        return self._gated(stream, cells, side)
-
-    def _gated(self, stream: Cells, cells: Cells, side: Side) -> tuple[Cells, Cells]:
-        gate, signal = jnp.split(self.gate(cells) + side, 2, axis=-1)
+            cells = self.feature(cells, guide, maps.feature_map)
+        halves = zip(jnp.split(self.gate(cells), 2, axis=-1), jnp.split(self.side(side), 2, axis=-1), strict=True)
+        gate, signal = (own + shared for own, shared in halves)
         # The sigmoid, by way of tanh, which XLA computes faster.
-        gated = (0.5 + 0.5 * jnp.tanh(0.5 * gate)) * jnp.tanh(signal)
+        gated = ((0.5 + 0.5 * jnp.tanh(0.5 * gate)) * jnp.tanh(signal)).astype(self.dtype)
         residual, skip = jnp.split(self.out(gated), 2, axis=-1)
         return (stream + residual) / math.sqrt(2), skip
 
@@ -207,11 +218,4 @@ class Head(nn.Module):
     @nn.compact
     def __call__(self, skips: Cells) -> Float[Array, "window feature step"]:
         hidden = nn.relu(Dense(skips.shape[-1], self.dtype, he_normal, name="hidden")(skips))
-        return Dense(1, kernel_init=nn.initializers.zeros, name="out")(hidden)[..., 0]
-
-
-def _attend(
-    weights: Float[Array, "*batch query key"], values: Float[Array, "*batch key part"], dtype: str
-) -> Float[Array, "*batch query part"]:
-    """Not an einsum, which would transpose the large map again at every diffusion step."""
-    return jnp.matmul(weights.astype(dtype), values.astype(dtype), preferred_element_type=jnp.float32)
+        return Dense(1, kernel_init=nn.initializers.zeros, name="out")(hidden.astype(jnp.float32))[..., 0]

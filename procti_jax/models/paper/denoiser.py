@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from flax import linen as nn
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from procti_jax.data.windows import Signal
 from procti_jax.models.layers import Dense, he_normal
-from procti_jax.models.paper.blocks import AttentionMaps, Block, Cells, Head, Place, Side, StepEmbedding
+from procti_jax.models.paper.blocks import AttentionMaps, Block, Cells, Head, StepEmbedding
+from procti_jax.models.paper.encoder import Side
 
 
 class Conditioning(NamedTuple):
@@ -21,15 +22,7 @@ class Conditioning(NamedTuple):
     # The encoding of h for each cell, from which every attention layer takes its queries and keys.
     guide: Cells
     # Each cell's position in time, and its feature's embedding.
-    side: Float[Array, "feature step side"]
-
-
-class BlockInputs(NamedTuple):
-    """What the first block reads."""
-
-    stream: Cells
-    step: Float[Array, "window embedding"]
-    guide: Cells
+    side: Side
 
 
 class Denoiser(nn.Module):
@@ -63,39 +56,19 @@ class Denoiser(nn.Module):
         training: bool = False,
     ) -> Signal:
         """`noisy` is x_t, and `step` is t - 1. A sampler passes the result of `attention_maps` as `maps`."""
-        stream, embedding, guide = self._inputs(conditioning, noisy, step)
+        cells = jnp.stack([conditioning.values, jnp.where(conditioning.visible, 0, noisy)], axis=-1)
+        stream, embedding = nn.relu(self.input(cells.swapaxes(1, 2))).astype(self.dtype), self.step(step)
+        guide = conditioning.guide.astype(self.dtype)
 
-        def run(block: Block, stream: Cells, own: AttentionMaps | None) -> tuple[Cells, Cells]:
-            return block(stream, embedding, own or block.attention_maps(guide, conditioning.side), training)
+        def run(block: Block, stream: Cells, own: AttentionMaps) -> tuple[Cells, Cells]:
+            return block(stream, embedding, guide, conditioning.side, own, training)
 
         skips = jnp.zeros_like(stream)
-        for index, block in enumerate(self.block):
-            stream, skip = (nn.remat(run) if self.remat else run)(block, stream, maps[index] if maps else None)
+        for block, own in zip(self.block, maps or [AttentionMaps()] * self.blocks, strict=True):
+            stream, skip = (nn.remat(run) if self.remat else run)(block, stream, own)
             skips += skip
-        return self._noise(skips)
+        return self.head(skips / math.sqrt(self.blocks)).swapaxes(1, 2)
 
     def attention_maps(self, conditioning: Conditioning) -> list[AttentionMaps]:
         """Every block's attention maps, which serve all steps and all draws."""
-        return [block.attention_maps(conditioning.guide, conditioning.side) for block in self.block]
-
-    def begin(
-        self, conditioning: Conditioning, noisy: Signal, step: Int[Array, " window"]
-    ) -> tuple[list[Side], BlockInputs]:
-        """The first half of `__call__`: what a batch's windows share, and what each has of its own."""
-        return [block.side(conditioning.side) for block in self.block], self._inputs(conditioning, noisy, step)
-
-    def finish(self, sides: list[Side], window: BlockInputs, training: bool, place: Place) -> Signal:
-        """The second half of `__call__`, for one window and in pieces that stay in a CPU's cache."""
-        stream = window.stream
-        skips = jnp.zeros_like(stream)
-        for block, side in zip(self.block, sides, strict=True):
-            stream, skip = block.in_pieces(stream, window.step, window.guide, side, training, place)
-            skips += skip
-        return self._noise(skips)
-
-    def _inputs(self, conditioning: Conditioning, noisy: Signal, step: Int[Array, " window"]) -> BlockInputs:
-        cells = jnp.stack([conditioning.values, jnp.where(conditioning.visible, 0, noisy)], axis=-1)
-        return BlockInputs(nn.relu(self.input(cells.swapaxes(1, 2))), self.step(step), conditioning.guide)
-
-    def _noise(self, skips: Cells) -> Signal:
-        return self.head(skips / math.sqrt(self.blocks)).swapaxes(1, 2)
+        return [block.attention_maps(conditioning.guide.astype(self.dtype)) for block in self.block]

@@ -1,48 +1,74 @@
-"""The paper's denoising diffusion: 50 steps, predicting the noise."""
+"""The paper's denoising diffusion, which predicts the noise."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from procti_jax.data.windows import Signal
-
-STEPS = 50
-BETA = np.linspace(1e-4**0.5, 0.2**0.5, STEPS) ** 2
-# alpha-bar: the share of the signal's variance left after each step.
-SIGNAL_SHARE = np.cumprod(1 - BETA)
+from procti_jax.errors import ProctiError
 
 # From noisy values and each window's diffusion step to the predicted noise.
 Denoiser = Callable[[Signal, Int[Array, " window"]], Signal]
 
-
-def corrupt(key: PRNGKeyArray, clean: Signal) -> tuple[Signal, Int[Array, " window"], Signal]:
-    """Lines 7 and 8 of Algorithm 1: x_t, each window's step t - 1, and the noise epsilon that was added."""
-    step_key, noise_key = jax.random.split(key)
-    step = jax.random.randint(step_key, clean.shape[:1], 0, STEPS)
-    noise = jax.random.normal(noise_key, clean.shape)
-    share = jnp.asarray(SIGNAL_SHARE, jnp.float32)[step, None, None]
-    return jnp.sqrt(share) * clean + jnp.sqrt(1 - share) * noise, step, noise
+_PAPER_STEPS, _FIRST_BETA, _LAST_BETA = 50, 1e-4, 0.2
+# Both are from Nichol and Dhariwal (2021), as is the scaling of beta to the number of steps.
+_COSINE_OFFSET, _LARGEST_BETA = 0.008, 0.999
 
 
-def sample(denoiser: Denoiser, noise: Callable[[Array], Signal], steps: int = STEPS) -> Signal:
-    """Lines 4 to 8 of Algorithm 2, as one scan. `noise(0)` is x_T, and `noise(i)` is added after the i-th step.
+@dataclass(frozen=True)
+class Schedule:
+    """How much noise each of `steps` steps adds. `kind` is quadratic (the paper's), linear or cosine."""
 
-    With fewer than 50 `steps`, it visits evenly spaced noise levels, and each step spans those between.
-    """
-    levels = np.round(np.linspace(0, STEPS - 1, steps)).astype(np.int32)
-    share = SIGNAL_SHARE[levels]
-    previous_share = np.append(1.0, share[:-1])
-    beta = 1 - share / previous_share
-    # The posterior's deviation, which is zero at the last step.
-    deviation = np.sqrt(beta * (1 - previous_share) / (1 - share))
-    table = jnp.asarray(np.stack([beta / np.sqrt(1 - share), 1 / np.sqrt(1 - beta), deviation], 1), jnp.float32)
+    steps: int = _PAPER_STEPS
+    kind: str = "quadratic"
 
-    def reverse(noisy: Signal, index: Array) -> tuple[Signal, None]:
-        noise_weight, growth, spread = table[index]
-        predicted = denoiser(noisy, jnp.full(noisy.shape[:1], jnp.asarray(levels)[index]))
-        return growth * (noisy - noise_weight * predicted) + spread * noise(steps - index), None
+    @property
+    def beta(self) -> Float[np.ndarray, " level"]:
+        """The variance of each step's noise. It is scaled so that any number of steps adds about as much in all."""
+        if self.kind == "cosine":
+            angle = (np.linspace(0, 1, self.steps + 1) + _COSINE_OFFSET) / (1 + _COSINE_OFFSET) * np.pi / 2
+            beta = 1 - (np.cos(angle[1:]) / np.cos(angle[:-1])) ** 2
+        elif power := {"linear": 1, "quadratic": 2}.get(self.kind):
+            grid = np.linspace(_FIRST_BETA ** (1 / power), _LAST_BETA ** (1 / power), self.steps)
+            beta = grid**power * _PAPER_STEPS / self.steps
+        else:
+            raise ProctiError(f"There is no noise schedule {self.kind!r}. Choose quadratic, linear or cosine.")
+        return np.minimum(beta, _LARGEST_BETA)
 
-    return jax.lax.scan(reverse, noise(jnp.int32(0)), jnp.arange(steps)[::-1])[0]
+    @property
+    def signal_share(self) -> Float[np.ndarray, " level"]:
+        """alpha-bar: the share of the signal's variance left after each step."""
+        return np.cumprod(1 - self.beta)
+
+    def corrupt(self, key: PRNGKeyArray, clean: Signal) -> tuple[Signal, Int[Array, " window"], Signal]:
+        """Lines 7 and 8 of Algorithm 1: x_t, each window's step t - 1, and the noise epsilon that was added."""
+        step_key, noise_key = jax.random.split(key)
+        step = jax.random.randint(step_key, clean.shape[:1], 0, self.steps)
+        noise = jax.random.normal(noise_key, clean.shape)
+        share = jnp.asarray(self.signal_share, jnp.float32)[step, None, None]
+        return jnp.sqrt(share) * clean + jnp.sqrt(1 - share) * noise, step, noise
+
+    def sample(self, denoiser: Denoiser, noise: Callable[[Array], Signal], steps: int | None = None) -> Signal:
+        """Lines 4 to 8 of Algorithm 2, as one scan. `noise(0)` is x_T, and `noise(i)` is added after the i-th step.
+
+        With fewer `steps` than the schedule's, it visits evenly spaced noise levels, and each step spans those between.
+        """
+        count = min(steps or self.steps, self.steps)
+        levels = np.round(np.linspace(0, self.steps - 1, count)).astype(np.int32)
+        share = self.signal_share[levels]
+        previous_share = np.append(1.0, share[:-1])
+        beta = 1 - share / previous_share
+        # The posterior's deviation, which is zero at the last step.
+        deviation = np.sqrt(beta * (1 - previous_share) / (1 - share))
+        table = jnp.asarray(np.stack([beta / np.sqrt(1 - share), 1 / np.sqrt(1 - beta), deviation], 1), jnp.float32)
+
+        def reverse(noisy: Signal, index: Array) -> tuple[Signal, None]:
+            noise_weight, growth, spread = table[index]
+            predicted = denoiser(noisy, jnp.full(noisy.shape[:1], jnp.asarray(levels)[index]))
+            return growth * (noisy - noise_weight * predicted) + spread * noise(count - index), None
+
+        return jax.lax.scan(reverse, noise(jnp.int32(0)), jnp.arange(count)[::-1])[0]

@@ -1,16 +1,29 @@
 """The paper's encoder of frequency signals, and the guide that it gives the denoiser."""
 
 import math
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Bool, Float
 
-from procti_jax.models.layers import EPSILON, Dense, dropout, gelu, he_normal, projection, split_heads, uniform
+from procti_jax.models.layers import (
+    EPSILON,
+    Dense,
+    dropout,
+    gelu,
+    he_normal,
+    matmul,
+    output_projection,
+    projection,
+    split_heads,
+    uniform,
+)
 
 Tokens = Float[Array, "window step width"]
+# One array, or the parts that would be joined along the last axis to make it. A part may leave out what only repeats.
+Side = Float[Array, "feature step side"] | tuple[Float[Array, "#feature #step part"], ...]
 
 
 class BatchNorm(nn.Module):
@@ -24,8 +37,9 @@ class BatchNorm(nn.Module):
         mean, variance = running_mean.value, running_variance.value
         if training:
             count = jnp.maximum(real.sum() * tokens.shape[1], 2)
-            mean = tokens.sum((0, 1), where=real[:, None, None]) / count
-            variance = ((tokens - mean) ** 2).sum((0, 1), where=real[:, None, None]) / count
+            # Both moments at once, so that several devices add theirs up in one exchange.
+            mean, square = jnp.stack([tokens, tokens**2]).sum((1, 2), where=real[:, None, None]) / count
+            variance = jnp.maximum(square - mean**2, 0)
             running_mean.value += 0.1 * (mean - running_mean.value)
             running_variance.value += 0.1 * (variance * count / (count - 1) - running_variance.value)
         scale = self.param("scale", nn.initializers.ones, (width,)) / jnp.sqrt(variance + EPSILON)
@@ -46,7 +60,7 @@ class EncoderLayer(nn.Module):
         )
         attention = nn.softmax(jnp.einsum("wshd,wthd->whst", query, key) / math.sqrt(query.shape[-1]))
         mixed = jnp.einsum("whst,wthd->wshd", dropout(self, attention, training), value).reshape(tokens.shape)
-        tokens += dropout(self, Dense(width, self.dtype, name="out")(mixed), training)
+        tokens += dropout(self, output_projection(width, self.dtype, "out")(mixed), training)
         tokens = BatchNorm(name="norm1")(tokens, real, training)
         inner = dropout(self, gelu(Dense(128, self.dtype, name="ff1")(tokens)), training)
         tokens += dropout(self, Dense(width, self.dtype, name="ff2")(inner), training)
@@ -80,13 +94,27 @@ class SideInformation(nn.Module):
     feature_width: int
 
     @nn.compact
-    def __call__(self, steps: int, features: int) -> Float[Array, "feature step side"]:
+    def __call__(self, steps: int, features: int) -> Side:
         entry = np.arange(self.time_width)
         angles = np.arange(steps)[:, None] / 10000 ** ((entry - entry % 2) / self.time_width)
         time = np.where(entry % 2, np.cos(angles), np.sin(angles)).astype(np.float32)
         feature = self.param("feature_embedding", nn.initializers.normal(1.0), (features, self.feature_width))
-        parts: list[Any] = [time[None], feature[:, None]]
-        return jnp.concatenate([jnp.broadcast_to(p, (features, steps, p.shape[-1])) for p in parts], axis=-1)
+        return jnp.asarray(time)[None], feature[:, None]
+
+
+class SideProjection(nn.Module):
+    """A dense layer on the side information, which takes each part before it is repeated for every cell."""
+
+    width: int
+    dtype: str
+
+    @nn.compact
+    def __call__(self, side: Side) -> Float[Array, "feature step width"]:
+        parts = jax.tree.leaves(side)
+        ends = np.cumsum([part.shape[-1] for part in parts])
+        kernels = jnp.split(self.param("kernel", he_normal, (int(ends[-1]), self.width)), ends[:-1])
+        bias = self.param("bias", uniform(1 / math.sqrt(ends[-1])), (self.width,))
+        return sum((matmul(part, kernel, self.dtype) for part, kernel in zip(parts, kernels, strict=True)), bias)
 
 
 class Guide(nn.Module):
@@ -96,11 +124,8 @@ class Guide(nn.Module):
     dtype: str
 
     @nn.compact
-    def __call__(
-        self, tokens: Tokens, side: Float[Array, "feature step side"]
-    ) -> Float[Array, "window feature step width"]:
-        features = side.shape[0]
-        cells = Dense(self.width * features, self.dtype, he_normal, name="expand")(tokens)
+    def __call__(self, tokens: Tokens, side: Side, features: int) -> Float[Array, "window feature step width"]:
+        cells = Dense(self.width * features, self.dtype, he_normal, name="expand")(tokens.astype(self.dtype))
         cells = cells.reshape(*tokens.shape[:2], self.width, features).transpose(0, 3, 1, 2)
-        cells += Dense(self.width, self.dtype, he_normal, name="side")(side)
+        cells = (cells + SideProjection(self.width, self.dtype, name="side")(side)).astype(self.dtype)
         return nn.relu(Dense(self.width, self.dtype, he_normal, name="mix")(cells))

@@ -8,9 +8,10 @@ from jaxtyping import Array, Float, Int
 
 from procti_jax.data.windows import Signal, Windows
 from procti_jax.models import frequency
-from procti_jax.models.paper.blocks import AttentionMaps, Place, Side
-from procti_jax.models.paper.denoiser import BlockInputs, Conditioning, Denoiser
-from procti_jax.models.paper.encoder import Encoder, Guide, SideInformation
+from procti_jax.models.paper.blocks import AttentionMaps
+from procti_jax.models.paper.denoiser import Conditioning, Denoiser
+from procti_jax.models.paper.diffusion import Schedule
+from procti_jax.models.paper.encoder import Encoder, Guide, Side, SideInformation
 from procti_jax.models.prototypes import PrototypeModule, Retrieval
 
 
@@ -44,11 +45,16 @@ class Context(NamedTuple):
     retrieval: Retrieval
     conditioning: Conditioning
 
+    def with_side(self, side: Side) -> "Context":
+        """A copy with other side information, which is the one part that has no axis of windows."""
+        return self._replace(conditioning=self.conditioning._replace(side=side))
+
 
 class ProCTI(nn.Module):
     """The whole network, with the paper's sizes as its defaults. `features` is K.
 
-    The fields are the config's `model.*` keys. Calling it gives epsilon_theta(x_t, t | X^C, h^hf, h^(dom+r)).
+    `schedule` holds the config's `diffusion.*` keys, and the other fields are its `model.*` keys. Calling it gives
+    epsilon_theta(x_t, t | X^C, h^hf, h^(dom+r)). The loss and the sampler both call `condition` and then `denoise`.
     """
 
     features: int
@@ -69,6 +75,7 @@ class ProCTI(nn.Module):
     dominant_bins: int = 10
     dtype: str = "float32"
     remat: bool = False
+    schedule: Schedule = Schedule()
 
     def setup(self) -> None:
         variant = VARIANTS[self.variant]
@@ -119,7 +126,7 @@ class ProCTI(nn.Module):
         is_real = jnp.any(windows.scorable, axis=1)
         encoded = self.encoder(self.refine(high, dominant, retrieval.regime), is_real, training)
         side = self.side(steps, features)
-        conditioning = Conditioning(values, jnp.asarray(windows.visible), self.guide(encoded, side), side)
+        conditioning = Conditioning(values, jnp.asarray(windows.visible), self.guide(encoded, side, features), side)
         return Context(high, dominant, retrieval, conditioning)
 
     def attention_maps(self, context: Context) -> list[AttentionMaps]:
@@ -136,13 +143,3 @@ class ProCTI(nn.Module):
     ) -> Signal:
         """Line 6 of Algorithm 2: epsilon_theta, for a window whose context is known."""
         return self.denoiser(context.conditioning, noisy, step, maps, training)
-
-    def begin(
-        self, windows: Windows, noisy: Signal, step: Int[Array, " window"], training: bool
-    ) -> tuple[list[Side], BlockInputs]:
-        """The part of `__call__` that needs the whole batch."""
-        return self.denoiser.begin(self.condition(windows, training).conditioning, noisy, step)
-
-    def finish(self, sides: list[Side], window: BlockInputs, training: bool, place: Place) -> Signal:
-        """The rest of `__call__`, for one window."""
-        return self.denoiser.finish(sides, window, training, place)

@@ -1,7 +1,6 @@
 """The paper's model, trained and sampled as the paper does."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,18 +15,15 @@ from ml_collections import ConfigDict
 
 from procti_jax.data import masks
 from procti_jax.data.scaling import Scaled
-from procti_jax.data.windows import Signal, Spans, Windows, covering, cut, tiles
+from procti_jax.data.windows import Spans, Windows, covering, cut, tiles
 from procti_jax.models.noise import row_noise
-from procti_jax.models.paper import algorithms, pieces
+from procti_jax.models.paper import algorithms, batching
 from procti_jax.models.paper.blocks import AttentionMaps
-from procti_jax.models.paper.denoiser import BlockInputs
+from procti_jax.models.paper.diffusion import Schedule
 from procti_jax.models.paper.network import Context, ProCTI
-from procti_jax.models.recipe import Loss, Plan, Prediction, Variables, check_windows
-from procti_jax.runtime import sharding
-from procti_jax.runtime.process import cores
+from procti_jax.models.recipe import Loss, Plan, Prediction, Variables, check_windows, window_shapes
 
 _VALIDATION_BATCHES = 4
-_MOST_CORES_FOR_PIECES = 2
 
 
 @dataclass(frozen=True)
@@ -39,7 +35,10 @@ class PaperRecipe:
     batch_size: int
     epochs: int
     learning_rate: float
+    weight_decay: float
     sampling_steps: int
+    # Whether to drop each epoch's partial batch and take the lower of two middle draws, as the authors' scripts do.
+    as_published: bool = False
     # Whether the ends of series that do not fill a window are trained on too. The paper drops them.
     every_row: bool = False
     averaging: float = 0.0
@@ -48,10 +47,16 @@ class PaperRecipe:
     @classmethod
     def from_config(cls, config: ConfigDict, features: int) -> "PaperRecipe":
         """The recipe that a config describes, for data with K `features`."""
-        network = ProCTI(features=features, **config.model.to_dict())
-        train = config.train
+        schedule = Schedule(config.diffusion.steps, config.diffusion.schedule)
         return cls(
-            network, config.data.window, train.batch_size, train.epochs, train.learning_rate, config.eval.sampling_steps
+            network=ProCTI(features=features, schedule=schedule, **config.model.to_dict()),
+            window=config.data.window,
+            batch_size=config.train.batch_size,
+            epochs=config.train.epochs,
+            learning_rate=config.train.learning_rate,
+            weight_decay=config.train.weight_decay,
+            sampling_steps=config.eval.sampling_steps,
+            as_published=config.data.protocol != "measured",
         )
 
     def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
@@ -60,7 +65,7 @@ class PaperRecipe:
             covering(train.lengths, self.window, self.window) if self.every_row else tiles(train.lengths, self.window)
         )
         held_out = tiles(validation.lengths, self.window)
-        per_epoch = math.ceil(len(spans) / self.batch_size)
+        per_epoch = max(1, (math.floor if self.as_published else math.ceil)(len(spans) / self.batch_size))
         steps = steps or self.epochs * per_epoch
 
         def batch(step: int) -> Spans:
@@ -73,7 +78,7 @@ class PaperRecipe:
 
     def optimiser(self) -> optax.GradientTransformation:
         """Adam, with a little of the weights added to the gradient."""
-        return optax.chain(optax.add_decayed_weights(1e-6), optax.adam(self.learning_rate))
+        return optax.chain(optax.add_decayed_weights(self.weight_decay), optax.adam(self.learning_rate))
 
     def pace(self, step: Array | np.ndarray, steps: Array | np.ndarray) -> Float[Array, ""]:
         """The learning rate is constant."""
@@ -83,6 +88,11 @@ class PaperRecipe:
         """The initial weights theta, the bank P and alpha."""
         chex.assert_shape(train.values, (None, self.network.features))
         return algorithms.init(self.network, key, cut(train, np.zeros((1, 2), int), self.window))
+
+    def weight_shapes(self, variables: Variables) -> Variables:
+        """Found by tracing the network, with nothing computed."""
+        one = window_shapes(self.window, self.network.features)
+        return jax.eval_shape(partial(algorithms.init, self.network), jax.random.key(0), one)["params"]
 
     def fallback(self, variables: Variables) -> None:
         """None, since the paper's model is scored as it is."""
@@ -95,17 +105,8 @@ class PaperRecipe:
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
         """One round of Algorithm 1: L_diff, the squared error of the noise, over the cells that M hides."""
         check_windows(windows, self.window, self.network.features)
-        if not _pieces_pay(self.network.dtype):
-            error, updated = algorithms.loss(self.network, variables, key, windows, training=training)
-            return Loss(error, error, updated)
-        example = algorithms.TrainingExample.draw(key, windows)
-        apply = partial(self.network.apply, rngs={"dropout": example.dropout_key})
-        inputs = example.shown, example.noisy, example.step, training
-        (sides, by_window), changed = apply(variables, *inputs, method="begin", mutable=["batch_stats"])
-        shared = variables["params"], sides
-        error = _squared_in_turn(apply, shared, by_window, example.noise, example.targets, training)
-        error /= jnp.maximum(example.targets.sum(), 1)
-        return Loss(error, error, dict(changed))
+        error, updated = algorithms.loss(self.network, variables, key, windows, training=training)
+        return Loss(error, error, updated)
 
     def condition(self, variables: Variables, windows: Windows) -> tuple[Context, list[AttentionMaps]]:
         """Lines 1 to 3 of Algorithm 2, with the attention maps that follow from them."""
@@ -119,42 +120,12 @@ class PaperRecipe:
         count = draws or algorithms.DRAWS
         samples = algorithms.reverse_process(self.network, variables, condition, noise, count, self.sampling_steps)
         context, _ = condition
-        lower, centre, upper = jnp.quantile(samples, jnp.array([0.05, 0.5, 0.95]), axis=0)
+        lower, upper = jnp.quantile(samples, jnp.array([0.05, 0.95]), axis=0)
+        centre = jnp.quantile(samples, 0.5, axis=0, method="lower" if self.as_published else "linear")
         below, above = jnp.maximum(centre - lower, 1e-6), jnp.maximum(upper - centre, 1e-6)
         return Prediction(centre, below, above, samples[:draws], context.retrieval.weights)
 
     def windows_at_once(self, draws: int, on_cpu: bool) -> int:
         """How many windows one device should sample in one call."""
-        # A CPU is quickest when one window's activations stay in its cache.
         entries = self.window * self.network.features * self.network.width
-        return int(np.clip(2**17 // entries, 1, 4) if on_cpu else np.clip(2**23 // entries, 1, 256))
-
-
-def _pieces_pay(dtype: str) -> bool:
-    """A device runs its pieces one after another, which would leave an accelerator or many cores idle."""
-    return dtype == "float32" and sharding.on_cpu() and cores() <= _MOST_CORES_FOR_PIECES * jax.local_device_count()
-
-
-def _squared_in_turn(
-    apply: Callable[..., Any],
-    shared: Any,
-    inputs_by_window: BlockInputs,
-    noise: Signal,
-    targets: masks.Mask,
-    training: bool,
-) -> Float[Array, ""]:
-    """The sum of the squared errors, a window at a time."""
-
-    def of_window(shared: Any, window: BlockInputs, constants: tuple[Array, ...]) -> Array:
-        (params, sides), (noise, targets, place) = shared, constants
-        predicted = apply({"params": params}, sides, window, training, place, method="finish")
-        return jnp.sum((predicted[0] - noise) ** 2, where=targets)
-
-    def of_device(shared: Any, own: Any) -> Array:
-        if training:
-            return pieces.sum_in_turn(of_window, shared, *own)
-        return jax.lax.map(lambda piece: of_window(shared, *piece), own).sum()
-
-    alone = jax.tree.map(lambda part: part[:, None], inputs_by_window)
-    constants = noise, targets, jnp.arange(len(noise), dtype=jnp.uint32)
-    return sharding.sum_over_devices(of_device, shared, (alone, constants))
+        return batching.windows_at_once(entries, draws or algorithms.DRAWS, on_cpu)

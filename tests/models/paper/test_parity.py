@@ -12,7 +12,6 @@ from flax import traverse_util
 from procti_jax import make_config
 from procti_jax.data.windows import Windows
 from procti_jax.models.noise import row_noise
-from procti_jax.models.paper import diffusion
 from procti_jax.models.registry import make_recipe
 
 
@@ -52,7 +51,7 @@ def test_whole_chain_matches_pytorch(case):
     expected, network, context = case
     maps, noise = network.attention_maps(context), jnp.asarray(expected["sampler_noise"])
     module, variables = network.unbind()
-    found = diffusion.sample(
+    found = module.schedule.sample(
         lambda noisy, step: module.apply(variables, context, noisy, step, maps, method="denoise"),
         lambda index: noise[index],
     )

@@ -1,0 +1,19 @@
+"""The paper's feature-drop experiment on PhysioNet 2019: five vital signs, with the full-width model.
+
+    python -m procti_jax.main --config=configs/physionet_drops.py[:fast|:mixer]
+
+docs/reproducing.md describes the protocol.
+"""
+
+from procti_jax import make_config
+
+
+def get_config(recipe="paper"):
+    config = make_config(recipe)
+    config.data.name = "physionet"
+    config.data.protocol = "published_drops"
+    config.data.window = 96
+    config.eval.ratios = ()
+    if recipe == "paper":
+        config.train.batch_size = 64
+    return config
