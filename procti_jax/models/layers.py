@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 EPSILON = 1e-5
 DROPOUT = 0.1
+_MOST_TERMS = 16
 # A TPU rounds a float32 product's inputs to bfloat16 unless told otherwise. Large terms that cancel do not survive it.
 EXACT = jax.lax.Precision.HIGHEST
 
@@ -38,6 +39,18 @@ def matmul(inputs: Float[Array, "*cells inner"], kernel: Float[Array, "inner out
     return product.reshape(*inputs.shape[:-1], kernel.shape[-1])
 
 
+def short_product(left: Float[Array, "*batch row inner"], right: Float[Array, "*#batch inner column"]) -> Array:
+    """`left @ right`. With only a few terms, a GPU adds them up within the kernels before and after it."""
+
+    def as_sum(left: Array, right: Array) -> Array:
+        terms = left[..., None].astype(jnp.float32) * right[..., None, :, :]
+        return terms.sum(axis=-2).astype(left.dtype)
+
+    if left.shape[-1] > _MOST_TERMS:
+        return left @ right
+    return jax.lax.platform_dependent(left, right, cuda=as_sum, default=jnp.matmul)
+
+
 class Dense(nn.Module):
     """`x @ kernel + bias`; by default both start uniform in ±1/sqrt(fan-in)."""
 
@@ -48,14 +61,37 @@ class Dense(nn.Module):
     use_bias: bool = True
 
     @nn.compact
-    def __call__(self, inputs: Float[Array, "*cells inner"]) -> Float[Array, "*cells width"]:
+    def __call__(self, inputs: Float[Array, "*cells inner"]) -> Any:
         default = uniform(1 / math.sqrt(inputs.shape[-1]))
         kernel = self.param("kernel", self.kernel_init or default, (inputs.shape[-1], self.width))
+        bias = self.param("bias", self.bias_init or default, (self.width,)) if self.use_bias else None
+        return self._affine(inputs, kernel, bias)
+
+    @nn.nowrap
+    def _affine(self, inputs: Float[Array, "*cells inner"], kernel: Array, bias: Array | None) -> Any:
         # As one matrix, so that the bias's gradient is a plain sum of rows.
         outputs = matmul(inputs.reshape(-1, inputs.shape[-1]), kernel, self.dtype)
-        if self.use_bias:
-            outputs = (outputs + self.param("bias", self.bias_init or default, (self.width,))).astype(outputs.dtype)
-        return outputs.reshape(*inputs.shape[:-1], self.width)
+        if bias is not None:
+            outputs = (outputs + bias).astype(outputs.dtype)
+        return outputs.reshape(*inputs.shape[:-1], kernel.shape[-1])
+
+
+class NarrowDense(Dense):
+    """For very few inputs, and in float32."""
+
+    @nn.nowrap
+    def _affine(self, inputs: Float[Array, "*cells inner"], kernel: Array, bias: Array | None) -> Any:
+        return short_product(inputs, kernel) + (0 if bias is None else bias)
+
+
+class DensePair(Dense):
+    """The two halves of a dense layer's result, as two products, so that each can be added to a sum as it is made."""
+
+    @nn.nowrap
+    def _affine(self, inputs: Float[Array, "*cells inner"], kernel: Array, bias: Array | None) -> Any:
+        biases = (None, None) if bias is None else jnp.split(bias, 2)
+        halves = zip(jnp.split(kernel, 2, axis=-1), biases, strict=True)
+        return tuple(Dense._affine(self, inputs, *half) for half in halves)
 
 
 def projection(width: int, dtype: str = "float32", name: str | None = None) -> Dense:

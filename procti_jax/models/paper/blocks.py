@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from procti_jax.models.layers import (
     EPSILON,
     Dense,
+    DensePair,
     LayerNorm,
     dropout,
     dropout_seed,
@@ -24,6 +25,7 @@ from procti_jax.models.layers import (
     he_normal,
     output_projection,
     projection,
+    short_product,
     split_heads,
     uniform,
 )
@@ -133,12 +135,20 @@ class FeatureAttention(nn.Module):
     def attention_map(self, guide: Cells) -> FeatureMap:
         """`mix` as a matrix, which is what it makes of the identity."""
         identity = jnp.eye(self.features, dtype=self.dtype)[:, None, None]
-        return _features_last(self.mix(guide, jnp.broadcast_to(identity, (*guide.shape[:3], self.heads, self.features))))
+        return _features_last(
+            self.mix(guide, jnp.broadcast_to(identity, (*guide.shape[:3], self.heads, self.features)))
+        )
 
     def __call__(self, cells: Cells, guide: Cells, feature_map: FeatureMap | None) -> Cells:
         values = split_heads(self.value(cells), self.heads)
-        mixed = self.mix(guide, values) if feature_map is None else _features_first(feature_map @ _features_last(values))
-        return self.norm(self.out(mixed.reshape(cells.shape)))
+        mixed = (
+            _features_last(self.mix(guide, values))
+            if feature_map is None
+            else short_product(feature_map, _features_last(values))
+        )
+        return self.norm(
+            self.out(mixed.swapaxes(2, 3).reshape(len(cells), -1, self.features, self.width)).swapaxes(1, 2)
+        )
 
 
 def _features_last(cells: ByHead) -> Float[Array, "window step head feature part"]:
@@ -165,7 +175,9 @@ class GroupNorm(nn.Module):
         mean = group_mean(exact)
         variance = jnp.maximum(group_mean(exact**2) - mean**2, 0)
         scale = self.param("scale", nn.initializers.ones, (width,)) * jax.lax.rsqrt(variance + EPSILON)
-        return (exact * scale + (self.param("bias", nn.initializers.zeros, (width,)) - mean * scale)).astype(cells.dtype)
+        return (exact * scale + (self.param("bias", nn.initializers.zeros, (width,)) - mean * scale)).astype(
+            cells.dtype
+        )
 
 
 class Block(nn.Module):
@@ -182,7 +194,8 @@ class Block(nn.Module):
         self.time = TimeAttention(self.width, self.heads, self.dtype)
         self.feature = FeatureAttention(self.width, self.heads, self.features, self.slots, self.dtype)
         self.side = SideProjection(2 * self.width, self.dtype)
-        self.gate, self.out = (Dense(2 * self.width, self.dtype, he_normal) for _ in range(2))
+        self.gate = Dense(2 * self.width, self.dtype, he_normal)
+        self.out = DensePair(2 * self.width, self.dtype, he_normal)
 
     def attention_maps(self, guide: Cells) -> AttentionMaps:
         """Both attention maps. A lone feature has no others to attend to."""
@@ -206,7 +219,7 @@ class Block(nn.Module):
         gate, signal = (own + shared for own, shared in halves)
         # The sigmoid, by way of tanh, which XLA computes faster.
         gated = ((0.5 + 0.5 * jnp.tanh(0.5 * gate)) * jnp.tanh(signal)).astype(self.dtype)
-        residual, skip = jnp.split(self.out(gated), 2, axis=-1)
+        residual, skip = self.out(gated)
         return (stream + residual) / math.sqrt(2), skip
 
 

@@ -8,7 +8,7 @@ from flax import linen as nn
 from jaxtyping import Array, Bool, Int
 
 from procti_jax.data.windows import Signal
-from procti_jax.models.layers import Dense, he_normal
+from procti_jax.models.layers import NarrowDense, he_normal
 from procti_jax.models.paper.blocks import AttentionMaps, Block, Cells, Head, StepEmbedding
 from procti_jax.models.paper.encoder import Side
 
@@ -42,7 +42,7 @@ class Denoiser(nn.Module):
     remat: bool = False
 
     def setup(self) -> None:
-        self.input = Dense(self.width, kernel_init=he_normal)
+        self.input = NarrowDense(self.width, kernel_init=he_normal)
         self.step = StepEmbedding(self.step_width)
         self.block = [Block(self.width, self.heads, self.features, self.slots, self.dtype) for _ in range(self.blocks)]
         self.head = Head(self.dtype)
