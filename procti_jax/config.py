@@ -38,7 +38,7 @@ _SHARED: dict[str, Any] = {
 
 _TRAINED: dict[str, Any] = {
     "model": {"variant": "E", "prototypes": 32, "cutoff": 0.3, "dominant_bins": 10, "dtype": "float32"},
-    "train": {"steps": 0, "seeds_at_once": 0, "checkpoint_every": 0, "checkpoint_seconds": 300},
+    "train": {"steps": 0, "seeds_at_once": 0, "checkpoint_every": 0, "checkpoint_seconds": 300.0},
 }
 
 _RECIPES: dict[str, dict[str, Any]] = {

@@ -52,7 +52,7 @@ def tiny_settings(method):
 def get_config(recipe="paper"):
     """Makes this file a config for the launcher. "whole" is `paper`, trained as it is on an accelerator."""
     if recipe == "whole":
-        importlib.import_module("procti_jax.models.paper.recipe")._MOST_CORES_FOR_PIECES = 0
+        importlib.import_module("procti_jax.models.paper.batching")._MOST_CORES_FOR_TURNS = 0
         return tiny_config("paper")
     return tiny_config(recipe)
 
@@ -92,7 +92,7 @@ def launcher(*arguments, recipe="paper", devices=1, prefix=()):
         sys.executable,
         "-m",
         "procti_jax.main",
-        f"--config={__file__}:{recipe}",
+        *([f"--config={__file__}:{recipe}"] if recipe else []),
         *map(str, arguments),
     ]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": str(ROOT)}

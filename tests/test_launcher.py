@@ -41,6 +41,7 @@ def wait_for(process, condition):
     ("arguments", "message"),
     [
         (["--config.train.stepz=1"], "stepz"),
+        (["--config.diffusion.steps=1"], "at least 2"),
         (["--workdir=gs://bucket/run"], "gcsfuse"),
         (["--config.model.remat", "False"], "Unexpected argument 'False'"),
     ],
@@ -48,6 +49,16 @@ def wait_for(process, condition):
 def test_bad_arguments_get_one_message(arguments, message, tmp_path):
     _, err = finish(launcher(f"--workdir={tmp_path}", *arguments), code=2)
     assert message in err and "Traceback" not in err and not list(tmp_path.iterdir())
+
+
+@pytest.mark.trains("paper")
+def test_a_workdir_is_scored_by_its_stored_config(finished, tmp_path):
+    workdir = shutil.copytree(finished("paper"), tmp_path / "run")
+    out, _ = finish(launcher("--workdir", workdir, "--mode=eval", "--config.eval.split=validation", recipe=None))
+    rows = pd.read_csv(workdir / "metrics.csv")
+    assert "On the validation split" in out and rows["split"].tolist() == ["test"] * 10 + ["validation"] * 10
+    _, err = finish(launcher(f"--workdir={tmp_path}/none", "--mode=eval", recipe=None), code=2)
+    assert "holds no run" in err and "Traceback" not in err
 
 
 def stopped_at_step_8(finished_run, folder):

@@ -2,6 +2,9 @@
 
 import json
 import re
+import shutil
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -25,7 +28,7 @@ def test_notebook(tmp_path, monkeypatch, procti):
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr("shutil.which", lambda name: None)
     monkeypatch.setattr("logging.basicConfig", lambda **_: None)
-    cut_down = {"RECIPE": "paper", "SETTINGS": configuration.flatten(tiny_config()), "SEEDS": (1, 2, 3)}
+    cut_down = {"CONFIG": "configs/regimes.py", "SETTINGS": configuration.flatten(tiny_config()), "SEEDS": (1, 2, 3)}
     cut_down["OWN_FILE"] = "own.csv"
     namespace = {}
     for cell in json.loads((ROOT / "experiments" / "colab.ipynb").read_text())["cells"]:
@@ -34,6 +37,19 @@ def test_notebook(tmp_path, monkeypatch, procti):
             namespace |= cut_down if "settings" in cell["metadata"].get("tags", []) else {}
     assert set(namespace["metrics"]["seed"]) == {1, 2, 3} and (tmp_path / "regimes-paper" / "sweep.png").exists()
     assert pd.read_csv(tmp_path / "own-paper" / "filled.csv").notna().all().all()
+
+
+def test_the_notebook_runs_the_papers_config_with_a_users_edits(tmp_path):
+    clone, cells = tmp_path / "clone", json.loads((ROOT / "experiments" / "colab.ipynb").read_text())["cells"]
+    for folder in ("procti_jax", "configs"):
+        shutil.copytree(ROOT / folder, clone / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    edit = "def train_and_score(config, workdir): return config.recipe, config.model.width, config.train.batch_size, {}"
+    script = ["".join(cells[1]["source"]), f"SOURCE, platform = {str(clone)!r}, 'cpu'"]
+    script.append("".join(cells[5]["source"]).partition("metrics, workdir =")[0])
+    for version in (1, 22):
+        script += [f"Path(SOURCE, 'procti_jax/run.py').write_text({edit.format(version)!r})", "print(*run(CONFIG)[0])"]
+    done = subprocess.run([sys.executable, "-c", "\n".join(script)], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.splitlines()[1:] == ["paper 64 8 1", "paper 64 8 22"], done.stderr
 
 
 @pytest.mark.parametrize(

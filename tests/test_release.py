@@ -33,18 +33,18 @@ SHARED_KEYS = {
     **{"train.steps": 0, "train.seeds_at_once": 0, "eval.draws": 20, "eval.max_windows": 0, "eval.split": "test"},
     **{"eval.ratios": (0.1, 0.3, 0.5, 0.7), "eval.drops": (1, 2), "eval.outages": (), "model.variant": "E"},
     **{"model.dtype": "float32", "model.prototypes": 32, "model.cutoff": 0.3, "model.dominant_bins": 10},
-    "eval.points": (),
+    **{"eval.points": (), "train.checkpoint_every": 0},
 }
 RECIPE_KEYS = {
     "paper": {
-        **{"train.epochs": 50, "train.batch_size": 64, "train.learning_rate": 1e-3, "train.checkpoint_every": 50},
+        **{"train.epochs": 50, "train.batch_size": 64, "train.learning_rate": 1e-3},
         **{"eval.calibrate": False, "model.width": 128, "model.blocks": 4, "model.heads": 8, "model.slots": 128},
         **{"model.encoder_width": 128, "model.encoder_layers": 4, "model.time_embedding": 128, "model.alpha": 0.1},
         **{"model.feature_embedding": 16, "model.prototype_width": 128, "model.prototype_heads": 8},
         "model.remat": False,
     },
     "fast": {
-        **{"train.batch_size": 16, "train.learning_rate": 3.5e-3, "train.checkpoint_every": 500},
+        **{"train.batch_size": 16, "train.learning_rate": 3.5e-3},
         **{"eval.calibrate": True, "model.width": 0, "model.stages": 2, "model.frequency": True},
         **{"model.cross_feature": True, "model.clock": True},
         **{"model.cell_width": 0, "model.stand_ins": 0, "train.masks": "varied"},
@@ -69,6 +69,7 @@ METRICS = [
     "pi90_width",
     "draws",
     "cells",
+    "split",
 ]
 
 

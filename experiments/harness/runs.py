@@ -19,6 +19,7 @@ from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut
 from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.evaluation import masking, scoring
+from procti_jax.inference.checkpoints import MANIFEST
 from procti_jax.inference.trained import Model, newest_checkpoint
 from procti_jax.models.recipe import Recipe
 from procti_jax.runtime import atomic
@@ -52,7 +53,15 @@ def train(flags: study.Flags, config: ConfigDict) -> int:
 def score(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
     labels, workdir = trained_labels(flags, config), workdir_for(flags, config)
     with _turn(workdir):
-        return train_and_score(config, workdir, "eval").assign(**labels)
+        return scores_of(workdir, config).assign(**labels)
+
+
+def scores_of(workdir: Path, config: ConfigDict) -> pd.DataFrame:
+    """A stopped study does not score again what the same code has scored with the same weights and settings."""
+    weights = [(path, path.read_bytes()) for path in sorted(workdir.glob(f"seed_*/checkpoints/*/{MANIFEST}"))]
+    setting = repr((configuration.flatten(config), scoring.code_digest(), weights))
+    path = workdir / f"scored-{hashlib.sha256(setting.encode()).hexdigest()[:8]}.csv"
+    return remembered(path, lambda: train_and_score(config, workdir, "eval"))
 
 
 def trained_labels(flags: study.Flags, config: ConfigDict) -> dict[str, Any]:

@@ -23,7 +23,8 @@ def each(flags: study.Flags, work: Callable[..., Result], jobs: Sequence[tuple[A
     # Each process would claim most of an accelerator's memory, and a TPU takes only one.
     if flags.workers > 1 and not sharding.on_cpu():
         raise ProctiError(
-            "--workers is for the cores of a CPU, and JAX has an accelerator here. Leave it out, or set JAX_PLATFORMS=cpu."
+            "--workers is for the cores of a CPU, and JAX has an accelerator here. Leave it out, or set "
+            "JAX_PLATFORMS=cpu."
         )
     if flags.workers <= 1 or not jobs:
         yield from (work(flags, *job) for job in jobs)

@@ -1,9 +1,8 @@
-"""The paper's main table: train and score ProCTI on the paper's protocol, beside the quoted figures and a straight line.
+"""The paper's main table: ProCTI trained and scored on the paper's protocol, beside quoted figures and a straight line.
 
 With an accelerator it takes five seeds, and also variant A, which is FGTI. On a CPU it takes one seed of ProCTI.
 """
 
-import hashlib
 import logging
 import shutil
 import time
@@ -20,7 +19,7 @@ from procti_jax import train_and_score
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.windows import tiles
 from procti_jax.datasets.benchmarks import Benchmark
-from procti_jax.evaluation import masking, results, scoring
+from procti_jax.evaluation import masking, results
 from procti_jax.inference import checkpoints
 from procti_jax.inference.trained import checkpoint_folder, newest_checkpoint
 from procti_jax.models.registry import make_recipe
@@ -73,20 +72,10 @@ def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
     """All seeds share a workdir, and so are trained side by side."""
     workdir = runs.workdir_for(flags, config)
     scored = configuration.overridden(config, {"model.dtype": flags.sampling_dtype or flags.dtype})
-
-    def train_then_score() -> pd.DataFrame:
-        began = time.monotonic()
-        train_and_score(config, workdir, "train")
-        _log.info(
-            "Training %s, variant %s, took %s.",
-            config.data.name,
-            config.model.variant,
-            duration(time.monotonic() - began),
-        )
-        return train_and_score(scored, workdir, "eval").query("method in ('procti', 'linear')")
-
-    setting = hashlib.sha256(repr((configuration.flatten(scored), scoring.code_digest())).encode()).hexdigest()[:8]
-    rows = runs.remembered(workdir / f"reproduced-{setting}.csv", train_then_score)
+    began = time.monotonic()
+    train_and_score(config, workdir, "train")
+    _log.info("Training took %s.", duration(time.monotonic() - began))
+    rows = runs.scores_of(workdir, scored).query("method in ('procti', 'linear')")
     if flags.weights and config.model.variant == "E":
         keep_weights(workdir, config, flags.weights / config.data.name)
     return rows.assign(

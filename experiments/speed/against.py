@@ -1,4 +1,4 @@
-"""The paper's train step and sampler in this checkout and in another, taking turns so that both meet the same machine."""
+"""The paper's train step and sampler in this checkout and another. They take turns, so both meet the same machine."""
 
 import argparse
 import subprocess

@@ -73,3 +73,13 @@ def test_windows_stay_inside_one_series_and_cover_all_rows(lengths, window):
         assert (owner[spans[:, 0]] == owner[spans.sum(axis=1) - 1]).all()
     assert {row for start, size in cover for row in range(start, start + size)} == set(range(lengths.sum()))
     assert len(tiles(lengths, window)) == (lengths // window).sum()
+
+
+def test_the_published_chain_takes_its_random_numbers_window_by_window_and_feature_by_feature():
+    generator, expected = np.random.default_rng(1059), np.empty((3, 20, 2), bool)
+    for window, feature in np.ndindex(3, 2):
+        kept = generator.random() < 0.7
+        for step in range(20):
+            expected[window, step, feature] = kept
+            kept ^= generator.random() < (0.3 / 0.7 if kept else 1) / 6
+    np.testing.assert_array_equal(masks.published_markov(1059, expected.shape, 0.3), expected)

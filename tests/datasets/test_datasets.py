@@ -9,9 +9,9 @@ from builders import ROOT
 
 from procti_jax import ProctiError
 from procti_jax.data.scaling import Scaler
-from procti_jax.data.series import join
+from procti_jax.data.series import Records, join
 from procti_jax.data.windows import cut, tiles
-from procti_jax.datasets import beijing, regimes, stock
+from procti_jax.datasets import beijing, physionet, regimes, stock
 from procti_jax.datasets.benchmarks import Benchmark, load_splits
 from procti_jax.datasets.cache import cached
 from procti_jax.evaluation.masking import mask_windows
@@ -77,12 +77,14 @@ def test_physionet_reads_folders_as_it_reads_zips_and_fills_within_a_stay(tmp_pa
 
 @pytest.mark.parametrize("layout", ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M:%S"])
 def test_either_jena_file_and_its_sentinel(layout, tmp_path):
-    times = pd.date_range("2009-02-01", periods=100, freq="10min")
-    pd.DataFrame({"date": times.strftime(layout), "wv": [-9999, *range(99)]}).to_csv(
+    times = pd.date_range("2009-02-01", periods=700, freq="10min")
+    pd.DataFrame({"date": times.strftime(layout), "wv": [-9999, *range(699)]}).to_csv(
         tmp_path / "weather.csv", index=False
     )
     measured, published = (load_splits(config_of("weather", tmp_path, p, 8).data, 1) for p in ("measured", "published"))
     assert np.isnan(measured.train.values[0, 0]) and published.train.values[0, 0] == -9999
+    assert [len(part.values) for part in parts(published)] == [4 * 96, 96, 2 * 96]
+    assert [len(part.values) for part in parts(published.superseded)] == [len(part.values) for part in parts(measured)]
     assert measured.train.seconds[1] == times[1].timestamp()
 
 
@@ -163,12 +165,12 @@ def test_the_known_optimum_is_calibrated_and_finds_the_regime():
     ("name", "protocol", "counts", "linear"),
     [
         ("stock", "measured", [53, 11, 11], 0.118),
-        ("beijing", "published", [2649, 683, 657], 0.192),
+        ("beijing", "published", [2649, 683, 657], 0.271),
         ("weather", "measured", [384, 82, 82], 0.072),
-        ("weather", "published", [384, 82, 82], 0.056),
+        ("weather", "published", [383, 82, 83], 0.056),
         ("gait", "measured", None, 0.598),
         ("physionet", "measured", None, 0.337),
-        ("physionet", "published", None, 0.127),
+        ("physionet", "published", None, 0.1196),
     ],
 )
 def test_real_data_has_the_known_windows_and_linear_error(name, protocol, counts, linear, reference):
@@ -176,10 +178,48 @@ def test_real_data_has_the_known_windows_and_linear_error(name, protocol, counts
     benchmark, errors = Benchmark(config.data), []
     for seed in (1, 2, 3):
         splits = benchmark.splits(seed)
-        masked = mask_windows(config, splits, Scaler.fit(splits.train), seed)
+        masked = mask_windows(config, splits, Scaler.for_splits(splits), seed)
         windows = cut(masked.series, masked.spans, config.data.window)
         for scenario in masked.scenarios[:4]:
             error = simple_fills.linear(windows.hide(scenario.keep)) - windows.values
             errors.append(np.abs(error)[windows.targets(scenario.keep)].mean())
     assert counts in (None, [len(tiles(part.lengths, config.data.window)) for part in parts(splits)])
     assert np.mean(errors) == pytest.approx(linear, rel=0.06)
+    if (name, protocol) == ("physionet", "published"):
+        # These are the authors' own masks and units, so the figure is exact.
+        assert np.mean(errors[:4]) == pytest.approx(0.119, abs=5e-4)
+
+
+def test_published_physionet_is_scaled_by_the_measurements_in_its_training_windows():
+    # Each stay measures 0 and 2 in its one window, and 100 after it. Filled, it would be nearly all 2.
+    stay = np.full((100, 5), np.nan)
+    stay[0], stay[1], stay[98] = 0, 2, 100
+    records = Records(join([stay] * 20), ("HR", "O2Sat", "SBP", "MAP", "Resp"), tuple(map(str, range(20))))
+    splits = physionet.split(records, "published", 1)
+    assert (splits.train.values[1:98] == 2).all()
+    np.testing.assert_array_equal([*Scaler.for_splits(splits)[:2], *splits.scoring_units], np.ones((4, 5)))
+
+
+def test_gaps_are_carried_within_each_series():
+    series = join([np.array([[np.nan, np.nan], [1, np.nan], [np.nan, np.nan]]), np.array([[np.nan, 3], [2, np.nan]])])
+    np.testing.assert_array_equal(series.carried().values, [[1, np.nan]] * 3 + [[2, 3]] * 2)
+
+
+def test_published_beijing_is_scored_on_both_kinds_of_mask(tmp_path):
+    write_owned("beijing", tmp_path)
+    config = config_of("beijing", tmp_path, "published", 10)
+    splits = load_splits(config.data, 1)
+    scenarios = mask_windows(config, splits, Scaler.for_splits(splits), 1).scenarios
+    hidden = {(mask, level): set((~keep).sum(axis=1).ravel()) for mask, level, keep in scenarios}
+    assert hidden["exact_count", 0.3] == {3} and len(hidden["markov", 0.3]) > 3
+
+
+@pytest.mark.parametrize(
+    ("name", "windows", "features", "batch"),
+    [("beijing", [3068, 657, 658], 11, 16), ("physionet", [662, 130, 141], 5, 64), ("weather", [383, 82, 83], 21, 64)],
+)
+def test_the_feature_drop_experiment_has_its_own_data(name, windows, features, batch, reference):
+    config = config_of(f"{name}_drops", reference(f"data/{name}"), "published_drops")
+    splits = load_splits(config.data, 1)
+    assert [len(tiles(part.lengths, 96)) for part in parts(splits)] == windows
+    assert (len(splits.features), config.train.batch_size, config.model.width) == (features, batch, 128)

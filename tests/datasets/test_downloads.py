@@ -7,6 +7,7 @@ import io
 import threading
 import zipfile
 from dataclasses import replace
+from urllib.parse import parse_qsl, urlsplit
 
 import pytest
 
@@ -26,6 +27,21 @@ def zipped(members):
     return buffer.getvalue()
 
 
+class Handler(http.server.SimpleHTTPRequestHandler):
+    """Serves files, and lists them as S3 does, three keys at a time."""
+
+    def do_GET(self):
+        query = dict(parse_qsl(urlsplit(self.path).query))
+        if query.get("list-type") != "2":
+            return super().do_GET()
+        keys = sorted(["set/index.html", "set2/p9.psv", *(f"set/{name}" for name in STAYS)])
+        keys = [key for key in keys if key.startswith(query["prefix"]) and key > query.get("start-after", "")]
+        contents = "".join(f"<Contents><Key>{key}</Key><Size>9</Size></Contents>" for key in keys[:3])
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(f"<ListBucketResult><KeyCount>3</KeyCount>{contents}</ListBucketResult>".encode())
+
+
 @pytest.fixture
 def address(tmp_path, monkeypatch):
     (served := tmp_path / "served" / "set").mkdir(parents=True)
@@ -37,7 +53,7 @@ def address(tmp_path, monkeypatch):
     monkeypatch.delenv("PROCTI_OFFLINE")
     monkeypatch.setenv("PROCTI_DATA_DIR", str(tmp_path / "data"))
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=served.parent)
+    handler = functools.partial(Handler, directory=served.parent)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield f"http://127.0.0.1:{server.server_port}/"
@@ -60,6 +76,10 @@ def test_locations_are_tried_in_turn_until_one_has_every_file(address):
     with pytest.raises(ProctiError, match="404.*not a zip file; only 3 of the 4 files came"):
         fetched(*failing)
     assert fetched(*failing, Download(address + "set/", "set", linked=r"p\d\.psv")) == STAYS
+
+
+def test_a_bucket_is_listed_page_by_page(address):
+    assert fetched(Download(address + "set/", "set", linked=r"p\d\.psv", bucket=True)) == STAYS
 
 
 def test_a_part_never_passes_for_the_whole_and_is_not_fetched_twice(address, tmp_path):

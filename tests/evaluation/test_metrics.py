@@ -66,14 +66,14 @@ def test_ddpm_recovers_a_gaussian_from_its_exact_denoiser():
     mean, covariance = np.array([0.5, -1.0]), np.array([[1.0, 0.6], [0.6, 0.8]])
 
     def denoiser(noisy, step):
-        share = jnp.asarray(diffusion.SIGNAL_SHARE)[step[0]]
+        share = jnp.asarray(diffusion.Schedule().signal_share)[step[0]]
         precision = jnp.linalg.inv(share * covariance + (1 - share) * np.eye(2))
         return jnp.sqrt(1 - share) * (noisy - jnp.sqrt(share) * mean) @ precision
 
     def noise(index):
         return jax.random.normal(jax.random.fold_in(jax.random.key(0), index), (40_000, 1, 2))
 
-    draws = np.asarray(diffusion.sample(denoiser, noise))[:, 0]
+    draws = np.asarray(diffusion.Schedule().sample(denoiser, noise))[:, 0]
     np.testing.assert_allclose(draws.mean(axis=0), mean, atol=0.03)
     # Fifty steps with the posterior variance fall a little short of the true spread.
     np.testing.assert_allclose(np.cov(draws.T), 0.92 * covariance, atol=0.04)

@@ -11,13 +11,14 @@ import pytest
 from builders import tiny_config
 from scipy import stats
 
-from experiments.harness import workers
+from experiments.harness import quoted, workers
 from experiments.paper import natural_gaps, points, prototypes, significance
 from experiments.paper.leak import LeakyNetwork, LeakyScaler
-from experiments.speed import against, benchmark
-from procti_jax import ProctiError
+from experiments.speed import against, benchmark, counts
+from procti_jax import ProctiError, load_model, nn
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, tiles
+from procti_jax.inference.trained import newest_checkpoint
 from procti_jax.models.paper.network import ProCTI
 
 pytestmark = pytest.mark.trains("fast")
@@ -72,7 +73,9 @@ def test_holding_natural_gaps_changes_nothing_where_there_are_none(study):
 def test_a_held_cell_shows_the_denoiser_its_steps_noise_around_zero(step, deviation):
     noisy = np.full((1, 10_000, 2), 7.0)
     held = np.broadcast_to([True, False], noisy.shape)
-    seen = natural_gaps.holding(lambda noisy, step: noisy, held, jax.random.key(0))(noisy, np.array([step]))
+    seen = natural_gaps.holding(nn.Schedule(), lambda noisy, step: noisy, held, jax.random.key(0))(
+        noisy, np.array([step])
+    )
     assert (seen[~held] == 7).all()
     assert seen[held].mean() == pytest.approx(0, abs=0.03 * deviation)
     assert seen[held].std() == pytest.approx(deviation, rel=0.03)
@@ -89,6 +92,52 @@ def test_features_are_grouped_by_how_they_vary_and_how_often_they_are_measured()
 def test_workers_return_each_jobs_result_in_order():
     flags, jobs = argparse.Namespace(workers=2, first=1, second=2), [("second",), ("first",), ("workers",)]
     assert list(workers.each(flags, getattr, jobs)) == [2, 1, 2]
+
+
+def test_workers_are_refused_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
+    with pytest.raises(ProctiError, match="--workers is for the cores of a CPU"):
+        list(workers.each(argparse.Namespace(workers=2), getattr, [("workers",)]))
+
+
+@TRAINS_PAPER
+def test_reproduce_says_its_time_keeps_weights_without_their_optimiser_and_resumes(
+    study, tmp_path, caplog, monkeypatch
+):
+    with caplog.at_level("INFO", "procti_jax"):
+        rows = study("reproduce", "--sampling-steps=2", f"--weights={tmp_path}")
+    assert "all of this takes roughly" in caplog.records[0].getMessage()
+    assert set(rows["method"]) == {"procti", "linear"} and set(rows["level"]) == set(quoted.RATIOS)
+    assert load_model(tmp_path / "regimes").config.data.protocol == "published"
+    assert "state" not in newest_checkpoint(tmp_path / "regimes", 1).arrays
+    monkeypatch.setattr("procti_jax.evaluation.scoring.score", lambda *_: pytest.fail("scored again"))
+    assert study("reproduce", "--sampling-steps=2")["mae"].tolist() == rows["mae"].tolist()
+
+
+def test_quoted_figures_stand_only_beside_their_own_protocol():
+    found = [
+        [quoted.beside(figures, "ProCTI", "beijing", protocol) for figures in (quoted.MARKOV, quoted.ONE_DROPPED)]
+        for protocol in ("measured", "published", "published_drops")
+    ]
+    assert found == [[None, None], [0.153, None], [None, 0.419]]
+    for dataset, methods in quoted.BY_RATIO.items():
+        for method, errors in methods.items():
+            assert np.mean(errors) == pytest.approx(quoted.MARKOV.loc[method, dataset], abs=1e-3)
+
+
+def test_counts_take_a_loops_body_once_for_each_turn():
+    program = """
+%body (state: f32[8]) -> f32[8] {
+  %state = f32[8]{0} parameter(0)
+  %product = (bf16[2,8]{1,0}, s8[4096]{0}) custom-call(%state, %state), custom_call_target="gemm"
+  ROOT %sum = f32[8]{0} all-reduce-start(%state), to_apply=%add
+}
+ENTRY %main (given: pred[3]) -> f32[8] {
+  %given = pred[3]{0} parameter(0)
+  %first = f32[8]{0} fusion(%given), kind=kLoop, calls=%fused
+  ROOT %loop = f32[8]{0} while(%first), condition=%test, body=%body, backend_config={"known_trip_count":{"n":"5"}}
+}"""
+    assert counts.count(program) == {"kernels": 1 + 5, "bytes": 3 + 32 + 5 * (32 + 2 * 32), "collectives": 5}
 
 
 def test_the_prototypes_share_all_the_attention(study):
@@ -138,7 +187,7 @@ def test_the_leak_shares_its_honest_runs_with_the_significance_tests(study, tmp_
         sees_values = np.array_equal(run.train.clock, run.train.values)
         networks.append((type(recipe.network).__name__, recipe.network.variant, sees_values))
         run.progress.finished = True
-        run.save(run.state)
+        run.adopt(run.state)()
 
     monkeypatch.setattr("procti_jax.training.loop.train", skip_training)
     tested, leak = (study(name, "--seeds=1", f"--workdir={tmp_path}") for name in ("significance", "leak"))

@@ -9,13 +9,14 @@ import pytest
 from builders import random_windows, tiny_config
 from scipy import optimize
 
+from procti_jax import make_config
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, rows_of, tiles
 from procti_jax.inference import simple_fills
 from procti_jax.inference.calibration import GAP_CLASSES
 from procti_jax.inference.held_out import HeldOut
-from procti_jax.inference.prediction import Predictor, predict
+from procti_jax.inference.prediction import Predictor, chunk_size, predict
 from procti_jax.models import frequency
 from procti_jax.models.fast import cells, gaussian, inputs
 from procti_jax.models.fast.interpolation import Gaps
@@ -44,7 +45,7 @@ def shaken(name, features=4, **model):
 
 def run(recipe, variables, windows, first=0):
     rows = np.arange(windows.scorable.size).reshape(windows.scorable.shape) + first * recipe.window
-    return Predictor(recipe, variables, 3, seed=1)(windows, rows)
+    return Predictor(recipe, variables, 3, seed=1, windows=len(rows))(windows, rows)
 
 
 @BOTH
@@ -101,15 +102,21 @@ def test_a_window_is_filled_alike_in_any_chunk(name):
 
 
 @BOTH
-def test_step_and_sampler_lower_for_accelerators_without_host_calls(name):
-    recipe, variables, series, windows = shaken(name, dtype="bfloat16")
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_step_and_sampler_lower_for_accelerators_without_host_calls(name, dtype):
+    recipe, variables, series, windows = shaken(name, dtype=dtype)
     state, position = initial_state(recipe, 1, series), Position(*np.int32([1, 0, 9]), np.True_)
     step = jitted_train_step().trace(recipe, *stack([(state, position, windows)] * 2))
     sampler = predict.trace(recipe, 3, variables, windows, rows_of(tiles(series.lengths, 16), 16)[0], 1)
     for traced in (step, sampler):
         text = traced.lower(lowering_platforms=("tpu", "cuda")).as_text()
-        assert "bf16" in text and "callback" not in text and "lapack" not in text
+        assert ("bf16" in text) == (dtype == "bfloat16") and "callback" not in text and "lapack" not in text
     assert {leaf.dtype.name for leaf in jax.tree.leaves(step.out_info)} <= {"float32", "int32"}
+
+
+@pytest.mark.parametrize(("windows", "devices", "size"), [(1, 1, 1), (3, 1, 4), (3, 8, 8), (657, 1, 64), (657, 2, 128)])
+def test_an_accelerators_chunk_fits_its_memory_and_is_not_mostly_padding(windows, devices, size):
+    assert chunk_size(make_recipe(make_config("paper"), 11), 20, windows, devices, on_cpu=False) == size
 
 
 @pytest.mark.parametrize("variant", "ABCDEFG")

@@ -6,23 +6,25 @@ import logging
 import os
 import shutil
 import signal
+import threading
 
 import jax
 import numpy as np
+import optax
 import pandas as pd
 import pytest
-from builders import assert_same_weights, tiny_config
+from builders import assert_same_weights, random_windows, tiny_config
 
-from procti_jax import ProctiError, load_model, train_and_score
+from procti_jax import ProctiError, load_model, make_config, train_and_score
 from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.errors import Interrupted
-from procti_jax.evaluation import scoring
 from procti_jax.inference import checkpoints
+from procti_jax.models.paper.recipe import PaperRecipe
 from procti_jax.models.registry import make_recipe
 from procti_jax.runtime import sharding
 from procti_jax.training import loop, sweeps, workdir
 from procti_jax.training.seed_run import SeedRun
-from procti_jax.training.step import jitted_train_step
+from procti_jax.training.step import jitted_train_step, with_optimiser
 
 pytestmark = pytest.mark.trains("paper")
 
@@ -52,7 +54,7 @@ def test_a_run_writes_what_it_promises(recipe, finished):
     folder = finished(recipe)
     metrics = pd.read_csv(folder / "metrics.csv")
     assert ",".join(metrics) == (
-        "dataset,protocol,method,seed,mask,level,mae,rmse,crps,crps_csdi,pi90_coverage,pi90_width,draws,cells"
+        "dataset,protocol,method,seed,mask,level,mae,rmse,crps,crps_csdi,pi90_coverage,pi90_width,draws,cells,split"
     )
     assert set(metrics["method"]) == {"procti", "linear", "last", "mean", "regression"}
     assert (metrics.groupby("mask")["cells"].nunique() == 1).all()
@@ -95,7 +97,7 @@ def runs_with_unequal_data(seeds):
 
     def make(seed):
         train = splits.train.select(np.arange(5 * seed + 2))
-        return SeedRun(config, recipe, seed, train, splits.validation, splits.features)
+        return SeedRun(config, recipe, seed, dataclasses.replace(splits, train=train))
 
     # The epochs only shape the plan, so the steps can be those that are compiled for the other tests.
     return make_recipe(tiny_config(), 4), make, list(map(make, seeds))
@@ -105,10 +107,10 @@ def test_seeds_with_different_budgets_share_a_sweep_and_one_compilation():
     recipe, make, together = runs_with_unequal_data((1, 3))
     train_step = jitted_train_step(sharding.Layout(2).by_seed)
     compiled = train_step._cache_size()
-    loop.train(recipe, together, 100)
+    loop.train(recipe, together)
     assert [run.progress.step for run in together] == [4, 6]
     assert train_step._cache_size() <= compiled + 1
-    loop.train(recipe, [alone := make(1)], 100)
+    loop.train(recipe, [alone := make(1)])
     np.testing.assert_allclose(
         *(m.model.variables["params"]["head"]["out"]["kernel"] for m in (alone, together[0])), atol=1e-5
     )
@@ -131,7 +133,7 @@ def test_training_stops_early_and_keeps_the_best_weights():
         assert not run.progress.finished
         run.progress.step = step
         run.observe(score, run.state._replace(variables={"params": step}))
-    run.save(run.state)
+    run.adopt(run.state)
     assert run.progress.finished and run.model.variables == {"params": 2}
 
 
@@ -149,14 +151,65 @@ def test_other_data_is_refused(copy):
     other = dataclasses.replace(splits.train, values=splits.train.values + 1)
     with pytest.raises(ProctiError, match="other data"):
         SeedRun(
-            config,
-            make_recipe(config, 4),
-            1,
-            other,
-            splits.validation,
-            splits.features,
-            copy / "seed_1" / "checkpoints",
+            config, make_recipe(config, 4), 1, dataclasses.replace(splits, train=other), copy / "seed_1" / "checkpoints"
         )
+
+
+def test_a_run_goes_on_with_the_splits_and_the_scaler_that_it_began_with(copy):
+    config = tiny_config()
+    splits = load_splits(config.data, 1)
+    newer = dataclasses.replace(splits, train=splits.train.select(np.arange(9)), superseded=splits)
+    run = SeedRun(config, make_recipe(config, 4), 1, newer, copy / "seed_1" / "checkpoints")
+    np.testing.assert_array_equal(run.train.values, load_model(copy).scaler.scale(splits.train).values)
+
+
+@pytest.mark.parametrize(("protocol", "batches"), [("measured", [6, 6, 2]), ("published", [6, 6])])
+def test_the_authors_epochs_drop_their_partial_batch(protocol, batches):
+    config, (series, _) = tiny_config(), random_windows(14, 16, 4)
+    config.data.protocol = protocol
+    plan = make_recipe(config, 4).plan(series, series, 1, 0)
+    assert [len(plan.batch(step)) for step in range(plan.steps)] == batches * 50
+
+
+def test_the_optimiser_starts_from_its_own_state():
+    class WithAdagrad(PaperRecipe):
+        def optimiser(self):
+            return optax.scale_by_rss(initial_accumulator_value=0.25)
+
+    recipe = WithAdagrad(**vars(make_recipe(tiny_config(), 4)))
+    assert with_optimiser(recipe, {"params": np.ones(2)}).optimiser.sum_of_squares.tolist() == [0.25, 0.25]
+
+
+@pytest.mark.parametrize(("seconds", "saved"), [(300, [12]), (1e-9, list(range(1, 13)))])
+def test_by_default_a_run_is_saved_by_time_and_at_its_end(seconds, saved, tmp_path, monkeypatch):
+    steps = []
+    monkeypatch.setattr(checkpoints, "write_step", lambda folder, step, checkpoint: steps.append(step))
+    config = tiny_config()
+    config.train.update(checkpoint_every=make_config().train.checkpoint_every, checkpoint_seconds=seconds)
+    train_and_score(config, tmp_path, "train")
+    assert steps == saved
+
+
+def test_training_goes_on_while_a_checkpoint_is_written(tmp_path, monkeypatch):
+    reached, waits = threading.Event(), []
+    monkeypatch.setattr(checkpoints, "write_step", lambda *_: waits.append(reached.wait(timeout=60)))
+    before_step(monkeypatch, 7, lambda _: reached.set())
+    train_and_score(tiny_config(), tmp_path, "train")
+    assert waits == [True] * 3
+
+
+@pytest.mark.parametrize(
+    ("target", "advice"),
+    [
+        ("training.loop.Group.advance", "training.*model.remat"),
+        ("inference.prediction.predict", "sampling.*eval.draws"),
+    ],
+)
+def test_running_out_of_memory_names_the_settings_to_change(target, advice, tmp_path, monkeypatch):
+    # A real failure to allocate: four petabytes.
+    monkeypatch.setattr(f"procti_jax.{target}", lambda *_: jax.numpy.ones(2**50).block_until_ready())
+    with pytest.raises(ProctiError, match=f"ran out of memory while {advice}"):
+        train_and_score(tiny_config(), tmp_path)
 
 
 def test_a_loss_that_is_not_finite_leaves_the_last_good_checkpoint(tmp_path, monkeypatch):
@@ -214,14 +267,6 @@ def test_two_runs_cannot_share_a_workdir(tmp_path):
         train_and_score(tiny_config(), tmp_path)
 
 
-def test_scoring_resumes_at_the_masks_it_lacks(copy, monkeypatch):
-    expected, scored, score_trial = (copy / "metrics.csv").read_bytes(), [], scoring._score_scenario
-    monkeypatch.setattr(scoring, "_score_scenario", lambda *arguments: scored.append(1) or score_trial(*arguments))
-    next((copy / "seed_1" / "scores").glob("drop*")).unlink()
-    train_and_score(tiny_config(), copy, "eval")
-    assert len(scored) == 1 and (copy / "metrics.csv").read_bytes() == expected
-
-
 @pytest.mark.parametrize(
     ("key", "value"),
     [
@@ -231,7 +276,8 @@ def test_scoring_resumes_at_the_masks_it_lacks(copy, monkeypatch):
         ("model.variant", "Z"),
         ("model.width", 7),
     ]
-    + [("train.batch_size", 0), ("train.steps", -1), ("data.protocol", "other"), ("recipe", "fast")],
+    + [("train.batch_size", 0), ("train.steps", -1), ("data.protocol", "other"), ("recipe", "fast")]
+    + [("diffusion.steps", 1), ("diffusion.schedule", "sigmoid")],
 )
 def test_a_bad_setting_is_named(key, value, tmp_path):
     config = tiny_config()

@@ -36,7 +36,7 @@ _STEPS_PER_ROOT_ROW = 6
 _AFFORDABLE_FEATURE_STEPS = 25_000
 _FIXED_COST_IN_FEATURES = 20
 _STEP_RANGE = (100, 900)
-_CHECKPOINT_SECONDS = 20
+_CHECKPOINT_SECONDS = 20.0
 # The paper's batches run from 8 to 64. On a small table its 50 epochs would be only 50 steps, so it gets more.
 PAPER_BATCH = 16
 _FEWEST_PAPER_STEPS = 300

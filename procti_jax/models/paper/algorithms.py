@@ -31,14 +31,15 @@ class TrainingExample(NamedTuple):
     noise: Signal
     # The cells that M hides and whose true value is known.
     targets: masks.Mask
+    dropout_key: PRNGKeyArray
 
     @classmethod
     def draw(cls, key: PRNGKeyArray, windows: Windows, schedule: Schedule, rate: float) -> "TrainingExample":
         """Hide a share `rate` of the cells in Markov gaps, and add noise to the windows."""
-        mask_key, noise_key = jax.random.split(key)
+        mask_key, noise_key, dropout_key = jax.random.split(key, 3)
         keep = masks.markov(mask_key, windows.values.shape, rate)
         noisy, step, noise = schedule.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
-        return cls(windows.hide(keep), noisy, step, noise, jnp.asarray(windows.targets(keep)))
+        return cls(windows.hide(keep), noisy, step, noise, jnp.asarray(windows.targets(keep)), dropout_key)
 
 
 def init(model: ProCTI, key: PRNGKeyArray, windows: Windows) -> Variables:
@@ -64,8 +65,8 @@ def loss(
 
     It also returns the collections that the pass has changed, {"batch_stats": ...}, to be merged into `variables`.
     """
-    example_key, encoder_key, denoiser_key = jax.random.split(key, 3)
-    shown, noisy, step, noise, targets = TrainingExample.draw(example_key, windows, model.schedule, rate)
+    shown, noisy, step, noise, targets, dropout_key = TrainingExample.draw(key, windows, model.schedule, rate)
+    encoder_key, denoiser_key = jax.random.split(dropout_key)
     context, updated = model.apply(
         variables, shown, training, method="condition", rngs={"dropout": encoder_key}, mutable=["batch_stats"]
     )

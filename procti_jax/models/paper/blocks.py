@@ -126,7 +126,7 @@ class FeatureAttention(nn.Module):
                 (slots @ part.reshape(*part.shape[:2], -1)).reshape(len(part), self.slots, *part.shape[2:])
                 for slots, part in ((key_slots, key), (value_slots, values))
             )
-            return _features_first(attend(*map(_features_last, (query, key, values)), None))
+            return _features_first(attend(_features_last(query), _features_last(key), _features_last(values), None))
         # With more slots than features, it is less work to mix the features' affinities than their keys and values.
         affinity = _features_last(query) @ _features_last(key).mT
         weights = attend(affinity.reshape(len(guide), -1, self.features), key_slots, value_slots, None)

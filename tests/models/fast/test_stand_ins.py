@@ -34,7 +34,7 @@ def ward():
 
 
 def centre(recipe, variables, windows):
-    return Predictor(recipe, variables, 0, seed=1)(windows, np.arange(8 * 16).reshape(8, 16)).centre
+    return Predictor(recipe, variables, 0, seed=1, windows=8)(windows, np.arange(8 * 16).reshape(8, 16)).centre
 
 
 def test_the_busiest_features_get_them_and_a_constant_does_not():
