@@ -16,6 +16,7 @@ from absl import app, flags
 from absl import logging as absl_logging
 from ml_collections import ConfigDict, config_flags
 
+from procti_jax import stored_config
 from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.runtime.folders import config_file, local
 from procti_jax.runtime.notices import show_notices
@@ -54,7 +55,9 @@ def _with_stored_config(argv: list[str]) -> list[str]:
     found, _ = given.parse_known_args(argv[1:])
     if found.config or not found.workdir:
         return argv
-    return [argv[0], f"--config={Path(__file__).with_name('stored_config.py')}:{found.workdir}", *argv[1:]]
+    # Read here first, since the flag's parser would report a fault with a traceback.
+    stored_config.get_config(found.workdir)
+    return [argv[0], f"--config={stored_config.__file__}:{found.workdir}", *argv[1:]]
 
 
 def _parse(argv: list[str]) -> list[str]:

@@ -10,7 +10,7 @@ from builders import ROOT
 
 # Each part may import itself and those after it.
 INWARD = """__init__ main cli imputer imputation containers run nn report filling evaluation training inference mixer
-models datasets tables data config runtime errors""".split()  # noqa: SIM905
+models datasets tables data stored_config config runtime errors""".split()  # noqa: SIM905
 FORBIDDEN = {
     "models": {"pandas", "pathlib", "absl"},
     "mixer": {"pandas"},

@@ -20,7 +20,7 @@ def read(workdir: Path) -> pd.DataFrame:
     if not path.exists():
         return pd.DataFrame(columns=["seed", "split"])
     try:
-        rows = pd.read_csv(path, float_precision="round_trip")
+        rows = pd.read_csv(path)
         return rows.assign(split=rows.get("split", _UNKNOWN), seed=rows["seed"].astype(int), level=rows["level"] * 1.0)
     except (ValueError, KeyError, TypeError) as error:
         raise ProctiError(f"{path} cannot be read ({error}). Move it away, and score again.") from error

@@ -141,14 +141,11 @@ class FeatureAttention(nn.Module):
 
     def __call__(self, cells: Cells, guide: Cells, feature_map: FeatureMap | None) -> Cells:
         values = split_heads(self.value(cells), self.heads)
-        mixed = (
-            _features_last(self.mix(guide, values))
-            if feature_map is None
-            else short_product(feature_map, _features_last(values))
-        )
-        return self.norm(
-            self.out(mixed.swapaxes(2, 3).reshape(len(cells), -1, self.features, self.width)).swapaxes(1, 2)
-        )
+        if feature_map is None:
+            mixed = self.mix(guide, values)
+        else:
+            mixed = _features_first(short_product(feature_map, _features_last(values)))
+        return self.norm(self.out(mixed.reshape(cells.shape)))
 
 
 def _features_last(cells: ByHead) -> Float[Array, "window step head feature part"]:
