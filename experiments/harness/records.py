@@ -53,8 +53,8 @@ def caption(recipe: str, size: str, dataset: str, protocol: str) -> str:
     return f"{title(dataset, protocol)} ({recipe}, {size})"
 
 
-def mean_over_ratios(rows: pd.DataFrame, metric: str = "mae") -> pd.Series:
-    return rows[rows["mask"] == "markov"].groupby("method", sort=False)[metric].mean()
+def mean_over_ratios(rows: pd.DataFrame, metric: str = "mae", mask: str = "markov") -> pd.Series:
+    return rows[rows["mask"] == mask].groupby("method", sort=False)[metric].mean()
 
 
 def one_dropped(rows: pd.DataFrame) -> pd.Series:

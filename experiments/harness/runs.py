@@ -17,8 +17,10 @@ from procti_jax import load_model, train_and_score
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut
-from procti_jax.datasets.benchmarks import load_splits
+from procti_jax.datasets.benchmarks import Benchmark, load_splits
 from procti_jax.evaluation import masking, scoring
+from procti_jax.evaluation.metrics import ErrorSums
+from procti_jax.inference import simple_fills
 from procti_jax.inference.checkpoints import MANIFEST
 from procti_jax.inference.trained import Model, newest_checkpoint
 from procti_jax.models.recipe import Recipe
@@ -88,6 +90,20 @@ def score_own(
     )
     scoring.finish(folder / "scores")
     return pd.DataFrame(rows).assign(**study.labels(flags, config))
+
+
+def linear_scores(config: ConfigDict) -> pd.DataFrame:
+    """Linear interpolation's rows for a config's seeds and masks, which need no training."""
+    benchmark, rows = Benchmark(config.data), []
+    for seed in config.seeds:
+        splits = benchmark.splits(seed)
+        masked = masking.mask_windows(config, splits, Scaler.for_splits(splits), seed)
+        truth = cut(masked.series, masked.spans, config.data.window)
+        for mask, level, keep in masked.scenarios:
+            sums, targets = ErrorSums(), truth.targets(keep)
+            sums.add(truth.values[targets], simple_fills.linear(truth.hide(keep))[targets])
+            rows.append({"method": "linear", "seed": seed, "mask": mask, "level": level, **sums.result()})
+    return pd.DataFrame(rows).assign(split=config.eval.split)
 
 
 class Run(NamedTuple):

@@ -1,5 +1,7 @@
 """Markov masks and feature drops, beside linear interpolation and the paper's quoted figures."""
 
+from collections.abc import Iterator
+
 import pandas as pd
 from ml_collections import ConfigDict
 
@@ -10,14 +12,22 @@ def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
     return runs.score(flags, config).query("method in ('procti', 'linear', 'regression')")
 
 
+def by_run_and_mask(rows: pd.DataFrame) -> Iterator[tuple[tuple[str, ...], str, pd.DataFrame]]:
+    """Each run once for every kind of mask that has ratios, or once if it has none."""
+    for identity, run in rows.groupby(records.RUN, sort=False):
+        for mask in [mask for mask in ("markov", "exact_count") if mask in set(run["mask"])] or [""]:
+            yield identity, mask, run
+
+
 def errors(rows: pd.DataFrame) -> pd.DataFrame:
     lines = []
-    for (recipe, size, dataset, protocol), run in rows.groupby(records.RUN, sort=False):
-        markov, drop = records.mean_over_ratios(run), records.one_dropped(run)
+    for (recipe, size, dataset, protocol), mask, run in by_run_and_mask(rows):
+        ratios = records.mean_over_ratios(run, mask=mask).reindex(["procti", "linear"])
+        drop = records.one_dropped(run)
         lines.append(
             records.describe(recipe, size, dataset, protocol)
-            | {"seeds": run["seed"].nunique(), "MAE": markov["procti"], "linear": markov["linear"]}
-            | {"ratio": markov["procti"] / markov["linear"]}
+            | {"mask": mask, "seeds": run["seed"].nunique(), "MAE": ratios["procti"], "linear": ratios["linear"]}
+            | {"ratio": ratios["procti"] / ratios["linear"]}
             | {"ProCTI, quoted": quoted.beside(quoted.MARKOV, "ProCTI", dataset, protocol)}
             | {"drop 1": drop["procti"], "drop 1, linear": drop["linear"], "drop 1, regression": drop["regression"]}
             | {"drop 1, quoted": quoted.beside(quoted.ONE_DROPPED, "ProCTI", dataset, protocol)}
@@ -28,15 +38,15 @@ def errors(rows: pd.DataFrame) -> pd.DataFrame:
 
 def uncertainty(rows: pd.DataFrame) -> pd.DataFrame:
     lines = []
-    for identity, run in rows.groupby(records.RUN, sort=False):
+    for identity, mask, run in by_run_and_mask(rows):
         ours = run[run["method"] == "procti"]
         by_mask = ours.groupby(["mask", "level"])[["mae", "crps", "pi90_coverage"]].mean()
-        crps = records.mean_over_ratios(run, "crps")
+        crps = records.mean_over_ratios(run, "crps", mask)
         lines.append(
             records.describe(*identity)
-            | {"CRPS": crps["procti"], "linear": crps["linear"]}
-            | {"CRPS as CSDI's": records.mean_over_ratios(ours, "crps_csdi")["procti"]}
-            | {"width": records.mean_over_ratios(ours, "pi90_width")["procti"]}
+            | {"mask": mask, "CRPS": crps.get("procti"), "linear": crps.get("linear")}
+            | {"CRPS as CSDI's": records.mean_over_ratios(ours, "crps_csdi", mask).get("procti")}
+            | {"width": records.mean_over_ratios(ours, "pi90_width", mask).get("procti")}
             | {"coverage": "{:.1%} to {:.1%}".format(*by_mask["pi90_coverage"].agg(["min", "max"]))}
             | {"CRPS / MAE": "{:.3f} to {:.3f}".format(*(by_mask["crps"] / by_mask["mae"]).agg(["min", "max"]))}
         )

@@ -16,11 +16,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ml_collections import ConfigDict
 
 from experiments.harness import records, runs, study, workers
-from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Series
-from procti_jax.data.windows import Signal, Windows, cut
-from procti_jax.datasets.benchmarks import load_splits
-from procti_jax.evaluation import masking
+from procti_jax.data.windows import Signal, Windows
 from procti_jax.inference import simple_fills
 from procti_jax.models.paper import algorithms, diffusion
 from procti_jax.models.paper.recipe import PaperRecipe
@@ -111,15 +108,9 @@ def linear_on_test(flags: study.Flags, config: ConfigDict, protocol: str) -> dic
     (seed,) = config.seeds
     whole = study.config_for(flags, f"{config.data.name}:{protocol}", seed, {"eval.drops": ()})
     whole.eval.max_windows = 0
-    splits = load_splits(whole.data, seed)
-    masked = masking.mask_windows(whole, splits, Scaler.for_splits(splits), seed)
-    truth = cut(masked.series, masked.spans, whole.data.window)
-    errors = [
-        np.abs(simple_fills.linear(truth.hide(scenario.keep)) - truth.values)[truth.targets(scenario.keep)]
-        for scenario in masked.scenarios
-    ]
+    rows = runs.linear_scores(whole).query("mask == 'markov'")
     labels = {"split": f"test, {protocol}", "method": "linear", "draws": 1, "features": "all"}
-    return labels | {"mae": np.mean([part.mean() for part in errors]), "cells": sum(map(len, errors))}
+    return labels | {"mae": rows["mae"].mean(), "cells": rows["cells"].sum()}
 
 
 def table(rows: pd.DataFrame) -> pd.DataFrame:

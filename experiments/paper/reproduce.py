@@ -3,6 +3,7 @@
 With an accelerator it takes five seeds, and also variant A, which is FGTI. On a CPU it takes one seed of ProCTI.
 """
 
+import itertools
 import logging
 import shutil
 import time
@@ -30,6 +31,7 @@ from procti_jax.training.workdir import record_config
 
 _log = logging.getLogger("procti_jax")
 _PAPER_SEEDS = 5
+_SCORING = ["max_windows", "sampling_steps", "sampling_dtype"]
 _NAMES = {"E": "ProCTI", "A": "FGTI"}
 # What one block costs for one window, in dense layers of its own width: in a sampling step, and in a train step.
 _LAYERS_IN_SAMPLING, _LAYERS_IN_TRAINING = 14, 100
@@ -75,7 +77,7 @@ def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
     began = time.monotonic()
     train_and_score(config, workdir, "train")
     _log.info("Training took %s.", duration(time.monotonic() - began))
-    rows = runs.scores_of(workdir, scored).query("method in ('procti', 'linear')")
+    rows = runs.scores_of(workdir, scored).query("method == 'procti'")
     if flags.weights and config.model.variant == "E":
         keep_weights(workdir, config, flags.weights / config.data.name)
     return rows.assign(
@@ -87,6 +89,11 @@ def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
         sampling_dtype=scored.model.dtype,
         device=timing.devices(),
     )
+
+
+def straight_line(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
+    labels = study.labels(flags, config) | {"variant": "linear", "max_windows": config.eval.max_windows}
+    return runs.linear_scores(config).assign(**labels, sampling_steps=0, sampling_dtype="float32")
 
 
 def keep_weights(workdir: Path, config: ConfigDict, target: Path) -> None:
@@ -104,28 +111,24 @@ def table(rows: pd.DataFrame) -> pd.DataFrame:
     """MAE by the share that is hidden, as the mean over the seeds. `±` is the deviation of the mean over the ratios."""
     lines = []
 
-    def add(label: dict[str, str], method: str, by_seed: pd.DataFrame, seeds: str = "") -> None:
-        ratios = {f"{level:.0%}": mae for level, mae in by_seed.mean().items()}
-        mean = by_seed.mean(axis=1)
-        lines.append(label | {"method": method, "seeds": seeds} | ratios | {"mean": mean.mean(), "±": mean.std()})
+    def add(label: dict[str, str], by_seed: pd.DataFrame) -> None:
+        ratios, mean = {f"{level:.0%}": mae for level, mae in by_seed.mean().items()}, by_seed.mean(axis=1)
+        lines.append(label | ratios | {"mean": mean.mean(), "±": mean.std()})
 
     for (size, dataset), of_set in rows.groupby(["size", "dataset"], sort=False):
-        for mask, of_mask in of_set.groupby("mask", sort=False):
-            label = {"size": size, "data": records.title(dataset), "mask": mask}
-            for variant, name in _NAMES.items():
-                ours = of_mask[(of_mask["method"] == "procti") & (of_mask["variant"] == variant)]
-                if len(ours):
-                    add(label, f"ours: {name}", ours.pivot_table("mae", "seed", "level"), str(ours["seed"].nunique()))
-            line = of_mask.query("method == 'linear'").pivot_table("mae", "seed", "level")
-            add(label, "linear", line, str(len(line)))
+        data = {"size": size, "data": records.title(dataset)}
+        for (mask, windows, steps, dtype, variant), run in of_set.groupby(["mask", *_SCORING, "variant"]):
+            method = f"ours: {_NAMES[variant]}, {steps} steps, {dtype}" if variant in _NAMES else variant
+            scored = {"mask": mask, "windows": str(windows or "all"), "seeds": str(run["seed"].nunique())}
+            add(data | {"method": method} | scored, run.pivot_table("mae", "seed", "level"))
         for method, figures in quoted.BY_RATIO.get(dataset, {}).items() if size == "full" else ():
-            add(label | {"mask": ""}, f"quoted: {method}", pd.DataFrame([figures], columns=quoted.RATIOS))
+            add(data | {"method": f"quoted: {method}"}, pd.DataFrame([figures], columns=quoted.RATIOS))
     return pd.DataFrame(lines)
 
 
 def main() -> None:
     parser = study.parser(__doc__, tuple(quoted.BY_RATIO), seeds=0, recipes=("paper",), one_run_at_a_time=True)
-    parser.add_argument("--variants", nargs="+", choices=_NAMES, help="E is ProCTI, and A has no prototypes")
+    parser.add_argument("--variants", nargs="*", choices=_NAMES, help="E is ProCTI, A is FGTI; none trains nothing")
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--seeds-at-once", type=int, default=0, help="0 is as many as fit in memory")
     parser.add_argument("--sampling-steps", type=int, default=50)
@@ -135,7 +138,7 @@ def main() -> None:
     flags = parser.parse_args()
     share_batch_among_cores(_SMALLEST_PAPER_BATCH)
     flags.seeds = flags.seeds or (1 if sharding.on_cpu() else _PAPER_SEEDS)
-    variants = flags.variants or ("E" if sharding.on_cpu() else "EA")
+    variants = ("E" if sharding.on_cpu() else "EA") if flags.variants is None else flags.variants
     configs = [config_for(flags, dataset, variant) for variant in variants for dataset in flags.datasets]
     if configs:
         _log.info(
@@ -144,10 +147,10 @@ def main() -> None:
             timing.devices(),
             duration(sum(map(expected_seconds, configs))),
         )
-    batches = (measure(flags, config) for config in configs)
-    print(
-        records.markdown(table(records.record(flags.results, "reproduce", batches, [*records.RUN, "variant", "seed"])))
-    )
+    lines = (straight_line(flags, config_for(flags, dataset, "E")) for dataset in flags.datasets)
+    batches = itertools.chain(lines, (measure(flags, config) for config in configs))
+    rows = records.record(flags.results, "reproduce", batches, [*records.RUN, *_SCORING, "variant", "seed"])
+    print(records.markdown(table(rows)))
 
 
 if __name__ == "__main__":

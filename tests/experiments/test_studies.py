@@ -108,6 +108,8 @@ def test_reproduce_says_its_time_keeps_weights_without_their_optimiser_and_resum
         rows = study("reproduce", "--sampling-steps=2", f"--weights={tmp_path}")
     assert "all of this takes roughly" in caplog.records[0].getMessage()
     assert set(rows["method"]) == {"procti", "linear"} and set(rows["level"]) == set(quoted.RATIOS)
+    scored_by_launcher = pd.read_csv(tmp_path / "regimes" / "metrics.csv").query("method == 'linear'")
+    np.testing.assert_allclose(rows.query("method == 'linear'")["mae"], scored_by_launcher["mae"], rtol=1e-5)
     assert load_model(tmp_path / "regimes").config.data.protocol == "published"
     assert "state" not in newest_checkpoint(tmp_path / "regimes", 1).arrays
     monkeypatch.setattr("procti_jax.evaluation.scoring.score", lambda *_: pytest.fail("scored again"))

@@ -114,9 +114,16 @@ def test_step_and_sampler_lower_for_accelerators_without_host_calls(name, dtype)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(step.out_info)} <= {"float32", "int32"}
 
 
-@pytest.mark.parametrize(("windows", "devices", "size"), [(1, 1, 1), (3, 1, 4), (3, 8, 8), (657, 1, 64), (657, 2, 128)])
+@pytest.mark.parametrize(("windows", "devices", "size"), [(1, 1, 1), (3, 1, 4), (3, 8, 8), (657, 1, 32), (657, 2, 64)])
 def test_an_accelerators_chunk_fits_its_memory_and_is_not_mostly_padding(windows, devices, size):
     assert chunk_size(make_recipe(make_config("paper"), 11), 20, windows, devices, on_cpu=False) == size
+
+
+def test_the_attention_maps_of_a_long_window_count_against_the_memory():
+    config = make_config("paper")
+    config.data.window = 960
+    # One window's maps along time alone take 4 x 11 x 8 x 960 x 960 x 4 bytes, which is 1.3 GB.
+    assert chunk_size(make_recipe(config, 11), 1, 657, 1, on_cpu=False) == 2
 
 
 @pytest.mark.parametrize("variant", "ABCDEFG")

@@ -22,8 +22,8 @@ Term = Callable[[Any, Any], Float[Array, ""]]
 _MOST_CORES_FOR_TURNS = 2
 _CACHED_ENTRIES = 2**17
 _MOST_WINDOWS_ON_CPU = 4
-# The sampler's working memory for each number in the denoiser's stream, from the compiler's estimates.
-_BYTES_PER_ENTRY = 40
+# The sampler's working memory for each number in the denoiser's stream and in its maps, with room to spare.
+_STREAM_BYTES, _MAP_BYTES = 40, 8
 _MOST_SAMPLING_BYTES = 8e9
 
 
@@ -65,23 +65,23 @@ def _scaled_gradient(term: Term, gradient: Any, slope: Float[Array, ""]) -> Any:
 _sum_in_turn.defvjp(_sum_and_gradient, _scaled_gradient)
 
 
-def _entries_at_once() -> int:
-    """How many numbers the denoiser's stream may hold on one accelerator."""
+def _sampling_bytes() -> float:
+    """The memory that sampling may take on one accelerator."""
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", jnp.inf)
-    return int(min(memory / 2, _MOST_SAMPLING_BYTES) / _BYTES_PER_ENTRY)
+    return min(memory / 2, _MOST_SAMPLING_BYTES)
 
 
 def map_over_draws(draw: Callable[[Int[Array, ""]], Array], draws: int, stream: Array) -> Array:
     """`draw` of each number below `draws`, stacked. `stream` is as large as one draw's stream."""
-    fitting = max(1, _entries_at_once() * sharding.window_shards(stream) // stream.size)
+    fitting = max(1, int(_sampling_bytes() * sharding.window_shards(stream) // (stream.size * _STREAM_BYTES)))
     # A divisor, or the remainder would be compiled as a second program.
     together = max(size for size in range(1, min(fitting, draws) + 1) if draws % size == 0)
     in_turn, side_by_side = partial(jax.lax.map, draw), partial(jax.lax.map, draw, batch_size=together)
     return jax.lax.platform_dependent(jnp.arange(draws), cpu=in_turn, default=side_by_side)
 
 
-def windows_at_once(entries_each: int, draws: int, on_cpu: bool) -> int:
-    """How many windows one device should sample in one call, if one draw of one has `entries_each` numbers."""
+def windows_at_once(stream_entries: int, map_entries: int, draws: int, on_cpu: bool) -> int:
+    """How many windows one device should sample in one call, given the sizes of a window's stream and of its maps."""
     if on_cpu:
-        return min(max(1, _CACHED_ENTRIES // entries_each), _MOST_WINDOWS_ON_CPU)
-    return max(1, _entries_at_once() // (entries_each * draws))
+        return min(max(1, _CACHED_ENTRIES // stream_entries), _MOST_WINDOWS_ON_CPU)
+    return max(1, int(_sampling_bytes() // (draws * stream_entries * _STREAM_BYTES + map_entries * _MAP_BYTES)))

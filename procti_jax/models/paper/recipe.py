@@ -127,5 +127,7 @@ class PaperRecipe:
 
     def windows_at_once(self, draws: int, on_cpu: bool) -> int:
         """How many windows one device should sample in one call."""
-        entries = self.window * self.network.features * self.network.width
-        return batching.windows_at_once(entries, draws or algorithms.DRAWS, on_cpu)
+        network = self.network
+        cells = self.window * network.features
+        map_entries = cells * network.blocks * network.heads * (self.window + network.features)
+        return batching.windows_at_once(cells * network.width, map_entries, draws or algorithms.DRAWS, on_cpu)
