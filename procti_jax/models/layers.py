@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 EPSILON = 1e-5
 DROPOUT = 0.1
+# Past this, a product is taken to be quicker on a GPU's matrix units than as a sum.
 _MOST_TERMS = 16
 # A TPU rounds a float32 product's inputs to bfloat16 unless told otherwise. Large terms that cancel do not survive it.
 EXACT = jax.lax.Precision.HIGHEST
