@@ -46,7 +46,7 @@ def test_accuracy_records_its_command_and_replaces_its_own_rows(study, capsys):
     first, again = study("accuracy", "--seeds=1"), study("accuracy", "--seeds=1")
     pd.testing.assert_frame_equal(first, again)
     assert first["command"][0].startswith("python -m experiments.accuracy --size=smoke")
-    assert "jax" in first["versions"][0] and "| fast, smoke | Regimes | 1 |" in capsys.readouterr().out
+    assert "jax" in first["versions"][0] and "| fast, smoke | Regimes | markov | 1 |" in capsys.readouterr().out
 
 
 def test_fewer_windows_score_fewer_cells(study):
