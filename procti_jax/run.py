@@ -42,6 +42,8 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
     if mode not in (None, "train", "eval"):
         raise ProctiError(f"There is no mode {mode!r}. Choose train or eval, or leave it out for both.")
     configuration.validate(config)
+    # Taken now, since the files may be edited while the code that was imported goes on training.
+    scoring.code_digest()
     workdir = local(workdir).expanduser().absolute()
     benchmark = Benchmark(config.data)
     splits = benchmark.splits(config.seeds[0])
