@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from procti_jax.containers import Container, Data
+from procti_jax.filler.containers import Container, Data
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from procti_jax.filling.result import Cells, Filling
+    from procti_jax.filler.filling.result import Cells, Filling
 
 
 class Imputation:
@@ -49,7 +49,7 @@ class Imputation:
 
     def totals(self, per: str | int, level: float = 0.9) -> pd.DataFrame:
         """Each column's sum and mean for each "day", "month", "year" or other period, with intervals."""
-        from procti_jax.filling.totals import totals
+        from procti_jax.filler.filling.totals import totals
 
         return totals(self._filling, per, level)
 
@@ -70,6 +70,6 @@ class Imputation:
 
     def plot(self, columns: Sequence[Any] | None = None, level: float = 0.9) -> "Figure":
         """Each column over the stretch of rows with most to show, with its fills and bands."""
-        from procti_jax.report.fills import FillPlots
+        from procti_jax.filler.report.fills import FillPlots
 
         return FillPlots(self._filling, level).close_ups(None if columns is None else list(map(str, columns)))

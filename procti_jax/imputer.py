@@ -14,23 +14,23 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from procti_jax import containers
-from procti_jax.containers import Container, Data
 from procti_jax.errors import ProctiError
+from procti_jax.filler import containers
+from procti_jax.filler.containers import Container, Data
+from procti_jax.filler.tables.edits import marked_columns, output_rows
+from procti_jax.filler.tables.files import read_source
+from procti_jax.filler.tables.helpers import with_other
+from procti_jax.filler.tables.options import FittedSchema, ReadOptions
+from procti_jax.filler.tables.source import mark_name
+from procti_jax.filler.tables.table import Table
+from procti_jax.filler.tables.understanding import understand
 from procti_jax.imputation import Imputation
 from procti_jax.runtime.notices import listed
-from procti_jax.tables.edits import marked_columns, output_rows
-from procti_jax.tables.files import read_source
-from procti_jax.tables.helpers import with_other
-from procti_jax.tables.options import FittedSchema, ReadOptions
-from procti_jax.tables.source import mark_name
-from procti_jax.tables.table import Table
-from procti_jax.tables.understanding import understand
 
 if TYPE_CHECKING:
-    from procti_jax.filling.job import TablePrediction
-    from procti_jax.filling.methods.interface import FitOptions
-    from procti_jax.filling.table_model import TableModel
+    from procti_jax.filler.filling.job import TablePrediction
+    from procti_jax.filler.filling.methods.interface import FitOptions
+    from procti_jax.filler.filling.table_model import TableModel
 
 _log = logging.getLogger(__name__)
 Names = str | Sequence[Any] | None
@@ -94,8 +94,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
     def _read(self, data: Data, *, refit: bool) -> tuple[Table, Container]:
-        from procti_jax.filling.bounds import Limits
-        from procti_jax.filling.result import resolve_bounds
+        from procti_jax.filler.filling.bounds import Limits
+        from procti_jax.filler.filling.result import resolve_bounds
 
         for name, lowest in (("steps", 0), ("seed", 0), ("max_gap", 1)):
             value = getattr(self, name)
@@ -147,7 +147,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         container.source.names[container.source.levels :] = self._names
 
     def _options(self, *, fitting: bool = True) -> "FitOptions":
-        from procti_jax.filling.methods.interface import FitOptions, sampling_settings
+        from procti_jax.filler.filling.methods.interface import FitOptions, sampling_settings
 
         # Once it is fitted, the rest of the config has done its work.
         config = self.config if fitting else sampling_settings(self.config)
@@ -155,7 +155,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return options.with_context(self.outliers, self.holidays)
 
     def _fit(self, table: Table, container: Container, *, fills: bool = True) -> "TablePrediction":
-        from procti_jax.filling.job import fit_table, measured_names
+        from procti_jax.filler.filling.job import fit_table, measured_names
 
         fitted, prediction = fit_table(table, self._options()._replace(fills=fills))
         self._adopt(fitted, container.names, measured_names(table), named=container.named)
@@ -182,9 +182,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self._impute(X, refit=not hasattr(self, "_fitted"))
 
     def _impute(self, data: Data, *, refit: bool) -> Imputation:
-        from procti_jax.filling.bounds import Limits
-        from procti_jax.filling.job import predict_table
-        from procti_jax.filling.result import Filling
+        from procti_jax.filler.filling.bounds import Limits
+        from procti_jax.filler.filling.job import predict_table
+        from procti_jax.filler.filling.result import Filling
 
         table, container = self._read(data, refit=refit)
         prediction = (
@@ -256,7 +256,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Imputer":
         """Open a model saved by `save` or by `procti fit`, or the workdir of a launcher's run."""
-        from procti_jax.filling.launcher_runs import open_model
+        from procti_jax.filler.filling.launcher_runs import open_model
 
         fitted, settings = open_model(Path(folder))
         imputer = cls(**settings["arguments"])
@@ -283,7 +283,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "_saved"})
         if "_saved" in state:
-            from procti_jax.filling.launcher_runs import open_model
+            from procti_jax.filler.filling.launcher_runs import open_model
 
             with tempfile.TemporaryDirectory() as scratch:
                 for name, contents in state["_saved"].items():

@@ -16,7 +16,7 @@ from procti_jax.datasets.benchmarks import Benchmark
 from procti_jax.errors import ProctiError
 from procti_jax.evaluation import masking, results, scoring
 from procti_jax.evaluation.scoring import Scorable, ScorableRecipe
-from procti_jax.filling.benchmark import MixerRun
+from procti_jax.filler.filling.benchmark import MixerRun
 from procti_jax.inference.held_out import WINDOWS_IF_SAMPLED, calibrated
 from procti_jax.inference.trained import Model, checkpoint_folder, newest_checkpoint
 from procti_jax.models.registry import make_recipe
@@ -163,7 +163,7 @@ def _score(config: ConfigDict, workdir: Path, benchmark: Benchmark, models: dict
 
 def _picture(model: Scorable, config: ConfigDict, splits: Splits, seed: int, path: Path) -> None:
     # Matplotlib is slow to load, and training alone draws nothing.
-    from procti_jax.report import examples, style
+    from procti_jax.evaluation import examples, style
 
     masked = masking.mask_windows(config, splits, model.scaler, seed)
     scenario = masked.scenarios[min(1, len(masked.scenarios) - 1)]

@@ -16,11 +16,11 @@ from procti_jax.config import flatten
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, tiles
-from procti_jax.tables import edits
-from procti_jax.tables.columns.domains import decimals_of
-from procti_jax.tables.files import read_source, write_table
-from procti_jax.tables.options import ReadOptions
-from procti_jax.tables.understanding import understand
+from procti_jax.filler.tables import edits
+from procti_jax.filler.tables.columns.domains import decimals_of
+from procti_jax.filler.tables.files import read_source, write_table
+from procti_jax.filler.tables.options import ReadOptions
+from procti_jax.filler.tables.understanding import understand
 
 ROOT = Path(__file__).parents[1]
 

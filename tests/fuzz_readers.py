@@ -11,7 +11,7 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["procti_jax.tables"]):
+with atheris.instrument_imports(include=["procti_jax.filler.tables"]):
     from builders import filled_with
 
     from procti_jax import ProctiError

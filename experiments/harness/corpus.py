@@ -5,10 +5,10 @@ from pathlib import Path
 import pandas as pd
 
 from procti_jax import ProctiError
-from procti_jax.tables.files import read_source
-from procti_jax.tables.options import ReadOptions
-from procti_jax.tables.table import Table
-from procti_jax.tables.understanding import understand
+from procti_jax.filler.tables.files import read_source
+from procti_jax.filler.tables.options import ReadOptions
+from procti_jax.filler.tables.table import Table
+from procti_jax.filler.tables.understanding import understand
 
 _INDEX = "index.csv"
 

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.harness import corpus, study
-from procti_jax.data import outages
-from procti_jax.data.fitted_state import FittedState
-from procti_jax.data.layouts import WideLayout
-from procti_jax.data.panel import Cells, Panel
 from procti_jax.data.series import Series
-from procti_jax.filling.accuracy import Accuracy
-from procti_jax.filling.bounds import BoundedDistribution
-from procti_jax.filling.job import fit_panel, learnable
-from procti_jax.filling.methods.interface import FitOptions
-from procti_jax.filling.panels import Clock, panel_of
-from procti_jax.tables.time.periods import period_starts
+from procti_jax.filler.data import outages
+from procti_jax.filler.data.fitted_state import FittedState
+from procti_jax.filler.data.layouts import WideLayout
+from procti_jax.filler.data.panel import Cells, Panel
+from procti_jax.filler.filling.accuracy import Accuracy
+from procti_jax.filler.filling.bounds import BoundedDistribution
+from procti_jax.filler.filling.job import fit_panel, learnable
+from procti_jax.filler.filling.methods.interface import FitOptions
+from procti_jax.filler.filling.panels import Clock, panel_of
+from procti_jax.filler.tables.time.periods import period_starts
 
 
 def parser(about: str | None) -> argparse.ArgumentParser:

@@ -7,7 +7,7 @@ from ml_collections import ConfigDict
 
 from experiments.harness import records, study
 from procti_jax.datasets.benchmarks import load_splits
-from procti_jax.report import style
+from procti_jax.evaluation import style
 
 _MOST_ROWS = 200_000
 _FEWEST_PAIRS = 30

@@ -4,8 +4,7 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from experiments.harness import records, runs, study, workers
-from procti_jax.evaluation import scoring
-from procti_jax.report import examples, style
+from procti_jax.evaluation import examples, scoring, style
 
 
 def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:

@@ -6,9 +6,8 @@ from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
 from experiments.harness import records, runs, study, workers
-from procti_jax.evaluation import scoring
+from procti_jax.evaluation import scoring, style
 from procti_jax.evaluation.metrics import ErrorSums
-from procti_jax.report import style
 
 _LEVELS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95)
 _KINDS = ("quantiles of the draws", "calibrated")

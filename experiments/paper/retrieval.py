@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
 from experiments.harness import records, runs, study, workers
-from procti_jax.report import style
+from procti_jax.evaluation import style
 
 _WINDOWS, _MOST_SHIFTED = 3, 3
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
 
-from procti_jax.data import outages
-from procti_jax.data.cycles import Cycles
 from procti_jax.data.gaps import gap_ends
+from procti_jax.filler.data import outages
+from procti_jax.filler.data.cycles import Cycles
 
 _RELATIVES = 12
 

@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 from experiments.harness import quoted, records, runs, study, workers
 from experiments.paper import exchange
 from procti_jax import ProctiError
-from procti_jax.report import style
+from procti_jax.evaluation import style
 
 FROM_PYPOTS = ("CSDI", "BRITS", "SAITS", "iTransformer", "SCINet")
 PEERS = (*FROM_PYPOTS, "TIDER", "MTSCI", "Diffusion-TS", "PaD-TS")

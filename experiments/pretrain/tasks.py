@@ -10,16 +10,16 @@ from jaxtyping import Float, Int
 from experiments.harness import corpus, study
 from experiments.pretrain import generated
 from experiments.pretrain.generated import log_uniform
-from procti_jax.data import outages
-from procti_jax.data.cycles import Cycles
-from procti_jax.data.fitted_state import FittedState
-from procti_jax.data.layouts import Layout, StackedLayout, WideLayout
-from procti_jax.data.panel import Panel
-from procti_jax.filling.job import learnable
-from procti_jax.filling.panels import Clock, panel_of
-from procti_jax.mixer.examples import ExampleCollector, Examples
-from procti_jax.mixer.forward import Weights
-from procti_jax.mixer.passes import Mixer
+from procti_jax.filler.data import outages
+from procti_jax.filler.data.cycles import Cycles
+from procti_jax.filler.data.fitted_state import FittedState
+from procti_jax.filler.data.layouts import Layout, StackedLayout, WideLayout
+from procti_jax.filler.data.panel import Panel
+from procti_jax.filler.filling.job import learnable
+from procti_jax.filler.filling.panels import Clock, panel_of
+from procti_jax.filler.mixer.examples import ExampleCollector, Examples
+from procti_jax.filler.mixer.forward import Weights
+from procti_jax.filler.mixer.passes import Mixer
 
 _GENERATED_SHARE = 0.4
 _MOST_CELLS = 50_000

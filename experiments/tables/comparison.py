@@ -11,9 +11,9 @@ import pandas as pd
 from experiments.harness import masked_tables, records, study, workers
 from experiments.harness.masked_tables import MaskedTable
 from experiments.peers import analyst
-from procti_jax.data.outages import KINDS
-from procti_jax.filling.bounds import BoundedDistribution
-from procti_jax.filling.totals import Periods, reach
+from procti_jax.filler.data.outages import KINDS
+from procti_jax.filler.filling.bounds import BoundedDistribution
+from procti_jax.filler.filling.totals import Periods, reach
 
 BASELINES = {"MissForest": analyst.missforest, "boosting": analyst.boosting, "linear": analyst.linear}
 EFFORTS = ("quick", "thorough")

@@ -14,9 +14,9 @@ import pandas as pd
 
 from experiments.harness import corpus, records, study
 from procti_jax import Imputer
-from procti_jax.data import outages
-from procti_jax.filling import calendar
-from procti_jax.filling.job import learnable
+from procti_jax.filler.data import outages
+from procti_jax.filler.filling import calendar
+from procti_jax.filler.filling.job import learnable
 
 Figures = dict[str, Any]
 _ROWS = 8000

@@ -11,8 +11,8 @@ import pandas as pd
 from experiments.harness import corpus, masked_tables, records, study, workers
 from experiments.harness.masked_tables import MaskedTable
 from procti_jax.data.gaps import last_and_linear
-from procti_jax.tables.columns.domains import Domain, decimals_of
-from procti_jax.tables.columns.kinds import domains_of
+from procti_jax.filler.tables.columns.domains import Domain, decimals_of
+from procti_jax.filler.tables.columns.kinds import domains_of
 
 
 def with_meters(masked: MaskedTable, loads: list[str]) -> MaskedTable:

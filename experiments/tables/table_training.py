@@ -13,11 +13,11 @@ from experiments.harness import masked_tables, records, study, workers
 from experiments.harness.masked_tables import MaskedTable
 from experiments.peers import analyst
 from procti_jax.data import masks
-from procti_jax.data.fitted_state import FittedState
 from procti_jax.data.series import Series
-from procti_jax.filling.methods import covariates, window_training
-from procti_jax.filling.methods.interface import FitOptions
-from procti_jax.inference.stitching import stitch
+from procti_jax.filler.data.fitted_state import FittedState
+from procti_jax.filler.filling.methods import covariates, window_training
+from procti_jax.filler.filling.methods.interface import FitOptions
+from procti_jax.filler.filling.methods.stitching import stitch
 from procti_jax.models.fast.recipe import FastRecipe
 
 PARTS = ("gentle masks", "rows held out", "benchmark masks", "three times the steps", "no guides", "linear")

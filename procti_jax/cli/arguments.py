@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from procti_jax import __version__
-from procti_jax.tables.options import split_names
+from procti_jax.filler.tables.options import split_names
 
 
 def _whole(lowest: int) -> Callable[[str], int]:

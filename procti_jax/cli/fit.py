@@ -6,8 +6,8 @@ import dataclasses
 from procti_jax.cli.method import fit_options, prepare
 from procti_jax.cli.reading import open_table, read_options
 from procti_jax.cli.summary import held_out_accuracy
-from procti_jax.filling.job import fit_table, measured_names
-from procti_jax.filling.table_model import check_model_folder
+from procti_jax.filler.filling.job import fit_table, measured_names
+from procti_jax.filler.filling.table_model import check_model_folder
 
 # These describe one file, and mean nothing to an `Imputer` that loads the model.
 _OF_THE_FILE = ("decimal", "encoding", "sheet", "fill")

@@ -11,19 +11,19 @@ import numpy as np
 from procti_jax.cli.reading import open_table
 from procti_jax.cli.summary import held_out_accuracy, left_alone, occasional_columns, suspects_and_relations
 from procti_jax.errors import ProctiError
+from procti_jax.filler.tables.conversion import check_possible, format_named, write_frame
+from procti_jax.filler.tables.edits import marked_columns, output_rows
+from procti_jax.filler.tables.files import output_format, write_table
+from procti_jax.filler.tables.inputs import files_of
+from procti_jax.filler.tables.intervals import interval_lines
+from procti_jax.filler.tables.source import Edits
+from procti_jax.filler.tables.table import Table
 from procti_jax.runtime import atomic, process
 from procti_jax.runtime.folders import STANDARD_STREAM
 from procti_jax.runtime.notices import counted
-from procti_jax.tables.conversion import check_possible, format_named, write_frame
-from procti_jax.tables.edits import marked_columns, output_rows
-from procti_jax.tables.files import output_format, write_table
-from procti_jax.tables.inputs import files_of
-from procti_jax.tables.intervals import interval_lines
-from procti_jax.tables.source import Edits
-from procti_jax.tables.table import Table
 
 if TYPE_CHECKING:
-    from procti_jax.filling.result import Filling
+    from procti_jax.filler.filling.result import Filling
 
 _log = logging.getLogger(__name__)
 _DEFAULT_DRAWS = 20
@@ -90,11 +90,11 @@ def _check_format(arguments: argparse.Namespace, table: Table) -> None:
 def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
     from procti_jax.cli.method import fit_options, prepare
-    from procti_jax.filling.bounds import Limits
-    from procti_jax.filling.job import fit_table, learnable, predict_table
-    from procti_jax.filling.launcher_runs import open_model
-    from procti_jax.filling.result import Filling, resolve_bounds
-    from procti_jax.filling.totals import Periods
+    from procti_jax.filler.filling.bounds import Limits
+    from procti_jax.filler.filling.job import fit_table, learnable, predict_table
+    from procti_jax.filler.filling.launcher_runs import open_model
+    from procti_jax.filler.filling.result import Filling, resolve_bounds
+    from procti_jax.filler.filling.totals import Periods
 
     options = fit_options(arguments)
     fitted = None
@@ -133,7 +133,7 @@ def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw
         typed = format_named(arguments.intervals) in ("xlsx", "ods")
         write_frame(interval_lines(table, edits, filling.values, *bounds, dates_as_dates=typed), arguments.intervals)
     if arguments.totals:
-        from procti_jax.filling.totals import totals
+        from procti_jax.filler.filling.totals import totals
 
         write_frame(totals(filling, arguments.per, arguments.level), arguments.totals)
     if arguments.outliers_file:
@@ -143,7 +143,7 @@ def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw
         for path, draw in zip(draw_paths, filling.draws(len(draw_paths)), strict=True):
             write_table(table, filling.edits(draw), path)
     if arguments.report:
-        from procti_jax.report.page import write_report
+        from procti_jax.filler.report.page import write_report
 
         write_report(filling, arguments.level, arguments.inputs[0].name, table.notices, arguments.report)
 

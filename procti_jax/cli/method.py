@@ -2,9 +2,9 @@
 
 import argparse
 
-from procti_jax.filling.methods.interface import FitOptions
+from procti_jax.filler.filling.methods.interface import FitOptions
+from procti_jax.filler.tables.table import Table
 from procti_jax.runtime import process
-from procti_jax.tables.table import Table
 
 
 def fit_options(arguments: argparse.Namespace) -> FitOptions:
@@ -24,7 +24,7 @@ def prepare(options: FitOptions, table: Table) -> None:
         process.favour_compile_time(table.values.size, options.config.get("train.steps", options.steps))
     if options.method == "paper":
         # Imported here, since the mixer does without JAX.
-        from procti_jax.filling.methods.window_training import PAPER_BATCH
+        from procti_jax.filler.filling.methods.window_training import PAPER_BATCH
 
         process.share_batch_among_cores(options.config.get("train.batch_size", PAPER_BATCH))
     if options.method != "mixer":

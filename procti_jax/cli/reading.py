@@ -6,11 +6,11 @@ import logging
 from typing import Any
 
 from procti_jax.errors import ProctiError
-from procti_jax.tables.files import read_source
-from procti_jax.tables.helpers import with_other
-from procti_jax.tables.options import FittedSchema, ReadOptions
-from procti_jax.tables.table import Table
-from procti_jax.tables.understanding import understand
+from procti_jax.filler.tables.files import read_source
+from procti_jax.filler.tables.helpers import with_other
+from procti_jax.filler.tables.options import FittedSchema, ReadOptions
+from procti_jax.filler.tables.table import Table
+from procti_jax.filler.tables.understanding import understand
 
 _log = logging.getLogger(__name__)
 

@@ -4,18 +4,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from procti_jax.data.outages import KIND_LABELS
-from procti_jax.filling.accuracy import is_too_small
-from procti_jax.filling.screening.rules import REASONS
-from procti_jax.filling.verdict import accuracy_sentences
+from procti_jax.filler.data.outages import KIND_LABELS
+from procti_jax.filler.filling.accuracy import is_too_small
+from procti_jax.filler.filling.screening.rules import REASONS
+from procti_jax.filler.filling.verdict import accuracy_sentences
+from procti_jax.filler.tables import edits
+from procti_jax.filler.tables.schedule import is_occasional
+from procti_jax.filler.tables.table import Table
 from procti_jax.runtime.notices import counted, listed
-from procti_jax.tables import edits
-from procti_jax.tables.schedule import is_occasional
-from procti_jax.tables.table import Table
 
 if TYPE_CHECKING:
-    from procti_jax.filling.result import Filling
-    from procti_jax.filling.table_model import TableModel
+    from procti_jax.filler.filling.result import Filling
+    from procti_jax.filler.filling.table_model import TableModel
 
 
 def left_alone(table: Table) -> list[str]:

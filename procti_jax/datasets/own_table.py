@@ -9,15 +9,15 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from procti_jax.config import SHORTEST_WINDOW
+from procti_jax.data import limits
 from procti_jax.data.series import Records, Series, Splits
 from procti_jax.datasets.splitting import split_by_owner, split_in_time
 from procti_jax.errors import ProctiError
+from procti_jax.filler.tables.files import read_source
+from procti_jax.filler.tables.options import FittedSchema, ReadOptions
+from procti_jax.filler.tables.understanding import understand
 from procti_jax.runtime.folders import local
 from procti_jax.runtime.notices import listed
-from procti_jax.tables import limits
-from procti_jax.tables.files import read_source
-from procti_jax.tables.options import FittedSchema, ReadOptions
-from procti_jax.tables.understanding import understand
 
 _log = logging.getLogger(__name__)
 NAME = "table"

@@ -1,0 +1,1 @@
+"""The table filler. It builds on the rest of the package, which never imports it."""

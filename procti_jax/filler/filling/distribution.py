@@ -1,0 +1,105 @@
+"""The predictive distribution of a panel's gaps, with counters, angles and codes decoded."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from procti_jax.filler.data.matrix import GapShapes
+from procti_jax.filler.data.panel import Cells
+from procti_jax.filler.data.predictions import GapPrediction, Sources
+from procti_jax.filler.filling.calibrated import CalibratedPrediction
+from procti_jax.filler.filling.calibration import TableCalibration
+from procti_jax.filler.filling.kinds.encoding import Bands, Encoding, bands_of
+from procti_jax.filler.filling.kinds.interface import Column
+
+
+class _DecodedColumn:
+    """The calibrated distribution of one counter, angle or code."""
+
+    def __init__(
+        self,
+        encoding: Encoding,
+        bands: Bands,
+        feature: int,
+        kind: Int[np.ndarray, " row"],
+        calibration: TableCalibration,
+    ) -> None:
+        self.encoder = encoding.encoders[feature]
+        self.first_input = encoding.filled_inputs(bands, feature)[0]
+        self._kind = kind
+        self._calibration = calibration
+        band, linear = encoding.decode(bands, feature)
+        group = np.full(len(kind), feature), kind
+        self.centre = calibration.blend([band.centre, linear], *group)
+        self._below, self._above = calibration.spreads((band.below, band.above), self.centre - band.centre, *group)
+
+    def quantile(self, normal_score: np.ndarray | float) -> Column:
+        score = self._calibration.quantile(normal_score, self._kind)
+        return self.centre + score * np.where(score > 0, self._above, self._below)
+
+
+class PredictiveDistribution:
+    """Arrays are [row, feature], in the table's own units, and mean nothing outside its gaps. Helpers are left out."""
+
+    def __init__(self, encoding: Encoding, prediction: GapPrediction, calibration: TableCalibration, seed: int) -> None:
+        self.encoding = encoding
+        self._prediction = prediction
+        self._seed = seed
+        of_inputs = calibration.for_inputs(encoding.owners, list(encoding.encoders))
+        self._inputs = CalibratedPrediction(encoding.panel, prediction, of_inputs)
+        self._decoded: dict[int, _DecodedColumn] = {}
+        if encoding.encoders:
+            bands = bands_of(prediction, self._inputs.missing)
+            kinds = self.gap_shapes().kind
+            for feature in encoding.encoders.keys() & range(encoding.source.targets):
+                self._decoded[feature] = _DecodedColumn(encoding, bands, feature, kinds[:, feature], calibration)
+        self.centre = self._merged(self._inputs.centre, {feature: own.centre for feature, own in self._decoded.items()})
+
+    def mean(self) -> Cells:
+        """Like `centre`, with each continuous column's mean in place of its median."""
+        return self._merged(self._inputs.mean(), {feature: own.centre for feature, own in self._decoded.items()})
+
+    def interval(self, level: float) -> tuple[Cells, Cells]:
+        """The lower and the upper ends of the central intervals that hold the truth with probability `level`."""
+        score = float(special.ndtri((1 + level) / 2))
+        return self._quantile(-score), self._quantile(score)
+
+    def draws(self, count: int) -> Iterator[Cells]:
+        """Plausible fills, in which errors go together along each gap and across columns."""
+        for scores in self._inputs.draw_scores(count, self._seed):
+            inputs = self._inputs.quantile(scores)
+            decoded = {}
+            if self._decoded:
+                score_of_cell = self._inputs.on_panel(scores, 0)
+                for feature, own in self._decoded.items():
+                    by_quantile = own.quantile(score_of_cell[:, feature])
+                    drawn = np.where(np.isnan(inputs[:, feature]), own.first_input.centre, inputs[:, feature])
+                    decoded[feature] = own.encoder.draw(own.centre, by_quantile, own.first_input, drawn)
+            yield self._merged(inputs, decoded)
+
+    def gap_shapes(self) -> GapShapes:
+        """The gap that each cell lies in, as the method saw it."""
+        features = self.encoding.source.targets
+        return GapShapes(*(self._inputs.on_panel(part, 0)[:, :features] for part in self._prediction.gaps))
+
+    def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
+        """The first row of each window, and its weight on each prototype."""
+        return self._prediction.prototype_weights()
+
+    def sources(self) -> Sources:
+        """What each column's fill drew on, if the method can tell."""
+        return self._prediction.sources(self.encoding.owners)
+
+    def _quantile(self, score: float) -> Cells:
+        decoded = {feature: own.encoder.clip(own.quantile(score), own.centre) for feature, own in self._decoded.items()}
+        return self._merged(self._inputs.quantile(score), decoded)
+
+    def _merged(self, inputs: Cells, decoded: dict[int, Column]) -> Cells:
+        cells = (
+            inputs[:, : self.encoding.source.targets].copy() if decoded else inputs[:, : self.encoding.source.targets]
+        )
+        for feature, column in decoded.items():
+            cells[:, feature] = column
+        return cells

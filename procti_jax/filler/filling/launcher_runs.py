@@ -1,0 +1,92 @@
+"""Opening a launcher's run as a model for tables."""
+
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from ml_collections import ConfigDict
+
+from procti_jax import config as configuration
+from procti_jax.errors import ProctiError
+from procti_jax.filler.filling.accuracy import Accuracy
+from procti_jax.filler.filling.panel_model import PanelModel
+from procti_jax.filler.filling.panels import Clock
+from procti_jax.filler.filling.table_model import TableModel
+from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.tables.options import FittedSchema, ReadOptions
+from procti_jax.inference import checkpoints
+from procti_jax.inference.checkpoints import Checkpoint
+from procti_jax.runtime.folders import local
+
+_log = logging.getLogger(__name__)
+# Where a table has too few values to show a column's precision, fills get this many digits below its deviation.
+_DIGITS_BELOW_DEVIATION = 3
+_METHODS = ["procti", "linear", "last", "mean"]
+
+
+def open_model(folder: Path) -> tuple[TableModel, dict[str, Any]]:
+    """A model and its settings, from `procti fit`, from `Imputer.save` or from the launcher."""
+    folder = local(folder).expanduser()
+    checkpoint = checkpoints.read(folder) if (folder / checkpoints.MANIFEST).exists() else _newest_of_run(folder)
+    if checkpoint is None:
+        raise ProctiError(
+            f"{folder} holds no table model, and no run with a checkpoint. Make one with `procti fit`, "
+            "`Imputer.save` or the launcher."
+        )
+    if "table" in checkpoint.notes:
+        return TableModel.from_checkpoint(checkpoint)
+    return _of_run(checkpoint, folder)
+
+
+def _newest_of_run(folder: Path) -> Checkpoint | None:
+    """Of the workdir's lowest seed, or of the seed whose folder this is."""
+    seeds = sorted(folder.glob("seed_*"), key=lambda path: (len(path.name), path.name))
+    found = (checkpoints.read_newest(place / "checkpoints") for place in (folder, *seeds))
+    return next((checkpoint for checkpoint in found if checkpoint is not None), None)
+
+
+def _of_run(checkpoint: Checkpoint, folder: Path) -> tuple[TableModel, dict[str, Any]]:
+    notes = checkpoint.notes
+    config = configuration.unflatten(notes["config"])
+    features = tuple(notes["features"])
+    if not notes["progress"]["finished"]:
+        _log.warning("The run has not finished training; it fills as it was at step %d.", notes["progress"]["step"])
+    if not {"calibration", "corrections"} & checkpoint.arrays.keys():
+        _log.warning("The run was not calibrated, so its intervals come from its own draws and may be too narrow.")
+
+    magnitudes = np.floor(np.log10(checkpoint.arrays["scaler"]["deviation"])).astype(int).tolist()
+    domains = tuple(Domain(-math.inf, math.inf, max(_DIGITS_BELOW_DEVIATION - power, 0)) for power in magnitudes)
+    options = ReadOptions.of(config.data.read)
+    schema = FittedSchema(measured=features, time=options.time, id=options.id, variable=options.variable, fine_step=0)
+    accuracy = _test_accuracy(folder, features, notes["seed"])
+    clock = Clock.from_notes(notes.get("clock"))
+    model = TableModel(features, domains, accuracy, clock, schema, PanelModel.load(checkpoint), knows_domains=False)
+    return model, {"arguments": _arguments(config, options), "names": list(features)}
+
+
+def _arguments(config: ConfigDict, options: ReadOptions) -> dict[str, Any]:
+    """Those of an `Imputer` that reads data as the run did."""
+    reading = {"time_format": options.time_format, "freq": options.freq, "tz": options.tz}
+    return {"method": config.recipe, "na_values": list(options.na_values) or None, **reading}
+
+
+def _test_accuracy(folder: Path, features: tuple[str, ...], seed: int) -> Accuracy:
+    """The run's scores, averaged over its masks. They are not kept by column."""
+    columns = pd.DataFrame(np.nan, pd.Index(features, name="column"), [*_METHODS, "coverage"])
+    columns = columns.assign(cells=0, method="procti")
+    workdir = next(
+        (place for place in (folder, *folder.resolve().parents[:3]) if (place / "config.json").exists()), folder
+    )
+    try:
+        rows = pd.read_csv(workdir / "metrics.csv").query("seed == @seed")
+        # The test split's rows, if it has been scored.
+        rows = rows[rows["split"] == rows["split"].min()] if "split" in rows else rows
+        errors = rows.groupby("method")["mae"].mean()[_METHODS].to_dict()
+        ours = rows[rows["method"] == "procti"]
+        figures = {"coverage": float(ours["pi90_coverage"].mean()), "cells": int(ours["cells"].sum())}
+        return Accuracy(columns, errors | figures | {"ratio": errors["procti"] / errors["linear"]}, {})
+    except (OSError, ValueError, KeyError, NameError, ZeroDivisionError):
+        return Accuracy(columns, {}, {})

@@ -1,0 +1,128 @@
+"""A fitted method with all that stands around it: the encoding of its columns, and its calibration."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from procti_jax.data.scaling import Scaler
+from procti_jax.errors import ProctiError
+from procti_jax.filler import threads
+from procti_jax.filler.data.fitted_state import FittedState
+from procti_jax.filler.data.layouts import LayoutChoice
+from procti_jax.filler.data.panel import CellMask, Panel
+from procti_jax.filler.data.predictions import GapPrediction
+from procti_jax.filler.filling.accuracy import Accuracy, OwnGaps
+from procti_jax.filler.filling.calibration import TableCalibration
+from procti_jax.filler.filling.distribution import PredictiveDistribution
+from procti_jax.filler.filling.kinds.encoding import Encoding
+from procti_jax.filler.filling.methods import registry
+from procti_jax.filler.filling.methods.interface import FitOptions, Method
+from procti_jax.filler.filling.validation import HeldOutCells, Validation
+from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.inference.checkpoints import Checkpoint
+
+_FEWEST_ROWS = 8
+# A smaller panel is validated and filled at the same time. For a larger one that would take too much memory.
+_MOST_CELLS_TO_OVERLAP = 2_000_000
+# With shorter columns, the two threads lose more by waiting for Python's lock than they gain.
+_FEWEST_ROWS_TO_OVERLAP = 2000
+
+
+@dataclass(frozen=True)
+class PanelModel:
+    """Everything that is needed to fill a panel."""
+
+    method: Method
+    state: FittedState
+    calibration: TableCalibration
+
+    @threads.one_thread_for_products()
+    def predict(self, panel: Panel, domains: Sequence[Domain], options: FitOptions) -> PredictiveDistribution:
+        """What this panel alone can teach goes into a copy of the state, so that no fill changes the next."""
+        options = options._replace(for_later=False)
+        predicted = _uncalibrated(self.method, panel, domains, options, self.state.copy(), fitting=False)
+        return PredictiveDistribution(*predicted, self.calibration, options.seed)
+
+    @classmethod
+    @threads.one_thread_for_products()
+    def fit(
+        cls,
+        panel: Panel,
+        names: tuple[str, ...],
+        domains: Sequence[Domain],
+        options: FitOptions,
+        wanted: CellMask | bool = True,
+    ) -> tuple["PanelModel", Accuracy, PredictiveDistribution]:
+        """The model, its accuracy, and its prediction for this panel, every feature of which must have some value.
+
+        `names` are those of the features to fill. The accuracy is stated for gaps like the `wanted` ones.
+        """
+        if len(panel.values) < _FEWEST_ROWS or panel.lengths.max() < 2:
+            raise ProctiError(
+                f"There is too little to learn from: {len(panel.values)} sample(s) in {len(panel.lengths)} series. "
+                f"Give at least {_FEWEST_ROWS} rows, or fill with a model saved from a longer table."
+            )
+        state = FittedState.empty()
+        method, scorer = registry.method_for(options).fit(Validation(panel, domains, options.seed), options, state)
+        overlaps = threads.FEWEST_CELLS <= panel.values.size <= _MOST_CELLS_TO_OVERLAP
+        overlaps &= (panel.span if method.layout.wide else len(panel.values)) >= _FEWEST_ROWS_TO_OVERLAP
+        wait_for_scores = threads.in_background(scorer, threaded=overlaps)
+        predicted = _uncalibrated(method, panel, domains, options, state, fitting=True)
+        held_out = wait_for_scores()
+        _round_as_written(held_out, domains)
+        calibration = TableCalibration.fit(held_out, len(domains), allow_linear=method.falls_back_to_linear)
+        constant = np.nanmin(panel.values, axis=0) == np.nanmax(panel.values, axis=0)
+        model = cls(method, state, calibration._replace(linear=calibration.linear | constant[:, None]))
+        distribution = PredictiveDistribution(*predicted, model.calibration, options.seed)
+        scaler = Scaler.fit(panel.series)
+        own_gaps = _own_gaps(panel, distribution, wanted)
+        accuracy = Accuracy.of(held_out, names, domains, scaler, own_gaps, allow_linear=method.falls_back_to_linear)
+        accuracy.columns["method"] = np.where(model.calibration.wholly_linear[: len(names)], "linear", "procti")
+        return model, accuracy, distribution
+
+    def save(self) -> Checkpoint:
+        """The arrays and notes of the saved format."""
+        arrays, notes = self.method.save()
+        state = {
+            name: {str(place): part for place, part in enumerate(parts)} for name, parts in self.state.arrays.items()
+        }
+        arrays |= {"memory": state, "corrections": self.calibration._asdict()}
+        return Checkpoint(arrays, notes | {"arrangement": self.method.layout})
+
+    @classmethod
+    def load(cls, checkpoint: Checkpoint) -> "PanelModel":
+        """The inverse of `save`. A launcher's run, or a model of format version 1, has only its own calibration."""
+        arrays, notes = checkpoint
+        stations, wide = notes.get("arrangement", ((), False))
+        method = registry.method_in(checkpoint).load(checkpoint, LayoutChoice(tuple(stations), wide))
+        stored = arrays.get("memory", {})
+        state = {name: tuple(parts[str(place)] for place in range(len(parts))) for name, parts in stored.items()}
+        if "corrections" in arrays:
+            return cls(method, FittedState(state), TableCalibration(**arrays["corrections"]))
+        assumed = TableCalibration.assumed(len(notes["features"]), normal="calibration" in arrays)
+        return cls(method, FittedState(state), assumed)
+
+
+def _uncalibrated(
+    method: Method, panel: Panel, domains: Sequence[Domain], options: FitOptions, state: FittedState, *, fitting: bool
+) -> tuple[Encoding, GapPrediction]:
+    stations = method.layout.stations
+    encoding = Encoding.fit(panel, domains, stations, state)
+    predict = partial(method.predict, state=state, options=options)
+    return encoding, encoding.predict(predict, stations, state, fitting=fitting)
+
+
+def _round_as_written(held_out: HeldOutCells, domains: Sequence[Domain]) -> None:
+    for feature in np.unique(held_out.feature):
+        own = held_out.feature == feature
+        written = domains[feature].nearest(held_out.fills[own])
+        held_out.fills[own] = domains[feature].beside(written, held_out.truth[own, None])
+
+
+def _own_gaps(panel: Panel, distribution: PredictiveDistribution, wanted: CellMask | bool) -> OwnGaps:
+    """Without the variables that a station never measured, since no hidden cells are like those."""
+    cells = (np.isnan(panel.values) & ~panel.never_measured()[panel.series_of_row])[:, : panel.targets] & wanted
+    shapes = distribution.gap_shapes()
+    return OwnGaps(np.nonzero(cells)[1], shapes.kind[cells], shapes.length[cells])

@@ -1,0 +1,189 @@
+"""A finished fill: the values, intervals and draws of a table's gaps, in its own rows and precision."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from procti_jax.errors import ProctiError
+from procti_jax.filler.filling import outliers
+from procti_jax.filler.filling.bounds import BoundedDistribution, Limits
+from procti_jax.filler.filling.job import TablePrediction
+from procti_jax.filler.filling.panels import Clock, panel_of
+from procti_jax.filler.filling.table_model import TableModel
+from procti_jax.filler.tables import edits
+from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.tables.source import Edits
+from procti_jax.filler.tables.table import Table
+from procti_jax.runtime.notices import listed
+
+_log = logging.getLogger(__name__)
+_VALUES_FOR_A_DOMAIN = 20
+# The mean is suggested for a column with this share of zeros, if its medians add up to less than this share of its
+# means, and so lose this share of its whole total.
+_SHARE_OF_ZEROS = 0.2
+_KEPT_BY_MEDIANS = 0.7
+_NOTABLE_LOSS = 0.02
+Bounds = Mapping[str, Sequence[float | None]]
+Cells = Float[np.ndarray, "row column"]
+
+
+def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | None]]:
+    """The bounds by the table's own column names, checked."""
+    resolved = {}
+    for given, pair in bounds.items():
+        name = given if given in table.columns else table.source.names[table.source.position(str(given), "--bounds")]
+        if name not in table.columns:
+            raise ProctiError(f"--bounds names {name!r}, which is not filled. Leave it out, or add it to --columns.")
+        known = [end for end in pair if end is not None]
+        if len(pair) != 2 or any(map(math.isnan, known)) or known != sorted(known):
+            raise ProctiError(f"The bounds of {name!r} are {tuple(pair)}. Give a lower and then a higher one.")
+        resolved[name] = pair
+    return resolved
+
+
+def _announce(fitted: TableModel, table: Table) -> None:
+    methods, linear = fitted.accuracy.columns["method"].to_dict(), []
+    unfilled: dict[str, list[str]] = {}
+    for (name, column), values in zip(table.columns.items(), table.values.T, strict=True):
+        if name not in methods:
+            is_empty = np.isnan(column.values).all()
+            unfilled.setdefault(
+                "there are no values" if is_empty else "the model was fitted on other columns", []
+            ).append(name)
+        elif methods[name] == "linear" and np.isnan(values).any():
+            linear.append(name)
+    for reason, names in unfilled.items():
+        _log.warning("Not filled, because %s: %s.", reason, listed(names))
+    if linear:
+        verb = "gets" if len(linear) == 1 else "get"
+        _log.warning(
+            "%s %s linear interpolation: when known values were hidden, the model filled them no better.",
+            listed(linear),
+            verb,
+        )
+
+
+def _announce_unmeasured(table: Table, names: tuple[str, ...], limits: Limits) -> None:
+    lacking = panel_of(table, names, Clock.of(table)).never_measured()
+    if len(lacking) < 2 or not limits.extrapolate or not lacking.any():
+        return
+    stations, variables = np.array(table.series_names())[lacking.any(axis=1)], np.array(names)[lacking.any(axis=0)]
+    _log.warning(
+        "%s never measured %s%s. Those cells are filled from how the variables relate in the other series, "
+        "with wide intervals; --no-extrapolate leaves them empty.",
+        listed(stations.tolist()),
+        "" if lacking.sum() == len(stations) * len(variables) else "some of ",
+        listed(variables.tolist()),
+    )
+
+
+class Filling:
+    """Arrays have the output's rows and the table's measured columns, and are NaN except in filled cells."""
+
+    def __init__(
+        self,
+        fitted: TableModel,
+        prediction: TablePrediction,
+        table: Table,
+        bounds: Bounds,
+        limits: Limits,
+        rows: edits.Rows,
+        marked: tuple[int, ...] = (),
+    ) -> None:
+        self.suspects = prediction.suspects
+        self._as_read = table
+        if prediction.replaces_suspects and self.suspects.any():
+            table = outliers.as_gaps(table, fitted.features, self.suspects)
+        self.fitted, self.table, self.rows, self._marked = fitted, table, rows, marked
+        self.gaps: Bool[np.ndarray, "row column"] = edits.gaps(table, self.rows)
+        series, bounds = table.series(fitted.features), resolve_bounds(table, bounds)
+        _announce(fitted, table)
+        _announce_unmeasured(table, fitted.features, limits)
+        self.domains: dict[str, Domain] = {}
+        trusted = np.where(self.suspects > 0, np.nan, series.values)
+        for name, learned, values in zip(fitted.features, fitted.domains, trusted.T, strict=True):
+            known = values[~np.isnan(values)]
+            shows_domain = not fitted.knows_domains and len(known) >= _VALUES_FOR_A_DOMAIN
+            domain = Domain.of(known) if shows_domain else learned.admitting(known)
+            self.domains[name] = domain.bounded(bounds[name]) if name in bounds else domain
+        expected = table.schedule.expected[:, [table.places[name] for name in fitted.features]]
+        wanted = expected & ~limits.beyond(series, ~table.grid.inserted if table.grid.fine_step else None)
+        self.distribution = BoundedDistribution(
+            prediction.distribution,
+            series,
+            list(self.domains.values()),
+            wanted,
+            fitted.relations,
+            limits.estimate,
+            self.suspects > 0,
+        )
+        if limits.estimate == "median":
+            self._point_to_mean(trusted, np.isnan(series.values) & wanted)
+
+    def _point_to_mean(self, known: Cells, filled: Bool[np.ndarray, "row column"]) -> None:
+        """Where most readings are zero, so are most medians, and a sum of them loses what fell in the gaps."""
+        totals, medians = np.nansum(known, axis=0), np.nansum(self.distribution.centre * filled, axis=0)
+        counts = (~np.isnan(known)).sum(axis=0)
+        usual = totals / np.maximum(counts, 1) * filled.sum(axis=0)
+        at_risk = ((known == 0).sum(axis=0) > _SHARE_OF_ZEROS * counts) & (medians < _KEPT_BY_MEDIANS * usual)
+        if at_risk.any():
+            means = np.nansum(self.distribution.unbounded.mean() * filled, axis=0)
+            at_risk &= (medians < _KEPT_BY_MEDIANS * means) & (means - medians > _NOTABLE_LOSS * totals)
+        if at_risk.any():
+            _log.warning(
+                "%s: the fills are medians, which lose much of the total here. For sums, add --estimate mean",
+                listed(np.array(self.fitted.features)[at_risk].tolist()),
+            )
+
+    def outliers(self) -> pd.DataFrame:
+        """One line for each suspect reading, with what was expected in its place."""
+        centre = self.distribution.unbounded.centre
+        expected = np.stack(
+            [one.nearest(values) for one, values in zip(self.domains.values(), centre.T, strict=True)], axis=1
+        )
+        labels = self.edits(np.full(self.gaps.shape, np.nan))
+        return outliers.outlier_lines(self._as_read, self.fitted.features, self.rows, labels, self.suspects, expected)
+
+    def _in_gaps(self, on_grid: Cells) -> Cells:
+        values, places = np.full(self.gaps.shape, np.nan), self.table.places
+        for (name, domain), column in zip(self.domains.items(), on_grid.T, strict=True):
+            if len(rows := np.flatnonzero(self.gaps[:, places[name]])):
+                # A gap in a repeated row takes its twins' mean, which needs rounding too. A state has its last value.
+                twins = self.table.values[self.rows.slot[rows], places[name]]
+                found = np.where(np.isnan(twins), column[self.rows.slot[rows]], domain.nearest(twins))
+                values[rows, places[name]] = self.table.columns[name].spelling.rounded(found)
+        return values
+
+    @cached_property
+    def values(self) -> Cells:
+        """The fills."""
+        return self._in_gaps(self.distribution.centre)
+
+    def interval(self, level: float) -> tuple[Cells, Cells]:
+        """The lower and the upper ends of each fill's interval."""
+        lower, upper = self.distribution.interval(level)
+        return self._in_gaps(lower), self._in_gaps(upper)
+
+    def draws(self, count: int) -> Iterator[Cells]:
+        """Plausible sets of fills."""
+        return map(self._in_gaps, self.distribution.draws(count))
+
+    def edits(self, values: Cells) -> Edits:
+        """The changes that put these values into the source, each at its column's precision."""
+        decimals = [self.domains[name].decimals if name in self.domains else 0 for name in self.table.columns]
+        return edits.make_edits(self.table, self.rows, values, decimals)._replace(marked=self._marked)
+
+    def prototype_weights(self) -> pd.DataFrame:
+        """Each window's attention over the prototypes, by its series and its first row or time."""
+        grid, (starts, weights) = self.table.grid, self.distribution.unbounded.prototype_weights()
+        series = np.searchsorted(np.cumsum(grid.lengths), starts, side="right")
+        first = grid.wall[starts] if self.table.has_calendar and grid.wall is not None else grid.origin[starts]
+        index = pd.MultiIndex.from_arrays(
+            [np.array(self.table.series_names())[series], first], names=["series", "start"]
+        )
+        return pd.DataFrame(weights, index).rename_axis(columns="prototype")

@@ -1,0 +1,125 @@
+"""A model fitted on one table, with what it knows of that table's columns and time, and its saved form."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from procti_jax.errors import ProctiError
+from procti_jax.filler.filling.accuracy import Accuracy, overall
+from procti_jax.filler.filling.panel_model import PanelModel
+from procti_jax.filler.filling.panels import Clock
+from procti_jax.filler.filling.relations import Relations
+from procti_jax.filler.filling.screening.panels import Screen
+from procti_jax.filler.filling.screening.rules import Norms
+from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.tables.options import FittedSchema
+from procti_jax.filler.tables.table import Table
+from procti_jax.inference import checkpoints
+from procti_jax.inference.checkpoints import Checkpoint
+from procti_jax.runtime import atomic
+from procti_jax.runtime.folders import is_clutter
+
+
+@dataclass(frozen=True)
+class TableModel:
+    """What `procti fit` and `Imputer.fit` make."""
+
+    features: tuple[str, ...]
+    domains: tuple[Domain, ...]
+    accuracy: Accuracy
+    clock: Clock
+    schema: FittedSchema
+    model: PanelModel
+    # False for a launcher's run, which does not record its columns' signs and precision.
+    knows_domains: bool = True
+    # The helpers' names and domains. The model reads them after the features.
+    helpers: tuple[str, ...] = ()
+    helper_domains: tuple[Domain, ...] = ()
+    holidays: str = ""
+    relations: Relations = Relations()
+    # None for a model that trusts every reading, as all did before format version 3.
+    screen: Screen | None = None
+
+    @property
+    def needs_dates(self) -> bool:
+        """Whether a cycle of the calendar was learned. A table of a few rows, or of years, teaches none."""
+        return self.model.method.needs_dates(self.model.state, self.clock.cycles)
+
+    def named_after(self, table: Table) -> "TableModel":
+        """A model of an array has no names, so it takes those of a table that has as many columns to fill."""
+        numbered = tuple(map(str, range(len(self.features))))
+        if self.features != numbered or set(numbered) <= set(table.columns):
+            return self
+        if len(table.columns) != len(numbered):
+            raise ProctiError(
+                f"The model was fitted on an array of {len(numbered)} features, and this table has "
+                f"{len(table.columns)} columns to fill. Choose {len(numbered)} with --columns."
+            )
+        columns = self.accuracy.columns.set_axis(pd.Index(table.columns, name="column"))
+        return replace(self, features=tuple(table.columns), accuracy=self.accuracy._replace(columns=columns))
+
+    def save(self, folder: Path, settings: dict[str, Any]) -> None:
+        """Write the model, with `settings` for whoever loads it. An earlier model in the folder is replaced."""
+        check_model_folder(folder)
+        arrays, notes = self.model.save()
+        table = {
+            "domains": self.domains,
+            "accuracy": self.accuracy.columns.to_dict("list"),
+            "pooled": self.accuracy.pooled,
+            "kinds": self.accuracy.kinds,
+            "clock": self.clock,
+            "precedent": self.schema._asdict(),
+            "settings": settings,
+            "knows_domains": self.knows_domains,
+            "helpers": list(zip(self.helpers, self.helper_domains, strict=True)),
+            "holidays": self.holidays,
+            "relations": self.relations,
+        }
+        if self.screen is not None:
+            # Orbax stores no empty array, so one number is added.
+            arrays["screen"] = {"norms": np.append(self.screen.norms, 0.0)}
+            table["screened"] = self.screen.stations
+        notes |= {"features": self.features, "table": table}
+        checkpoints.write(folder, Checkpoint(arrays, json.loads(json.dumps(notes))))
+
+    @classmethod
+    def from_checkpoint(cls, checkpoint: Checkpoint) -> tuple["TableModel", dict[str, Any]]:
+        """The model, and the settings that were saved with it."""
+        features = tuple(checkpoint.notes["features"])
+        table = checkpoint.notes["table"]
+        domains = tuple(Domain(*domain) for domain in table["domains"])
+        columns = pd.DataFrame(table["accuracy"], index=pd.Index(features, name="column"))
+        # Format version 1 has no pooled figures, clock or schema.
+        pooled = table["pooled"] if "pooled" in table else overall(columns, checkpoint.arrays["scaler"]["deviation"])
+        stored = {"fine_step": 0} | table.get("precedent", {"measured": features})
+        schema = FittedSchema(**{key: tuple(part) if isinstance(part, list) else part for key, part in stored.items()})  # type: ignore[arg-type]
+        accuracy = Accuracy(columns, pooled, table.get("kinds", {}))
+        clock = Clock.from_notes(table.get("clock"))
+        model = PanelModel.load(checkpoint)
+        helpers = {name: Domain(*domain) for name, domain in table.get("helpers", ())}
+        screen = None
+        if "screened" in table:
+            shape = len(table["screened"]), len(features) + len(helpers), len(Norms._fields)
+            screen = Screen(tuple(table["screened"]), checkpoint.arrays["screen"]["norms"][:-1].reshape(shape))
+        fitted = cls(
+            *(features, domains, accuracy, clock, schema, model),
+            knows_domains=table.get("knows_domains", True),
+            helpers=tuple(helpers),
+            helper_domains=tuple(helpers.values()),
+            holidays=table.get("holidays", ""),
+            relations=Relations.from_notes(table.get("relations")),
+            screen=screen,
+        )
+        return fitted, table["settings"]
+
+
+def check_model_folder(folder: Path) -> None:
+    """Saving replaces the whole folder, so it must hold nothing but an earlier model."""
+    atomic.check_writable(folder, folder=True)
+    names = {path.name for path in folder.glob("*") if not is_clutter(path.name)}
+    if names and names != {checkpoints.MANIFEST, "arrays"}:
+        raise ProctiError(f"{folder} holds other files, which saving a model there would remove. Choose a new folder.")

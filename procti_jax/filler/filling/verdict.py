@@ -1,0 +1,29 @@
+"""A fill's accuracy in plain sentences, for the summary and the report."""
+
+from procti_jax.filler.filling.accuracy import is_too_small
+
+_NO_ERROR = 1e-9
+
+
+def accuracy_sentences(pooled: dict[str, float], level: float = 0.9, *, of_another_table: bool = False) -> list[str]:
+    """How the error compares with linear interpolation's, and how often the intervals of this `level` held."""
+    cells = f"{pooled['cells']:,.0f} known values"
+    if is_too_small(pooled):
+        return [f"The table is too small to judge the fill: only {cells} could be hidden to check it."]
+    checked = f"Checked on {cells}" + " of the table that the model was fitted on" * of_another_table
+    if not pooled["linear"] > _NO_ERROR:
+        return [f"{checked}: a straight line across each gap is exact."]
+    ratio = pooled["ratio"]
+    likely = f", likely {pooled['ratio_lower']:.2f} to {pooled['ratio_upper']:.2f}" if "ratio_lower" in pooled else ""
+    return [
+        f"{checked}: {_beside_a_line(ratio)} (the error is {ratio:.2f} of linear interpolation's{likely}).",
+        f"The {level:.0%} intervals held the true value {pooled['coverage']:.1%} of the time.",
+    ]
+
+
+def _beside_a_line(ratio: float) -> str:
+    if round(ratio, 2) == 1:
+        return "as accurate as a straight line"
+    if ratio < 1:
+        return f"{1 - ratio:.0%} more accurate than a straight line"
+    return "less accurate than a straight line"

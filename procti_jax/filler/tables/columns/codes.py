@@ -1,0 +1,81 @@
+"""Numbers and words that stand for "no reading": those that the user declared, and those that are suspected."""
+
+import shlex
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from procti_jax.filler.tables.columns.sentinels import likely_sentinels
+from procti_jax.filler.tables.source import Source, as_text
+from procti_jax.runtime.notices import counted, listed
+
+AUTO = "auto"
+
+
+def declared(entries: Collection[str], name: str) -> list[str]:
+    """The spellings of a gap in one column: the plain entries, and those given as NAME=VALUE."""
+    pairs = [entry.rpartition("=") for entry in entries if entry != AUTO]
+    return [value for column, sign, value in pairs if not sign or column.strip().casefold() == name.strip().casefold()]
+
+
+def matching(values: np.ndarray, spellings: list[str]) -> np.ndarray:
+    """True where a value equals one of the spellings that are numbers."""
+    numbers = []
+    for spelling in spellings:
+        try:
+            numbers.append(float(spelling.replace(",", ".")))
+        except ValueError:
+            continue
+    # In single precision too, which is how a typed column may hold 999.9.
+    return np.isin(values, [*numbers, *np.clip(numbers, -3e38, 3e38).astype(np.float32)])
+
+
+class Suspect(NamedTuple):
+    """A value that may be a code for "missing", and the rows that hold it."""
+
+    column: str
+    code: str
+    rows: np.ndarray
+    is_word: bool
+
+    @property
+    def may_be_reading(self) -> bool:
+        """A word with a digit in it, such as 12..5, is never taken for a gap unless the user names it."""
+        return self.is_word and any(map(str.isdigit, self.code))
+
+
+def suspects(name: str, values: np.ndarray, stray: np.ndarray, cells: pd.Series) -> Iterator[Suspect]:
+    """The words and numbers in a column that look like codes for "missing"."""
+    if len(rows := np.flatnonzero(stray)):
+        words = as_text(cells.iloc[rows]).to_numpy(object)
+        for word, places in pd.Series(rows).groupby(words, sort=False):
+            yield Suspect(name, str(word), places.to_numpy(), True)
+    for sentinel in likely_sentinels(values):
+        yield Suspect(name, f"{sentinel:.10g}", np.flatnonzero(values == sentinel), False)
+
+
+def notices(source: Source, found: list[Suspect], readings: dict[str, np.ndarray]) -> list[str]:
+    """One for each code. `readings` are the columns' accepted values, among which a number may also be a true one."""
+    by_code: dict[str, list[Suspect]] = {}
+    for suspect in found:
+        by_code.setdefault(suspect.code, []).append(suspect)
+    lines, most = [], 4
+    for code, own in list(by_code.items())[:most]:
+        columns, count = [suspect.column for suspect in own], sum(len(suspect.rows) for suspect in own)
+        true_elsewhere = not own[0].is_word and any(matching(values, [code]).any() for values in readings.values())
+        entries = [f"{column}={code}" for column in columns] if true_elsewhere else [code[:40]]
+        flag = (
+            AUTO
+            if len(entries) > 6 and not own[0].may_be_reading
+            else ",".join(f'"{entry}"' if "," in entry else entry for entry in entries)
+        )
+        what = "is not a number" if own[0].is_word else "looks like a code for no reading"
+        first = source.place(min(suspect.rows[0] for suspect in own))
+        lines.append(
+            f"{code[:40]!r}, in {counted(count, 'cell')} of {listed(columns)} (first in {first}), "
+            f"{what}. It is left as it is and not learned from; to fill it, add --na-values={shlex.quote(flag)}"
+        )
+    more = f"{len(by_code) - most:,} more such codes are left as they are. Name them with --na-values, or try {AUTO}."
+    return lines + [more] * (len(by_code) > most)

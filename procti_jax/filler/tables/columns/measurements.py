@@ -1,0 +1,105 @@
+"""The columns to fill. In a long table, each variable's rows make one."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from procti_jax.data import limits
+from procti_jax.filler.tables.columns import codes
+from procti_jax.filler.tables.columns.numbers import Numbers, Spelling, TextColumn
+from procti_jax.filler.tables.ids import series_of
+from procti_jax.filler.tables.options import ReadOptions
+from procti_jax.filler.tables.source import Source, as_text, is_text
+from procti_jax.runtime.notices import listed
+
+
+class Column(NamedTuple):
+    """A column to fill, or one variable of a long table."""
+
+    position: int
+    # NaN wherever the model must not read the cell.
+    values: Float[np.ndarray, " row"]
+    # The cells to fill. Stray words and likely sentinels are neither read nor filled.
+    missing: Bool[np.ndarray, " row"]
+    spelling: Spelling
+    # Every cell of the file's column as a number, sentinels too; None if that would lose a stray word or a flag.
+    readable: Float[np.ndarray, " row"] | None
+    # The rows that belong to it.
+    rows: Bool[np.ndarray, " row"]
+
+
+class Variables(NamedTuple):
+    """The column of a long table that names each row's variable."""
+
+    position: int
+    names: list[str]
+    of_row: Int[np.ndarray, " row"]
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        position: int,
+        timed: Bool[np.ndarray, " row"],
+        slot: Int[np.ndarray, " row"],
+        known: tuple[str, ...],
+    ) -> "Variables":
+        """A `known` variable that has no row here is one all the same."""
+        labels, spellings = as_text(source.columns[position]), series_of(source, [position], slot)
+        # Names that differ only in case go by the commonest.
+        labels = (
+            labels.groupby(spellings).agg(lambda names: names.mode().iloc[0]).iloc[spellings].reset_index(drop=True)
+        )
+        of_row, names = pd.factorize(labels.where(timed & labels.ne("")))
+        return cls(position, list(dict.fromkeys([*names, *known])), of_row)
+
+
+def _shares(
+    source: Source, positions: list[int], timed: np.ndarray, variables: Variables | None
+) -> dict[str, tuple[int, np.ndarray]]:
+    count = len(positions) * (len(variables.names) if variables else 1)
+    limits.check_columns(count)
+    limits.check_cells(len(timed), count)
+    if variables is None:
+        return {source.names[position]: (position, timed) for position in positions}
+    return {
+        name if len(positions) == 1 else f"{name} {source.names[position]}": (position, variables.of_row == index)
+        for index, name in enumerate(variables.names)
+        for position in positions
+    }
+
+
+def measurements(
+    source: Source,
+    numbers: dict[int, Numbers],
+    timed: Bool[np.ndarray, " row"],
+    variables: Variables | None,
+    options: ReadOptions,
+) -> tuple[dict[str, Column], list[str], tuple[str, ...]]:
+    """The columns made of these `numbers`, the notices, and the suspected codes that were accepted as gaps."""
+    columns, suspects, accepting = {}, [], codes.AUTO in options.na_values
+    shares = _shares(source, list(numbers), timed, variables)
+    known = {name.strip().casefold() for name in (*source.names, *shares)}
+    for entry in options.na_values:
+        if "=" in entry and entry.rpartition("=")[0].strip().casefold() not in known:
+            source.position(entry.rpartition("=")[0], "--na-values")
+
+    for name, (position, rows) in shares.items():
+        own, cells = numbers[position], source.columns[position]
+        spellings = codes.declared(options.na_values, name) + codes.declared(options.na_values, source.names[position])
+        missing, spelling = (own.missing | codes.matching(own.values, spellings)) & rows, own.spelling
+        if variables is not None and is_text(cells):
+            part = TextColumn(cells[rows], spellings).numbers(spelling.decimal)
+            missing[rows], spelling = missing[rows] | part.missing, part.spelling
+        values = np.where(missing | ~rows, np.nan, own.values)
+        for suspect in codes.suspects(name, values, own.stray & rows & ~missing, cells):
+            values[suspect.rows], missing[suspect.rows] = np.nan, accepting and not suspect.may_be_reading
+            suspects.append(suspect)
+        readable = None if own.says_more or (own.stray & ~missing).any() else own.values
+        columns[name] = Column(position, values, missing, spelling, readable, rows)
+    left = [suspect for suspect in suspects if not accepting or suspect.may_be_reading]
+    accepted = tuple(f"{one.column}={one.code}" for one in suspects if accepting and not one.may_be_reading)
+    notices = codes.notices(source, left, {name: column.values for name, column in columns.items()})
+    return columns, [f"Taken as gaps: {listed(accepted)}."] * bool(accepted) + notices, accepted

@@ -1,0 +1,135 @@
+"""Writing cells in a format other than the one that they came in."""
+
+import json
+import logging
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from procti_jax.errors import ProctiError
+from procti_jax.filler.tables.across import TurnedSource
+from procti_jax.filler.tables.formats.encodings import Encoding, read_back
+from procti_jax.filler.tables.formats.frames import edited_columns, with_marks
+from procti_jax.filler.tables.source import Edits, Lost, Source, as_text, is_text
+from procti_jax.filler.tables.table import Table
+from procti_jax.runtime import atomic
+
+_log = logging.getLogger(__name__)
+_FORMATS = dict.fromkeys((".csv", ".tsv", ".txt"), "text") | {".pq": "parquet", ".ndjson": "jsonl", ".nc": "netcdf"}
+_FORMATS |= {f".{name}": name for name in ("xlsx", "xlsm", "xlsb", "xls", "ods", "parquet", "json", "jsonl")}
+_TEXTUAL = ("text", "json", "jsonl")
+_WRITTEN = (*_TEXTUAL, "xlsx", "ods", "parquet")
+# What a spreadsheet would run. A sign before a number is harmless.
+_FORMULA = re.compile(r"[=@]|[-+](?![\d.,]*(?:[eE][-+]?\d+)?$)")
+
+
+def format_named(path: Path) -> str | None:
+    """The format that a file's ending stands for, under any .gz or .zip."""
+    packing = path.suffix.lower()
+    kind = _FORMATS.get((Path(path.stem) if packing in (".gz", ".zip") else path).suffix.lower())
+    return "text" if packing == ".gz" and kind not in _TEXTUAL else kind
+
+
+def check_possible(kind: str | None, path: Path) -> None:
+    """Refuse a format that a table cannot be converted to."""
+    if kind is not None and kind not in _WRITTEN:
+        raise ProctiError(
+            f"This table cannot be written as {path.name}. Choose a name that ends in .xlsx, .csv or .parquet."
+        )
+
+
+def as_frame(table: Table, source: Source, edits: Edits, *, typed: bool) -> pd.DataFrame:
+    """The edited table. If `typed`, measurements are numbers, except in a column that also holds words or flags."""
+    columns = dict(enumerate(source.columns))
+    if typed:
+        columns |= {position: pd.Series(values) for position, values in _as_numbers(table, source).items()}
+    return with_marks(pd.concat(edited_columns(columns, edits), axis=1).set_axis(source.names, axis=1), edits)
+
+
+def _as_numbers(table: Table, source: Source) -> dict[int, np.ndarray]:
+    wordy = {column.position for column in table.columns.values() if column.readable is None}
+    readable: dict[int, Any] = {
+        one.position: one.readable for one in table.columns.values() if one.position not in wordy
+    }
+    if isinstance(table.source, TurnedSource):
+        by_period = [np.reshape(values, (len(source.lines), -1)).T for values in readable.values()]
+        return dict(zip(table.source.positions, by_period[0], strict=True)) if by_period else {}
+    # A row with no time may hold a unit or a remark there.
+    untimed = np.isnat(table.timelines[0].wall) if table.timelines else np.zeros(len(source.lines), bool)
+    return {
+        position: values
+        for position, values in readable.items()
+        if is_text(cells := source.columns[position]) and as_text(cells[np.isnan(values) & untimed]).eq("").all()
+    }
+
+
+def write_frame(frame: pd.DataFrame, path: Path) -> None:
+    """Write a table that we have made, such as the intervals, as the name of `path` asks."""
+    kind = format_named(path) or "text"
+    check_possible(kind, path)
+    with atomic.replacing(path) as scratch:
+        write_as(kind, frame, scratch)
+    if kind == "text" and (formula := _first_formula(frame)):
+        _log.warning(
+            "%s holds text, such as %r, that a spreadsheet would run as a formula. To open it in one, give it a name "
+            "that ends in .xlsx: there, text stays text.",
+            path,
+            formula[:40],
+        )
+
+
+def _first_formula(frame: pd.DataFrame) -> str | None:
+    texts = [*map(str, frame.columns)]
+    for _, column in frame.items():
+        texts += as_text(column).unique().tolist() if is_text(column) else []
+    return next((text for text in texts if _FORMULA.match(text) and len(text) > 1), None)
+
+
+def write_as(kind: str, frame: pd.DataFrame, path: Path, separator: str | None = None) -> None:
+    """Write the frame, and read it back to see that no cell is lost."""
+    if kind == "parquet":
+        frame = frame.apply(lambda column: as_text(column).mask(column.isna()) if _is_mixed(column) else column)
+        frame.to_parquet(path, index=False)
+        written = pd.read_parquet(path)
+    elif kind in ("xlsx", "ods"):
+        from procti_jax.filler.tables.formats.other_workbooks import write_new
+
+        written = write_new(frame, path, kind)
+    elif kind == "text":
+        separator = "\t" if ".tsv" in path.suffixes else separator or ","
+        Encoding().write(path, frame.to_csv(index=False, sep=separator, lineterminator="\n"))
+        written = pd.read_csv(path, sep=separator, dtype=str, keep_default_na=False, skip_blank_lines=False)
+    else:
+        cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
+        records = [json.dumps(dict(zip(frame, row, strict=True)), default=str, ensure_ascii=False) for row in cells]
+        Encoding().write(path, "\n".join(records) + "\n" if kind == "jsonl" else "[\n" + ",\n".join(records) + "\n]\n")
+        text = read_back(path, "utf-8")
+        parsed = json.loads(text) if kind == "json" else list(map(json.loads, text.split("\n")[:-1]))
+        written = pd.DataFrame(parsed, dtype=object)
+    _check_cells(frame, written)
+
+
+def _is_mixed(column: pd.Series) -> bool:
+    return column.dtype == object and pd.api.types.infer_dtype(column, skipna=True).startswith("mixed")
+
+
+def _check_cells(frame: pd.DataFrame, written: pd.DataFrame) -> None:
+    """Another format spells cells its own way, so numbers must keep their value, and other cells must be there."""
+
+    def present(column: pd.Series) -> np.ndarray:
+        return (as_text(column).ne("") if is_text(column) else column.notna()).to_numpy(bool)
+
+    written = written.set_axis(range(written.shape[1]), axis=1).reindex(
+        range(len(frame)), columns=range(frame.shape[1])
+    )
+    for (name, column), (_, found) in zip(frame.items(), written.items(), strict=True):
+        kept = present(found)
+        if column.dtype.kind == "f":
+            values = pd.to_numeric(found, errors="coerce").to_numpy(float, na_value=np.nan)
+            precision = 10 * np.finfo(getattr(column.dtype, "numpy_dtype", column.dtype)).resolution
+            kept = np.isclose(column.to_numpy(float, na_value=np.nan), values, rtol=precision, atol=0)
+        if (present(column) & ~kept).any():
+            raise Lost(f"a cell of {name!r}")

@@ -1,0 +1,98 @@
+"""Reading and writing tables of any supported format."""
+
+import io
+import re
+import tempfile
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from procti_jax.errors import ProctiError
+from procti_jax.filler.tables import conversion, joining
+from procti_jax.filler.tables.formats.arrow import read_parquet
+from procti_jax.filler.tables.formats.delimited import read_delimited
+from procti_jax.filler.tables.formats.encodings import decode
+from procti_jax.filler.tables.formats.json_tables import read_json
+from procti_jax.filler.tables.inputs import ZIP, Input, read_inputs
+from procti_jax.filler.tables.options import ReadOptions
+from procti_jax.filler.tables.source import NO_DATE, Edits, Source
+from procti_jax.filler.tables.table import Table
+from procti_jax.runtime import atomic
+
+_PARQUET = b"PAR1"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_JSON_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[\[{])')
+_USUAL_ENDINGS = {"text": ".csv", "netcdf": ".nc"}
+
+
+def read_source(paths: Path | Sequence[Path], options: ReadOptions) -> Source:
+    """One table from one file, or from several of one layout. Contents decide the format, and not names."""
+    inputs = read_inputs([paths] if isinstance(paths, Path) else paths)
+    if len(inputs) == 1:
+        return _read_one(inputs[0], options)
+    sources = []
+    for one in inputs:
+        try:
+            sources.append(_read_one(one, options))
+        except ProctiError as error:
+            raise ProctiError(f"In {one.name}: {error} If it is not one of the tables, name those alone.") from error
+    return joining.joined(sources, [one.name for one in inputs])
+
+
+def _read_one(given: Input, options: ReadOptions) -> Source:
+    # The libraries for workbooks and NetCDF are slow to load.
+    if given.data.startswith(_PARQUET):
+        return read_parquet(given)
+    if given.data.startswith(ZIP) and _has_excel_xml(given):
+        from procti_jax.filler.tables.formats.workbook import read_workbook
+
+        return read_workbook(given, options.sheet)
+    if given.data.startswith((ZIP, _OLD_EXCEL)):
+        from procti_jax.filler.tables.formats.other_workbooks import read_values_only
+
+        return read_values_only(given, options.sheet)
+    if given.data.startswith(_NETCDF):
+        from procti_jax.filler.tables.formats.gridded import read_netcdf
+
+        return read_netcdf(given, options.time)
+    text, encoding = decode(given, options.encoding)
+    return read_json(given.name, text, encoding) if _JSON_START.match(text) else read_delimited(text, encoding)
+
+
+def _has_excel_xml(given: Input) -> bool:
+    try:
+        with zipfile.ZipFile(io.BytesIO(given.data)) as archive:
+            return any(name.endswith("workbook.xml") for name in archive.namelist())
+    except zipfile.BadZipFile:
+        return False
+
+
+def output_format(source: Source, path: Path) -> str:
+    """The format that the name of `path` asks for, or failing that the source's own. Refuses one that cannot be."""
+    kind = conversion.format_named(path) or source.format or "text"
+    if kind != source.format:
+        conversion.check_possible(kind, path)
+    return kind
+
+
+def write_table(table: Table, edits: Edits, path: Path) -> None:
+    """Write the table with its edits, atomically. In its own format, all that is not edited stays as it was."""
+    source, own_edits = table.source.unfolded(edits)
+    kind = output_format(source, path)
+
+    def write(file: Path) -> None:
+        if kind == source.format:
+            source.write(file, own_edits)
+        else:
+            frame = conversion.as_frame(table, source, own_edits, typed=kind != "text")
+            conversion.write_as(kind, frame, file, source.separator)
+
+    with atomic.replacing(path) as scratch:
+        if path.suffix.lower() != ".zip":
+            write(scratch)
+            return
+        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(scratch, "w") as archive:
+            ending = "" if conversion.format_named(path) else _USUAL_ENDINGS.get(kind, f".{kind}")
+            write(member := Path(folder, path.stem + ending))
+            archive.writestr(zipfile.ZipInfo(member.name, NO_DATE), member.read_bytes(), zipfile.ZIP_DEFLATED)

@@ -1,0 +1,248 @@
+"""Finding the header and the data among titles, comments, units and footers."""
+
+import functools
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from procti_jax.errors import ProctiError
+from procti_jax.filler.tables import across
+from procti_jax.filler.tables.columns.numbers import MISSING_WORDS
+from procti_jax.filler.tables.names import label_of, names_a_time
+from procti_jax.filler.tables.source import unique_names
+
+Row = Sequence[str]
+SAMPLE_ROWS = 400
+_MOST_FALSE_STARTS, _MOST_HEADER_ROWS = 12, 4
+# The columns that are enough to tell data from titles.
+_PROFILED = 60
+
+_NUMBER = re.compile(r"[-+−(]?[$€£]?[-−]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]?\d+)?\s?[%$€£]?[-)]?")
+_FLAGGED_DECIMAL = re.compile(r"[<>]?[-+]?\d+[.,]\d+ ?[A-Za-z*#°/]{0,4}")
+_DATE = re.compile(
+    r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d$|\d{4}[- ]?[QWM]\d|[A-Za-z]{3}-\d\d$|\d{8}:|"
+    r"\d\d?:\d\d|\d{8}T\d|.{0,14}\b[A-Za-z]{3,9}\b[-., ]+(\d\d?,? )?\d{2,4}\b"
+)
+_COMMENT = re.compile(r"\s*(#(?![A-Z/]+[0!?]*$)|//)")
+
+
+class Body(NamedTuple):
+    """The names of a file's columns, and which of its rows are data."""
+
+    names: list[str]
+    # The indices of the data rows.
+    rows: list[int]
+    notices: list[str]
+
+
+@functools.lru_cache(maxsize=4096)
+def kind_of(cell: str) -> str:
+    """What a cell looks like: "missing", "date", "number" or "word"."""
+    cell = cell.strip()
+    if cell.casefold() in MISSING_WORDS:
+        return "missing"
+    if _DATE.match(cell) and (cell[0].isdigit() or re.search(r"\d{4}|^[A-Z][a-z]{2}-\d\d$", cell)):
+        return "date"
+    return "number" if _NUMBER.fullmatch(cell) or _FLAGGED_DECIMAL.fullmatch(cell) else "word"
+
+
+def is_comment(row: Row) -> bool:
+    """Whether the row begins with # or //, and is not an error code such as #N/A."""
+    return bool(row) and bool(_COMMENT.match(row[0]))
+
+
+def _filled(row: Row) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _profile(rows: Sequence[Row]) -> dict[int, str]:
+    """The columns that hold dates or numbers, judged from rows far enough down to be data."""
+    rows = [row for row in rows if _filled(row) and not is_comment(row)]
+    profile = {}
+    for index in range(min(max(map(len, rows), default=0), _PROFILED)):
+        kinds = [
+            kind for row in rows[len(rows) // 3 :] if index < len(row) and (kind := kind_of(row[index])) != "missing"
+        ]
+        if kinds and kinds.count("word") <= len(kinds) / 2:
+            profile[index] = "date" if kinds.count("date") > len(kinds) / 2 else "number"
+    return profile
+
+
+def _is_data(row: Row, profile: dict[int, str]) -> bool:
+    found = {index: kind_of(row[index]) if index < len(row) else "absent" for index in profile}
+    if is_comment(row) or not {"date", "number"} & set(found.values()):
+        return False
+    names = [row[index] for index in profile if profile[index] == "number" and found[index] == "word"]
+    if "number" not in found.values() and len(set(names)) == len(names) > 1:
+        # A header may have a time in its first cell, but it has a different word over each column.
+        return False
+    if dates := [index for index in profile if profile[index] == "date"]:
+        return any(found[index] == "date" for index in dates) and (len(row) > 1 or len(profile) == 1)
+    return sum(kind in ("word", "absent") for kind in found.values()) < 0.4 * len(profile)
+
+
+def _has_full_shape(row: Row, profile: dict[int, str]) -> bool:
+    """Whether a row has a date and numbers just where the table has them. Such a row is data wherever it stands."""
+    if len(row) <= max(profile) or is_comment(row) or len(set(profile.values())) < 2:
+        return False
+    kinds = {index: kind_of(row[index]) for index in profile}
+    return {"date", "number"} <= set(kinds.values()) and all(kinds[at] in (profile[at], "missing") for at in profile)
+
+
+def _is_total(row: Row, profile: dict[int, str]) -> bool:
+    return 0 in profile and bool(re.match(r"\s*(total|sum|mean|average|gesamt)", row[0], re.IGNORECASE))
+
+
+def _is_footer(row: Row, profile: dict[int, str], width: int, dated: bool) -> bool:
+    """Whether a row below which there is no data is not data either."""
+    if _is_total(row, profile):
+        return True
+    if _is_data(row, profile):
+        return False
+    if len(row) != width or not _filled(row):
+        return True
+    # With the table's width, a year or an index in its place is enough; so are gaps alone, where there is no time.
+    kinds = [kind_of(row[index]) for index in profile]
+    has_key = kinds[0] == "number" and "date" not in profile.values() and _filled(row) > 1
+    return not (has_key or (not dated and "word" not in kinds))
+
+
+def _ends_in_remark(row: Row, profile: dict[int, str], width: int) -> bool:
+    """Whether the cells past the header are words, and those under it are in their places."""
+    in_place = all(kind_of(row[index]) in (kind, "missing") for index, kind in profile.items() if index < width)
+    return in_place and kind_of(next(cell for cell in row[width:] if cell.strip())) == "word"
+
+
+def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
+    """The index of the header, if any, and of the first row below it and its units. None if no row is data."""
+    sample = rows[:SAMPLE_ROWS]
+    profile = _profile(sample)
+    first = next((index for index, row in enumerate(sample) if _is_data(row, profile)), None)
+    if first is None:
+        return None
+    # pandas names the columns of a bare array 0, 1, 2...
+    cells = [cell.strip() for cell in sample[first] if cell.strip()]
+    if first == 0 and len(cells) > 1 and cells == [str(index) for index in range(len(cells))]:
+        return 0, 1
+
+    width = max(len(row) for row in sample[max(first, len(sample) // 3) :])
+    data = [index for index, row in enumerate(sample) if index >= first and _is_data(row, profile)]
+    for index in data[:_MOST_FALSE_STARTS]:
+        if len(sample[index]) >= width - 1 and across.periods(sample[index]) and not across.periods(sample[data[-1]]):
+            return index, index + 1
+
+    occupied = {
+        at
+        for index in data[len(data) // 3 :: 1 + len(data) // 20]
+        for at, cell in enumerate(sample[index])
+        if cell.strip()
+    }
+
+    def worth(index: int) -> float:
+        """Names are distinct words that stand over data, and a name for a time stands over the dates."""
+        cells = [cell.strip() for cell in sample[index]]
+        over_data = {cell for at, cell in enumerate(cells) if at in occupied} - {"#"}
+        words, numbers = (sum(kind_of(cell) == kind for cell in over_data) for kind in ("word", "number"))
+        dated = any(
+            names_a_time(cell) for at, cell in enumerate(cells) if profile.get(at) == "date" or label_of(cell) == "year"
+        )
+        return words + 0.5 * numbers + 1.5 * dated + 0.01 * len(set(cells) - over_data)
+
+    # A preamble may hold dates and numbers that pass for data, but only a few.
+    limit = data[min(len(data) // 4, _MOST_FALSE_STARTS)]
+    limit = next((index for index in range(limit) if _has_full_shape(sample[index], profile)), limit)
+    widest = max(len(sample[index]) for index in data)
+    labelled = [i for i in range(limit) if i not in data and any(kind_of(cell) == "word" for cell in sample[i])]
+    short = [i for i in range(limit) if 0 < len(sample[i]) < width / 2]
+
+    def is_metadata(index: int) -> bool:
+        """A line with a number among its words names no columns if it is a comment, or stands apart from the data."""
+        stands_apart = is_comment(sample[index]) or any(other > index for other in short)
+        return stands_apart and any(kind_of(cell) == "number" for cell in sample[index])
+
+    full = [
+        index
+        for index in labelled
+        if max(profile) < len(sample[index]) <= max(width + 1, widest)
+        and not is_metadata(index)
+        and _filled(list(set(sample[index]) - {"#"})) >= 0.6 * len(profile)
+    ]
+    if not full:
+        above = [i for i in range(limit) if (i in labelled and i < first) or i in short]
+        return None, above[-1] + 1 if above else 0
+    plain = [index for index in full if not is_comment(sample[index])]
+    # In a single column the last label is the name. Elsewhere names come before units, and are more varied.
+    if width == 1:
+        header = ([index for index in full if index < first] or full)[-1]
+    else:
+        # A block of metadata has a header too, but its own values or an empty line come between it and the data.
+        block = range(max((i + 1 for i in range(first) if i not in labelled and i < max(full)), default=0), limit)
+        worths = {index: worth(index) + (index in block) for index in plain or full}
+        best = [index for index in worths if worths[index] == max(worths.values())]
+        # Of equals, the first of the block that stands nearest to the data.
+        nearest = [index for index in best if index < first] or best
+        header = next(index for index in nearest if nearest[-1] - index < _MOST_HEADER_ROWS)
+    start = next(index for index in data if index > header)
+    return header, max(index for index in labelled + short if index < start) + 1
+
+
+def find_body(rows: Sequence[Row], lines: Sequence[int], skipped: int = 0) -> Body:
+    """Sort the rows into header, data and text that is kept. The first `skipped` are known to be a preamble."""
+    found = find_header(rows[skipped : skipped + SAMPLE_ROWS])
+    if found is None:
+        raise ProctiError("The file has no rows of numbers. Check that it is a table with one row per time step.")
+    header, first = None if found[0] is None else found[0] + skipped, found[1] + skipped
+    labels = [cell.strip() for cell in (rows[header] if header is not None else [""] * max(map(len, rows[first:])))]
+    profile = _profile(rows[skipped : skipped + SAMPLE_ROWS])
+    dated = "date" in profile.values() or any(map(names_a_time, labels))
+
+    above = {tuple(row) for row in rows[:first] if row and (not _is_data(row, profile) or row is rows[header or 0])}
+    openings = {row[0] for row in above}
+    second_name = None if header is None else rows[header][1:2]
+
+    def is_row(row: Row) -> bool:
+        if row and row[0][:1].isdigit() and row[0] not in openings and row[1:2] != second_name:
+            # Most rows end here, which spares a large file the slower checks.
+            return True
+        if dated and all(cell.strip().casefold() in MISSING_WORDS for cell in row):
+            return False
+        if not "".join(row).strip():
+            # Without a time column, only its place says that a row of empty cells is a time step.
+            return len(row) > 1 or len(labels) == 1
+        # Files joined end to end repeat their titles, header and units.
+        repeats_header = (
+            len(row) > 2 and header is not None and row[1:] == rows[header][1:] and not _is_data(row, profile)
+        )
+        return not (is_comment(row) or repeats_header or (row[0] in openings and tuple(row) in above))
+
+    body = [index for index in range(first, len(rows)) if is_row(rows[index])]
+    footer = []
+    while body and _is_footer(rows[body[-1]], profile, len(labels), dated):
+        footer.append(body.pop())
+    footer = [index for index in footer if _filled(rows[index])]
+    notices = []
+    if footer:
+        count = f"{len(footer):,} rows at the end are" if len(footer) > 1 else "The last row is"
+        example = f"row {lines[footer[-1]]}: {' '.join(rows[footer[-1]]).strip()[:40]!r}"
+        notices.append(f"{count} not data, and left unchanged ({example}).")
+    longer = [index for index in body if len(rows[index]) > len(labels)]
+    longer = [at for at in longer if "".join(rows[at][len(labels) :]).strip() and _is_data(rows[at], profile)]
+    if shifted := [index for index in longer if not _ends_in_remark(rows[index], profile, len(labels))]:
+        raise ProctiError(
+            f"Row {lines[shifted[0]]} has {len(rows[shifted[0]])} cells and the header has {len(labels)}. "
+            "Put quotes around any cell that holds the separator, or name every column."
+        )
+    while len(labels) > 1 and not labels[-1] and not any("".join(rows[i][len(labels) - 1 :]).strip() for i in body):
+        labels.pop()
+    if not body:
+        raise ProctiError("The file has no rows of numbers. Check that it is a table with one row per time step.")
+    if header is not None and is_comment(labels) and len(labels[0]) > 1:
+        labels[0] = labels[0].lstrip("#/ ")
+    return Body(unique_names(labels), body, notices)
+
+
+def names_columns(cells: Sequence[str], names: Sequence[str], positions: Sequence[int]) -> bool:
+    """Whether this row is the header, or repeats it. A name may have gained a number, to make it unique."""
+    given = [(names[position], cells[position].strip()) for position in positions if position < len(cells)]
+    agreeing = sum(bool(cell) and name.startswith(cell.lstrip("#")) for name, cell in given)
+    return len(given) == len(positions) and 2 * agreeing >= len(positions)

@@ -1,0 +1,245 @@
+"""JSON and JSON Lines. The table is the largest one anywhere in the document, and the rest is kept."""
+
+import copy
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from procti_jax.data import limits
+from procti_jax.errors import ProctiError
+from procti_jax.filler.tables.formats.encodings import Encoding, read_back
+from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name, unique_names
+
+# The keys and indices that lead to a value.
+Keys = tuple[str | int, ...]
+Row = dict[Keys, Any]
+_DEEPEST = 8
+_INDEX: Keys = ("index",)
+_NAME_LISTS = ("columns", "fields", "headers", "header")
+
+
+class _Place(NamedTuple):
+    """Where a table lies in a document, and its shape.
+
+    "rows" is a list of objects or of lists; "columns" is an object of lists of one length; "keyed" is an object of
+    objects that have the same keys, by row or, as pandas writes it, by column.
+    """
+
+    keys: Keys
+    shape: str
+    length: int
+    width: int
+
+
+def _at(document: Any, keys: Keys) -> Any:
+    for key in keys:
+        document = document[key]
+    return document
+
+
+def _long_lists(node: dict[str, Any]) -> list[str]:
+    lengths = {key: len(cells) for key, cells in node.items() if isinstance(cells, list) and cells}
+    plain = {key: length for key, length in lengths.items() if not isinstance(node[key][0], dict | list)}
+    return [key for key, length in plain.items() if length == max(plain.values())]
+
+
+def _places(node: Any, keys: Keys = ()) -> Iterator[_Place]:
+    if not isinstance(node, dict | list) or not node or len(keys) > _DEEPEST:
+        return
+    parts = list(node.values() if isinstance(node, dict) else node)
+    if isinstance(node, list) and {type(part) for part in parts} in ({dict}, {list}):
+        yield _Place(keys, "rows", len(node), len(parts[0]))
+    elif isinstance(node, dict) and (names := _long_lists(node)):
+        yield _Place(keys, "columns", len(node[names[0]]), len(names))
+    elif all(isinstance(part, dict) and part.keys() == parts[0].keys() for part in parts):
+        yield _Place(keys, "keyed", max(len(node), len(parts[0])), min(len(node), len(parts[0])))
+    for key, part in node.items() if isinstance(node, dict) else enumerate(node):
+        inner = part.values() if isinstance(part, dict) else part if isinstance(part, list) else ()
+        if len(inner) > len(node) or any(isinstance(entry, dict | list) for entry in inner):
+            yield from _places(part, (*keys, key))
+
+
+def _flat(node: Any, keys: Keys = ()) -> Row:
+    """An object's cells, with those of the objects within it."""
+    row: Row = {}
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+        row |= _flat(value, (*keys, key)) if isinstance(value, dict) and value else {(*keys, key): value}
+    return row
+
+
+def _nested(row: Row) -> Any:
+    if any(isinstance(keys[0], int) for keys in row):
+        return list(_nested({(str(keys[0]), *keys[1:]): value for keys, value in row.items()}).values())
+    node: dict[Any, Any] = {}
+    for keys, value in row.items():
+        inner = node
+        for key in keys[:-1]:
+            # A record may have had null where others have an object.
+            inner[key] = inner.get(key) or {}
+            inner = inner[key]
+        inner[keys[-1]] = value
+    return node
+
+
+def _turned(node: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    inner_keys = dict.fromkeys(key for part in node.values() for key in part)
+    return {inner: {outer: part.get(inner) for outer, part in node.items()} for inner in inner_keys}
+
+
+def _rows(document: Any, place: _Place) -> list[Row]:
+    node = _at(document, place.keys)
+    if place.shape == "rows":
+        return list(map(_flat, node))
+    if place.shape == "columns":
+        names = _long_lists(node)
+        return [{(name,): node[name][row] for name in names} for row in range(len(node[names[0]]))]
+    by_row = node if len(node) >= place.length else _turned(node)
+    return [{_INDEX: key} | _flat(part) for key, part in by_row.items()]
+
+
+def _store(document: Any, place: _Place, rows: list[Row]) -> None:
+    node = _at(document, place.keys)
+    if place.shape == "rows":
+        node[:] = map(_nested, rows)
+    elif place.shape == "columns":
+        node.update({keys[0]: [row.get(keys) for row in rows] for keys in rows[0]})
+    else:
+        by_row = {str(row[_INDEX]): _nested({k: cell for k, cell in row.items() if k != _INDEX}) for row in rows}
+        is_by_row = len(node) >= place.length
+        node.clear()
+        node.update(by_row if is_by_row else _turned(by_row))
+
+
+def _header(document: Any, place: _Place, width: int) -> list[Any] | None:
+    """The list beside a list of lists that names its columns."""
+    owner = _at(document, place.keys[:-1]) if place.keys else None
+    lists = [owner.get(key) for key in _NAME_LISTS] if isinstance(owner, dict) else []
+    return next((names for names in lists if isinstance(names, list) and len(names) == width), None)
+
+
+@dataclass(kw_only=True)
+class JsonSource(Source):
+    """For JSON Lines, the document is the list of its lines."""
+
+    document: Any
+    table: _Place
+    # The keys of each column, within a row.
+    keys: list[Keys]
+    encoding: Encoding
+    indent: str | None
+
+    def _edited_rows(self, rows: list[Row], edits: Edits) -> list[Row]:
+        edited = [dict(rows[origin]) for origin in edits.origin.tolist()]
+        carried = {self.keys[position] for position in edits.carried}
+        for row in np.flatnonzero(edits.inserted).tolist():
+            edited[row] = {keys: value if keys in carried else None for keys, value in edited[row].items()}
+        for position, change in edits.changes.items():
+            keys = self.keys[position]
+            has_numbers = (
+                any(isinstance(row.get(keys), int | float) for row in rows) and change.values.dtype.kind in "fi"
+            )
+            has_fractions = any(isinstance(row.get(keys), float) for row in rows)
+            for row, value, text in zip(change.rows.tolist(), change.values.tolist(), change.texts, strict=True):
+                whole = has_numbers and not has_fractions and value % 1 == 0
+                edited[row][keys] = int(value) if whole else value if has_numbers else text
+        for position in edits.marked:
+            *outer, last = self.keys[position]
+            label = (*outer, mark_name(last) if isinstance(last, str) else len(self.keys) + position)
+            for cells, mark in zip(edited, edits.marks(position).tolist(), strict=True):
+                cells[label] = mark
+        return edited
+
+    def write(self, path: Path, edits: Edits) -> None:
+        document = copy.deepcopy(self.document)
+        rows = _rows(document, self.table)
+        _store(document, self.table, self._edited_rows(rows, edits))
+        if isinstance(self.keys[0][0], int) and (names := _header(document, self.table, len(self.keys))):
+            names += [mark_name(self.names[position]) for position in edits.marked]
+        parts = document if self.format == "jsonl" else [document]
+        self.encoding.write(path, "".join(json.dumps(p, indent=self.indent, ensure_ascii=False) + "\n" for p in parts))
+
+        found = _parse(str(path), read_back(path, self.encoding.name))
+        written = _rows(found if self.format == "jsonl" else found[0], self.table._replace(length=len(edits.origin)))
+        changed = {(row, self.keys[p]) for p, change in edits.changes.items() for row in change.rows.tolist()}
+        for row in np.flatnonzero(~edits.inserted).tolist():
+            for keys, value in rows[edits.origin[row]].items():
+                kept = written[row].get(keys) if row < len(written) else None
+                if kept != value and value == value and value is not None and (row, keys) not in changed:
+                    raise Lost(f"a cell in record {edits.origin[row] + 1}")
+
+
+def _parse(name: str, text: str) -> list[Any]:
+    """The documents in a text, of which JSON Lines has many."""
+
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(node := dict(pairs)) < len(pairs):
+            raise ProctiError(
+                f"An object in {name} has a key twice, and one value would be lost. Rename or remove one."
+            )
+        return node
+
+    decoder, blank = json.JSONDecoder(object_pairs_hook=without_repeats), re.compile(r"\s*")
+    documents, end = [], 0
+    try:
+        while (start := blank.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+            document, end = decoder.raw_decode(text, start)
+            documents.append(document)
+    except ProctiError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise ProctiError(f"{name} is not valid JSON ({error}). Correct it, or export it again.") from error
+    return documents
+
+
+def _text(value: Any) -> str:
+    return "" if value is None else value if isinstance(value, str) else json.dumps(value)
+
+
+def read_json(name: str, text: str, encoding: Encoding) -> JsonSource:
+    """Read a JSON document, or one on each line."""
+    # Every value but the last is followed by a comma, so this is known before parsing takes the memory.
+    limits.check_cells(text.count(","), 1)
+    documents = _parse(name, text)
+    kind, document = ("json", documents[0]) if len(documents) == 1 else ("jsonl", documents)
+    places = sorted(_places(document), key=lambda place: (-place.length, -place.width))
+    if not places or places[0].length < 2:
+        raise ProctiError(
+            f"{name} holds no table. Give a list of records, or an object that has a list for each column."
+        )
+    place, rows = places[0], _rows(document, places[0])
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    limits.check_cells(len(rows), len(keys))
+    labels = [".".join(map(str, key)) if isinstance(key[0], str) else "" for key in keys]
+    if keys and isinstance(keys[0][0], int):
+        given = _header(document, place, len(keys)) or labels
+        labels = [str(one.get("name", one.get("id", "")) if isinstance(one, dict) else one) for one in given]
+    columns = [pd.Series([_text(row.get(key)) for row in rows], dtype="string[pyarrow]") for key in keys]
+    where = ".".join(map(str, place.keys))
+    others = [one for one in places[1:] if one.keys[: len(place.keys)] != place.keys and 2 * one.length > place.length]
+    notices = [f"Reading {where!r}, the longest of {len(others) + 1} tables. The others stay as they are."] * bool(
+        others
+    )
+    indent = re.match(r"\s*[\[{]\r?\n([ \t]*)", text) if kind == "json" else None
+    # A list beside the table, such as pandas' index, would no longer match it.
+    owner = _at(document, place.keys[:-1]) if place.keys else None
+    beside = [part for part in owner.values() if isinstance(part, list)] if isinstance(owner, dict) else []
+    return JsonSource(
+        unique_names(labels),
+        columns,
+        np.arange(len(rows)) + 1,
+        "JSON Lines" if kind == "jsonl" else "JSON",
+        notices,
+        format=kind,
+        grows=sum(len(part) == len(rows) for part in beside) < 2,
+        document=document,
+        table=place,
+        keys=keys,
+        encoding=encoding,
+        indent=indent[1] if indent else None,
+    )

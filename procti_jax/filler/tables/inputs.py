@@ -1,0 +1,116 @@
+"""The bytes of a command's input: files, folders and pipes, unpacked. Each is read once, and never opened again."""
+
+import gzip
+import io
+import lzma
+import sys
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path, PurePosixPath
+from typing import IO, NamedTuple
+
+from procti_jax.data import limits
+from procti_jax.errors import ProctiError
+from procti_jax.runtime.folders import STANDARD_STREAM, is_clutter, local
+
+ZIP = b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"
+# An Excel or an OpenDocument workbook is a zip file with one of these in it.
+_WORKBOOK_MEMBERS = {"[Content_Types].xml", "mimetype"}
+_DOCUMENT_ENDINGS = (".md", ".pdf", ".html", ".htm", ".doc", ".docx", ".png", ".jpg", ".xml")
+_DOCUMENT_NAMES = ("readme", "license", "licence", "metadat")
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+class Input(NamedTuple):
+    """One file's name, for messages, and its contents."""
+
+    name: str
+    data: bytes
+
+
+def files_of(paths: Sequence[Path]) -> list[Path]:
+    """The paths, with each folder replaced by the files directly in it."""
+    files: list[Path] = []
+    for path in map(local, paths):
+        if not path.is_dir() or path == STANDARD_STREAM:
+            files.append(path)
+            continue
+        inside = sorted(file for file in path.iterdir() if file.is_file() and _may_be_data(file.name))
+        if not inside:
+            raise ProctiError(f"The folder {path} holds no file to read. Check the path.")
+        files += inside
+    return files
+
+
+def read_inputs(paths: Sequence[Path]) -> list[Input]:
+    """Every file's contents. The limit on size holds for all of them together, after unpacking."""
+    inputs: list[Input] = []
+    for path in files_of(paths):
+        inputs += _unpacked(_read(path, _size(inputs)), _size(inputs))
+    return inputs
+
+
+def _size(inputs: Sequence[Input]) -> int:
+    return sum(len(one.data) for one in inputs)
+
+
+def _may_be_data(name: str) -> bool:
+    lower = name.lower()
+    return not (is_clutter(name) or lower.endswith(_DOCUMENT_ENDINGS) or lower.startswith((".", *_DOCUMENT_NAMES)))
+
+
+def _within_limit(stream: IO[bytes] | gzip.GzipFile, used: int) -> bytes:
+    pieces = []
+    while piece := stream.read(io.DEFAULT_BUFFER_SIZE << 10):
+        pieces.append(piece)
+        used += len(piece)
+        limits.check_bytes(used)
+    return b"".join(pieces)
+
+
+def _read(path: Path, used: int) -> Input:
+    try:
+        if path == STANDARD_STREAM:
+            return Input("The standard input", _within_limit(sys.stdin.buffer, used))
+        limits.check_bytes(used + path.stat().st_size)
+        with path.open("rb") as file:
+            return Input(str(path), _within_limit(file, used))
+    except OSError as error:
+        raise ProctiError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def _unpacked(packed: Input, used: int) -> list[Input]:
+    try:
+        if packed.data.startswith(ZIP):
+            return list(_members(packed, used))
+        return [_gunzipped(packed, used)]
+    except ProctiError:
+        raise
+    except _DAMAGE as error:
+        kind = "damaged or locked zip file or workbook" if packed.data.startswith(ZIP) else "damaged gzip file"
+        raise ProctiError(f"{packed.name} is a {kind} ({error}). Copy it again, or unpack it yourself.") from error
+
+
+def _gunzipped(packed: Input, used: int) -> Input:
+    if not packed.data.startswith(_GZIP):
+        return packed
+    with gzip.GzipFile(fileobj=io.BytesIO(packed.data)) as stream:
+        return Input(packed.name, _within_limit(stream, used))
+
+
+def _members(packed: Input, used: int) -> Iterator[Input]:
+    with zipfile.ZipFile(io.BytesIO(packed.data)) as archive:
+        # No member is ever unpacked beyond the size that it declares.
+        limits.check_bytes(used + sum(member.file_size for member in archive.infolist()))
+        if _WORKBOOK_MEMBERS & set(archive.namelist()):
+            yield packed
+            return
+        names = sorted(n for n in archive.namelist() if not n.endswith("/") and _may_be_data(PurePosixPath(n).name))
+        if not names:
+            raise ProctiError(f"{packed.name} holds no file to read. Check what is in it.")
+        for name in names:
+            member = _gunzipped(Input(f"{packed.name}/{name}", archive.read(name)), used)
+            used += len(member.data)
+            yield member

@@ -1,0 +1,107 @@
+"""A table, understood: its time, its series, and the columns to fill."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from procti_jax.data.series import Series
+from procti_jax.filler.tables.columns import states
+from procti_jax.filler.tables.columns.measurements import Column, Variables
+from procti_jax.filler.tables.options import FittedSchema
+from procti_jax.filler.tables.schedule import Schedule
+from procti_jax.filler.tables.source import Source
+from procti_jax.filler.tables.time.grid import Grid
+from procti_jax.filler.tables.time.timelines import Timeline
+
+_UNCHANGED = "a state is written only when it changes"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A source, with the role of each of its columns and the place of each row on a regular grid."""
+
+    source: Source
+    columns: dict[str, Column]
+    ids: tuple[int, ...]
+    # The first places the rows; any others restate the time, and are only written into inserted rows.
+    timelines: tuple[Timeline, ...]
+    grid: Grid
+    # The other columns' names, and what each is.
+    untouched: dict[str, str]
+    notices: tuple[str, ...]
+    variables: Variables | None
+    schema: FittedSchema
+    # Those that the user gave, and the states.
+    kinds: dict[str, str]
+    # Whether to fill only where a column's schedule expects a reading.
+    follows_schedule: bool = False
+    # Columns that inform the fill and are not filled, on the grid.
+    helpers: dict[str, Float[np.ndarray, " slot"]] = field(default_factory=dict)
+
+    @cached_property
+    def values(self) -> Float[np.ndarray, "slot column"]:
+        """The readings on the grid. A state holds its last value, which is then known and no gap."""
+        values = self.readings.copy() if self._states else self.readings
+        for place in self._states:
+            values[:, place] = states.held(values[:, place], self.grid.lengths)
+        return values
+
+    @property
+    def _states(self) -> list[int]:
+        return [self.places[name] for name, kind in self.kinds.items() if kind == "state" and name in self.places]
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """Which cells are to be filled if they are empty, and why the others are not."""
+        if self.grid.fine_step:
+            schedule = Schedule.always(self.readings.shape)
+            schedule.leave(slice(None), slice(None), self.grid.inserted, "the times are uneven")
+            return schedule
+        if not self.follows_schedule or self.grid.upsampled:
+            return Schedule.always(self.readings.shape)
+        schedule = Schedule.learn(~np.isnan(self.readings), self.grid, self.has_calendar)
+        for place in self._states:
+            schedule.reason_of_cell[:, place] = 0
+            schedule.leave(slice(None), slice(place, place + 1), self.lacks_row(place), _UNCHANGED)
+        return schedule
+
+    def lacks_row(self, place: int) -> Bool[np.ndarray, " slot"]:
+        """True where the file has no cell at all for the column at this place."""
+        rows = list(self.columns.values())[place].rows
+        return np.bincount(self.grid.slot[rows], minlength=len(self.grid.origin)) == 0
+
+    @cached_property
+    def readings(self) -> Float[np.ndarray, "slot column"]:
+        """On the grid. Repeated rows are averaged."""
+        slots = len(self.grid.origin)
+        values = np.full((slots, len(self.columns)), np.nan)
+        for index, column in enumerate(self.columns.values()):
+            known = ~np.isnan(column.values)
+            counts = np.bincount(self.grid.slot[known], minlength=slots)
+            sums = np.bincount(self.grid.slot[known], column.values[known], minlength=slots)
+            np.divide(sums, counts, out=values[:, index], where=counts > 0)
+        return values
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        """The position of each column to fill, within `values`."""
+        return {name: place for place, name in enumerate(self.columns)}
+
+    @property
+    def has_calendar(self) -> bool:
+        """Whether its times are dates, and not a count or an elapsed time."""
+        return bool(self.timelines) and self.timelines[0].calendar
+
+    def series(self, names: tuple[str, ...]) -> Series:
+        """The named columns or helpers on the grid."""
+        columns = [self.values[:, self.places[name]] if name in self.places else self.helpers[name] for name in names]
+        seconds = self.grid.times.astype(np.int64) / 1e6 if self.has_calendar and self.grid.times is not None else None
+        return Series(np.stack(columns, axis=1), self.grid.lengths, seconds)
+
+    def series_names(self) -> list[str]:
+        """Each series' ids, joined by commas; empty if there are no ids."""
+        firsts = self.grid.origin[np.cumsum(self.grid.lengths) - self.grid.lengths]
+        labels = [map(str, self.source.columns[position].iloc[firsts].tolist()) for position in self.ids]
+        return [", ".join(parts) for parts in zip(*labels, strict=True)] or [""] * len(firsts)

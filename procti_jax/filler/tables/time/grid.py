@@ -1,0 +1,158 @@
+"""Laying a table's rows on a regular grid, series after series, with room for the rows that it lacks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from procti_jax.data import limits
+from procti_jax.errors import ProctiError
+from procti_jax.filler.tables.time import daylight, uneven
+from procti_jax.filler.tables.time.stamps import Times
+from procti_jax.filler.tables.time.steps import DAY, Step, given_step, inferred_step
+from procti_jax.filler.tables.time.timelines import Timeline
+
+# A jump this long is doubted if it also outnumbers all the rows there are.
+_DOUBTFUL_JUMP = 2000
+# Two steps differ if one is this many times the other. Months differ by less.
+_OTHER_STEP = 1.5
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The regular times of each series, and the place of each row among them."""
+
+    # Each source row's place on the grid. Repeated rows share one.
+    slot: Int[np.ndarray, " row"]
+    lengths: Int[np.ndarray, " series"]
+    # For each place: its source row, or the last one before it.
+    origin: Int[np.ndarray, " slot"]
+    # For each place: its time, steady through daylight-saving changes, and as the file would write it.
+    times: Times | None = None
+    wall: Times | None = None
+    step: Step | None = None
+    notices: tuple[str, ...] = ()
+    # Whether the user has asked for a finer step than the rows have.
+    upsampled: bool = False
+    # Where the times are uneven there is no `step`. The slots then have this one, and the empty ones never become rows.
+    fine_step: Step | None = None
+
+    @property
+    def inserted(self) -> np.ndarray:
+        """True for the places that no row of the source has."""
+        return self.slot[self.origin] != np.arange(len(self.origin))
+
+
+def in_file_order(series: Int[np.ndarray, " row"]) -> Grid:
+    """A grid that takes each series' rows as evenly spaced, in the order that they come."""
+    order = np.argsort(series, kind="stable")
+    return Grid(np.argsort(order), np.bincount(series), order)
+
+
+def _steady(
+    timeline: Timeline, rows: np.ndarray, series: np.ndarray, zone: str | None
+) -> tuple[Times, Callable[[Times, np.ndarray], Times], list[str]]:
+    """Those rows' times, undisturbed by daylight saving, and the way back to wall times."""
+    wall, (seconds, absolute, _) = timeline.wall[rows], timeline.offsets
+    distinct = np.unique(wall)
+    within_days = timeline.calendar and len(distinct) > 1 and np.median(np.diff(distinct).astype(np.int64)) < DAY / 2
+    if zone and within_days and (seconds is None or not absolute):
+        return daylight.in_zone(wall, series, zone), lambda times, _: daylight.to_wall(times, zone), []
+    if seconds is not None:
+        offset = seconds.astype("timedelta64[s]")
+        # Daily stamps keep either their local hour or their UTC one.
+        local_hours, utc_hours = (len(np.unique(t.astype(np.int64) % DAY)) for t in (wall, wall - offset[rows]))
+        if within_days or utc_hours < local_hours:
+            return wall - offset[rows], lambda times, like: times + offset[like], []
+    elif within_days and (found := daylight.to_standard(wall, series)):
+        standard, rules = found
+        notice = f"The clock changes for daylight saving, as in {rules}; those hours are not gaps or repeats."
+        return standard, lambda times, _: daylight.to_wall(times, rules), [notice]
+    return wall, lambda times, _: times, []
+
+
+class Spacing:
+    """How far apart a table's rows are. Cheap to make, so that competing readings of its dates can be compared."""
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        series: Int[np.ndarray, " row"],
+        apart: Int[np.ndarray, " row"],
+        freq: str | None,
+        zone: str | None,
+    ) -> None:
+        self._timed = ~np.isnat(timeline.wall)
+        rows = np.flatnonzero(self._timed)
+        series = np.unique(series[rows], return_inverse=True)[1]
+        steady, self._to_wall, self._notices = _steady(timeline, rows, apart[rows], zone)
+        order = np.lexsort((steady, series))
+        self._order, self._times, self._series = rows[order], steady[order], series[order]
+        same_series, later = np.diff(self._series) == 0, np.diff(self._times) > np.timedelta64(0)
+        self.step = own = inferred_step(self._times, same_series & later, timeline.calendar)
+        if freq:
+            self.step = None if freq.lower() == "none" else given_step(freq, timeline.calendar)
+        self._is_irregular = not freq and own is None and (same_series & later).any()
+        ratio = self.step.seconds / own.seconds if self.step and own else 1
+        self._upsampled = ratio < 1 / _OTHER_STEP
+        if ratio > _OTHER_STEP and own:
+            self.step = own
+            self._notices.append(
+                f"--freq {freq} is longer than the rows' own step of {own.label}, and is ignored: rows are never "
+                f"merged. For sums and means by period, add --totals totals.csv --per {freq}"
+            )
+        steps = np.round(np.diff(self.step.ticks(self._times)) / self.step.size) if self.step else 1
+        self._advance = np.where(same_series, later * np.maximum(steps, 1), 1).astype(np.int64)
+        self.absent_rows = int(np.maximum(self._advance - 1, 0).sum())
+
+    def grid(self, place: Callable[[int], str], columns: int, fitted_step: int | None) -> Grid:
+        """`fitted_step` is a fitted model's step for uneven times, in microseconds; 0 if it counts them as even."""
+        self._check_limits(place)
+        advance, fine, notices = self._advance, None, list(self._notices)
+        if self._is_irregular or fitted_step:
+            micros, same_series = self._times.astype(np.int64), np.diff(self._series) == 0
+            distances = np.diff(micros)[same_series]
+            fine = (
+                uneven.fine_step(distances[distances > 0])
+                if fitted_step is None
+                else Step(fitted_step)
+                if fitted_step
+                else None
+            )
+            advance = uneven.advances(micros, same_series, fine, columns) if fine else advance
+            spacing = "no row is inserted" if fine else "rows count as evenly spaced"
+            notices += [f"The times are irregular, so {spacing}; --freq sets a step."] * bool(self._is_irregular)
+        step = None if fine else self.step
+        slots = np.append(0, np.cumsum(advance))
+        slot = np.zeros(len(self._timed), int)
+        slot[self._order] = slots
+        # A row with no time stays beside the one before it.
+        timed = np.where(self._timed, np.arange(len(slot)), self._timed.argmax())
+        slot = slot[np.maximum.accumulate(timed)]
+        places = np.arange(slots[-1] + 1)
+        before = np.searchsorted(slots, places, side="right") - 1
+        times = self._times[before]
+        if slot_step := step or fine:
+            days = self._times.astype("datetime64[D]")
+            month_ends = bool(((days + 1).astype("datetime64[M]") != days.astype("datetime64[M]")).all())
+            ahead = places - slots[before]
+            times = np.where(ahead > 0, slot_step.after(times, ahead, month_ends=month_ends), times)
+        origin = self._order[before]
+        lengths = np.bincount(self._series[before])
+        wall = self._to_wall(times, origin)
+        return Grid(slot, lengths, origin, times, wall, step, tuple(notices), self._upsampled, fine)
+
+    def _check_limits(self, place: Callable[[int], str]) -> None:
+        rows, jump = len(self._times), int(self._advance.max(initial=0))
+        if jump > max(_DOUBTFUL_JUMP, rows) or self.absent_rows > min(
+            limits.MAX_INSERTED_ROWS, 20 * rows + _DOUBTFUL_JUMP
+        ):
+            at = int(self._advance.argmax())
+            ends = [f"{pd.Timestamp(self._times[i])} ({place(self._order[i])})" for i in (at, at + 1)]
+            raise ProctiError(
+                f"A regular grid would need {self.absent_rows:,} more rows beside the {rows:,} there are; the "
+                f"longest jump is from {ends[0]} to {ends[1]}. Correct a mistyped time, give the right step with "
+                "--freq, or take the rows as they are with --freq none."
+            )

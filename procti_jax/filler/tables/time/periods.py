@@ -1,0 +1,29 @@
+"""The day, month or other period that each row falls in."""
+
+import numpy as np
+from jaxtyping import Int
+
+from procti_jax.errors import ProctiError
+from procti_jax.filler.tables.time.stamps import TIME, Times
+from procti_jax.filler.tables.time.steps import given_step
+
+_WORDS = {"hour": "1h", "hourly": "1h", "day": "1D", "daily": "1D", "week": "1W", "weekly": "1W", "quarter": "QS"}
+# Weeks, and all shorter periods, are counted from a Monday at midnight.
+_MONDAY = np.datetime64("1970-01-05", "us")
+
+
+def period_starts(wall: Times | None, lengths: Int[np.ndarray, " series"], per: str) -> np.ndarray:
+    """A time on the table's own clock; or, for periods of so many rows, a row of the series."""
+    if per.isdecimal() and int(per) > 0:
+        return (np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)) // int(per) * int(per)
+    try:
+        step = given_step(_WORDS.get(per.lower(), per), calendar=True)
+    except ProctiError:
+        step = None
+    if step is None or step.unit == "business day":
+        raise ProctiError(f"--per {per!r} is not a period. Write day, week, month, quarter, year, or one like 6h.")
+    if wall is None:
+        raise ProctiError("The table has no dates. Name them with --time, or give --per as a number of rows.")
+    if step.unit == "month":
+        return (step.ticks(wall) // step.size * step.size).astype("datetime64[M]").astype(TIME)
+    return wall - (wall - _MONDAY) % np.timedelta64(step.size, "us")

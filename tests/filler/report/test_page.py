@@ -1,0 +1,88 @@
+"""The report, driven in a real browser."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from builders import sensors
+
+from procti_jax.filler.report.packing import pack_column
+
+pytestmark = pytest.mark.usefixtures("one_fold")
+NAME, SITE, WORD = '"><img src=x onerror=alert(1)> $\\frac$', "</script><b>south</b>", "<script>alert(2)</script>"
+
+
+@pytest.fixture
+def page():
+    browser_path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not browser_path:
+        pytest.skip("needs Chromium or Chrome on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        quiet = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-quic"]
+        page, faults = playwright.chromium.launch(executable_path=browser_path, args=quiet).new_page(offline=True), []
+        page.on("request", lambda request: request.url.startswith("file:") or faults.append(request.url))
+        for event in ("pageerror", "dialog", "console"):
+            page.on(event, lambda fault: faults.append(str(fault)))
+        yield page
+        assert faults == []
+
+
+def point_at(page, share):
+    page.locator("#plot").scroll_into_view_if_needed()
+    box = page.locator("#plot .u-over").bounding_box()
+    page.mouse.move(box["x"] + share * box["width"], box["y"] + 40)
+    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    return page.inner_text("#reading")
+
+
+def test_choosing_zooming_hovering_and_stepping_through_gaps(page, procti, tmp_path):
+    from playwright.sync_api import expect
+
+    _, gappy = sensors()
+    south = sensors(seed=1)[0].assign(site=SITE)
+    south.iloc[100:131, :3] = np.nan
+    frame = pd.concat([gappy.assign(site="north"), south]).rename(columns={"count": NAME}).astype(object)
+    frame.iloc[3, 0] = WORD
+    frame.iloc[0, 1] = 50_000
+    frame.to_csv("in.csv")
+    procti("impute", "in.csv", "-o", "out.csv", "--report", "report.html", "--intervals", "lines.csv")
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator("#gap")).to_contain_text("from the least certain")
+    assert page.locator("#columns tbody th").all_inner_texts() == ["temperature", "pressure", NAME]
+    assert sorted(page.locator("#series option").all_inner_texts()) == [SITE, "north"]
+    assert WORD in page.inner_text("#notices") and page.locator("img, b").count() == 0
+
+    page.select_option("#column", label="pressure")
+    page.select_option("#series", label="north")
+    expect(page.locator("#drew-on")).to_contain_text("drew on temperature at north, ")
+    assert point_at(page, 0.0005) == "2021-01-13 00:00: 50000.0, observed; suspect reading (spike)"
+    page.mouse.down()
+    point_at(page, 0.1)
+    page.mouse.up()
+    assert point_at(page, 0.99).startswith("2021-01-14 0")
+    page.click("#later")
+    assert point_at(page, 0.5).startswith("2021-01-14 0")
+
+    page.click("#next")
+    expect(page.locator("#gap")).to_contain_text("31 rows from 2021-01-17 04:00")
+    assert page.locator("#series option:checked").inner_text() == SITE
+    line = pd.read_csv("lines.csv").set_index(["site", "time", "column"]).loc[SITE, "2021-01-17 19:00:00", "pressure"]
+    assert point_at(
+        page, 0.5
+    ) == "2021-01-17 19:00: {value:.1f}, filled; 90% interval {lower:.1f} to {upper:.1f}".format(**line)
+    page.click("#next")
+    expect(page.locator("#gap")).to_contain_text("Gap 2 of")
+
+    page.set_viewport_size({"width": 360, "height": 700})
+    expect(page.locator("#plot .uplot")).to_have_css("width", "328px")
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_a_million_noisy_cells_of_which_most_are_filled_pack_into_ten_megabytes():
+    generator = np.random.default_rng(0)
+    centre, known = generator.random(100_000), generator.random(100_000) < 0.2
+    values = np.array([centre, centre - generator.random(100_000), centre + generator.random(100_000)])
+    assert 10 * len(str(pack_column(values, known, 15))) < 9.8e6
