@@ -1,4 +1,4 @@
-"""Every default, once. The files in `configs/` are short overlays on `make_config`."""
+"""Making and checking configs. The defaults that all methods share are here, and the rest in `methods.py`."""
 
 import ast
 import contextlib
@@ -11,6 +11,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from procti_jax.errors import ProctiError
+from procti_jax.methods import METHODS
 
 # The `procti` command's flags for reading a table, which `configs/table.py` takes as text.
 _READING = "time id variable columns exclude na_values time_format freq tz decimal encoding sheet"
@@ -41,42 +42,6 @@ _TRAINED: dict[str, Any] = {
     "train": {"steps": 0, "seeds_at_once": 0, "checkpoint_every": 0, "checkpoint_seconds": 300.0},
 }
 
-_RECIPES: dict[str, dict[str, Any]] = {
-    "paper": {
-        "model": {
-            "encoder_width": 128,
-            "encoder_layers": 4,
-            "width": 128,
-            "blocks": 4,
-            "heads": 8,
-            "slots": 128,
-            "time_embedding": 128,
-            "feature_embedding": 16,
-            "prototype_width": 128,
-            "prototype_heads": 8,
-            "alpha": 0.1,
-            "remat": False,
-        },
-        "train": {"batch_size": 64, "epochs": 50, "learning_rate": 1e-3, "weight_decay": 1e-6},
-        "diffusion": {"steps": 50, "schedule": "quadratic"},
-        "eval": {"calibrate": False, "sampling_steps": 50},
-    },
-    "fast": {
-        "model": {
-            "width": 0,
-            "stages": 2,
-            "frequency": True,
-            "cross_feature": True,
-            "clock": True,
-            "cell_width": 0,
-            "stand_ins": 0,
-        },
-        "train": {"batch_size": 16, "learning_rate": 3.5e-3, "masks": "varied"},
-        "eval": {"calibrate": True},
-    },
-    "mixer": {},
-}
-
 DTYPES = ("float32", "bfloat16")
 _CHOICES = {
     "data.mask": ("", "point", "subsequence", "block"),
@@ -87,18 +52,24 @@ _CHOICES = {
     "train.masks": ("varied", "point"),
 }
 SHORTEST_WINDOW = 8
-_VARIANTS = {"paper": tuple("ABCDEFG"), "fast": ("A", "E")}
 _MAY_BE_ZERO = {"data.window", "train.weight_decay", "model.alpha", "model.cutoff"}
 # These change where or how a run is computed and scored, never its weights.
 _FREE_TO_CHANGE = ("seeds", "eval.", "data.path", "train.checkpoint_", "train.seeds_at_once", "model.remat")
 
 
 def make_config(recipe: str = "paper") -> ConfigDict:
-    """The defaults of `paper`, `fast` or `mixer`. Unknown keys cannot be added."""
-    if recipe not in _RECIPES:
-        raise ProctiError(f"There is no recipe {recipe!r}. Choose one of: {', '.join(_RECIPES)}.")
-    config = ConfigDict({"recipe": recipe, **_SHARED, **(_TRAINED if _RECIPES[recipe] else {})})
-    config.update(ConfigDict(_RECIPES[recipe]))
+    """A method's default settings.
+
+    Args:
+        recipe: "paper", "fast" or "mixer".
+
+    Returns:
+        A config whose values can be changed, and to which no key can be added.
+    """
+    if recipe not in METHODS:
+        raise ProctiError(f"There is no recipe {recipe!r}. Choose one of: {', '.join(METHODS)}.")
+    config = ConfigDict({"recipe": recipe, **_SHARED, **(_TRAINED if METHODS[recipe].recipe else {})})
+    config.update(ConfigDict(METHODS[recipe].settings))
     return config.lock()
 
 
@@ -114,17 +85,16 @@ def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
 
 
 def unflatten(flat: dict[str, Any]) -> ConfigDict:
-    """Rebuild a stored config. Keys added since it was stored take their defaults."""
+    """The inverse of `flatten`. A key that is left out takes its default."""
     config = make_config(flat["recipe"])
     config.update_from_flattened_dict({k: tuple(v) if isinstance(v, list) else v for k, v in flat.items()})
     return config
 
 
-def stored(path: Path) -> tuple[ConfigDict, set[str]]:
-    """The config in a workdir's config.json, and the keys that the file has."""
+def stored(path: Path) -> ConfigDict:
+    """The config in a workdir's config.json."""
     try:
-        flat = json.loads(path.read_text(encoding="utf-8"))
-        return unflatten(flat), set(flat)
+        return unflatten(json.loads(path.read_text(encoding="utf-8")))
     except (ValueError, KeyError, TypeError) as error:
         raise ProctiError(f"{path} is damaged ({error}). Delete it: the checkpoints carry the config too.") from error
 
@@ -160,17 +130,11 @@ def is_free(key: str) -> bool:
     return key.startswith(_FREE_TO_CHANGE)
 
 
-def changed_keys(stored: ConfigDict, given: ConfigDict) -> list[str]:
-    """The settings that would make `given` a different model from `stored`."""
-    old, new = flatten(stored), flatten(given)
-    keys = ["recipe"] if stored.recipe != given.recipe else sorted(old)
-    return [key for key in keys if old[key] != new[key] and not is_free(key)]
-
-
 def differences(stored: ConfigDict, given: ConfigDict, also_free: tuple[str, ...] = ()) -> list[str]:
-    """A line for each of the changed keys."""
-    keys = [key for key in changed_keys(stored, given) if not key.startswith(also_free)]
-    return [f"  {key}: {stored[key]!r} in the workdir, {given[key]!r} now" for key in keys]
+    """A line for each setting that would make `given` a different model from `stored`."""
+    keys = ["recipe"] if stored.recipe != given.recipe else sorted(flatten(stored))
+    changed = [key for key in keys if stored[key] != given[key] and not key.startswith(_FREE_TO_CHANGE + also_free)]
+    return [f"  {key}: {stored[key]!r} in the workdir, {given[key]!r} now" for key in changed]
 
 
 def validate(config: ConfigDict) -> None:
@@ -187,8 +151,8 @@ def validate(config: ConfigDict) -> None:
         return typed and len(set(entries)) == len(entries)
 
     defaults = flatten(make_config(config.recipe))
-    require(flat.keys() == defaults.keys(), "recipe", "chosen as --config=FILE:paper, FILE:fast or FILE:mixer")
-    for key, choices in {**_CHOICES, "model.variant": _VARIANTS.get(config.recipe, ())}.items():
+    require(flat.keys() == defaults.keys(), "recipe", "chosen as --config=FILE:RECIPE")
+    for key, choices in {**_CHOICES, "model.variant": METHODS[config.recipe].variants}.items():
         require(
             key not in flat or flat[key] in choices, key, "one of " + ", ".join(choice or "''" for choice in choices)
         )
@@ -210,7 +174,7 @@ def validate(config: ConfigDict) -> None:
         "eval.ratios",
         "non-empty if there are no eval.drops",
     )
-    if config.recipe == "paper":
+    if METHODS[config.recipe].diffusion:
         for key in ("diffusion.steps", "eval.sampling_steps"):
             require(flat[key] >= 2, key, "at least 2")
         for width, heads in [("width", "heads"), ("encoder_width", "heads"), ("prototype_width", "prototype_heads")]:

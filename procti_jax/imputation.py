@@ -39,16 +39,24 @@ class Imputation:
         return self._container.like(pd.DataFrame(visible[source.levels :].T, columns=self._container.names))
 
     def interval(self, level: float = 0.9) -> tuple[Data, Data]:
-        """The table with lower bounds in its gaps, and with upper bounds."""
+        """Two tables, with lower and with upper bounds in the gaps. A true value lies between with chance `level`."""
         lower, upper = self._filling.interval(level)
         return self._with(lower), self._with(upper)
 
     def draws(self, count: int = 20) -> list[Data]:
-        """Plausible complete tables, for multiple imputation."""
+        """A list of `count` plausible complete tables, for multiple imputation."""
         return [self._with(draw) for draw in self._filling.draws(count)]
 
     def totals(self, per: str | int, level: float = 0.9) -> pd.DataFrame:
-        """Each column's sum and mean for each "day", "month", "year" or other period, with intervals."""
+        """Each column's sum and mean for each period.
+
+        Args:
+            per: "day", "month", "year", a time such as "6h", or a number of rows.
+            level: The chance that an interval holds the true figure.
+
+        Returns:
+            One line for each series, period and column, as `--totals` writes them.
+        """
         from procti_jax.filler.filling.totals import totals
 
         return totals(self._filling, per, level)
@@ -69,7 +77,7 @@ class Imputation:
         return self._filling.prototype_weights()
 
     def plot(self, columns: Sequence[Any] | None = None, level: float = 0.9) -> "Figure":
-        """Each column over the stretch of rows with most to show, with its fills and bands."""
+        """A Matplotlib figure of the `columns`, or of those with most fills, with intervals of this `level`."""
         from procti_jax.filler.report.fills import FillPlots
 
         return FillPlots(self._filling, level).close_ups(None if columns is None else list(map(str, columns)))

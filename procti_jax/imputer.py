@@ -162,12 +162,12 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return prediction
 
     def fit(self, X: Data, y: Any = None) -> "Imputer":
-        """Learn from `X`, which may have gaps. `y` is ignored."""
+        """Learn from the table `X`, which may have gaps, and return this imputer. `y` is ignored."""
         self._fit(*self._read(X, refit=True), fills=False)
         return self
 
     def fit_transform(self, X: Data, y: Any = None, **fit_params: Any) -> Data:
-        """Learn from `X`, and return it with its gaps filled."""
+        """Learn from the table `X`, and return a copy with its gaps filled. `y` and `fit_params` are ignored."""
         return self._impute(X, refit=True).filled
 
     def _adopt(self, fitted: "TableModel", names: list[str], marked: list[str], *, named: bool) -> None:
@@ -178,7 +178,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self.feature_names_in_ = np.array(names, object)
 
     def impute(self, X: Data) -> Imputation:
-        """Fill `X`, fitting on it first if this imputer has not been fitted."""
+        """Fill the table `X`, and return its fills, intervals and draws. An unfitted imputer is fitted on it first."""
         return self._impute(X, refit=not hasattr(self, "_fitted"))
 
     def _impute(self, data: Data, *, refit: bool) -> Imputation:
@@ -242,7 +242,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the fitted model to a folder, in a format that every later release opens."""
+        """Write the fitted model to `folder`, which is new or holds an earlier model. Every later release opens it."""
         check_is_fitted(self)
         named = hasattr(self, "feature_names_in_")
         settings = {
@@ -255,29 +255,21 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Imputer":
-        """Open a model saved by `save` or by `procti fit`, or the workdir of a launcher's run."""
+        """Return the fitted imputer in `folder`, which `save`, `procti fit` or the launcher has written."""
         from procti_jax.filler.filling.launcher_runs import open_model
 
-        fitted, settings = open_model(Path(folder))
+        fitted, settings = open_model(folder)
         imputer = cls(**settings["arguments"])
-        names = settings["names"]
-        marked = settings.get("marked", list(fitted.features))
-        imputer._adopt(fitted, names, marked, named=settings.get("named", names != _numbered(names)))
+        imputer._adopt(fitted, settings["names"], settings["marked"], named=settings["named"])
         return imputer
 
     def __getstate__(self) -> dict[str, Any]:
         """The model travels as the files of the saved format, so that a pickle names no internal class."""
         state = dict(super().__getstate__())
-        packed_model, files = state.pop("_packed", (None, {}))
         if model := state.pop("_fitted", None):
-            # Saved files carry the time, and Dask and joblib expect the same bytes from every pickling.
-            if model is not packed_model:
-                with tempfile.TemporaryDirectory() as scratch:
-                    model.save(folder := Path(scratch, "model"), {})
-                    paths = filter(Path.is_file, folder.rglob("*"))
-                    files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
-                self._packed = model, files
-            state["_saved"] = files
+            with tempfile.TemporaryDirectory() as scratch:
+                model.save(folder := Path(scratch, "model"), {})
+                state["_saved"] = {path.name: path.read_bytes() for path in sorted(folder.iterdir())}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -287,10 +279,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
             with tempfile.TemporaryDirectory() as scratch:
                 for name, contents in state["_saved"].items():
-                    Path(scratch, name).parent.mkdir(parents=True, exist_ok=True)
                     Path(scratch, name).write_bytes(contents)
                 self._fitted = open_model(Path(scratch))[0]
-            self._packed = self._fitted, state["_saved"]
 
 
 def _numbered(names: list[str]) -> list[str]:

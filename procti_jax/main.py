@@ -18,11 +18,12 @@ from ml_collections import ConfigDict, config_flags
 
 from procti_jax import stored_config
 from procti_jax.errors import Interrupted, ProctiError
-from procti_jax.runtime.folders import config_file, local
+from procti_jax.methods import METHODS
+from procti_jax.runtime.folders import config_file, run_folder
 from procti_jax.runtime.notices import show_notices
 from procti_jax.runtime.process import prepare_process, share_batch_among_cores
 
-_CONFIG = config_flags.DEFINE_config_file("config", None, "A config file, then :paper (the default), :fast or :mixer.")
+_CONFIG = config_flags.DEFINE_config_file("config", None, f"A config file, then :{' or :'.join(METHODS)}.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for checkpoints and results. Default: runs/DATASET-RECIPE.")
 _MODE = flags.DEFINE_enum("mode", None, ["train", "eval"], "Only train, or only score. Default: both.")
 _COORDINATOR = flags.DEFINE_string("coordinator", None, "With several hosts, host 0's ADDRESS:PORT, or auto.")
@@ -104,10 +105,10 @@ def main(_: Sequence[str]) -> None:
     config = _CONFIG.value
     try:
         # Checked before this host waits for the others.
-        workdir = local(_WORKDIR.value or _default_workdir(config))
+        workdir = run_folder(_WORKDIR.value or _default_workdir(config))
         prepare_process()
         # Hosts may differ in their cores, and must not differ in their devices.
-        if config.recipe == "paper" and not _COORDINATOR.value:
+        if METHODS[config.recipe].diffusion and not _COORDINATOR.value:
             share_batch_among_cores(config.train.batch_size)
         # Imported only now, so that a mistake in the flags is reported at once.
         from procti_jax.evaluation import summary
@@ -124,7 +125,7 @@ def main(_: Sequence[str]) -> None:
         sys.exit(stop.exit_code if isinstance(stop, Interrupted) else 130)
     if len(metrics) and sharding.is_writer():
         print(f"{summary.as_text(summary.summarise(metrics))}\nResults are in {workdir}.")
-        if config.recipe == "paper" and config.data.name in _IN_THE_PAPER and config.data.protocol == "measured":
+        if (config.recipe, config.data.protocol) == ("paper", "measured") and config.data.name in _IN_THE_PAPER:
             print(
                 "These scores are on real measurements only, and the paper's are on a protocol of its own. For figures "
                 f"that compare with the paper's, run: python -m experiments.reproduce --datasets {config.data.name}"

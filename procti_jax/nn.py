@@ -1,11 +1,5 @@
 """The paper's Flax modules, with its loss and its sampler, for training loops and models of your own.
 
-    model = nn.ProCTI(features=K)
-    windows = nn.Windows.of(values)                       # [window, step, K] in z-units, NaN in the gaps
-    variables = nn.init(model, key, windows)
-    error, batch_stats = nn.loss(model, variables, key, windows)
-    draws = nn.sample(model, variables, key, windows)     # [draw, window, step, K]
-
 docs/tutorials/changing-the-model.md has a whole training loop.
 """
 

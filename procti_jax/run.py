@@ -10,18 +10,18 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from procti_jax import config as configuration
-from procti_jax.data.series import Splits
+from procti_jax.data.series import Records, Splits
 from procti_jax.data.windows import tiles
 from procti_jax.datasets.benchmarks import Benchmark
 from procti_jax.errors import ProctiError
 from procti_jax.evaluation import masking, results, scoring
 from procti_jax.evaluation.scoring import Scorable, ScorableRecipe
-from procti_jax.filler.filling.benchmark import MixerRun
 from procti_jax.inference.held_out import WINDOWS_IF_SAMPLED, calibrated
 from procti_jax.inference.trained import Model, checkpoint_folder, newest_checkpoint
+from procti_jax.methods import METHODS
 from procti_jax.models.registry import make_recipe
 from procti_jax.runtime import sharding
-from procti_jax.runtime.folders import local
+from procti_jax.runtime.folders import run_folder
 from procti_jax.runtime.notices import listed
 from procti_jax.training import loop, sweeps
 from procti_jax.training import workdir as workdirs
@@ -35,27 +35,33 @@ _FREE_IN_SCORING = ("train.", "model.dtype")
 
 
 def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: str | None = None) -> pd.DataFrame:
-    """Train (or resume) and then score; `mode` "train" or "eval" does only that.
+    """Train every seed, or resume it, and then score it.
 
-    Returns the rows that this adds to `metrics.csv`, of which training alone has none.
+    Args:
+        config: The settings, from `make_config` or a file in `configs/`.
+        workdir: The folder or `gs://` path for checkpoints and results.
+        mode: "train" or "eval" does only that.
+
+    Returns:
+        The rows that this adds to `metrics.csv`. Training alone adds none.
     """
     if mode not in (None, "train", "eval"):
         raise ProctiError(f"There is no mode {mode!r}. Choose train or eval, or leave it out for both.")
     configuration.validate(config)
     # Taken now, since the files may be edited while the code that was imported goes on training.
     scoring.code_digest()
-    workdir = local(workdir).expanduser().absolute()
-    benchmark = Benchmark(config.data)
+    workdir = run_folder(workdir)
+    benchmark = open_benchmark(config.data)
     splits = benchmark.splits(config.seeds[0])
     config = configuration.overridden(config, {"data.window": benchmark.window})
     masking.check_drops(config, splits)
     with workdirs.claim(workdir):
-        config = workdirs.agreed_config(workdir, config, also_free=_FREE_IN_SCORING if mode == "eval" else ())
+        workdirs.check_config(workdir, config, also_free=_FREE_IN_SCORING if mode == "eval" else ())
         # Read now, so that a damaged file is reported before the work.
         results.read(workdir)
         if mode == "eval":
             models = {seed: _load(workdir, seed, config, benchmark) for seed in config.seeds}
-        elif config.recipe == "mixer":
+        elif not METHODS[config.recipe].recipe:
             models = dict(_fit_mixer(config, workdir, benchmark))
         else:
             trained = dict(_train(config, workdir, benchmark, scoring_follows=mode is None))
@@ -63,11 +69,29 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
         return pd.DataFrame() if mode == "train" else _score(config, workdir, benchmark, models)
 
 
+def open_benchmark(data: ConfigDict) -> Benchmark:
+    """The set that `config.data` names. The filler is loaded only if that is a user's table."""
+
+    def read_table(path: Path, settings: ConfigDict) -> Records:
+        from procti_jax.filler.filling.table_dataset import read_records
+
+        return read_records(path, settings)
+
+    return Benchmark(data, read_table)
+
+
+def load_splits(data: ConfigDict, seed: int) -> Splits:
+    """Read and split the set that `config.data` names."""
+    return open_benchmark(data).splits(seed)
+
+
 def _training_splits(config: ConfigDict, benchmark: Benchmark, seed: int) -> Splits:
     return masking.for_training(config, benchmark.splits(seed), seed)
 
 
 def _fit_mixer(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Iterator[tuple[int, Scorable]]:
+    from procti_jax.filler.filling.benchmark import MixerRun
+
     _log.info("Fitting the mixer on %s, in %s", config.data.name, workdir)
     workdirs.record_config(workdir, config)
     for seed in config.seeds:
@@ -97,22 +121,12 @@ def _train(
     def make_run(seed: int) -> SeedRun:
         run = SeedRun(config, recipe, seed, _training_splits(config, benchmark, seed), checkpoint_folder(workdir, seed))
         if run.progress.step:
-            _log.info(
-                "Seed %d %s step %d.",
-                seed,
-                "finished at" if run.progress.finished else "resumes from",
-                run.progress.step,
-            )
+            verb = "finished at" if run.progress.finished else "resumes from"
+            _log.info("Seed %d %s step %d.", seed, verb, run.progress.step)
         return run
 
-    _log.info(
-        "Training %s on %s, with %d %s device(s), in %s",
-        config.recipe,
-        config.data.name,
-        jax.device_count(),
-        jax.default_backend(),
-        workdir,
-    )
+    devices = f"{jax.device_count()} {jax.default_backend()} device(s)"
+    _log.info("Training %s on %s, with %s, in %s", config.recipe, config.data.name, devices, workdir)
     for group in sweeps.groups(recipe, config.seeds, make_run, config.train.seeds_at_once):
         # No host may write before all have read.
         sharding.agree(0)
@@ -136,7 +150,9 @@ def _load(workdir: Path, seed: int, config: ConfigDict, benchmark: Benchmark) ->
             f"{workdir} was trained on the columns {listed(notes['features'])}, and this data has {listed(features)}. "
             "Give data with the same columns in the same order, or train in a new --workdir."
         )
-    if config.recipe == "mixer":
+    if not METHODS[config.recipe].recipe:
+        from procti_jax.filler.filling.benchmark import MixerRun
+
         return MixerRun.from_checkpoint(checkpoint)
     return _scorable(Model.from_checkpoint(checkpoint).with_config(config), config, benchmark, seed)
 

@@ -17,6 +17,9 @@ SCRATCH = Path(tempfile.gettempdir()) / f"procti-tests-{os.getuid()}"
 os.environ |= {
     "PROCTI_DATA_DIR": str(SCRATCH / "no-data"),
     "PROCTI_CACHE_DIR": str(SCRATCH / "cache"),
+    # The product's own cache is bounded, which is slow with thousands of tiny programs.
+    "JAX_COMPILATION_CACHE_DIR": str(SCRATCH / "cache" / "compiled"),
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.01",
     "PROCTI_OFFLINE": "1",
     "JAX_PLATFORMS": "cpu",
     # Each worker has one core, on which spare threads would only spin.

@@ -2,20 +2,24 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
+from collections import Counter
+from pathlib import Path
 
 import pytest
 from builders import ROOT
 
 # Each part may import itself and those after it.
-INWARD = """__init__ main cli imputer imputation containers run nn report filling evaluation training inference mixer
-models datasets tables data stored_config config runtime errors""".split()  # noqa: SIM905
+INWARD = """__init__ main cli imputer imputation run nn filler/containers filler/report filler/filling filler/mixer
+filler/tables filler/data filler/threads filler evaluation training inference models datasets data stored_config config
+methods runtime errors""".split()  # noqa: SIM905
 FORBIDDEN = {
     "models": {"pandas", "pathlib", "absl"},
-    "mixer": {"pandas"},
-    "mixer/estimators": {"jax", "flax"},
-    "tables": {"jax", "flax"},
+    "filler/mixer": {"pandas"},
+    "filler/mixer/estimators": {"jax", "flax"},
+    "filler/tables": {"jax", "flax"},
     "": {"torch", "tensorflow", "experiments", "pickle"},
 }
 
@@ -29,7 +33,8 @@ def imports(path):
 
 
 def depth(module):
-    return INWARD.index(module.split(".")[1])
+    parts = module.split(".")[1:3]
+    return INWARD.index("/".join(parts) if "/".join(parts) in INWARD else parts[0])
 
 
 def test_imports_point_inward():
@@ -41,6 +46,27 @@ def test_imports_point_inward():
         if depth(name) < depth(".".join(path.relative_to(ROOT).with_suffix("").parts))
     ]
     assert outward == []
+
+
+def test_the_launcher_loads_none_of_the_filler_and_little_else():
+    script = (
+        "import sys, procti_jax.main, procti_jax.run, procti_jax.evaluation.examples, procti_jax.nn; "
+        "print(*(module.__file__ for name, module in sys.modules.items() if name.startswith('procti_jax')), sep='\\n')"
+    )
+    loaded = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    paths = {*map(Path, loaded.splitlines()), *(ROOT / "procti_jax" / "models").rglob("*.py")}
+    assert [path for path in paths if "filler" in path.relative_to(ROOT).parts] == []
+    assert sum(len(path.read_text().splitlines()) for path in paths) < 7500
+
+
+def test_one_name_of_a_type_has_one_meaning():
+    names = [
+        node.name if isinstance(node, ast.ClassDef) else getattr(node.targets[0], "id", "_")
+        for path in (ROOT / "procti_jax").rglob("*.py")
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef | ast.Assign)
+    ]
+    assert [name for name, count in Counter(names).items() if count > 1 and re.match("[A-Z][a-z]", name)] == []
 
 
 def test_no_import_makes_a_circle():

@@ -12,8 +12,10 @@ import pandas as pd
 import pytest
 from builders import ROOT, four_sensors, tiny_config
 
+from procti_jax import Imputer
 from procti_jax import config as configuration
 from procti_jax.cli.arguments import build_parser
+from procti_jax.methods import METHODS
 
 pytestmark = pytest.mark.usefixtures("one_fold")
 
@@ -91,13 +93,44 @@ def test_the_manuals_examples(tmp_path, monkeypatch):
         assert np.abs(np.asarray(namespace[name])[:, 0] - namespace["wave"]).mean() < 0.05
 
 
-def test_the_reference_lists_every_flag_and_key():
-    reference = (ROOT / "docs" / "reference.md").read_text()
+def named_in_the_first_column(heading):
+    section = (ROOT / "docs" / "reference.md").read_text().partition(f"| {heading} |")[2].partition("\n\n")[0]
+    return [name for line in section.splitlines() for name in re.findall("`([^`]+)`", line.partition(" | ")[0])]
+
+
+def command_flags():
     commands = build_parser()._subparsers._group_actions[0].choices.values()
-    flags = {action.option_strings[0] for command in commands for action in command._actions if action.option_strings}
-    keys = {key for recipe in ("paper", "fast") for key in configuration.flatten(configuration.make_config(recipe))}
-    names = (flags - {"-h"}) | {key[key.find(".") :] for key in keys if "." in key}
-    assert [name for name in names if name not in reference] == []
+    return {flag for command in commands for action in command._actions for flag in action.option_strings}
+
+
+def config_keys():
+    return {key for name in METHODS for key in configuration.flatten(configuration.make_config(name))} - {"recipe"}
+
+
+def test_the_reference_has_every_flag_and_no_other():
+    entries = " ".join(named_in_the_first_column("Command") + named_in_the_first_column("Flag"))
+    assert set(re.findall(r"--[\w-]+", entries)) == command_flags() - {"-h", "--help", "-o", "--output"}
+
+
+def test_the_reference_has_every_key_and_no_other():
+    documented, section = set(), ""
+    for name in named_in_the_first_column("Key"):
+        # `.blocks` after `model.width` is `model.blocks`.
+        section = section if name.startswith(".") else name.partition(".")[0]
+        documented.add(section + name if name.startswith(".") else name)
+    assert documented - set(METHODS) == config_keys()
+
+
+def test_the_reference_has_every_argument_of_the_imputer_and_no_other():
+    documented = named_in_the_first_column("Name in `procti_jax`")[0].removeprefix("Imputer(*, ").removesuffix(")")
+    assert set(documented.split(", ")) == set(Imputer().get_params())
+
+
+def test_every_flag_and_key_in_the_manuals_commands_exists():
+    text = "\n".join(page.read_text() for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
+    commands = re.findall(r"procti (?:impute|fit|evaluate|inspect|demo) [^`\n]*", text.replace("\\\n", " "))
+    assert len(commands) > 10 and set(re.findall(r" (--[\w-]+)", " ".join(commands))) <= command_flags()
+    assert set(re.findall(r"--config[. ]([a-z_.]+)=", text)) <= config_keys()
 
 
 def test_every_link_in_the_manual_leads_somewhere():

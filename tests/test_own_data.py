@@ -8,7 +8,7 @@ import pytest
 from builders import ROOT, four_sensors, tiny_config
 
 from procti_jax import Imputer, ProctiError, load_model, train_and_score
-from procti_jax.datasets.benchmarks import load_splits
+from procti_jax.run import load_splits
 
 pytestmark = [pytest.mark.usefixtures("one_fold"), pytest.mark.trains("paper")]
 

@@ -17,13 +17,12 @@ from procti_jax import load_model, train_and_score
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut
-from procti_jax.datasets.benchmarks import Benchmark, load_splits
 from procti_jax.evaluation import masking, scoring
 from procti_jax.evaluation.metrics import ErrorSums
 from procti_jax.inference import simple_fills
-from procti_jax.inference.checkpoints import MANIFEST
 from procti_jax.inference.trained import Model, newest_checkpoint
 from procti_jax.models.recipe import Recipe
+from procti_jax.run import load_splits, open_benchmark
 from procti_jax.runtime import atomic
 from procti_jax.training import loop
 from procti_jax.training.seed_run import SeedRun
@@ -60,7 +59,7 @@ def score(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
 
 def scores_of(workdir: Path, config: ConfigDict) -> pd.DataFrame:
     """A stopped study does not score again what the same code has scored with the same weights and settings."""
-    weights = [(path, path.read_bytes()) for path in sorted(workdir.glob(f"seed_*/checkpoints/*/{MANIFEST}"))]
+    weights = [newest_checkpoint(workdir, seed).manifest()["sha256"] for seed in config.seeds]
     setting = repr((configuration.flatten(config), scoring.code_digest(), weights))
     path = workdir / f"scored-{hashlib.sha256(setting.encode()).hexdigest()[:8]}.csv"
     return remembered(path, lambda: train_and_score(config, workdir, "eval"))
@@ -94,7 +93,7 @@ def score_own(
 
 def linear_scores(config: ConfigDict) -> pd.DataFrame:
     """Linear interpolation's rows for a config's seeds and masks, which need no training."""
-    benchmark, rows = Benchmark(config.data), []
+    benchmark, rows = open_benchmark(config.data), []
     for seed in config.seeds:
         splits = benchmark.splits(seed)
         masked = masking.mask_windows(config, splits, Scaler.for_splits(splits), seed)

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
 from experiments.harness import records, study
-from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.evaluation import style
+from procti_jax.run import load_splits
 
 _MOST_ROWS = 200_000
 _FEWEST_PAIRS = 30

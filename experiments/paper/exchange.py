@@ -17,10 +17,10 @@ from experiments.harness import records, study
 from procti_jax import ProctiError
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.windows import Windows, cut
-from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.evaluation import masking
 from procti_jax.evaluation.metrics import ErrorSums
 from procti_jax.inference import simple_fills
+from procti_jax.run import load_splits
 from procti_jax.runtime import atomic
 
 Arrays = Mapping[str, np.ndarray]

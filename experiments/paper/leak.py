@@ -17,9 +17,9 @@ from experiments.paper import significance
 from procti_jax.data.scaling import Scaled, Scaler
 from procti_jax.data.series import Series
 from procti_jax.data.windows import Windows
-from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.models.paper.network import ProCTI
 from procti_jax.models.paper.recipe import PaperRecipe
+from procti_jax.run import load_splits
 
 LEAKY = "E, leaking"
 

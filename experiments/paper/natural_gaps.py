@@ -38,10 +38,10 @@ def feature_groups(train: Series) -> dict[str, Bool[np.ndarray, " feature"]]:
 
 def holding(
     schedule: diffusion.Schedule,
-    denoiser: diffusion.Denoiser,
+    denoiser: diffusion.Denoise,
     held: Bool[Array, "window step feature"],
     key: PRNGKeyArray,
-) -> diffusion.Denoiser:
+) -> diffusion.Denoise:
     """The same denoiser, shown in the `held` cells what training shows it in a natural gap: noise around zero."""
     noise_deviation = jnp.asarray(np.sqrt(1 - schedule.signal_share), jnp.float32)
 

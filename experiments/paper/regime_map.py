@@ -14,9 +14,9 @@ from sklearn.manifold import TSNE
 from experiments.harness import records, study
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.windows import cut, tiles
-from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.evaluation import style
 from procti_jax.inference import simple_fills
+from procti_jax.run import load_splits
 
 _CLUSTERS, _COMPONENTS, _WINDOWS = 4, 20, 800
 

@@ -19,11 +19,11 @@ from procti_jax import config as configuration
 from procti_jax import train_and_score
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.windows import tiles
-from procti_jax.datasets.benchmarks import Benchmark
 from procti_jax.evaluation import masking, results
 from procti_jax.inference import checkpoints
 from procti_jax.inference.trained import checkpoint_folder, newest_checkpoint
 from procti_jax.models.registry import make_recipe
+from procti_jax.run import open_benchmark
 from procti_jax.runtime import sharding
 from procti_jax.runtime.notices import duration
 from procti_jax.runtime.process import share_batch_among_cores
@@ -59,7 +59,7 @@ def _seconds_per_row(width: int) -> float:
 
 def expected_seconds(config: ConfigDict) -> float:
     """A rough time for training and scoring from the start, without compiling."""
-    splits, window = Benchmark(config.data).splits(config.seeds[0]), config.data.window
+    splits, window = open_benchmark(config.data).splits(config.seeds[0]), config.data.window
     train = Scaler.for_splits(splits).scale(splits.train)
     steps = make_recipe(config, len(splits.features)).plan(train, train, 0, config.train.steps).steps
     scored = len(tiles(splits.test.lengths, window))
@@ -103,6 +103,9 @@ def keep_weights(workdir: Path, config: ConfigDict, target: Path) -> None:
     shutil.rmtree(checkpoint_folder(target, seed), ignore_errors=True)
     weights = checkpoints.Checkpoint({name: part for name, part in arrays.items() if name != "state"}, notes)
     checkpoints.write_step(checkpoint_folder(target, seed), notes["progress"]["step"], weights)
+    # Orbax names the folder in these markers, and weights that are shared should not say where they were made.
+    for marker in target.rglob("commit_success.txt"):
+        marker.write_bytes(b"")
     record_config(target, configuration.overridden(config, {"seeds": (seed,)}))
     results.add(target, results.read(workdir).query("seed == @seed"))
 

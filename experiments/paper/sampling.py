@@ -11,9 +11,9 @@ from ml_collections import ConfigDict
 from experiments.harness import records, runs, study, workers
 from procti_jax import load_model
 from procti_jax.config import overridden
-from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.evaluation import scoring
 from procti_jax.inference.trained import Model
+from procti_jax.run import load_splits
 
 _MASKS = {"eval.ratios": (0.3,), "eval.drops": ()}
 

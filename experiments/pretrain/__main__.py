@@ -12,7 +12,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from experiments.harness import corpus, study, workers
-from experiments.pretrain import tasks
+from experiments.pretrain import network, tasks
 from procti_jax.filler.mixer import training as mixer_training
 from procti_jax.filler.mixer import weights as mixer_weights
 from procti_jax.filler.mixer.examples import Examples
@@ -35,7 +35,7 @@ def gather(flags: study.Flags, weights: Weights, numbers: range) -> Examples:
 
 def train_network(flags: study.Flags, examples: Examples, steps: int) -> Weights:
     errors: list[float] = []
-    weights = mixer_training.initial_weights(flags.seed)
+    weights = network.initial_weights(flags.seed)
     weights = mixer_training.train(weights, examples, steps, _LEARNING_RATE, flags.seed, report=errors.append)
     _log.info("%d pairs, %d steps: %.3f of the untrained error.", len(examples.distance), steps, np.mean(errors[-200:]))
     return weights
@@ -53,10 +53,10 @@ def main() -> None:
     flags = parser.parse_args()
 
     rough_episodes, rough_steps = (1 + int(_FIRST_ROUND_SHARE * count) for count in (flags.episodes, flags.steps))
-    untrained = mixer_training.initial_weights(flags.seed)
+    untrained = network.initial_weights(flags.seed)
     rough = train_network(flags, gather(flags, untrained, range(rough_episodes)), rough_steps)
     examples = gather(flags, rough, range(rough_episodes, rough_episodes + flags.episodes))
-    mixer_weights.write(train_network(flags, examples, flags.steps), flags.output)
+    network.write(train_network(flags, examples, flags.steps), flags.output)
 
 
 if __name__ == "__main__":

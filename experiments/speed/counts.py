@@ -28,7 +28,7 @@ from procti_jax.inference.prediction import chunk_size, predict
 from procti_jax.models.paper.algorithms import DRAWS
 from procti_jax.models.recipe import window_shapes
 from procti_jax.models.registry import make_recipe
-from procti_jax.runtime.sharding import Layout
+from procti_jax.runtime.sharding import DeviceLayout
 from procti_jax.training.step import Position, jitted_train_step, with_optimiser
 
 # The paper's hardware, in the fields of XLA's GpuDeviceInfoProto.
@@ -92,11 +92,11 @@ def count(hlo: str) -> Counter[str]:
     return total("ENTRY")
 
 
-def absent_gpus() -> Layout:
+def absent_gpus() -> DeviceLayout:
     device = " ".join(f"{field}: {value}" for field, value in _RTX_4090.items())
     target = f'platform_name: "CUDA" dnn_version_info {{major: 9 minor: 8}} gpu_device_info {{{device}}}'
     try:
-        return Layout(
+        return DeviceLayout(
             devices=topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x2").devices
         )
     except (RuntimeError, NotImplementedError) as error:
@@ -110,7 +110,7 @@ def _placed(tree: Any, sharding: Any, *leading: int, dropped: int = 0) -> Any:
     )
 
 
-def lowered(layout: Layout, door: str, task: str, case: benchmark.Case, size: str, dtype: str) -> tuple[Any, int]:
+def lowered(layout: DeviceLayout, door: str, task: str, case: benchmark.Case, size: str, dtype: str) -> tuple[Any, int]:
     """The program, and how many times it is called for a train step or for all the sampled windows."""
     recipe = make_recipe(benchmark.config_of(case, size, dtype), case.features)
     model, one, key = recipe.network, window_shapes(case.length, case.features), jax.random.key(0)
@@ -136,7 +136,7 @@ def lowered(layout: Layout, door: str, task: str, case: benchmark.Case, size: st
     return predict.lower(recipe, DRAWS, variables, *inputs, seed), math.ceil(_WINDOWS_SAMPLED / chunk)
 
 
-def measure(layout: Layout, size: str, dataset: str, task: str, dtype: str, door: str) -> pd.DataFrame:
+def measure(layout: DeviceLayout, size: str, dataset: str, task: str, dtype: str, door: str) -> pd.DataFrame:
     program, calls = lowered(layout, door, task, benchmark.PAPER_STEPS[dataset], size, dtype)
     compiled = program.compile(_OPTIONS)
     counts = count(compiled.as_text())

@@ -17,7 +17,7 @@ from procti_jax.filler.data.layouts import WideLayout
 from procti_jax.filler.mixer import passes
 from procti_jax.filler.mixer import weights as mixer_weights
 from procti_jax.filler.mixer.estimators import nonlinear, seasonal, spectrum
-from procti_jax.filler.mixer.estimators.ridge import Estimate
+from procti_jax.filler.mixer.estimators.ridge import RidgeEstimate
 
 PARTS = (
     *("whole", "no other stations", "no other columns", "no cycles", "no similar rows", "no spectrum"),
@@ -32,9 +32,9 @@ def _switched_off(part: str) -> Iterator[None]:
         "no cycles": [(seasonal, "usable_cycles", lambda *_: Cycles())],
         "no spectrum": [(spectrum, "krige", lambda signals, *_: signals)],
         "no similar rows": [
-            (nonlinear, "nearest_neighbours", lambda inputs, *_: Estimate(inputs[0])),
-            (nonlinear, "splines", lambda inputs, *_: Estimate(0 * inputs[0])),
-            (nonlinear, "boosted_ferns", lambda inputs, *_: Estimate(0 * inputs[0])),
+            (nonlinear, "nearest_neighbours", lambda inputs, *_: RidgeEstimate(inputs[0])),
+            (nonlinear, "splines", lambda inputs, *_: RidgeEstimate(0 * inputs[0])),
+            (nonlinear, "boosted_ferns", lambda inputs, *_: RidgeEstimate(0 * inputs[0])),
         ],
     }
     with contextlib.ExitStack() as patches:

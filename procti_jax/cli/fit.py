@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     reading["kind"] = table.kinds or None
     fitting = {key: getattr(arguments, key) for key in ("method", "effort", "seed", "steps", "outliers", "holidays")}
     fitting["config"] = dict(options.config) or None
-    settings = {"arguments": reading | fitting, "names": table.source.names, "marked": measured_names(table)}
-    fitted.save(arguments.model, settings)
+    columns = {"names": table.source.names, "marked": measured_names(table), "named": True}
+    fitted.save(arguments.model, {"arguments": reading | fitting, **columns})
     print(held_out_accuracy(fitted))
     print(f"Saved a model of {len(fitted.features)} columns in {arguments.model}")

@@ -4,6 +4,7 @@ import argparse
 
 from procti_jax.filler.filling.methods.interface import FitOptions
 from procti_jax.filler.tables.table import Table
+from procti_jax.methods import METHODS
 from procti_jax.runtime import process
 
 
@@ -19,13 +20,14 @@ def prepare(options: FitOptions, table: Table) -> None:
     """Apply the process settings that suit the method."""
     process.release_freed_memory()
     process.reuse_freed_memory()
-    if options.method in ("thorough", "fast"):
-        process.compile_in_less_memory()
-        process.favour_compile_time(table.values.size, options.config.get("train.steps", options.steps))
-    if options.method == "paper":
+    facts = METHODS[options.trained]
+    if facts.diffusion:
         # Imported here, since the mixer does without JAX.
         from procti_jax.filler.filling.methods.window_training import PAPER_BATCH
 
         process.share_batch_among_cores(options.config.get("train.batch_size", PAPER_BATCH))
-    if options.method != "mixer":
+    elif facts.recipe:
+        process.compile_in_less_memory()
+        process.favour_compile_time(table.values.size, options.config.get("train.steps", options.steps))
+    if facts.recipe:
         process.prepare_process()

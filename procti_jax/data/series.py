@@ -75,8 +75,6 @@ class Splits:
     published_masks: bool = False
     # The part of the training data that the scaler's means and deviations come from, if not all of it.
     scaled_by: Series | None = None
-    # The splits that an earlier release made under the same settings. A run that began on them goes on with them.
-    superseded: "Splits | None" = None
     # The mean and deviation that errors are stated in, where a protocol fixes them.
     scoring_units: tuple[Float[np.ndarray, " feature"], Float[np.ndarray, " feature"]] | None = None
 

@@ -8,19 +8,19 @@ from jaxtyping import Bool
 from procti_jax.errors import ProctiError
 
 Keep = Bool[np.ndarray, "window step feature"]
-Shape = tuple[int, int, int]
+SampleShape = tuple[int, int, int]
 # A subsequence is this share of a window.
 _RUN_SHARE = 0.75
 # A block is this many steps long, and this many columns wide.
 _BLOCK_SIZE = 6
 
 
-def point(generator: np.random.Generator, shape: Shape, rate: float) -> Keep:
+def point(generator: np.random.Generator, shape: SampleShape, rate: float) -> Keep:
     """Hide each cell with probability `rate`."""
     return generator.random(shape) >= rate
 
 
-def subsequence(generator: np.random.Generator, shape: Shape, rate: float) -> Keep:
+def subsequence(generator: np.random.Generator, shape: SampleShape, rate: float) -> Keep:
     """Hide one long run in as many of the windows' columns as make a share `rate` of all cells."""
     windows, steps, features = shape
     run = round(_RUN_SHARE * steps)
@@ -30,7 +30,7 @@ def subsequence(generator: np.random.Generator, shape: Shape, rate: float) -> Ke
     return ~(chosen & (position >= 0) & (position < run))
 
 
-def block(generator: np.random.Generator, shape: Shape, factor: float) -> Keep:
+def block(generator: np.random.Generator, shape: SampleShape, factor: float) -> Keep:
     """Hide squares that may overlap. Their number is proportional to `factor`, which is not the share hidden."""
     windows, steps, features = shape
     if min(steps, features) < _BLOCK_SIZE:

@@ -8,13 +8,13 @@ import numpy as np
 from procti_jax.data.series import Records, Series, Splits, join
 from procti_jax.datasets import files
 from procti_jax.datasets.downloads import Download
-from procti_jax.datasets.sources import Source
+from procti_jax.datasets.sources import Publication
 from procti_jax.datasets.splitting import split_whole_windows
 from procti_jax.errors import ProctiError
 
 _URL = "https://archive.ics.uci.edu/static/public/501/beijing+multi+site+air+quality+data.zip"
 _SHA256 = "b04da438b2f331ac0ffd45aebdfec0d20d2367feb5f6948c4b1f7ce1191e33c4"
-SOURCE = Source("beijing", ("PRSA_Data_*.csv", "*.zip"), _URL, ((Download(_URL, "beijing.zip", _SHA256),),))
+SOURCE = Publication("beijing", ("PRSA_Data_*.csv", "*.zip"), _URL, ((Download(_URL, "beijing.zip", _SHA256),),))
 
 FEATURES = ("PM2.5", "PM10", "SO2", "NO2", "CO", "O3", "TEMP", "PRES", "DEWP", "RAIN", "WSPM")
 _TIME = ["year", "month", "day", "hour"]

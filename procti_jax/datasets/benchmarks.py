@@ -22,17 +22,17 @@ _SETS: dict[str, Any] = {module.SOURCE.name: module for module in _MODULES} | ts
 class Benchmark:
     """A set, read once however many seeds split it. The latest seed's splits are kept."""
 
-    def __init__(self, data: ConfigDict) -> None:
+    def __init__(self, data: ConfigDict, read_table: own_table.TableReader | None = None) -> None:
         if data.name not in {*_SETS, *regimes.NAMES, own_table.NAME}:
             names = ", ".join([*_SETS, *regimes.NAMES, own_table.NAME])
             raise ProctiError(f"There is no data set {data.name!r}. Choose one of: {names}.")
-        self._data = data
+        self._data, self._read_table = data, read_table
         self._latest: dict[int, Splits] = {}
 
     @cached_property
     def _records(self) -> Records:
         if self._data.name == own_table.NAME:
-            return own_table.read(self._data)
+            return own_table.read(self._data, self._read_table)
         module = _SETS[self._data.name]
         records = cached(self._data.name, locate(module.SOURCE, self._data.path), module.read)
         if len(records.owners) < module.SOURCE.count:
@@ -71,8 +71,3 @@ class Benchmark:
                 f"{longest[name]} rows and a window needs {self.window}. Use more data, {remedy}."
             )
         return splits
-
-
-def load_splits(data: ConfigDict, seed: int) -> Splits:
-    """Read and split the set that `config.data` names."""
-    return Benchmark(data).splits(seed)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from procti_jax.data.series import Records, Splits, join
 from procti_jax.datasets import files
-from procti_jax.datasets.sources import Source
+from procti_jax.datasets.sources import Publication
 from procti_jax.datasets.splitting import split_by_owner
 
-SOURCE = Source(
+SOURCE = Publication(
     "gait",
     ("*ID[0-9]*.csv", "*.zip"),
     "its owner, Osaka University, which releases the OU-ISIR inertial gait database on request",

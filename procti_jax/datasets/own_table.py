@@ -1,8 +1,8 @@
 """A user's own data as a data set: any table that `procti` reads, or an array in a .npy or .npz file."""
 
-import logging
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +13,11 @@ from procti_jax.data import limits
 from procti_jax.data.series import Records, Series, Splits
 from procti_jax.datasets.splitting import split_by_owner, split_in_time
 from procti_jax.errors import ProctiError
-from procti_jax.filler.tables.files import read_source
-from procti_jax.filler.tables.options import FittedSchema, ReadOptions
-from procti_jax.filler.tables.understanding import understand
 from procti_jax.runtime.folders import local
 from procti_jax.runtime.notices import listed
 
-_log = logging.getLogger(__name__)
+# From a path and the settings under `data.read` to the file's series.
+TableReader = Callable[[Path, ConfigDict], Records]
 NAME = "table"
 # With this many series, whole series are held out. With fewer, the end of each series is.
 MANY_SERIES = 20
@@ -29,26 +27,14 @@ _LONGEST_WINDOW = 96
 _SHARE_TOO_SHORT = 0.25
 
 
-def read(data: ConfigDict) -> Records:
-    """Read the file at `data.path`, with the settings under `data.read`."""
+def read(data: ConfigDict, read_table: TableReader | None) -> Records:
+    """Read the file at `data.path`. A table needs a reader, which the filler has."""
     if not data.path:
         raise ProctiError("No file is given. Add --config.data.path=FILE.")
     path = local(data.path).expanduser()
-    if path.suffix.lower() in (".npy", ".npz"):
+    if read_table is None or path.suffix.lower() in (".npy", ".npz"):
         return _of_array(_load_array(path), path)
-    options = ReadOptions.of(data.read)
-    try:
-        table = understand(read_source(path, options), options, FittedSchema(fine_step=0))
-    except ProctiError as error:
-        hint = " In the launcher, a flag such as --time-format is written --config.data.read.time_format."
-        raise ProctiError(f"{error}{hint if ' --' in str(error) else ''}") from error
-    for notice in table.notices:
-        _log.warning(notice)
-    names = tuple(name for name, column in table.columns.items() if not np.isnan(column.values).all())
-    if not names:
-        raise ProctiError(f"No column of {path} has any value to learn from. Check --config.data.read.columns.")
-    _log.info("Read %d series of %s.", len(table.grid.lengths), listed(names))
-    return Records(table.series(names), names, tuple(table.series_names()))
+    return read_table(path, data.read)
 
 
 def split(records: Records, protocol: str, seed: int) -> Splits:

@@ -11,14 +11,14 @@ from procti_jax.data.series import Records, Series, Splits
 from procti_jax.data.windows import tiles
 from procti_jax.datasets import files
 from procti_jax.datasets.downloads import Download
-from procti_jax.datasets.sources import Source
+from procti_jax.datasets.sources import Publication
 from procti_jax.datasets.splitting import PUBLISHED_WINDOW, split_by_owner
 
 _FOLDER, _SETS = "https://physionet.org/files/challenge-2019/1.0.0/training/", ("training_setA", "training_setB")
 _OLD_FOLDER = "https://archive.physionet.org/users/shared/challenge-2019/"
 _MIRROR = "https://physionet-open.s3.amazonaws.com/challenge-2019/1.0.0/training/"
 _STAY = r"p\d+\.psv"
-SOURCE = Source(
+SOURCE = Publication(
     "physionet",
     ("*.psv", "*.zip"),
     f"{_FOLDER} (training_setA and training_setB)",
@@ -69,13 +69,8 @@ def split(records: Records, protocol: str, seed: int) -> Splits:
     splits = replace(splits, scaled_by=measured, scoring_units=(mean, deviation))
     if protocol == "published_drops":
         return splits
-    carried = [part.carried() for part in (splits.train, splits.validation, splits.test)]
-
-    def filled(rest: np.ndarray) -> Splits:
-        train, validation, test = (
-            replace(part, values=np.where(np.isnan(part.values), rest.astype(part.values.dtype), part.values))
-            for part in carried
-        )
-        return replace(splits, train=train, validation=validation, test=test, published_masks=True)
-
-    return replace(filled(mean), superseded=filled(Scaler.fit(splits.train).mean))
+    train, validation, test = (
+        replace(part, values=np.where(np.isnan(part.values), mean.astype(part.values.dtype), part.values))
+        for part in map(Series.carried, (splits.train, splits.validation, splits.test))
+    )
+    return replace(splits, train=train, validation=validation, test=test, published_masks=True)

@@ -10,11 +10,13 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Records, Splits, join
 from procti_jax.datasets import files
 from procti_jax.datasets.downloads import Download
-from procti_jax.datasets.sources import Source
+from procti_jax.datasets.sources import Publication
 
 _URL = "https://physionet.org/files/challenge-2012/1.0.0/set-a.tar.gz"
 _STAY = "[0-9]*.txt"
-SOURCE = Source("physionet2012", (_STAY, "*.tar.gz", "*.zip"), _URL, ((Download(_URL, "set-a.tar.gz"),),), count=4000)
+SOURCE = Publication(
+    "physionet2012", (_STAY, "*.tar.gz", "*.zip"), _URL, ((Download(_URL, "set-a.tar.gz"),),), count=4000
+)
 
 FEATURES = (
     *("Albumin", "ALP", "ALT", "AST", "Bilirubin", "BUN", "Cholesterol", "Creatinine", "DiasABP", "FiO2", "GCS"),

@@ -15,7 +15,7 @@ _STAGING = ".downloading"
 
 
 @dataclass(frozen=True)
-class Source:
+class Publication:
     """Where a set's files are found, or fetched from."""
 
     name: str
@@ -28,7 +28,7 @@ class Source:
     count: int = 0
 
 
-def locate(source: Source, path: str = "") -> list[Path]:
+def locate(source: Publication, path: str = "") -> list[Path]:
     """The set's files: under `path` if one is given, else in the data folder, downloading if need be."""
     folder = local(path).expanduser() if path else data_folder(source.name)
     if folder.is_file():
@@ -42,7 +42,7 @@ def locate(source: Source, path: str = "") -> list[Path]:
     raise ProctiError(f"No {source.name} data ({' or '.join(source.patterns)}) in {folder}. {remedy}")
 
 
-def _download(source: Source, folder: Path) -> list[str]:
+def _download(source: Publication, folder: Path) -> list[str]:
     """Why each location failed; nothing, if one did not."""
     failures = []
     for number, downloads in enumerate(source.locations):
@@ -61,7 +61,7 @@ def _download(source: Source, folder: Path) -> list[str]:
     return failures
 
 
-def _check_count(source: Source, staging: Path) -> None:
+def _check_count(source: Publication, staging: Path) -> None:
     found = _matches(source, staging)
     try:
         names = {name for name, _ in files.contents(found, source.patterns[0])} if found and source.count else found
@@ -74,7 +74,7 @@ def _check_count(source: Source, staging: Path) -> None:
         raise
 
 
-def _matches(source: Source, folder: Path) -> list[Path]:
+def _matches(source: Publication, folder: Path) -> list[Path]:
     """Files of the first pattern that has any, so that a zip and its unpacked copy are not both read."""
     for pattern in source.patterns:
         found = (path for path in folder.rglob(pattern) if not path.relative_to(folder).parts[0].startswith(_STAGING))

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from procti_jax.data.series import Records, Splits, join
 from procti_jax.datasets import files
-from procti_jax.datasets.sources import Source
+from procti_jax.datasets.sources import Publication
 from procti_jax.datasets.splitting import split_in_time
 
 # The file states no licence, so fetching it is left to the user.
-SOURCE = Source(
+SOURCE = Publication(
     "stock", ("stock_data.csv",), "https://raw.githubusercontent.com/jsyoon0823/TimeGAN/master/data/stock_data.csv"
 )
 FEATURES = ("Open", "High", "Low", "Close", "Adj_Close", "Volume")

@@ -11,7 +11,7 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Records, Series, Splits, join
 from procti_jax.datasets import beijing, files
 from procti_jax.datasets.downloads import Download
-from procti_jax.datasets.sources import Source
+from procti_jax.datasets.sources import Publication
 from procti_jax.errors import ProctiError
 
 _ETT_URL = "https://raw.githubusercontent.com/zhouhaoyi/ETDataset/main/ETT-small/ETTh1.csv"
@@ -26,7 +26,7 @@ _PEDESTRIAN_TRAINING_SHARE = 0.8
 class DataSet(NamedTuple):
     """The three names that a module of `datasets/` offers."""
 
-    SOURCE: Source
+    SOURCE: Publication
     read: Callable[[Sequence[Path]], Records]
     split: Callable[[Records, str, int], Splits]
 
@@ -92,13 +92,15 @@ def _split_pedestrian(records: Records, protocol: str, seed: int) -> Splits:
 
 SETS = {
     "tsi_etth1": DataSet(
-        Source("tsi_bench", ("ETTh1.csv",), _ETT_URL, ((Download(_ETT_URL, "ETTh1.csv"),),)),
+        Publication("tsi_bench", ("ETTh1.csv",), _ETT_URL, ((Download(_ETT_URL, "ETTh1.csv"),),)),
         _read_ett,
         _split_by_month(_ETT_MONTHS),
     ),
     "tsi_beijing": DataSet(beijing.SOURCE, _read_beijing, _split_by_month(_BEIJING_MONTHS)),
     "tsi_pedestrian": DataSet(
-        Source("tsi_bench", ("MelbournePedestrian_T*.tsv",), "the UCR archive (MelbournePedestrian, TRAIN and TEST)"),
+        Publication(
+            "tsi_bench", ("MelbournePedestrian_T*.tsv",), "the UCR archive (MelbournePedestrian, TRAIN and TEST)"
+        ),
         _read_pedestrian,
         _split_pedestrian,
     ),

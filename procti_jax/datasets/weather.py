@@ -7,11 +7,11 @@ from pathlib import Path
 from procti_jax.data.series import Records, Splits, join
 from procti_jax.datasets import files
 from procti_jax.datasets.downloads import Download
-from procti_jax.datasets.sources import Source
+from procti_jax.datasets.sources import Publication
 from procti_jax.datasets.splitting import split_in_time, split_whole_windows
 
 _URL = "https://storage.googleapis.com/tensorflow/tf-keras-datasets/jena_climate_2009_2016.csv.zip"
-SOURCE = Source(
+SOURCE = Publication(
     "weather",
     ("weather.csv", "jena_climate*.csv", "*.zip"),
     f"{_URL} (or use the 2020 weather.csv of the Autoformer benchmarks)",
@@ -34,4 +34,4 @@ def split(records: Records, protocol: str, seed: int) -> Splits:
     """Split in time. The authors' scripts take -9999 for a value, and split between whole windows."""
     if protocol == "measured":
         return split_in_time(replace(records, series=records.series.without(records.series.values == _SENTINEL)))
-    return replace(split_whole_windows(records.series, records.features), superseded=split_in_time(records))
+    return split_whole_windows(records.series, records.features)

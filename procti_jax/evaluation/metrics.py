@@ -5,20 +5,20 @@ from collections import defaultdict
 import numpy as np
 from jaxtyping import Float
 
-Cells = Float[np.ndarray, " cell"]
+ScoredValues = Float[np.ndarray, " cell"]
 Draws = Float[np.ndarray, "draw cell"]
 
 _CSDI_LEVELS = np.arange(1, 20)[:, None] / 20
 
 
-def crps(draws: Draws, truth: Cells) -> Cells:
+def crps(draws: Draws, truth: ScoredValues) -> ScoredValues:
     """The ordinary ensemble CRPS, E|X - y| - E|X - X'| / 2, over all pairs of draws."""
     count = len(draws)
     weights = (2 * np.arange(count) - count + 1) / count**2
     return np.abs(draws - truth).mean(axis=0) - weights @ np.sort(draws, axis=0)
 
 
-def quantile_loss(draws: Draws, truth: Cells) -> Cells:
+def quantile_loss(draws: Draws, truth: ScoredValues) -> ScoredValues:
     """Twice the pinball loss, averaged over the levels 0.05, 0.10 ... 0.95: the numerator of CSDI's CRPS."""
     excess = truth - np.quantile(draws, _CSDI_LEVELS[:, 0], axis=0)
     return 2 * np.maximum(_CSDI_LEVELS * excess, (_CSDI_LEVELS - 1) * excess).mean(axis=0)
@@ -32,7 +32,11 @@ class ErrorSums:
         self._draws = 0
 
     def add(
-        self, truth: Cells, estimate: Cells, draws: Draws | None = None, interval: tuple[Cells, Cells] | None = None
+        self,
+        truth: ScoredValues,
+        estimate: ScoredValues,
+        draws: Draws | None = None,
+        interval: tuple[ScoredValues, ScoredValues] | None = None,
     ) -> None:
         """An estimate without draws counts as a single draw, whose CRPS is its absolute error."""
         if not len(truth):

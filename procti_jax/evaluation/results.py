@@ -1,5 +1,6 @@
 """A workdir's `metrics.csv` and `summary.csv`. Each seed and split has its own rows, and scoring one keeps the rest."""
 
+import io
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pandas as pd
 
 from procti_jax.errors import ProctiError
 from procti_jax.evaluation import summary
-from procti_jax.runtime import atomic, sharding
+from procti_jax.runtime import atomic
 
 _METRICS = "metrics.csv"
 # The split of rows that were written without one.
@@ -20,7 +21,7 @@ def read(workdir: Path) -> pd.DataFrame:
     if not path.exists():
         return pd.DataFrame(columns=["seed", "split"])
     try:
-        rows = pd.read_csv(path)
+        rows = pd.read_csv(io.BytesIO(path.read_bytes()))
         return rows.assign(split=rows.get("split", _UNKNOWN), seed=rows["seed"].astype(int), level=rows["level"] * 1.0)
     except (ValueError, KeyError, TypeError) as error:
         raise ProctiError(f"{path} cannot be read ({error}). Move it away, and score again.") from error
@@ -41,6 +42,9 @@ def forget(workdir: Path, seeds: Iterable[int]) -> None:
 
 
 def _write(workdir: Path, rows: pd.DataFrame) -> None:
+    # Imported here, since reading needs no JAX.
+    from procti_jax.runtime import sharding
+
     if sharding.is_writer():
         rows = rows.assign(level=rows["level"].map("{:g}".format))
         atomic.write_text(workdir / _METRICS, rows.to_csv(index=False))

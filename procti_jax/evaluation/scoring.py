@@ -4,8 +4,6 @@ import functools
 import hashlib
 import importlib.metadata
 import json
-import logging
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -14,7 +12,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
-from tqdm.auto import tqdm
 
 from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.scaling import Scaler
@@ -28,12 +25,11 @@ from procti_jax.inference.prediction import Predictor
 from procti_jax.inference.trained import Model
 from procti_jax.models.recipe import Prediction
 from procti_jax.runtime import atomic, sharding
-from procti_jax.runtime.notices import duration
+from procti_jax.runtime.progress import Progress
 
-_log = logging.getLogger(__name__)
 _LEVEL = 0.9
-Row = dict[str, Any]
-Cells = Float[np.ndarray, "window step feature"]
+Scores = dict[str, Any]
+WindowValues = Float[np.ndarray, "window step feature"]
 
 
 class Predicted(NamedTuple):
@@ -45,12 +41,12 @@ class Predicted(NamedTuple):
     prediction: Prediction
     calibration: Calibration | None
     # The 90% interval, from a method that has its own.
-    bounds: tuple[Cells, Cells] | None = None
+    bounds: tuple[WindowValues, WindowValues] | None = None
 
     def _gaps(self) -> np.ndarray:
         return gap_classes(gap_lengths(np.asarray(self.shown.visible)), self.targets.shape[1])
 
-    def interval(self, level: float = _LEVEL) -> tuple[Cells, Cells]:
+    def interval(self, level: float = _LEVEL) -> tuple[WindowValues, WindowValues]:
         """Without a calibration these are the draws' sample quantiles, as in the paper."""
         if self.bounds is not None and level == _LEVEL:
             return self.bounds
@@ -130,11 +126,11 @@ def _in_scoring_units(scaler: Scaler, splits: Splits) -> Callable[[Any], np.ndar
 
 def _score_scenario(
     chunks: Iterator[Predicted],
-    fills: dict[str, Callable[[Windows], Cells]],
+    fills: dict[str, Callable[[Windows], WindowValues]],
     stated: Callable[[Any], np.ndarray],
     seed: int,
     advance: Callable[[int], Any],
-) -> dict[str, Row]:
+) -> dict[str, Scores]:
     sums = {method: ErrorSums() for method in ("procti", *fills)}
     generator = np.random.default_rng(seed)
     for predicted in chunks:
@@ -149,7 +145,7 @@ def _score_scenario(
     return {method: error_sums.result() for method, error_sums in sums.items()}
 
 
-def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None) -> list[Row]:
+def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None) -> list[Scores]:
     """One row per mask and method. Each mask's rows are kept in `folder` until `finish` is called.
 
     So a scoring that was interrupted resumes, if the weights, the data and the code are still the same.
@@ -159,7 +155,8 @@ def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder
     common = (model.identity(config), masked.series.values, masked.spans)
     setting = _digest(common, f"{code_digest()} {config.eval.draws}")
     rows, stated = [], _in_scoring_units(model.scaler, splits)
-    with _Pace(len(masked.scenarios) * len(masked.spans), seed) as pace:
+    windows = len(masked.scenarios) * len(masked.spans)
+    with Progress(f"Scoring seed {seed}", windows, "window", shown=sharding.is_writer()) as pace:
         for scenario in masked.scenarios:
             path = folder and folder / f"{scenario.mask}-{scenario.level}-{_digest(scenario.keep, setting)}.json"
             results = _recall(path)
@@ -172,7 +169,7 @@ def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder
                     path.parent.mkdir(parents=True, exist_ok=True)
                     atomic.write_text(path, json.dumps(results))
             else:
-                pace.total -= len(masked.spans)
+                pace.advance(len(masked.spans))
             labels = {"dataset": config.data.name, "protocol": config.data.protocol}
             place = {"seed": seed, "mask": scenario.mask, "level": scenario.level}
             rows += [{**labels, "method": method, **place, **result} for method, result in results.items()]
@@ -195,26 +192,6 @@ def code_digest() -> str:
     return _digest(sources, " ".join(map(importlib.metadata.version, ("jax", "flax"))))
 
 
-class _Pace(tqdm):
-    """A progress bar that also says early how long a slow scoring will take."""
-
-    def __init__(self, total: int, seed: int) -> None:
-        shown = sharding.is_writer() and _log.isEnabledFor(logging.INFO)
-        super().__init__(total=total, desc=f"Scoring seed {seed}", unit="window", disable=None if shown else True)
-        self._stamps: list[float] = []
-
-    def advance(self, windows: int) -> None:
-        self.update(windows)
-        self._stamps.append(time.monotonic())
-        # The first chunk compiles, so the second sets the pace.
-        if len(self._stamps) == 2 and (seconds := np.diff(self._stamps)[0] / windows * self.total) > 60:
-            self.clear()
-            _log.info(
-                "Scoring will take about %s; eval.max_windows, eval.draws and eval.sampling_steps shorten it.",
-                duration(seconds),
-            )
-
-
 def _digest(tree: Any, salt: str) -> str:
     digest = hashlib.sha256(salt.encode())
     for leaf in jax.tree.leaves(tree):
@@ -222,7 +199,7 @@ def _digest(tree: Any, salt: str) -> str:
     return digest.hexdigest()[:16]
 
 
-def _recall(path: Path | None) -> dict[str, Row] | None:
+def _recall(path: Path | None) -> dict[str, Scores] | None:
     try:
         return json.loads(path.read_text(encoding="utf-8")) if path else None
     except (OSError, ValueError):

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
@@ -23,7 +23,7 @@ FEWEST_ROWS = 4000
 _libraries = cache(threadpoolctl.ThreadpoolController)
 
 
-class _SingleThreadedProducts:
+class _SingleThreadedProducts(contextlib.ContextDecorator):
     """The limit holds for the whole process, so the first caller sets it and the last one lifts it."""
 
     def __init__(self) -> None:
@@ -44,14 +44,8 @@ class _SingleThreadedProducts:
                 self._limit.restore_original_limits()
 
 
-_single_threaded_products = _SingleThreadedProducts()
-
-
-@contextlib.contextmanager
-def one_thread_for_products() -> Iterator[None]:
-    """A matrix product that is shared among threads rounds differently for each number of them."""
-    with _single_threaded_products:
-        yield
+# A matrix product that is shared among threads rounds differently for each number of them.
+one_thread_for_products = _SingleThreadedProducts()
 
 
 @cache

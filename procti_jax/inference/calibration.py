@@ -27,7 +27,7 @@ _ENOUGH_CELLS, _ENOUGH_WINDOWS = 40, 20
 # class's widest cell no further than the feature's largest held-out error.
 _ALWAYS_CREDIBLE = 20
 
-Cells = Float[np.ndarray, "*rows feature"]
+FeatureValues = Float[np.ndarray, "*rows feature"]
 Classes = Int[np.ndarray, "*rows feature"]
 
 
@@ -36,13 +36,13 @@ def gap_classes(lengths: Classes, window: int) -> Classes:
     return np.where(lengths >= window, GAP_CLASSES - 1, np.searchsorted(_BOUNDS, lengths)).astype(np.int8)
 
 
-def scores(prediction: Prediction, truth: Cells) -> Cells:
+def scores(prediction: Prediction, truth: FeatureValues) -> FeatureValues:
     """Each cell's error over the model's spread on that side."""
     error = truth - np.asarray(prediction.centre)
     return error / np.where(error > 0, prediction.above, prediction.below)
 
 
-def _size(prediction: Prediction) -> Cells:
+def _size(prediction: Prediction) -> FeatureValues:
     return np.asarray(prediction.above) + np.asarray(prediction.below)
 
 
@@ -54,7 +54,13 @@ class Calibration(NamedTuple):
 
     @classmethod
     def fit(
-        cls, prediction: Prediction, truth: Cells, feature: Classes, gap: Classes, window: Classes, features: int
+        cls,
+        prediction: Prediction,
+        truth: FeatureValues,
+        feature: Classes,
+        gap: Classes,
+        window: Classes,
+        features: int,
     ) -> "Calibration":
         """All arguments but the last have one entry for each held-out cell."""
         score, size, error = scores(prediction, truth), _size(prediction), np.abs(truth - prediction.centre)
@@ -86,7 +92,7 @@ class Calibration(NamedTuple):
                 table[column, :, size_class] = np.clip(by_gap, -limit, limit)
         return cls(table, bounds)
 
-    def _quantile(self, prediction: Prediction, group: Classes, probability: float | np.ndarray) -> Cells:
+    def _quantile(self, prediction: Prediction, group: Classes, probability: float | np.ndarray) -> FeatureValues:
         position = np.interp(special.ndtri(probability), KNOTS, np.arange(len(KNOTS)) * (1 - 1e-9))
         knot = np.asarray(position, np.int32)
         lower, upper = (self.quantiles.take(group * len(KNOTS) + knot + step) for step in (0, 1))
@@ -98,11 +104,11 @@ class Calibration(NamedTuple):
         sizes = (_size(prediction)[..., None] > self.size_bounds[feature]).sum(axis=-1)
         return (feature * GAP_CLASSES + gaps) * self.quantiles.shape[2] + sizes
 
-    def quantile(self, prediction: Prediction, gaps: Classes, probability: float | np.ndarray) -> Cells:
+    def quantile(self, prediction: Prediction, gaps: Classes, probability: float | np.ndarray) -> FeatureValues:
         """Each cell's calibrated quantile. `gaps` are the cells' gap classes."""
         return self._quantile(prediction, self._group(prediction, gaps), probability)
 
-    def interval(self, prediction: Prediction, gaps: Classes, level: float) -> tuple[Cells, Cells]:
+    def interval(self, prediction: Prediction, gaps: Classes, level: float) -> tuple[FeatureValues, FeatureValues]:
         """Widened, where a biased centre falls outside it, to hold the centre."""
         group = self._group(prediction, gaps)
         lower, upper = (self._quantile(prediction, group, (1 + side * level) / 2) for side in (-1, 1))

@@ -1,12 +1,14 @@
-"""The saved format: a folder with arrays, and a JSON manifest that carries their checksum."""
+"""The saved format: a tree of arrays, and a JSON manifest with notes and a checksum.
 
-import functools
+The steps of a training run are Orbax checkpoints. Any other model is one `.npz` file, which opens without JAX.
+"""
+
+import contextlib
 import hashlib
 import json
 import logging
 import shutil
-import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +16,15 @@ import numpy as np
 
 from procti_jax import __version__
 from procti_jax.errors import ProctiError
+from procti_jax.inference import trees
+from procti_jax.inference.migration import migrate
 from procti_jax.runtime import atomic
+from procti_jax.runtime.folders import is_bucket, plainly_named
 
-FORMAT_VERSION = 3
-MANIFEST = "manifest.json"
+FORMAT_VERSION = 4
+MANIFEST, ARRAYS = "manifest.json", "arrays.npz"
+# Where Orbax puts the item "manifest".
+_ORBAX_MANIFEST = "manifest/metadata"
 _KEPT = 2
 _SLACK_BYTES = 2**20
 
@@ -31,135 +38,106 @@ class Damaged(ProctiError):
 class Checkpoint(NamedTuple):
     """The contents of one saved folder."""
 
-    # Nested dictionaries of arrays.
-    arrays: dict[str, Any]
+    arrays: trees.Tree
     # Anything that JSON can hold.
     notes: dict[str, Any]
 
+    def manifest(self) -> dict[str, Any]:
+        """The format's version, the notes, and a checksum of those and the arrays."""
+        digest = hashlib.sha256(json.dumps(self.notes, sort_keys=True).encode())
+        for path, leaf in trees.leaves(self.arrays).items():
+            digest.update(repr((path, leaf.shape)).encode() + leaf.tobytes())
+        origin = {"format_version": FORMAT_VERSION, "written_by": __version__}
+        return origin | {"notes": self.notes, "sha256": digest.hexdigest()}
 
-def _checkpointer() -> Any:
-    # Imported here: they take seconds, and filling a table never needs them.
+
+def write(folder: Path, checkpoint: Checkpoint) -> None:
+    """Save a model without Orbax. The folder is replaced only once the new one is whole."""
+    leaves = trees.leaves(checkpoint.arrays)
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with atomic.replacing(folder) as scratch:
+        scratch.mkdir()
+        np.savez(scratch / ARRAYS, allow_pickle=False, **{"/".join(path): leaf for path, leaf in leaves.items()})
+        (scratch / MANIFEST).write_text(json.dumps(checkpoint.manifest() | {"paths": list(leaves)}), encoding="utf-8")
+
+
+@contextlib.contextmanager
+def _manager(folder: Path, *, writing: bool) -> Iterator[Any]:
+    # Imported here: they take seconds and claim any GPU, and filling a table never needs them.
     import jax
     import orbax.checkpoint as ocp
 
     # Each host reads for itself and only one writes, so Orbax must not wait for the others.
     host = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=host, active_processes={host})
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+    options = ocp.CheckpointManagerOptions(
+        max_to_keep=_KEPT,
+        create=False,
+        cleanup_tmp_directories=writing,
+        enable_async_checkpointing=False,
+        multiprocessing_options=ocp.options.MultiprocessingOptions(primary_host=host, active_processes={host}),
+    )
+    with plainly_named(folder) as plain, ocp.CheckpointManager(plain, options=options) as manager:
+        yield manager
 
 
-def _leaves(arrays: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
-    for key, part in sorted(arrays.items()):
-        yield from _leaves(part, (*path, key)) if isinstance(part, Mapping) else [((*path, key), np.asarray(part))]
+def write_step(folder: Path, step: int, checkpoint: Checkpoint) -> None:
+    """Add a checkpoint to a run's folder. Orbax writes it atomically, and only then drops the oldest."""
+    from orbax.checkpoint import args
 
-
-def _pack(arrays: dict[str, Any]) -> tuple[dict[str, np.ndarray], list[Any]]:
-    """One vector for each part and type, and its index. Orbax spends milliseconds on every array it stores."""
-    pieces: dict[str, list[np.ndarray]] = {}
-    index = []
-    for path, leaf in _leaves(arrays):
-        vector = f"{path[0]}_{leaf.dtype}"
-        pieces.setdefault(vector, []).append(leaf.ravel())
-        index.append([list(path), vector, list(leaf.shape)])
-    return {vector: np.concatenate(parts) for vector, parts in pieces.items()}, index
-
-
-def _unpack(vectors: dict[str, np.ndarray], index: list[Any]) -> dict[str, Any]:
-    arrays: dict[str, Any] = {}
-    used = dict.fromkeys(vectors, 0)
-    for (*parents, key), vector, shape in index:
-        start, used[vector] = used[vector], used[vector] + int(np.prod(shape))
-        parent = functools.reduce(lambda node, name: node.setdefault(name, {}), parents, arrays)
-        parent[key] = vectors[vector][start : used[vector]].reshape(shape)
-    return arrays
-
-
-def _save_vectors(folder: Path, vectors: dict[str, np.ndarray], *, with_orbax: bool) -> None:
-    if not with_orbax:
-        folder.mkdir()
-        for name, vector in vectors.items():
-            np.save(folder / f"{name}.npy", vector, allow_pickle=False)
-        return
-    with tempfile.TemporaryDirectory() as plain:
-        target = Path(plain, folder.name) if _confuses_orbax(folder) else folder
-        try:
-            _checkpointer().save(target, vectors)
-        except Exception as error:  # TensorStore reports a full disk as a ValueError, and Orbax may wrap it.
-            raise OSError(str(error).split("[")[0].strip()) from error
-        if target != folder:
-            shutil.copytree(target, folder)
-    # Orbax names the folder in this marker, and a model that is shared should not say where it was made.
-    for marker in folder.glob("commit_success.txt"):
-        marker.write_bytes(b"")
-
-
-def _load_vectors(folder: Path, files: list[str]) -> dict[str, np.ndarray]:
-    """`files` are those that the manifest lists, from the folder above."""
-    if all(name.endswith(".npy") for name in files):
-        return {Path(name).stem: np.load(folder.parent / name, allow_pickle=False) for name in files}
-    with tempfile.TemporaryDirectory() as plain:
-        source = shutil.copytree(folder, Path(plain, folder.name)) if _confuses_orbax(folder) else folder
-        return dict(_checkpointer().restore(source))
-
-
-def _confuses_orbax(folder: Path) -> bool:
-    """Orbax takes a path for a pattern, and TensorStore takes it for a URL."""
-    return bool(set("[]*?#%|") & set(str(folder)))
-
-
-def _checksum(folder: Path, manifest: dict[str, Any]) -> str:
-    """Of the files themselves, so that Orbax, whose readers are noisy when they fail, only sees whole ones."""
-    digest = hashlib.sha256(json.dumps([manifest["index"], manifest["notes"]], sort_keys=True).encode())
-    for name in manifest["files"]:
-        digest.update((folder / name).read_bytes())
-    return digest.hexdigest()
-
-
-def write(folder: Path, checkpoint: Checkpoint) -> None:
-    """Save a checkpoint. The folder is replaced only once the new one has been read back."""
-    vectors, index = _pack(checkpoint.arrays)
-    manifest = {"format_version": FORMAT_VERSION, "written_by": __version__, "notes": checkpoint.notes, "index": index}
-    folder.absolute().parent.mkdir(parents=True, exist_ok=True)
-    with atomic.replacing(folder) as scratch:
+    leaves = trees.leaves(checkpoint.arrays)
+    items = {"arrays": args.PyTreeSave(trees.of_leaves(leaves)), "manifest": args.JsonSave(checkpoint.manifest())}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
         # Asked first, because Orbax's background writers are noisy when they fail.
-        if shutil.disk_usage(scratch.parent).free < sum(vector.nbytes for vector in vectors.values()) + _SLACK_BYTES:
+        needed = sum(leaf.nbytes for leaf in leaves.values()) + _SLACK_BYTES
+        if not is_bucket(folder) and shutil.disk_usage(folder).free < needed:
             raise OSError("the disk is full")
-        scratch.mkdir()
-        # Orbax starts JAX's backends, and so takes any GPU. A model with no Flax variables has no need of that.
-        _save_vectors(scratch / "arrays", vectors, with_orbax="variables" in checkpoint.arrays)
-        manifest["files"] = sorted(p.relative_to(scratch).as_posix() for p in scratch.rglob("*") if p.is_file())
-        manifest["sha256"] = _checksum(scratch, manifest)
-        (scratch / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
-        try:
-            read_back, _ = _pack(read(scratch).arrays)
-        except Damaged as error:
-            raise OSError("what was written cannot be read back") from error
-        if any(read_back[name].tobytes() != vector.tobytes() for name, vector in vectors.items()):
-            raise OSError("what was read back differs from what was written")
+        with _manager(folder, writing=True) as manager:
+            # Anything at this step or later was passed over as damaged; it is set aside, not deleted.
+            for damaged in (path for path in _steps(folder) if int(path.name) >= step):
+                damaged.rename(damaged.with_name(f"damaged-{damaged.name}-{len(list(folder.iterdir()))}"))
+                manager.reload()
+            manager.save(step, args=args.Composite(**items), force=True)
+    except Exception as error:  # TensorStore reports a full disk as a ValueError, and Orbax may wrap it.
+        raise atomic.cannot_write(folder, str(error).split("[")[0].strip()) from error
+
+
+def _arrays(folder: Path, manifest: dict[str, Any]) -> trees.Tree:
+    if "paths" in manifest:
+        with (folder / ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            return trees.of_leaves({tuple(path): stored["/".join(path)] for path in manifest["paths"]})
+    from orbax.checkpoint import args
+
+    with _manager(folder.parent, writing=False) as manager:
+        return manager.restore(int(folder.name), args=args.Composite(arrays=args.PyTreeRestore())).arrays
+
+
+def holds_one(folder: Path) -> bool:
+    """Whether a folder is a saved model or one step of a run, whole or not."""
+    return (folder / MANIFEST).exists() or (folder / _ORBAX_MANIFEST).exists()
 
 
 def read(folder: Path) -> Checkpoint:
-    """Open a checkpoint of this format version or any earlier one, after verifying its checksum."""
+    """Open a checkpoint of this format version or any earlier one, and verify its checksum."""
     try:
-        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
-        if manifest["format_version"] > FORMAT_VERSION:
-            raise ProctiError(
-                f"{folder} has format version {manifest['format_version']}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade procti-jax."
-            )
-        if _checksum(folder, manifest) != manifest["sha256"]:
-            raise Damaged(_damage(folder, "its checksum does not match"))
-        vectors = _load_vectors(folder.resolve() / "arrays", manifest["files"])
-    except ProctiError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise Damaged(_damage(folder, f"{type(error).__name__}: {str(error)[:80]}")) from error
-    return Checkpoint(_unpack(vectors, manifest["index"]), manifest["notes"])
-
-
-def _damage(folder: Path, cause: str) -> str:
-    return f"The checkpoint {folder} is damaged ({cause}). Restore it from a copy, or train again in a new folder."
+        path = folder / (MANIFEST if (folder / MANIFEST).exists() else _ORBAX_MANIFEST)
+        manifest = json.loads(path.read_text(encoding="utf-8"))
+        if manifest["format_version"] < FORMAT_VERSION:
+            return Checkpoint(*migrate(folder, manifest))
+        if manifest["format_version"] == FORMAT_VERSION:
+            checkpoint = Checkpoint(_arrays(folder, manifest), manifest["notes"])
+            if checkpoint.manifest()["sha256"] != manifest["sha256"]:
+                raise ValueError("its checksum does not match")
+            return checkpoint
+    except Exception as error:  # Each of NumPy, zipfile, Orbax and TensorStore has errors of its own.
+        raise Damaged(
+            f"The checkpoint {folder} is damaged ({str(error)[:80]}). Restore it from a copy, or train again in a new "
+            "folder."
+        ) from error
+    raise ProctiError(
+        f"{folder} has format version {manifest['format_version']}, and this release reads up to {FORMAT_VERSION}. "
+        "Upgrade procti-jax."
+    )
 
 
 def _steps(folder: Path) -> list[Path]:
@@ -167,31 +145,18 @@ def _steps(folder: Path) -> list[Path]:
     return sorted((path for path in folder.glob("*") if path.name.isdigit()), key=lambda path: -int(path.name))
 
 
-def write_step(folder: Path, step: int, checkpoint: Checkpoint) -> None:
-    """Add a checkpoint to a run's folder, and only then drop the oldest."""
-    for leftover in folder.glob(f"{atomic.PARTIAL_PREFIX}*"):
-        shutil.rmtree(leftover, ignore_errors=True)
-    # Anything at this step or later was passed over as damaged; it is set aside, not deleted.
-    for damaged in _steps(folder):
-        if int(damaged.name) >= step:
-            damaged.rename(damaged.with_name(f"damaged-{damaged.name}-{damaged.stat().st_mtime_ns}"))
-    write(folder / str(step), checkpoint)
-    for old in _steps(folder)[_KEPT:]:
-        shutil.rmtree(old.rename(old.with_name(atomic.PARTIAL_PREFIX + old.name)))
-
-
 def read_newest(folder: Path) -> Checkpoint | None:
     """The newest checkpoint that is whole, or None if the run has not saved one yet."""
-    failures: list[tuple[Path, Damaged]] = []
+    failures: dict[Path, Damaged] = {}
     for path in _steps(folder):
         try:
             checkpoint = read(path)
         except Damaged as error:
-            failures.append((path, error))
+            failures[path] = error
             continue
-        for damaged, _ in failures:
+        for damaged in failures:
             _log.warning("The checkpoint %s is damaged; falling back to step %s.", damaged, path.name)
         return checkpoint
     if failures:
-        raise failures[0][1]
+        raise next(iter(failures.values()))
     return None

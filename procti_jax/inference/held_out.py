@@ -27,7 +27,7 @@ _TOTAL_WINDOWS_FACTOR = 1.5
 WINDOWS_IF_SAMPLED = int(_TOTAL_WINDOWS_FACTOR * _FEWEST_WINDOWS)
 _MOST_CELLS = 2_500_000
 _CALIBRATION_STREAM = 101
-Cells = Bool[np.ndarray, "window step feature"]
+WindowMask = Bool[np.ndarray, "window step feature"]
 
 
 class HeldOut(NamedTuple):
@@ -59,7 +59,7 @@ class HeldOut(NamedTuple):
         return Calibration.fit(self.prediction, self.truth, self.feature, self.gap, self.window, features)
 
 
-def _without_a_feature(generator: np.random.Generator, visible: Cells) -> Cells:
+def _without_a_feature(generator: np.random.Generator, visible: WindowMask) -> WindowMask:
     """Hides one feature in twenty throughout each window, choosing by how many values they have there."""
     odds = visible.sum(axis=1, keepdims=True)
     order = generator.exponential(size=odds.shape) / (odds + 1e-9)

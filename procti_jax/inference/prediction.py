@@ -43,7 +43,7 @@ class Predictor:
     def __init__(self, recipe: Recipe, variables: Variables, draws: int, seed: int, windows: int) -> None:
         """`windows` is how many there are to predict in all."""
         self._recipe, self._draws, self._count = recipe, draws, windows
-        self._layout = sharding.Layout()
+        self._layout = sharding.DeviceLayout()
         self._variables, self._seed = sharding.place((variables, np.int32(seed)), self._layout.everywhere)
         self._size = chunk_size(recipe, draws, windows, self._layout.window_shards, sharding.on_cpu())
 

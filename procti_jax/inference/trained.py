@@ -14,7 +14,7 @@ from procti_jax.inference import checkpoints
 from procti_jax.inference.calibration import Calibration
 from procti_jax.models.recipe import Recipe, Variables
 from procti_jax.models.registry import make_recipe
-from procti_jax.runtime.folders import local
+from procti_jax.runtime.folders import run_folder
 from procti_jax.runtime.notices import listed
 
 
@@ -88,5 +88,13 @@ def newest_checkpoint(workdir: Path, seed: int) -> checkpoints.Checkpoint:
 
 
 def load_model(workdir: str | os.PathLike[str], seed: int = 1) -> Model:
-    """One seed of a launcher run, from its newest whole checkpoint."""
-    return Model.from_checkpoint(newest_checkpoint(local(workdir), seed))
+    """Open one seed of a launcher's run, from its newest whole checkpoint.
+
+    Args:
+        workdir: The run's folder or `gs://` path.
+        seed: One of the seeds that it trained.
+
+    Returns:
+        The model, with its `config`, `features`, `scaler` and Flax `variables`.
+    """
+    return Model.from_checkpoint(newest_checkpoint(run_folder(workdir), seed))

@@ -1,11 +1,11 @@
 """The recipes by name."""
 
+import pkgutil
 from dataclasses import replace
 
 from ml_collections import ConfigDict
 
-from procti_jax.models.fast.recipe import FastRecipe
-from procti_jax.models.paper.recipe import PaperRecipe
+from procti_jax.methods import METHODS
 from procti_jax.models.recipe import Recipe
 
 
@@ -14,6 +14,5 @@ def make_recipe(config: ConfigDict, features: int, *, every_row: bool = False) -
 
     With `every_row`, it also trains on the ends of series that do not fill a window, as `fast` always does.
     """
-    if config.recipe == "paper":
-        return replace(PaperRecipe.from_config(config, features), every_row=every_row)
-    return FastRecipe.from_config(config, features)
+    recipe = pkgutil.resolve_name(METHODS[config.recipe].recipe).from_config(config, features)
+    return replace(recipe, every_row=every_row) if hasattr(recipe, "every_row") else recipe

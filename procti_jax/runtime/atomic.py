@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from procti_jax.errors import ProctiError
-from procti_jax.runtime.folders import STANDARD_STREAM, local
+from procti_jax.runtime.folders import STANDARD_STREAM, is_bucket, local
 
 PARTIAL_PREFIX = ".partial-"
 STANDARD_OUTPUT = Path("/dev/stdout")
@@ -56,7 +56,7 @@ def together() -> Iterator[None]:
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path; the file or folder written there then takes the place of `path`."""
     with contextlib.ExitStack() as own:
-        scratch = own.enter_context(_streaming(path) if is_stream(path) else _swapping(path))
+        scratch = own.enter_context(_streaming(path) if is_bucket(path) or is_stream(path) else _swapping(path))
         yield scratch
         _flush(scratch)
         if (pending := _DEFERRED.get()) is not None:
@@ -70,6 +70,9 @@ def _streaming(path: Path) -> Iterator[Path]:
         if path in (STANDARD_STREAM, STANDARD_OUTPUT):
             sys.stdout.buffer.write(scratch.read_bytes())
             sys.stdout.buffer.flush()
+        elif scratch.is_dir():
+            for file in sorted(scratch.iterdir()):
+                (path / file.name).write_bytes(file.read_bytes())
         else:
             path.write_bytes(scratch.read_bytes())
 
@@ -82,14 +85,17 @@ def _swapping(given: Path) -> Iterator[Path]:
         yield scratch
         _swap(scratch, path)
     except OSError as error:
-        raise ProctiError(
-            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another path; "
-            "what was there before is unchanged."
-        ) from error
+        raise cannot_write(path, error.strerror or error) from error
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+def cannot_write(path: Path, cause: object) -> ProctiError:
+    """The error for a write that has failed."""
+    remedy = "Free some space or choose another path; what was there before is unchanged."
+    return ProctiError(f"Cannot write {path}: {cause}. {remedy}")
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,12 +1,12 @@
-"""JAX's cache of compiled programs, kept whole and within a size."""
+"""JAX's cache of compiled programs."""
 
 import contextlib
-import os
-from pathlib import Path
 
 from procti_jax.runtime.folders import cache_folder
 
-_MOST_BYTES = 1_000_000_000
+# JAX lists the whole cache whenever it adds to it, so the cache is small, and quick programs stay out.
+_MOST_BYTES = 200_000_000
+_LEAST_SECONDS = 0.05
 
 
 def keep_compiled_programs() -> None:
@@ -15,35 +15,10 @@ def keep_compiled_programs() -> None:
 
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
-    folder = cache_folder() / "compiled"
-    # Another process may be tidying too, and a cache that cannot be used only costs time.
+    # A cache that cannot be written only costs time.
     with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        tidy(folder)
-    if os.access(folder, os.W_OK):
+        (folder := cache_folder() / "programs").mkdir(parents=True, exist_ok=True)
+        folder.touch()
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.01)
-
-
-def _is_whole(entry: Path) -> bool:
-    from jax._src import compilation_cache
-
-    # Private, so a release of JAX that lacks it only goes unchecked.
-    unpack = getattr(compilation_cache, "decompress_executable", bytes)
-    try:
-        return bool(unpack(entry.read_bytes()))
-    except Exception:  # Each compressor has errors of its own.
-        return False
-
-
-def tidy(folder: Path, most_bytes: int = _MOST_BYTES) -> None:
-    """JAX never replaces an entry that was cut short, and its own limit fails on entries written without one."""
-    stamp = folder / "checked"
-    checked = stamp.stat().st_mtime_ns if stamp.exists() else 0
-    stamp.touch()
-    entries, kept = {entry: entry.stat() for entry in folder.glob("*-cache")}, 0
-    for entry, facts in sorted(entries.items(), key=lambda item: -max(item[1].st_atime, item[1].st_mtime)):
-        if kept + facts.st_size > most_bytes or (facts.st_mtime_ns >= checked and not _is_whole(entry)):
-            entry.unlink(missing_ok=True)
-        else:
-            kept += facts.st_size
+        jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)

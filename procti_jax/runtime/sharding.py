@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
-class Layout:
+class DeviceLayout:
     """A mesh whose first axis divides the seeds, and whose second divides each seed's windows."""
 
     def __init__(self, seeds: int = 1, devices: Sequence[Any] = ()) -> None:

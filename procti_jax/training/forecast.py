@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ml_collections import ConfigDict
 
+from procti_jax.methods import METHODS
 from procti_jax.runtime import sharding
 from procti_jax.runtime.notices import duration
 
@@ -40,7 +41,7 @@ class Forecast(NamedTuple):
         training = seconds_per_step * steps_left
         place = "this CPU" if sharding.on_cpu() else "these devices"
         message = f"On {place}, {steps_left:,} steps of training will take about {duration(training)}."
-        if config.recipe != "paper":
+        if not METHODS[config.recipe].diffusion:
             _log.log(logging.WARNING if training > _LONG_SECONDS else logging.INFO, message)
             return
         calls = self.windows_to_fill * config.eval.draws * config.eval.sampling_steps

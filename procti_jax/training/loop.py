@@ -36,7 +36,7 @@ class Group:
 
     def __init__(self, recipe: Recipe, runs: Sequence[SeedRun]) -> None:
         self.recipe, self.runs = recipe, runs
-        self.layout = sharding.Layout(len(runs))
+        self.layout = sharding.DeviceLayout(len(runs))
         self._step = jitted_train_step(self.layout.by_seed)
         self.state: State = sharding.place(stack([run.state for run in runs]), self.layout.by_seed)
 

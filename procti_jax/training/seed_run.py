@@ -14,9 +14,9 @@ from ml_collections import ConfigDict
 
 from procti_jax import config as configuration
 from procti_jax.data.scaling import Scaler
-from procti_jax.data.series import Series, Splits
+from procti_jax.data.series import Splits
 from procti_jax.errors import ProctiError
-from procti_jax.inference import checkpoints
+from procti_jax.inference import checkpoints, trees
 from procti_jax.inference.held_out import calibrated
 from procti_jax.inference.trained import Model
 from procti_jax.models.recipe import Recipe
@@ -25,7 +25,7 @@ from procti_jax.training.step import State, initial_state, with_optimiser
 
 
 @dataclass
-class Progress:
+class RunProgress:
     """How far a run has come. The field names are keys of the saved format."""
 
     step: int = 0
@@ -39,35 +39,23 @@ class Progress:
 class SeedRun:
     """Starts from the newest checkpoint in `folder`, if there is one. Without a folder nothing is saved."""
 
-    def __init__(
-        self,
-        config: ConfigDict,
-        recipe: Recipe,
-        seed: int,
-        splits: Splits,
-        folder: Path | None = None,
-    ) -> None:
-        self.seed, self.folder = seed, folder
-        train, validation = splits.train, splits.validation
-        checkpoint = None if folder is None else checkpoints.read_newest(folder)
-        if checkpoint is not None:
-            train, validation = resumed_data(checkpoint, config, splits, folder)
+    def __init__(self, config: ConfigDict, recipe: Recipe, seed: int, splits: Splits, folder: Path | None = None):
+        self.seed, self.folder, self._fingerprint = seed, folder, fingerprint(splits)
+        if folder and (checkpoint := checkpoints.read_newest(folder)):
+            check_resumable(checkpoint, config, splits, folder)
             self.model = replace(Model.from_checkpoint(checkpoint).with_config(config), recipe=recipe)
-        scaler = Scaler.for_splits(splits) if checkpoint is None else self.model.scaler
-        self.train, self.validation = scaler.scale(train), scaler.scale(validation)
-        self.plan = recipe.plan(self.train, self.validation, seed, config.train.steps)
-        self._fingerprint = fingerprint(train, validation)
-
-        if checkpoint is None:
-            self.progress = Progress()
-            self.state = initial_state(recipe, seed, self.train)
+            self.progress = RunProgress(**checkpoint.notes["progress"])
+            # A finished run may have been saved without the state that only further training needs.
+            if not self.progress.finished:
+                shapes = jax.eval_shape(partial(with_optimiser, recipe), self.model.variables)
+                saved = trees.leaves(checkpoint.arrays["state"])
+                self.state: State = jax.tree.map_with_path(lambda path, _: saved[_names(path)], shapes)
+        else:
+            scaler, self.progress = Scaler.for_splits(splits), RunProgress()
+            self.state = initial_state(recipe, seed, scaler.scale(splits.train))
             self.model = Model(config, recipe, splits.features, scaler, self.state.served())
-            return
-        self.progress = Progress(**checkpoint.notes["progress"])
-        # A finished run may have been saved without the state that only further training needs.
-        if not self.progress.finished:
-            shapes = jax.eval_shape(partial(with_optimiser, recipe), self.model.variables)
-            self.state = jax.tree.map_with_path(lambda path, _: checkpoint.arrays["state"][_name(path)], shapes)
+        self.train, self.validation = map(self.model.scaler.scale, (splits.train, splits.validation))
+        self.plan = recipe.plan(self.train, self.validation, seed, config.train.steps)
 
     def observe(self, score: float, state: State | None) -> None:
         """Take a validation score into account: keep the best weights if given them, and run out of patience."""
@@ -92,37 +80,35 @@ class SeedRun:
         if self.folder is None or not sharding.is_writer():
             return lambda: None
         arrays, notes = self.model.to_checkpoint()
-        arrays["state"] = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+        arrays["state"] = trees.of_leaves({_names(path): leaf for path, leaf in jax.tree.leaves_with_path(state)})
         notes |= {"seed": self.seed, "data": self._fingerprint, "progress": asdict(self.progress)}
         return partial(checkpoints.write_step, self.folder, self.progress.step, checkpoints.Checkpoint(arrays, notes))
 
 
-def resumed_data(
-    checkpoint: checkpoints.Checkpoint, config: ConfigDict, splits: Splits, folder: Path | None
-) -> tuple[Series, Series]:
-    """The training and validation data that a checkpoint was made with. Other settings or other data are refused."""
+def check_resumable(checkpoint: checkpoints.Checkpoint, config: ConfigDict, splits: Splits, folder: Path) -> None:
+    """Refuse other settings than a checkpoint's, and other data if it has their fingerprint."""
     if changed := configuration.differences(configuration.unflatten(checkpoint.notes["config"]), config):
         raise different_config(folder, changed)
-    for candidate in filter(None, (splits, splits.superseded)):
-        if checkpoint.notes["data"] == fingerprint(candidate.train, candidate.validation):
-            return candidate.train, candidate.validation
-    raise ProctiError(f"{folder} was trained on other data. Restore that data, or choose a new --workdir.")
+    if checkpoint.notes["data"] not in (None, fingerprint(splits)):
+        raise ProctiError(f"{folder} was trained on other data. Restore that data, or choose a new --workdir.")
 
 
-def different_config(place: Path | None, changed: list[str]) -> ProctiError:
+def different_config(place: Path, changed: list[str]) -> ProctiError:
     """The error for a folder whose run had other settings."""
     lines = [f"{place} holds a run with a different config:", *changed]
-    return ProctiError("\n".join([*lines, "Give the same settings to go on with it, or choose a new --workdir."]))
+    return ProctiError(
+        "\n".join([*lines, "To go on with it, leave out --config. For a new run, choose a new --workdir."])
+    )
 
 
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="/")
+def _names(path: Any) -> tuple[str, ...]:
+    return tuple(jax.tree_util.keystr(path, simple=True, separator="/").split("/"))
 
 
-def fingerprint(*parts: Series) -> str:
+def fingerprint(splits: Splits) -> str:
     """A digest of the data that a run is trained on."""
     digest = hashlib.sha256()
-    for part in parts:
+    for part in (splits.train, splits.validation):
         # Single precision, so that the last bits of another machine's parser or BLAS do not count.
         digest.update(np.nan_to_num(part.values.astype(np.float32), nan=-1.5).tobytes())
         digest.update(part.lengths.astype(np.int64).tobytes())

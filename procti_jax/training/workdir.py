@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import logging
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,16 +11,15 @@ from ml_collections import ConfigDict
 from procti_jax import config as configuration
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic, sharding
+from procti_jax.runtime.folders import is_bucket
 from procti_jax.training.seed_run import different_config
-
-_log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
 def claim(workdir: Path) -> Iterator[None]:
-    """The lock is the operating system's, so it ends with the process, however that ends."""
+    """The lock is the operating system's, so it ends with the process, however that ends. A bucket has none."""
     with contextlib.ExitStack() as held:
-        if sharding.is_writer():
+        if sharding.is_writer() and not is_bucket(workdir):
             atomic.check_writable(workdir, folder=True)
             workdir.mkdir(parents=True, exist_ok=True)
             try:
@@ -31,44 +29,15 @@ def claim(workdir: Path) -> Iterator[None]:
         yield
 
 
-def _recorded(workdir: Path) -> tuple[ConfigDict | None, set[str]]:
-    """The settings of the checkpoints that the workdir holds, even if theirs are other seeds, and their keys."""
+def check_config(workdir: Path, config: ConfigDict, also_free: tuple[str, ...] = ()) -> None:
+    """Refuse a config unlike that of the checkpoints which the workdir holds, even if theirs are other seeds."""
     path = workdir / "config.json"
-    if not path.exists() or not any(workdir.glob("seed_*/checkpoints/[0-9]*")):
-        return None, set()
-    return configuration.stored(path)
-
-
-def agreed_config(workdir: Path, config: ConfigDict, also_free: tuple[str, ...] = ()) -> ConfigDict:
-    """The config to go on with. One unlike the workdir's is refused.
-
-    Settings that are newer than the workdir stay at their defaults, so that the command that began it still works
-    after a config file has turned them on.
-    """
-    stored, recorded = _recorded(workdir)
-    if stored is None:
-        return config
-    newer = [key for key in configuration.changed_keys(stored, config) if key not in recorded]
-    agreed = configuration.unflatten(configuration.flatten(config) | {key: stored[key] for key in newer})
-    if changed := configuration.differences(stored, agreed, also_free):
+    has_run = path.exists() and any(workdir.glob("seed_*/checkpoints/[0-9]*"))
+    if has_run and (changed := configuration.differences(configuration.stored(path), config, also_free)):
         raise different_config(workdir, changed)
-    if newer:
-        _log.warning(
-            "%s is older than %s, and goes on without. To use that, choose a new --workdir.",
-            workdir,
-            " and ".join(newer),
-        )
-    return agreed
 
 
 def record_config(workdir: Path, config: ConfigDict) -> None:
     """Write the workdir's config.json."""
     if sharding.is_writer():
-        recorded, settings = _recorded(workdir)[1], configuration.flatten(config)
-        # The keys that an older workdir lacks are how it is known to be older.
-        kept = {
-            key: value
-            for key, value in settings.items()
-            if not recorded or key in recorded or configuration.is_free(key)
-        }
-        atomic.write_text(workdir / "config.json", json.dumps(kept, indent=2) + "\n")
+        atomic.write_text(workdir / "config.json", json.dumps(configuration.flatten(config), indent=2) + "\n")

@@ -12,10 +12,10 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Records, join
 from procti_jax.data.windows import cut, tiles
 from procti_jax.datasets import beijing, physionet, regimes, stock
-from procti_jax.datasets.benchmarks import Benchmark, load_splits
 from procti_jax.datasets.cache import cached
 from procti_jax.evaluation.masking import mask_windows
 from procti_jax.inference import simple_fills
+from procti_jax.run import load_splits, open_benchmark
 
 
 def config_of(name, path, protocol="measured", window=None):
@@ -84,7 +84,6 @@ def test_either_jena_file_and_its_sentinel(layout, tmp_path):
     measured, published = (load_splits(config_of("weather", tmp_path, p, 8).data, 1) for p in ("measured", "published"))
     assert np.isnan(measured.train.values[0, 0]) and published.train.values[0, 0] == -9999
     assert [len(part.values) for part in parts(published)] == [4 * 96, 96, 2 * 96]
-    assert [len(part.values) for part in parts(published.superseded)] == [len(part.values) for part in parts(measured)]
     assert measured.train.seconds[1] == times[1].timestamp()
 
 
@@ -175,7 +174,7 @@ def test_the_known_optimum_is_calibrated_and_finds_the_regime():
 )
 def test_real_data_has_the_known_windows_and_linear_error(name, protocol, counts, linear, reference):
     config = config_of(name, reference(f"data/{name.replace('gait', 'gait_hapt')}"), protocol)
-    benchmark, errors = Benchmark(config.data), []
+    benchmark, errors = open_benchmark(config.data), []
     for seed in (1, 2, 3):
         splits = benchmark.splits(seed)
         masked = mask_windows(config, splits, Scaler.for_splits(splits), seed)

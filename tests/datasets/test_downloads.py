@@ -14,10 +14,10 @@ import pytest
 from procti_jax import ProctiError
 from procti_jax.datasets import files
 from procti_jax.datasets.downloads import Download
-from procti_jax.datasets.sources import Source, locate
+from procti_jax.datasets.sources import Publication, locate
 
 STAYS = {f"p{number}.psv": f"HR|MAP\n{number}|80\n" for number in range(4)}
-SOURCE = Source("stays", ("*.psv", "*.zip"), "the publisher", count=4)
+SOURCE = Publication("stays", ("*.psv", "*.zip"), "the publisher", count=4)
 
 
 def zipped(members):

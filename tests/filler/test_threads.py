@@ -34,7 +34,7 @@ def test_the_limit_on_products_lasts_until_its_last_user_has_left():
     threads._libraries.cache_clear()
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = limits()
-        first, second = threads.one_thread_for_products(), threads.one_thread_for_products()
+        first, second = threads.one_thread_for_products, threads.one_thread_for_products
         first.__enter__()
         second.__enter__()
         first.__exit__(None, None, None)

@@ -10,18 +10,21 @@ from procti_jax.inference import checkpoints
 from procti_jax.inference.checkpoints import Checkpoint
 
 
-@pytest.mark.parametrize("part", ["variables", "mixer"])
-def test_a_folder_whose_name_looks_like_a_pattern(part, tmp_path):
-    folder = tmp_path / "Site [2024] 5%*" / "model"
-    checkpoints.write(folder, Checkpoint({part: {"a": np.arange(3.0)}}, {}))
-    assert checkpoints.read(folder).arrays[part]["a"].tolist() == [0, 1, 2]
+def test_a_folder_whose_name_looks_like_a_pattern(tmp_path):
+    folder, checkpoint = tmp_path / "Site [2024] 5%*#?", Checkpoint({"part": {"a": np.arange(3.0)}}, {})
+    checkpoints.write(folder / "model", checkpoint)
+    for step in (1, 2, 3):
+        checkpoints.write_step(folder / "run", step, checkpoint)
+    assert sorted(path.name for path in (folder / "run").iterdir()) == ["2", "3"]
+    for opened in (checkpoints.read(folder / "model"), checkpoints.read_newest(folder / "run")):
+        assert opened.arrays["part"]["a"].tolist() == [0, 1, 2]
 
 
-def test_nothing_is_saved_that_does_not_read_back(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_load_vectors", lambda *_: {"mixer_float64": np.zeros(3)})
-    with pytest.raises(ProctiError, match="differs from what was written"):
-        checkpoints.write(tmp_path / "model", Checkpoint({"mixer": {"a": np.arange(3.0)}}, {}))
-    assert not list(tmp_path.iterdir())
+def test_a_model_whose_arrays_have_changed_is_refused(tmp_path):
+    checkpoints.write(tmp_path / "model", Checkpoint({"mixer": {"a": np.arange(3.0)}}, {}))
+    np.savez(tmp_path / "model" / "arrays.npz", **{"mixer/a": np.zeros(3)})
+    with pytest.raises(ProctiError, match="is damaged .its checksum"):
+        checkpoints.read(tmp_path / "model")
 
 
 def test_a_mixer_is_saved_over_clutter_loaded_and_pickled_without_jax(tmp_path):

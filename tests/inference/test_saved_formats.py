@@ -138,6 +138,16 @@ def test_a_half_trained_run_of_version_3_resumes_to_the_scores_it_had(tmp_path):
     assert_resumes(SAVED / "v3" / "paper_run", tiny_config("paper"), tmp_path)
 
 
+@pytest.mark.parametrize("release", ["cdc1f79", "6a8ee36"])
+def test_a_mixer_fills_long_gaps_at_the_stride_that_it_was_fitted_with(release, tmp_path):
+    imputer, expected = Imputer.load(SAVED / release / "strided"), np.load(SAVED / release / "strided.npy")
+    imputer.save(tmp_path / "again")
+    for opened in (imputer, Imputer.load(tmp_path / "again")):
+        found = opened.impute(sensors(2500, seed=1, missing=0.4)[1]).filled.to_numpy()
+        # At the other stride, most fills differ.
+        assert np.isclose(found, expected, rtol=1e-6).mean() > 0.995
+
+
 def save_half_trained(config, workdir):
     """Only the checkpoint from the middle of the run stays, with the scores that its end had."""
     train_and_score(config, workdir)

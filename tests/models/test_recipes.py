@@ -207,7 +207,7 @@ def test_awkward_features_give_finite_losses_and_gradients(name):
     # A short series, an ordinary window, one with nothing in it, one far out of range, and padding.
     windows = cut(scaled, np.array([[0, 5], [5, 16], [22, 16], [44, 16], [0, 0], [0, 0]]), 16)
     windows.values[3] += 1000 * windows.visible[3]
-    layout = sharding.Layout()
+    layout = sharding.DeviceLayout()
     state = sharding.place(stack([initial_state(recipe, 1, scaled)]), layout.by_seed)
     batch = sharding.place(stack([windows]), layout.by_seed_and_window)
     for step in range(3):

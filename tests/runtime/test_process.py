@@ -6,10 +6,9 @@ import sys
 
 import pytest
 from builders import ROOT, sensors, tiny_config
-from jax._src.compilation_cache import compress_executable
 
 from procti_jax import Imputer, ProctiError, load_model, main, train_and_score
-from procti_jax.runtime import compiled, process
+from procti_jax.runtime import process
 from procti_jax.runtime.folders import local
 
 
@@ -17,7 +16,7 @@ from procti_jax.runtime.folders import local
 def test_a_url_is_refused_wherever_a_path_is_taken(url, procti):
     imputer = Imputer().fit(sensors(20)[1])
     for use in (lambda path: train_and_score(tiny_config(), path), load_model, imputer.save, Imputer.load):
-        with pytest.raises(ProctiError, match="is a URL.*gcsfuse"):
+        with pytest.raises(ProctiError, match="is a URL"):
             use(url)
     for arguments in (("fit", "in.csv", "--model", url), ("impute", url, "-o", "out.csv"), ("demo", "-o", url)):
         assert "is a URL" in procti(*arguments, code=2).err
@@ -29,18 +28,47 @@ def test_a_colon_alone_makes_no_url(path):
     assert local(path).name
 
 
-def test_the_cache_loses_entries_that_were_cut_short_and_the_oldest_past_its_limit(tmp_path):
-    whole = compress_executable(os.urandom(1000))
-    for age, (name, contents) in enumerate(
-        {"cut": whole[:500], "empty": b"", "new": whole, "mid": whole, "old": whole}.items()
-    ):
-        (tmp_path / f"{name}-cache").write_bytes(contents)
-        os.utime(tmp_path / f"{name}-cache", (1e6 - age, 1e6 - age))
-    compiled.tidy(tmp_path, 2500)
-    assert {path.name for path in tmp_path.glob("*-cache")} == {"new-cache", "mid-cache"}
-    (tmp_path / "mid-cache").write_bytes(whole[:-9])
-    compiled.tidy(tmp_path, 2500)
-    assert [path.name for path in tmp_path.glob("*-cache")] == ["new-cache"]
+def test_the_cache_of_compiled_programs_is_bounded(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    script = (
+        "import jax; from procti_jax.runtime import compiled; compiled._MOST_BYTES, compiled._LEAST_SECONDS = 9000, 0; "
+        "compiled.keep_compiled_programs(); [jax.numpy.arange(size) + 1 for size in range(1, 9)]"
+    )
+    subprocess.run([sys.executable, "-c", script], env=environment | {"PROCTI_CACHE_DIR": str(tmp_path)}, check=True)
+    assert 0 < sum(path.stat().st_size for path in tmp_path.glob("programs/*-cache")) <= 9000
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    """Memory stands in for Google Cloud Storage, wherever fsspec is the way there."""
+    from fsspec import filesystem, register_implementation
+    from fsspec.implementations.memory import MemoryFileSystem
+
+    class Bucket(MemoryFileSystem):
+        @classmethod
+        def _strip_protocol(cls, path):
+            return super()._strip_protocol(str(path).removeprefix("gs://"))
+
+        def glob(self, path, **options):
+            return [name.lstrip("/") for name in super().glob(path, **options)]
+
+    register_implementation("gcs", Bucket, clobber=True)
+    monkeypatch.setattr("socket.socket.connect", lambda *_: pytest.fail("The network was used."))
+    monkeypatch.setattr("socket.getaddrinfo", lambda *_: pytest.fail("The network was used."))
+    monkeypatch.delenv("PROCTI_OFFLINE")
+    yield filesystem("gcs")
+    filesystem("gcs").store.clear()
+
+
+@pytest.mark.draws_examples
+def test_a_workdir_may_be_in_a_bucket(bucket, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scores = train_and_score(tiny_config("mixer"), "gs://bucket/run")
+    assert {"config.json", "metrics.csv", "examples.png"} < {
+        name.split("/")[-1] for name in bucket.ls("bucket/run", False)
+    }
+    assert train_and_score(tiny_config("mixer"), "gs://bucket/run", "eval").equals(scores)
+    assert Imputer.load("gs://bucket/run").n_features_in_ == 4 and not os.listdir()
 
 
 def test_with_a_gpu_plugin_xla_is_asked_to_repeat_itself_unless_the_user_has_chosen(monkeypatch):

@@ -16,11 +16,11 @@ import pytest
 from builders import assert_same_weights, random_windows, tiny_config
 
 from procti_jax import ProctiError, load_model, make_config, train_and_score
-from procti_jax.datasets.benchmarks import load_splits
 from procti_jax.errors import Interrupted
 from procti_jax.inference import checkpoints
 from procti_jax.models.paper.recipe import PaperRecipe
 from procti_jax.models.registry import make_recipe
+from procti_jax.run import load_splits
 from procti_jax.runtime import sharding
 from procti_jax.training import loop, sweeps, workdir
 from procti_jax.training.seed_run import SeedRun
@@ -105,7 +105,7 @@ def runs_with_unequal_data(seeds):
 
 def test_seeds_with_different_budgets_share_a_sweep_and_one_compilation():
     recipe, make, together = runs_with_unequal_data((1, 3))
-    train_step = jitted_train_step(sharding.Layout(2).by_seed)
+    train_step = jitted_train_step(sharding.DeviceLayout(2).by_seed)
     compiled = train_step._cache_size()
     loop.train(recipe, together)
     assert [run.progress.step for run in together] == [4, 6]
@@ -155,12 +155,15 @@ def test_other_data_is_refused(copy):
         )
 
 
-def test_a_run_goes_on_with_the_splits_and_the_scaler_that_it_began_with(copy):
-    config = tiny_config()
-    splits = load_splits(config.data, 1)
-    newer = dataclasses.replace(splits, train=splits.train.select(np.arange(9)), superseded=splits)
-    run = SeedRun(config, make_recipe(config, 4), 1, newer, copy / "seed_1" / "checkpoints")
-    np.testing.assert_array_equal(run.train.values, load_model(copy).scaler.scale(splits.train).values)
+def test_plain_orbax_shows_a_weight_by_its_name(finished):
+    import orbax.checkpoint as ocp
+
+    manager = ocp.CheckpointManager(finished("paper") / "seed_1" / "checkpoints")
+    tree = manager.restore(manager.latest_step(), args=ocp.args.Composite(arrays=ocp.args.PyTreeRestore())).arrays
+    kernel = load_model(finished("paper")).variables["params"]["head"]["out"]["kernel"]
+    assert manager.all_steps() == [8, 12] and kernel.any()
+    np.testing.assert_array_equal(tree["variables"]["params"]["head"]["out"]["kernel"], kernel)
+    assert tree["state"]["optimiser"]
 
 
 @pytest.mark.parametrize(("protocol", "batches"), [("measured", [6, 6, 2]), ("published", [6, 6])])
@@ -230,7 +233,7 @@ def hurt(checkpoint, how):
     )
     data = largest.read_bytes()
     if how == "manifest":
-        (checkpoint / "manifest.json").write_text("{")
+        (checkpoint / "manifest" / "metadata").write_text("{")
     else:
         largest.write_bytes(
             data[:100] if how == "cut" else data[:900] + bytes(b ^ 1 for b in data[900:-200]) + data[-200:]
@@ -256,7 +259,7 @@ def test_only_damaged_checkpoints_is_an_error_that_loses_nothing(copy):
 
 
 def test_a_newer_format_is_refused(copy):
-    path = copy / "seed_1" / "checkpoints" / "12" / "manifest.json"
+    path = copy / "seed_1" / "checkpoints" / "12" / "manifest" / "metadata"
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": checkpoints.FORMAT_VERSION + 1}))
     with pytest.raises(ProctiError, match="Upgrade procti-jax"):
         load_model(copy)

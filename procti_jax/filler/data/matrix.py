@@ -12,9 +12,8 @@ from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.gaps import gap_ends
 from procti_jax.filler.data.outages import BLACKOUT, LONGEST_OUTAGE, LONGEST_SHORT_GAP
-from procti_jax.filler.data.power_scaling import PowerScaler
+from procti_jax.filler.data.power_scaling import Grid, PowerScaler
 
-Grid = Float[np.ndarray, "column row"]
 Column = Float[np.ndarray, " row"]
 Rows = Int[np.ndarray, " cell"]
 # The distance to a visible cell that does not exist.

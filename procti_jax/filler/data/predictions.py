@@ -12,7 +12,7 @@ from procti_jax.filler.data.matrix import GapShapes
 PerGap = Float[np.ndarray, " cell"]
 
 
-class Source(NamedTuple):
+class Contribution(NamedTuple):
     """Something that a fill drew on, and the share of the fill that it accounts for."""
 
     # None stands for the column's own cycles.
@@ -23,7 +23,7 @@ class Source(NamedTuple):
 
 
 # By variable and station, the largest share first.
-Sources = dict[tuple[int, str], list[Source]]
+Contributions = dict[tuple[int, str], list[Contribution]]
 
 
 class GapPrediction(Protocol):
@@ -60,5 +60,5 @@ class GapPrediction(Protocol):
     def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
         """The first row of each window, and its weight on each prototype."""
 
-    def sources(self, owners: Int[np.ndarray, " feature"]) -> Sources:
+    def sources(self, owners: Int[np.ndarray, " feature"]) -> Contributions:
         """What the fills drew on, if the method can tell. `owners` gives the variable behind each feature."""

@@ -9,12 +9,12 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from procti_jax.data.scaling import Scaler
+from procti_jax.filler.data.layouts import PerCell
 from procti_jax.filler.data.outages import KINDS
 from procti_jax.filler.filling.calibration import TableCalibration
 from procti_jax.filler.filling.validation import LINEAR, HeldOutCells
 from procti_jax.filler.tables.columns.domains import Domain
 
-Cells = Float[np.ndarray, " cell"]
 # Times the mean weight. A handful of cells must not decide a figure.
 _HEAVIEST = 30
 _BOOTSTRAP_DRAWS = 400
@@ -24,7 +24,7 @@ _FEWEST_GAPS = 12
 _TINY = 1e-300
 
 
-def shortest(errors: Cells, feature: Int[np.ndarray, " cell"], domains: Sequence[Domain]) -> Cells:
+def shortest(errors: PerCell, feature: Int[np.ndarray, " cell"], domains: Sequence[Domain]) -> PerCell:
     """An angle's error is the shorter way round."""
     turn = np.array([domain.turn for domain in domains], float)[feature]
     return errors - turn * np.round(errors / np.where(turn, turn, np.inf))
@@ -33,9 +33,9 @@ def shortest(errors: Cells, feature: Int[np.ndarray, " cell"], domains: Sequence
 def by_column(
     names: tuple[str, ...],
     feature: Int[np.ndarray, " cell"],
-    errors: dict[str, Cells],
+    errors: dict[str, PerCell],
     covered: Bool[np.ndarray, " cell"],
-    weights: Cells | None = None,
+    weights: PerCell | None = None,
 ) -> pd.DataFrame:
     """Each method's mean absolute error, the intervals' coverage, and the number of cells behind them."""
     cells = pd.DataFrame(
@@ -49,12 +49,13 @@ def by_column(
 
 def overall(accuracy: pd.DataFrame, deviation: Float[np.ndarray, " column"]) -> dict[str, float]:
     """Pooled over cells, with errors in each column's standard deviations."""
-    weights = accuracy["cells"] / max(accuracy["cells"].sum(), 1)
+    cells = int(accuracy["cells"].sum())
+    weights = accuracy["cells"] / max(cells, 1)
     methods = accuracy.columns.intersection(["procti", "linear", "last", "mean", "regression"])
     pooled = {method: float((accuracy[method] / deviation * weights).sum()) for method in methods}
     ratio = pooled["procti"] / pooled["linear"] if pooled["linear"] else float("nan")
     coverage = float((accuracy["coverage"] * weights).sum())
-    return {**pooled, "ratio": ratio, "coverage": coverage, "cells": int(accuracy["cells"].sum())}
+    return {**pooled, "ratio": ratio, "coverage": coverage, "cells": cells}
 
 
 class OwnGaps(NamedTuple):
@@ -110,7 +111,7 @@ class Accuracy(NamedTuple):
 
 
 def by_kind(
-    cells: pd.DataFrame, kind: Int[np.ndarray, " cell"], weights: Cells, gaps: Int[np.ndarray, " kind"]
+    cells: pd.DataFrame, kind: Int[np.ndarray, " cell"], weights: PerCell, gaps: Int[np.ndarray, " kind"]
 ) -> dict[str, dict[str, float]]:
     """The pooled figures for each kind of gap, with that kind's share of `gaps`."""
     return {
@@ -120,7 +121,7 @@ def by_kind(
     }
 
 
-def ratio_range(cells: pd.DataFrame, weights: Cells, gap: Int[np.ndarray, " cell"]) -> dict[str, float]:
+def ratio_range(cells: pd.DataFrame, weights: PerCell, gap: Int[np.ndarray, " cell"]) -> dict[str, float]:
     """A 90% range for the ratio to linear interpolation, by a Bayesian bootstrap of whole gaps; and their number."""
     _, gap, sizes = np.unique(gap, return_inverse=True, return_counts=True)
     groups = gap % _BOOTSTRAP_GROUPS
@@ -141,7 +142,7 @@ def _classes(cells: HeldOutCells | OwnGaps) -> list[Int[np.ndarray, " cell"]]:
     return [cells.feature * len(KINDS) + cells.kind, reach * len(KINDS) + cells.kind]
 
 
-def _like_own_gaps(held_out: HeldOutCells, own_gaps: OwnGaps) -> Cells:
+def _like_own_gaps(held_out: HeldOutCells, own_gaps: OwnGaps) -> PerCell:
     """Weights that give each class of hidden cells the share that it has among the table's own gaps."""
     weights = np.ones(len(held_out.truth))
     if not len(weights) or not len(own_gaps.kind):
@@ -155,7 +156,7 @@ def _like_own_gaps(held_out: HeldOutCells, own_gaps: OwnGaps) -> Cells:
     return weights
 
 
-def _pooled(cells: pd.DataFrame, weights: Cells) -> dict[str, float]:
+def _pooled(cells: pd.DataFrame, weights: PerCell) -> dict[str, float]:
     means = {str(name): float(cells[name].to_numpy(float) @ weights / (weights.sum() or 1)) for name in cells}
     ratio = means["procti"] / means["linear"] if means["linear"] else float("nan")
     return {**means, "ratio": ratio, "cells": len(cells)}

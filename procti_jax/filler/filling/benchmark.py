@@ -25,7 +25,7 @@ from procti_jax.inference import checkpoints
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.models.recipe import Prediction
 from procti_jax.runtime import sharding
-from procti_jax.training.seed_run import fingerprint, resumed_data
+from procti_jax.training.seed_run import check_resumable, fingerprint
 
 # Scores are of the fills as they are, with no rounding.
 _UNROUNDED = Domain(-np.inf, np.inf, decimals=12)
@@ -50,9 +50,8 @@ class MixerRun:
     @classmethod
     def fit_or_load(cls, config: ConfigDict, splits: Splits, seed: int, folder: Path) -> "MixerRun":
         """Fit on the training split and save the result in `folder`, unless that holds one already."""
-        data = fingerprint(splits.train, splits.validation)
         if (checkpoint := checkpoints.read_newest(folder)) is not None:
-            resumed_data(checkpoint, config, splits, folder)
+            check_resumable(checkpoint, config, splits, folder)
             return cls.from_checkpoint(checkpoint)
         sharding.agree(0)
         clock = _clock_of(splits.train)
@@ -66,8 +65,8 @@ class MixerRun:
         if sharding.is_writer():
             arrays, notes = model.save()
             notes |= {"config": configuration.flatten(config), "features": list(splits.features), "clock": clock}
-            notes |= {"seed": seed, "data": data, "progress": {"step": 0, "finished": True}}
-            checkpoints.write_step(folder, 0, Checkpoint(arrays | {"scaler": scaler._asdict()}, notes))
+            notes |= {"seed": seed, "data": fingerprint(splits), "progress": {"step": 0, "finished": True}}
+            checkpoints.write(folder / "0", Checkpoint(arrays | {"scaler": scaler._asdict()}, notes))
         return cls(config, splits.features, scaler, clock, model)
 
     @classmethod

@@ -8,7 +8,7 @@ from scipy import special
 
 from procti_jax.filler.data.matrix import GapShapes
 from procti_jax.filler.data.panel import Cells
-from procti_jax.filler.data.predictions import GapPrediction, Sources
+from procti_jax.filler.data.predictions import Contributions, GapPrediction
 from procti_jax.filler.filling.calibrated import CalibratedPrediction
 from procti_jax.filler.filling.calibration import TableCalibration
 from procti_jax.filler.filling.kinds.encoding import Bands, Encoding, bands_of
@@ -88,7 +88,7 @@ class PredictiveDistribution:
         """The first row of each window, and its weight on each prototype."""
         return self._prediction.prototype_weights()
 
-    def sources(self) -> Sources:
+    def sources(self) -> Contributions:
         """What each column's fill drew on, if the method can tell."""
         return self._prediction.sources(self.encoding.owners)
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,11 @@ from ml_collections import ConfigDict
 
 from procti_jax import config as configuration
 from procti_jax.errors import ProctiError
+from procti_jax.evaluation import results
+from procti_jax.filler.data.fitted_state import FittedState
+from procti_jax.filler.data.layouts import LayoutChoice
 from procti_jax.filler.filling.accuracy import Accuracy
+from procti_jax.filler.filling.calibration import TableCalibration
 from procti_jax.filler.filling.panel_model import PanelModel
 from procti_jax.filler.filling.panels import Clock
 from procti_jax.filler.filling.table_model import TableModel
@@ -19,7 +24,8 @@ from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.options import FittedSchema, ReadOptions
 from procti_jax.inference import checkpoints
 from procti_jax.inference.checkpoints import Checkpoint
-from procti_jax.runtime.folders import local
+from procti_jax.methods import METHODS
+from procti_jax.runtime.folders import run_folder
 
 _log = logging.getLogger(__name__)
 # Where a table has too few values to show a column's precision, fills get this many digits below its deviation.
@@ -27,10 +33,10 @@ _DIGITS_BELOW_DEVIATION = 3
 _METHODS = ["procti", "linear", "last", "mean"]
 
 
-def open_model(folder: Path) -> tuple[TableModel, dict[str, Any]]:
+def open_model(folder: str | os.PathLike[str]) -> tuple[TableModel, dict[str, Any]]:
     """A model and its settings, from `procti fit`, from `Imputer.save` or from the launcher."""
-    folder = local(folder).expanduser()
-    checkpoint = checkpoints.read(folder) if (folder / checkpoints.MANIFEST).exists() else _newest_of_run(folder)
+    folder = run_folder(folder)
+    checkpoint = checkpoints.read(folder) if checkpoints.holds_one(folder) else _newest_of_run(folder)
     if checkpoint is None:
         raise ProctiError(
             f"{folder} holds no table model, and no run with a checkpoint. Make one with `procti fit`, "
@@ -62,9 +68,21 @@ def _of_run(checkpoint: Checkpoint, folder: Path) -> tuple[TableModel, dict[str,
     options = ReadOptions.of(config.data.read)
     schema = FittedSchema(measured=features, time=options.time, id=options.id, variable=options.variable, fine_step=0)
     accuracy = _test_accuracy(folder, features, notes["seed"])
-    clock = Clock.from_notes(notes.get("clock"))
-    model = TableModel(features, domains, accuracy, clock, schema, PanelModel.load(checkpoint), knows_domains=False)
-    return model, {"arguments": _arguments(config, options), "names": list(features)}
+    clock, filler = _clock_and_model(checkpoint, config)
+    model = TableModel(features, domains, accuracy, clock, schema, filler, knows_domains=False)
+    named = features != tuple(map(str, range(len(features))))
+    return model, {"arguments": _arguments(config, options), "names": [*features], "marked": features, "named": named}
+
+
+def _clock_and_model(checkpoint: Checkpoint, config: ConfigDict) -> tuple[Clock, PanelModel]:
+    """A network that the launcher trained counts no time, and has at most its own calibration."""
+    if not METHODS[config.recipe].recipe:
+        return Clock.from_notes(checkpoint.notes["clock"]), PanelModel.load(checkpoint)
+    from procti_jax.filler.filling.methods.windows import WindowMethod, load_network
+
+    method = WindowMethod(load_network(checkpoint), LayoutChoice((), wide=False), has_covariates=False)
+    assumed = TableCalibration.assumed(len(method.model.features), normal=method.model.calibration is not None)
+    return Clock(None, 0, calendar=False), PanelModel(method, FittedState.empty(), assumed)
 
 
 def _arguments(config: ConfigDict, options: ReadOptions) -> dict[str, Any]:
@@ -77,13 +95,11 @@ def _test_accuracy(folder: Path, features: tuple[str, ...], seed: int) -> Accura
     """The run's scores, averaged over its masks. They are not kept by column."""
     columns = pd.DataFrame(np.nan, pd.Index(features, name="column"), [*_METHODS, "coverage"])
     columns = columns.assign(cells=0, method="procti")
-    workdir = next(
-        (place for place in (folder, *folder.resolve().parents[:3]) if (place / "config.json").exists()), folder
-    )
+    workdir = next((place for place in (folder, *folder.parents[:3]) if (place / "config.json").exists()), folder)
     try:
-        rows = pd.read_csv(workdir / "metrics.csv").query("seed == @seed")
+        rows = results.read(workdir).query("seed == @seed")
         # The test split's rows, if it has been scored.
-        rows = rows[rows["split"] == rows["split"].min()] if "split" in rows else rows
+        rows = rows[rows["split"] == rows["split"].min()]
         errors = rows.groupby("method")["mae"].mean()[_METHODS].to_dict()
         ours = rows[rows["method"] == "procti"]
         figures = {"coverage": float(ours["pi90_coverage"].mean()), "cells": int(ours["cells"].sum())}

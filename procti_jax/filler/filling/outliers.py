@@ -13,7 +13,7 @@ from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.screening import rules
 from procti_jax.filler.filling.screening.panels import Reasons, Screen
 from procti_jax.filler.tables.columns.domains import Domain
-from procti_jax.filler.tables.edits import Rows
+from procti_jax.filler.tables.edits import OutputRows
 from procti_jax.filler.tables.intervals import row_labels
 from procti_jax.filler.tables.source import Edits
 from procti_jax.filler.tables.table import Table
@@ -60,7 +60,7 @@ def as_gaps(table: Table, names: Sequence[str], reasons: Reasons) -> Table:
 
 
 def outlier_lines(
-    table: Table, names: Sequence[str], rows: Rows, edits: Edits, reasons: Reasons, expected: Cells
+    table: Table, names: Sequence[str], rows: OutputRows, edits: Edits, reasons: Reasons, expected: Cells
 ) -> pd.DataFrame:
     """One line for each suspect reading. `table` still has them, and `expected` is on its grid."""
     values = np.stack([table.columns[name].values[rows.origin] for name in names], axis=1)

@@ -38,7 +38,7 @@ class PanelModel:
     state: FittedState
     calibration: TableCalibration
 
-    @threads.one_thread_for_products()
+    @threads.one_thread_for_products
     def predict(self, panel: Panel, domains: Sequence[Domain], options: FitOptions) -> PredictiveDistribution:
         """What this panel alone can teach goes into a copy of the state, so that no fill changes the next."""
         options = options._replace(for_later=False)
@@ -46,7 +46,7 @@ class PanelModel:
         return PredictiveDistribution(*predicted, self.calibration, options.seed)
 
     @classmethod
-    @threads.one_thread_for_products()
+    @threads.one_thread_for_products
     def fit(
         cls,
         panel: Panel,
@@ -65,7 +65,8 @@ class PanelModel:
                 f"Give at least {_FEWEST_ROWS} rows, or fill with a model saved from a longer table."
             )
         state = FittedState.empty()
-        method, scorer = registry.method_for(options).fit(Validation(panel, domains, options.seed), options, state)
+        chosen = registry.method_class(options.method, thorough=options.thorough)
+        method, scorer = chosen.fit(Validation(panel, domains, options.seed), options, state)
         overlaps = threads.FEWEST_CELLS <= panel.values.size <= _MOST_CELLS_TO_OVERLAP
         overlaps &= (panel.span if method.layout.wide else len(panel.values)) >= _FEWEST_ROWS_TO_OVERLAP
         wait_for_scores = threads.in_background(scorer, threaded=overlaps)
@@ -93,16 +94,15 @@ class PanelModel:
 
     @classmethod
     def load(cls, checkpoint: Checkpoint) -> "PanelModel":
-        """The inverse of `save`. A launcher's run, or a model of format version 1, has only its own calibration."""
+        """The inverse of `save`."""
         arrays, notes = checkpoint
-        stations, wide = notes.get("arrangement", ((), False))
-        method = registry.method_in(checkpoint).load(checkpoint, LayoutChoice(tuple(stations), wide))
+        stations, wide = notes["arrangement"]
+        method = registry.method_class(notes["method"], thorough="variables" in arrays)
+        # An empty state is not stored.
         stored = arrays.get("memory", {})
-        state = {name: tuple(parts[str(place)] for place in range(len(parts))) for name, parts in stored.items()}
-        if "corrections" in arrays:
-            return cls(method, FittedState(state), TableCalibration(**arrays["corrections"]))
-        assumed = TableCalibration.assumed(len(notes["features"]), normal="calibration" in arrays)
-        return cls(method, FittedState(state), assumed)
+        state = FittedState({name: tuple(parts[str(n)] for n in range(len(parts))) for name, parts in stored.items()})
+        calibration = TableCalibration(**arrays["corrections"])
+        return cls(method.load(checkpoint, LayoutChoice(tuple(stations), wide)), state, calibration)
 
 
 def _uncalibrated(

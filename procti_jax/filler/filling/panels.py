@@ -29,9 +29,9 @@ class Clock(NamedTuple):
         )
 
     @classmethod
-    def from_notes(cls, stored: list[Any] | None) -> "Clock":
-        """From what JSON has made of a clock. A model that was saved without one counts no time."""
-        step, origin, calendar = stored or (None, 0, False)
+    def from_notes(cls, stored: list[Any]) -> "Clock":
+        """From what JSON has made of a clock."""
+        step, origin, calendar = stored
         return cls(step and Step(*step), origin, calendar)
 
     @property

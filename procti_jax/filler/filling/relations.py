@@ -56,9 +56,9 @@ class Relations(NamedTuple):
         return cls(sums, [pair for pair in _orders(values, columns, names) if pair not in implied])
 
     @classmethod
-    def from_notes(cls, stored: list[Any] | None) -> "Relations":
-        """From what JSON has made of them; none for a model that was saved without any."""
-        return cls([Sum(*one) for one in stored[0]], stored[1]) if stored else cls()
+    def from_notes(cls, stored: list[Any]) -> "Relations":
+        """From what JSON has made of them."""
+        return cls([Sum(*one) for one in stored[0]], stored[1])
 
     def described(self, names: Sequence[str]) -> list[str]:
         """Each relation as a formula, without the orders that follow from two others."""

@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from procti_jax.errors import ProctiError
+from procti_jax.filler.data.panel import Cells
 from procti_jax.filler.filling import outliers
 from procti_jax.filler.filling.bounds import BoundedDistribution, Limits
 from procti_jax.filler.filling.job import TablePrediction
@@ -29,7 +30,6 @@ _SHARE_OF_ZEROS = 0.2
 _KEPT_BY_MEDIANS = 0.7
 _NOTABLE_LOSS = 0.02
 Bounds = Mapping[str, Sequence[float | None]]
-Cells = Float[np.ndarray, "row column"]
 
 
 def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | None]]:
@@ -92,7 +92,7 @@ class Filling:
         table: Table,
         bounds: Bounds,
         limits: Limits,
-        rows: edits.Rows,
+        rows: edits.OutputRows,
         marked: tuple[int, ...] = (),
     ) -> None:
         self.suspects = prediction.suspects

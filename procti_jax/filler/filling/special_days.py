@@ -15,7 +15,7 @@ from scipy import special
 
 from procti_jax.filler.data.fitted_state import Arrays, FittedState
 from procti_jax.filler.data.panel import Cells, Panel
-from procti_jax.filler.data.predictions import GapPrediction, PerGap, Sources
+from procti_jax.filler.data.predictions import Contributions, GapPrediction, PerGap
 from procti_jax.filler.data.quantiles import median, weighted_median
 from procti_jax.filler.filling import calendar
 
@@ -308,5 +308,5 @@ class _Shifted:
     def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
         return self._inner.prototype_weights()
 
-    def sources(self, owners: Int[np.ndarray, " feature"]) -> Sources:
+    def sources(self, owners: Int[np.ndarray, " feature"]) -> Contributions:
         return self._inner.sources(owners)

@@ -5,20 +5,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from procti_jax.errors import ProctiError
-from procti_jax.filler.filling.accuracy import Accuracy, overall
+from procti_jax.filler.filling.accuracy import Accuracy
 from procti_jax.filler.filling.panel_model import PanelModel
 from procti_jax.filler.filling.panels import Clock
 from procti_jax.filler.filling.relations import Relations
 from procti_jax.filler.filling.screening.panels import Screen
-from procti_jax.filler.filling.screening.rules import Norms
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.options import FittedSchema
 from procti_jax.filler.tables.table import Table
-from procti_jax.inference import checkpoints
+from procti_jax.inference import checkpoints, migration
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import is_clutter
@@ -41,7 +39,7 @@ class TableModel:
     helper_domains: tuple[Domain, ...] = ()
     holidays: str = ""
     relations: Relations = Relations()
-    # None for a model that trusts every reading, as all did before format version 3.
+    # None for a model that trusts every reading.
     screen: Screen | None = None
 
     @property
@@ -72,17 +70,16 @@ class TableModel:
             "pooled": self.accuracy.pooled,
             "kinds": self.accuracy.kinds,
             "clock": self.clock,
-            "precedent": self.schema._asdict(),
+            "schema": self.schema._asdict(),
             "settings": settings,
             "knows_domains": self.knows_domains,
             "helpers": list(zip(self.helpers, self.helper_domains, strict=True)),
             "holidays": self.holidays,
             "relations": self.relations,
+            "screened": self.screen and self.screen.stations,
         }
         if self.screen is not None:
-            # Orbax stores no empty array, so one number is added.
-            arrays["screen"] = {"norms": np.append(self.screen.norms, 0.0)}
-            table["screened"] = self.screen.stations
+            arrays["screen"] = {"norms": self.screen.norms}
         notes |= {"features": self.features, "table": table}
         checkpoints.write(folder, Checkpoint(arrays, json.loads(json.dumps(notes))))
 
@@ -93,26 +90,19 @@ class TableModel:
         table = checkpoint.notes["table"]
         domains = tuple(Domain(*domain) for domain in table["domains"])
         columns = pd.DataFrame(table["accuracy"], index=pd.Index(features, name="column"))
-        # Format version 1 has no pooled figures, clock or schema.
-        pooled = table["pooled"] if "pooled" in table else overall(columns, checkpoint.arrays["scaler"]["deviation"])
-        stored = {"fine_step": 0} | table.get("precedent", {"measured": features})
-        schema = FittedSchema(**{key: tuple(part) if isinstance(part, list) else part for key, part in stored.items()})  # type: ignore[arg-type]
-        accuracy = Accuracy(columns, pooled, table.get("kinds", {}))
-        clock = Clock.from_notes(table.get("clock"))
-        model = PanelModel.load(checkpoint)
-        helpers = {name: Domain(*domain) for name, domain in table.get("helpers", ())}
-        screen = None
-        if "screened" in table:
-            shape = len(table["screened"]), len(features) + len(helpers), len(Norms._fields)
-            screen = Screen(tuple(table["screened"]), checkpoint.arrays["screen"]["norms"][:-1].reshape(shape))
+        schema = {key: tuple(part) if isinstance(part, list) else part for key, part in table["schema"].items()}
+        helpers = {name: Domain(*domain) for name, domain in table["helpers"]}
+        stations = table["screened"]
         fitted = cls(
-            *(features, domains, accuracy, clock, schema, model),
-            knows_domains=table.get("knows_domains", True),
+            *(features, domains, Accuracy(columns, table["pooled"], table["kinds"]), Clock.from_notes(table["clock"])),
+            schema=FittedSchema(**schema),  # type: ignore[arg-type]
+            model=PanelModel.load(checkpoint),
+            knows_domains=table["knows_domains"],
             helpers=tuple(helpers),
             helper_domains=tuple(helpers.values()),
-            holidays=table.get("holidays", ""),
-            relations=Relations.from_notes(table.get("relations")),
-            screen=screen,
+            holidays=table["holidays"],
+            relations=Relations.from_notes(table["relations"]),
+            screen=None if stations is None else Screen(tuple(stations), checkpoint.arrays["screen"]["norms"]),
         )
         return fitted, table["settings"]
 
@@ -121,5 +111,5 @@ def check_model_folder(folder: Path) -> None:
     """Saving replaces the whole folder, so it must hold nothing but an earlier model."""
     atomic.check_writable(folder, folder=True)
     names = {path.name for path in folder.glob("*") if not is_clutter(path.name)}
-    if names and names != {checkpoints.MANIFEST, "arrays"}:
+    if names and names ^ {checkpoints.MANIFEST} not in ({checkpoints.ARRAYS}, {migration.ARRAYS}):
         raise ProctiError(f"{folder} holds other files, which saving a model there would remove. Choose a new folder.")

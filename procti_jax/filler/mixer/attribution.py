@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 
 from procti_jax.filler.data.cycles import Cycles
 from procti_jax.filler.data.matrix import Grid, Matrix
-from procti_jax.filler.data.predictions import Source, Sources
-from procti_jax.filler.mixer.blocks import Block
+from procti_jax.filler.data.predictions import Contribution, Contributions
+from procti_jax.filler.mixer.blocks import FilledMatrix
 from procti_jax.filler.mixer.inputs import MatrixInputs
 from procti_jax.filler.mixer.passes import column_groups
 
@@ -23,7 +23,9 @@ _COLLINEAR_SHARE = 1e-3
 _TINY = 1e-12
 
 
-def sources(block: Block, calendar: Cycles, stations: tuple[str, ...], owners: Int[np.ndarray, " feature"]) -> Sources:
+def sources(
+    block: FilledMatrix, calendar: Cycles, stations: tuple[str, ...], owners: Int[np.ndarray, " feature"]
+) -> Contributions:
     """The sources of each variable's fill. `owners` gives the variable that each of the panel's features stands for."""
     layout = block.layout
     several_stations = layout.stations.max() > 0
@@ -43,12 +45,14 @@ def sources(block: Block, calendar: Cycles, stations: tuple[str, ...], owners: I
         if source != target:
             of_target[source] += share / (owners == target[0]).sum()
     return {
-        target: sorted((Source(*source, share) for source, share in found.items()), key=lambda source: -source.share)
+        target: sorted(
+            (Contribution(*source, share) for source, share in found.items()), key=lambda source: -source.share
+        )
         for target, found in shares.items()
     }
 
 
-def _shares_by_column(block: Block, calendar: Cycles) -> Iterator[tuple[int, int | None, float]]:
+def _shares_by_column(block: FilledMatrix, calendar: Cycles) -> Iterator[tuple[int, int | None, float]]:
     """A column, one that it drew on (None for its own cycles), and the share."""
     rows = np.arange(min(len(block.layout.matrix.ticks), _MOST_ROWS))
     for columns, state in column_groups(block.state):

@@ -12,7 +12,7 @@ from procti_jax.filler.data.fitted_state import FittedState
 from procti_jax.filler.data.matrix import Column, Rows
 from procti_jax.filler.mixer.estimators import nonlinear, ridge
 from procti_jax.filler.mixer.estimators.nonlinear import TrainingRows
-from procti_jax.filler.mixer.estimators.ridge import Estimate, Inputs, Ridge
+from procti_jax.filler.mixer.estimators.ridge import Inputs, Ridge, RidgeEstimate
 from procti_jax.filler.mixer.inputs import PassInputs
 
 # In the order in which the network reads them.
@@ -142,10 +142,10 @@ class _Estimators:
         backups = inputs.fixed.covariates.backup[self._column]
         backup_design = self._design(backups[backups >= 0], with_components=False)
         made = {
-            "mean": Estimate(np.zeros_like(self._target)),
-            "near profile": Estimate(inputs.profiles.near.values[self._column]),
-            "far profile": Estimate(inputs.profiles.far.values[self._column]),
-            "long profile": Estimate(inputs.profiles.long.values[self._column]),
+            "mean": RidgeEstimate(np.zeros_like(self._target)),
+            "near profile": RidgeEstimate(inputs.profiles.near.values[self._column]),
+            "far profile": RidgeEstimate(inputs.profiles.far.values[self._column]),
+            "long profile": RidgeEstimate(inputs.profiles.long.values[self._column]),
             "levels": on_levels.predict(design.inputs),
             "changes": on_changes.predict(design.inputs),
             "backup": self._fit_changes("apart", backup_design, _BACKUP_LAG).predict(backup_design.inputs),
@@ -229,7 +229,7 @@ class _Estimators:
 
         return Ridge(*self._state.get_or_fit(key, fit))
 
-    def _exact_sum(self) -> Estimate:
+    def _exact_sum(self) -> RidgeEstimate:
         """Nearly unshrunk and without the power transform, for a column that is a sum or a difference of others."""
         z_scores = self._inputs.z_scores
         inputs = np.concatenate([z_scores[self._closest], self._profiles("long")])
@@ -238,7 +238,9 @@ class _Estimators:
         scaler = self._matrix.scaler.take(np.array([self._column]))
         return estimate._replace(values=scaler.from_z_scores(estimate.values[None])[0])
 
-    def _nonlinear(self, levels: Estimate, slow: Column, ranked: Int[np.ndarray, " covariate"]) -> dict[str, Estimate]:
+    def _nonlinear(
+        self, levels: RidgeEstimate, slow: Column, ranked: Int[np.ndarray, " covariate"]
+    ) -> dict[str, RidgeEstimate]:
         """Nearest neighbours, and three corrections to the regression on levels, each on top of the one before."""
         leading = self._inputs.fill[ranked]
         is_main = np.isin(self._closest, ranked[:_MAIN])
@@ -264,10 +266,12 @@ class _Estimators:
 
         inputs = np.concatenate([[ferns.values, slow], leading[:_IN_LOCAL_REGRESSION], self._profiles("far", "long")])
         drift = nonlinear.local_regression(inputs, self._target - ferns.values, self._sample_weights)
-        local = Estimate(ferns.values + drift, _BIAS_LEFT_BY_LOCAL_REGRESSION * ferns.in_sample_bias)
+        local = RidgeEstimate(ferns.values + drift, _BIAS_LEFT_BY_LOCAL_REGRESSION * ferns.in_sample_bias)
         return {"neighbours": neighbours, "splines": splines, "ferns": ferns, "local": local}
 
-    def _neighbours(self, levels: Column, ranked: Int[np.ndarray, " covariate"], visible_share: Column) -> Estimate:
+    def _neighbours(
+        self, levels: Column, ranked: Int[np.ndarray, " covariate"], visible_share: Column
+    ) -> RidgeEstimate:
         profiles = self._profiles("far", "long")
         harmonics = self._inputs.fixed.harmonics
         inputs = np.concatenate([levels[None], self._inputs.fill[ranked], profiles, harmonics])
@@ -319,5 +323,5 @@ def _rank_weights(count: int) -> Float[np.ndarray, " covariate"]:
     return _RANK_DECAY ** np.arange(count, dtype=np.float32)
 
 
-def _added(base: Estimate, correction: Estimate) -> Estimate:
-    return Estimate(base.values + correction.values, base.in_sample_bias + correction.in_sample_bias)
+def _added(base: RidgeEstimate, correction: RidgeEstimate) -> RidgeEstimate:
+    return RidgeEstimate(base.values + correction.values, base.in_sample_bias + correction.in_sample_bias)

@@ -20,7 +20,7 @@ _SPREAD = "strangeness"
 _WITH_PROXY = "lacking"
 
 
-class Block(NamedTuple):
+class FilledMatrix(NamedTuple):
     """One matrix of a panel, with the mixer's prediction for it."""
 
     layout: Layout
@@ -35,7 +35,7 @@ class Block(NamedTuple):
 
 def fill_block(
     mixer: Mixer, panel: Panel, choice: LayoutChoice, state: FittedState, wanted: CellMask | None = None
-) -> Block:
+) -> FilledMatrix:
     """Lay the panel out as one matrix and fill it: the columns that have `wanted` cells, or all that have gaps."""
     layout = choice.fit(panel, state)
     cells = layout.in_panel & ~layout.matrix.visible if wanted is None else layout.to_matrix(wanted, False)
@@ -48,10 +48,12 @@ def fill_block(
             proxy = np.full(panel.values.shape, np.nan)
             proxy[:, np.flatnonzero(with_proxy)] = panel.values[:, len(with_proxy) :]
             unmeasured.move_towards_proxies(prediction, layout, proxy, cell_spread)
-    return Block(layout, prediction, FloorsAndCeilings.apply(prediction, layout, panel, state), state, level_spread)
+    return FilledMatrix(
+        layout, prediction, FloorsAndCeilings.apply(prediction, layout, panel, state), state, level_spread
+    )
 
 
-def fill_blocks(mixer: Mixer, panel: Panel, choice: LayoutChoice, state: FittedState) -> list[Block]:
+def fill_blocks(mixer: Mixer, panel: Panel, choice: LayoutChoice, state: FittedState) -> list[FilledMatrix]:
     """Blocks that cover every gap. Where two cover the same cell, the earlier one counts.
 
     A pooled block fills what has no column side by side: a new station, or a variable that a station never measured.
@@ -81,11 +83,15 @@ def fill_blocks(mixer: Mixer, panel: Panel, choice: LayoutChoice, state: FittedS
     return blocks
 
 
-def _fill_series(mixer: Mixer, panel: Panel, chosen: np.ndarray, choice: LayoutChoice, state: FittedState) -> Block:
+def _fill_series(
+    mixer: Mixer, panel: Panel, chosen: np.ndarray, choice: LayoutChoice, state: FittedState
+) -> FilledMatrix:
     return fill_block(mixer, panel.select(chosen), choice, state)._replace(rows=chosen[panel.series_of_row])
 
 
-def _fill_pooled(mixer: Mixer, panel: Panel, cells: CellMask, choice: LayoutChoice, state: FittedState) -> list[Block]:
+def _fill_pooled(
+    mixer: Mixer, panel: Panel, cells: CellMask, choice: LayoutChoice, state: FittedState
+) -> list[FilledMatrix]:
     """The series that hold `cells`, stacked, with a proxy column beside each variable that some series lack."""
     fitting = not state.has(_WITH_PROXY)
     (with_proxy,) = state.get_or_fit(_WITH_PROXY, lambda: (panel.never_measured().any(axis=0),))

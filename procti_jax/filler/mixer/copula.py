@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import lapack
 
-from procti_jax.filler.mixer.blocks import Block
+from procti_jax.filler.data.outages import Hidden
+from procti_jax.filler.mixer.blocks import FilledMatrix
 from procti_jax.filler.mixer.forward import TIME_SCALES
 from procti_jax.filler.mixer.passes import column_groups, innovation_precision
 
 # Some columns, and the precision matrix of their innovations.
-Group = tuple[Int[np.ndarray, " column"], Float[np.ndarray, "column column"]]
-Hidden = Bool[np.ndarray, "column row"]
+ColumnGroup = tuple[Int[np.ndarray, " column"], Float[np.ndarray, "column column"]]
 _ENTRIES_AT_ONCE = 2_000_000
 _SCORES_AT_ONCE = 4_000_000
 _JITTER = 1e-5
@@ -23,7 +23,11 @@ _HALF_LASTING_ROWS = 100
 
 
 def draw_scores(
-    block: Block, hidden: Hidden, level_share: Float[np.ndarray, " cell"], generator: np.random.Generator, count: int
+    block: FilledMatrix,
+    hidden: Hidden,
+    level_share: Float[np.ndarray, " cell"],
+    generator: np.random.Generator,
+    count: int,
 ) -> Iterator[Float[np.ndarray, " cell"]]:
     """For each of `count` draws, the scores of a block's `hidden` cells, column by column.
 
@@ -56,7 +60,7 @@ def normal_scores(
     begins: Bool[np.ndarray, " cell"],
     shares: Float[np.ndarray, "cell scale"],
     time_scales: tuple[float, ...],
-    groups: Iterable[Group],
+    groups: Iterable[ColumnGroup],
     count: int,
 ) -> Float[np.ndarray, "draw cell"]:
     """Each score is a sum of autoregressions that start afresh where a gap `begins`, its variance split by `shares`."""

@@ -1,6 +1,6 @@
 """The network's forward pass, on JAX's arrays or NumPy's.
 
-It trains as the Flax module in `network.py`. A fill runs the same lines on NumPy, since loading JAX and compiling
+It trains on JAX. A fill runs the same lines on NumPy, since loading JAX and compiling
 would take longer than filling most tables does.
 """
 

@@ -21,7 +21,7 @@ from procti_jax.runtime import process
 
 PASSES = 2
 # An early pass only gives the next a better fill to read. So its network runs on every third cell of a gap, and the
-# cells between are interpolated. Models of format versions 1 and 2 were fitted with a stride of 1, and keep it.
+# cells between are interpolated.
 _EARLY_PASS_STRIDE = 3
 # Running it on fewer of a column's cells than this would save no time.
 _FEWEST_CELLS_AFTER_STRIDE = 300
@@ -121,7 +121,7 @@ class Mixer:
         """How many times the network runs on a matrix with this many columns."""
         return 1 if self.single_pass else PASSES + (columns in _NARROW)
 
-    @threads.one_thread_for_products()
+    @threads.one_thread_for_products
     def fill(self, matrix: Matrix, wanted: Bool[np.ndarray, "column row"], state: FittedState) -> MatrixPrediction:
         """Predict the `wanted` cells. If `state` is new, the estimators are fitted on this matrix."""
         rows = len(matrix.ticks)
@@ -129,11 +129,10 @@ class Mixer:
         largest = int(np.clip(_GROUP_CELLS // min(rows, _CHUNK_ROWS), *_GROUP_COLUMNS))
         state.get_or_fit("groups", lambda: tuple(covariates.group_columns(matrix.values, largest)))
         prediction = MatrixPrediction.vague(np.nan_to_num(matrix.values))
-        stride = _EARLY_PASS_STRIDE if fitting else 1
 
         def fill_group(group: tuple[Columns, FittedState]) -> None:
             columns, group_state = group
-            group_state.get_or_fit("stride", lambda: (stride,))
+            group_state.get_or_fit("stride", lambda: (_EARLY_PASS_STRIDE,))
             chunk_of = partial(self._chunk, matrix, wanted, columns, group_state)
             fits_on_sample = fitting and rows > _CHUNK_ROWS
             if fits_on_sample:

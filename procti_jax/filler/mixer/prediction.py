@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 
 from procti_jax.filler.data.matrix import GapShapes
 from procti_jax.filler.data.panel import Cells, Panel
-from procti_jax.filler.data.predictions import PerGap, Sources
+from procti_jax.filler.data.predictions import Contributions, PerGap
 from procti_jax.filler.mixer import attribution, copula
-from procti_jax.filler.mixer.blocks import Block
+from procti_jax.filler.mixer.blocks import FilledMatrix
 from procti_jax.filler.mixer.forward import PROTOTYPES
 
 # Prototype weights are reported for windows of this many rows.
@@ -22,7 +22,7 @@ _TINY = 1e-9
 class _BlockGaps:
     """One block's gap cells, column by column, and where each lies among the panel's."""
 
-    def __init__(self, block: Block, gap_numbers: Int[np.ndarray, "row feature"]) -> None:
+    def __init__(self, block: FilledMatrix, gap_numbers: Int[np.ndarray, "row feature"]) -> None:
         self.block = block
         layout = block.layout
         # A block may hold more features than the panel, as context.
@@ -53,7 +53,11 @@ class MixerPrediction:
     """A `GapPrediction`. A gap that no block covers has NaN."""
 
     def __init__(
-        self, panel: Panel, stations: tuple[str, ...], blocks: Sequence[Block], alternatives: Sequence[Cells] = ()
+        self,
+        panel: Panel,
+        stations: tuple[str, ...],
+        blocks: Sequence[FilledMatrix],
+        alternatives: Sequence[Cells] = (),
     ) -> None:
         self._panel = panel
         self._stations = stations
@@ -82,7 +86,7 @@ class MixerPrediction:
             whole[part.numbers] = piece
         return whole
 
-    def _of_blocks(self, grid_of: Callable[[Block], np.ndarray], empty: float = np.nan) -> np.ndarray:
+    def _of_blocks(self, grid_of: Callable[[FilledMatrix], np.ndarray], empty: float = np.nan) -> np.ndarray:
         return self._joined([grid_of(part.block)[part.on_matrix] for part in self._parts], empty)
 
     def scale(self, values: PerGap) -> PerGap:
@@ -120,7 +124,7 @@ class MixerPrediction:
         np.add.at(counts, (window[chosen >= 0], chosen[chosen >= 0]), 1)
         return np.flatnonzero(begins), counts / counts.sum(axis=1, keepdims=True)
 
-    def sources(self, owners: Int[np.ndarray, " feature"]) -> Sources:
+    def sources(self, owners: Int[np.ndarray, " feature"]) -> Contributions:
         """What the fills of the main block drew on."""
         blocks = [part.block for part in self._parts]
         of_whole_panel = [block for block in blocks if isinstance(block.rows, slice)]

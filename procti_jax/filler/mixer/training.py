@@ -12,9 +12,7 @@ import optax
 from jaxtyping import Array, Float
 
 from procti_jax.filler.mixer.examples import Examples
-from procti_jax.filler.mixer.features import ADJUSTMENTS, DESCRIPTORS
-from procti_jax.filler.mixer.forward import TIME_SCALES, Output, Weights
-from procti_jax.filler.mixer.network import MixerNetwork
+from procti_jax.filler.mixer.forward import TIME_SCALES, Output, Weights, forward
 from procti_jax.filler.mixer.passes import NORMAL_SPREAD
 from procti_jax.models.muon import muon
 
@@ -40,16 +38,10 @@ _WARM_UP_PARTS = 5
 _DECAY_START = 1.3
 
 
-def initial_weights(seed: int) -> Weights:
-    """The weights of an untrained network."""
-    inputs = [jnp.zeros((1, sum(widths.values()))) for widths in (ADJUSTMENTS, DESCRIPTORS)]
-    return jax.device_get(MixerNetwork().init(jax.random.key(seed), *inputs)["params"])
-
-
 def loss(weights: Weights, batch: Examples) -> tuple[Array, Array]:
     """The objective, and the weighted absolute error of the median alone."""
     inputs = [part.reshape(-1, part.shape[-1]).astype(jnp.float32) for part in (batch.adjustments, batch.descriptors)]
-    by_cell: Any = MixerNetwork().apply({"params": weights}, *inputs)
+    by_cell = forward(weights, *inputs)
     output = Output(*(part.reshape(-1, 2, *part.shape[1:]) for part in by_cell))
     median_loss = (jnp.abs(batch.shift - output.shift) * batch.weight).mean()
 

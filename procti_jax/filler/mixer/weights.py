@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from procti_jax.filler.mixer.forward import Weights
-from procti_jax.runtime import atomic
 
 PRETRAINED = Path(__file__).with_name("weights.npz")
 
@@ -15,12 +14,6 @@ def read(path: Path) -> Weights:
     """Read weights from an .npz file, in single precision."""
     with np.load(path, allow_pickle=False) as arrays:
         return {name: arrays[name].astype(np.float32) for name in arrays}
-
-
-def write(weights: Weights, path: Path) -> None:
-    """Write weights to an .npz file, in half precision."""
-    with atomic.replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(file, **{name: np.asarray(array, np.float16) for name, array in weights.items()})  # type: ignore[arg-type]
 
 
 @cache

@@ -12,7 +12,7 @@ import numpy as np
 
 from procti_jax import __version__
 from procti_jax.filler.data.outages import KIND_LABELS
-from procti_jax.filler.data.predictions import Source
+from procti_jax.filler.data.predictions import Contribution
 from procti_jax.filler.filling.result import Filling
 from procti_jax.filler.filling.screening.rules import REASONS
 from procti_jax.filler.filling.verdict import accuracy_sentences
@@ -32,7 +32,7 @@ def _drew_on(filling: Filling) -> list[dict[str, list[str]]]:
     names = filling.fitted.features + filling.fitted.helpers
     is_linear = filling.fitted.model.calibration.wholly_linear
 
-    def label(source: Source) -> str:
+    def label(source: Contribution) -> str:
         what = "its own daily, weekly or yearly pattern" if source.variable is None else names[source.variable]
         where = f" at {source.station}" if source.station else ""
         return f"{what}{where}, {source.share:.0%}"

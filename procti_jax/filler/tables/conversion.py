@@ -11,7 +11,7 @@ import pandas as pd
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.across import TurnedSource
-from procti_jax.filler.tables.formats.encodings import Encoding, read_back
+from procti_jax.filler.tables.formats.encodings import TextEncoding, read_back
 from procti_jax.filler.tables.formats.frames import edited_columns, with_marks
 from procti_jax.filler.tables.source import Edits, Lost, Source, as_text, is_text
 from procti_jax.filler.tables.table import Table
@@ -100,12 +100,14 @@ def write_as(kind: str, frame: pd.DataFrame, path: Path, separator: str | None =
         written = write_new(frame, path, kind)
     elif kind == "text":
         separator = "\t" if ".tsv" in path.suffixes else separator or ","
-        Encoding().write(path, frame.to_csv(index=False, sep=separator, lineterminator="\n"))
+        TextEncoding().write(path, frame.to_csv(index=False, sep=separator, lineterminator="\n"))
         written = pd.read_csv(path, sep=separator, dtype=str, keep_default_na=False, skip_blank_lines=False)
     else:
         cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
         records = [json.dumps(dict(zip(frame, row, strict=True)), default=str, ensure_ascii=False) for row in cells]
-        Encoding().write(path, "\n".join(records) + "\n" if kind == "jsonl" else "[\n" + ",\n".join(records) + "\n]\n")
+        TextEncoding().write(
+            path, "\n".join(records) + "\n" if kind == "jsonl" else "[\n" + ",\n".join(records) + "\n]\n"
+        )
         text = read_back(path, "utf-8")
         parsed = json.loads(text) if kind == "json" else list(map(json.loads, text.split("\n")[:-1]))
         written = pd.DataFrame(parsed, dtype=object)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from procti_jax.errors import ProctiError
-from procti_jax.filler.tables.columns.measurements import Variables
+from procti_jax.filler.tables.columns.measurements import VariableColumn
 from procti_jax.filler.tables.names import ID_NAME, QUALITY_NAME
 from procti_jax.filler.tables.source import Change, Edits, Lost, as_text, mark_name
 from procti_jax.filler.tables.table import Table
@@ -18,7 +18,7 @@ from procti_jax.filler.tables.time import zones
 _MARKS = ("a", "p", "e", "v", "g", "ok", "good", "valid", "approved", "provisional", "verified", "ratified")
 
 
-class Rows(NamedTuple):
+class OutputRows(NamedTuple):
     """The rows of the output: the source's in their own order, and the inserted ones among them."""
 
     origin: Int[np.ndarray, " row"]
@@ -26,7 +26,7 @@ class Rows(NamedTuple):
     inserted: Bool[np.ndarray, " row"]
 
 
-def _absent_readings(table: Table, variables: Variables, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _absent_readings(table: Table, variables: VariableColumn, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In a long table: the slots at which a variable that is usually read has no row, and its last row before each."""
     grid, slots, origins = table.grid, [np.zeros(0, int)], [np.zeros(0, int)]
     series = np.repeat(np.arange(len(grid.lengths)), grid.lengths)
@@ -61,14 +61,14 @@ def absent_rows(table: Table, wanted: Bool[np.ndarray, "slot column"]) -> tuple[
     return new, grid.origin[new]
 
 
-def output_rows(table: Table, *, insert: bool) -> Rows:
+def output_rows(table: Table, *, insert: bool) -> OutputRows:
     """The source's rows and, with `insert`, those that its schedule expects and that it lacks."""
     grid, count = table.grid, len(table.grid.slot)
     new, like = absent_rows(table, table.schedule.expected) if insert else (np.zeros(0, int), np.zeros(0, int))
     origin, slot = np.append(np.arange(count), like), np.append(grid.slot, new)
     inserted = np.arange(len(slot)) >= count
     if not len(new) or grid.times is None:
-        return Rows(origin, slot, inserted)
+        return OutputRows(origin, slot, inserted)
     times = grid.times[slot].astype(np.int64)
     steps = np.diff(times[:count])
     direction = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
@@ -80,10 +80,10 @@ def output_rows(table: Table, *, insert: bool) -> Rows:
         by_time = table.variables is not None and (np.diff(grid.slot) == 0).mean() > 0.3
         beside = np.append(np.arange(count), grid.origin[new]) if by_time else origin
         order = np.lexsort((direction * slot, beside))
-    return Rows(origin[order], slot[order], inserted[order])
+    return OutputRows(origin[order], slot[order], inserted[order])
 
 
-def gaps(table: Table, rows: Rows) -> Bool[np.ndarray, "row column"]:
+def gaps(table: Table, rows: OutputRows) -> Bool[np.ndarray, "row column"]:
     """True for the output's cells that have no reading."""
     columns = table.columns.values()
     return np.stack(
@@ -100,7 +100,7 @@ def marked_columns(table: Table, names: tuple[str, ...]) -> tuple[int, ...]:
     return positions
 
 
-def make_edits(table: Table, rows: Rows, filled: Float[np.ndarray, "row column"], decimals: list[int]) -> Edits:
+def make_edits(table: Table, rows: OutputRows, filled: Float[np.ndarray, "row column"], decimals: list[int]) -> Edits:
     """`filled` is NaN wherever the table stays as it is."""
     changes: dict[int, Change] = {}
     for column, values, digits in zip(table.columns.values(), filled.T, decimals, strict=True):

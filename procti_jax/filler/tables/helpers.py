@@ -5,15 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
+from procti_jax.filler.data.matrix import Column
 from procti_jax.filler.tables.columns.kinds import domain_of
 from procti_jax.filler.tables.table import Table
 from procti_jax.runtime.notices import listed
 
-Column = Float[np.ndarray, " slot"]
 # A coarser helper is interpolated between readings that are at most this many of its usual steps apart.
 _LONGEST_BRIDGE = 1.5
 _DAY_SECONDS = 86_400

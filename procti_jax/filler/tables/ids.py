@@ -38,7 +38,7 @@ def _repeats(series: Labels, times: Times) -> float:
     return float(pd.DataFrame({"series": series, "time": times}).duplicated().mean())
 
 
-class Keys:
+class IdSearch:
     """Proposes columns that could tell series apart, and judges each by what it explains of the times and values."""
 
     def __init__(self, source: Source, wall: Times, numbers: dict[int, Numbers], spare: list[int]) -> None:

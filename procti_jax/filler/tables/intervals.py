@@ -2,15 +2,14 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
+from procti_jax.filler.data.panel import Cells
 from procti_jax.filler.tables.across import TurnedSource
 from procti_jax.filler.tables.edits import output_rows
 from procti_jax.filler.tables.formats.frames import edited_columns
 from procti_jax.filler.tables.source import Edits
 from procti_jax.filler.tables.table import Table
 
-Cells = Float[np.ndarray, "row column"]
 _OWN_NAMES = ("row", "column", "value", "lower", "upper")
 
 

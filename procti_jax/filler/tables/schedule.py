@@ -13,10 +13,10 @@ from jaxtyping import Bool, Int
 from scipy import special
 
 from procti_jax.data.gaps import runs
-from procti_jax.filler.tables.time.grid import Grid
+from procti_jax.filler.data.panel import CellMask
+from procti_jax.filler.tables.time.grid import TimeGrid
 from procti_jax.filler.tables.time.steps import DAY
 
-Mask = Bool[np.ndarray, "slot column"]
 Slots = Int[np.ndarray, " slot"]
 TAKES_TURNS = "another column has a reading there, and the two take turns"
 
@@ -60,19 +60,19 @@ class Cycle(NamedTuple):
         return cls(ticks // period, ticks % period, reason)
 
 
-class Schedule(NamedTuple):
+class ReadingSchedule(NamedTuple):
     """For each cell, 0 if a reading is expected, and otherwise the number of its reason, from 1."""
 
     reason_of_cell: Int[np.ndarray, "slot column"]
     reasons: list[str]
 
     @classmethod
-    def always(cls, shape: tuple[int, ...]) -> "Schedule":
+    def always(cls, shape: tuple[int, ...]) -> "ReadingSchedule":
         """Every cell is expected."""
         return cls(np.zeros(shape, np.uint8), [])
 
     @classmethod
-    def learn(cls, seen: Mask, grid: Grid, has_calendar: bool) -> "Schedule":
+    def learn(cls, seen: CellMask, grid: TimeGrid, has_calendar: bool) -> "ReadingSchedule":
         """`seen` is true where a cell has a reading."""
         schedule = cls.always(seen.shape)
         for first, length in zip(np.cumsum(grid.lengths) - grid.lengths, grid.lengths, strict=True):
@@ -91,7 +91,7 @@ class Schedule(NamedTuple):
         return schedule
 
     @property
-    def expected(self) -> Mask:
+    def expected(self) -> CellMask:
         """True where a column normally has a reading."""
         return np.asarray(self.reason_of_cell == 0)
 
@@ -111,7 +111,7 @@ def is_occasional(seen: Bool[np.ndarray, " slot"]) -> bool:
     return bool(np.median(lengths[seen[starts]]) <= _LONGEST_OCCASIONAL_RUN)
 
 
-def _calendar_cycles(grid: Grid, slots: slice) -> Iterator[Cycle]:
+def _calendar_cycles(grid: TimeGrid, slots: slice) -> Iterator[Cycle]:
     if grid.step is None or grid.wall is None:
         return
     wall = grid.wall[slots]
@@ -146,7 +146,7 @@ def _own_step(seen: Bool[np.ndarray, " slot"]) -> int:
     return step if is_usual and on_step >= (1 - _RARE) * len(distances) else 1
 
 
-def _off_schedule(seen: Mask, calendar: list[Cycle]) -> Iterator[tuple[Int[np.ndarray, " column"], Mask, str]]:
+def _off_schedule(seen: CellMask, calendar: list[Cycle]) -> Iterator[tuple[Int[np.ndarray, " column"], CellMask, str]]:
     """For one series: some columns, their cells that are off by one cycle, and the reason."""
     counts = seen.sum(axis=0)
     gappy = np.flatnonzero((counts > 1) & (counts <= (1 - _LEAST_SHARE_OFF) * len(seen)))
@@ -162,7 +162,7 @@ def _off_schedule(seen: Mask, calendar: list[Cycle]) -> Iterator[tuple[Int[np.nd
                 yield some[found], off[:, found], cycle.reason
 
 
-def _off_in_cycle(seen: Mask, cycle: Cycle) -> Mask:
+def _off_in_cycle(seen: CellMask, cycle: Cycle) -> CellMask:
     shape = cycle.number.max() + 1, cycle.place.max() + 1, seen.shape[1]
     folded, exists = np.zeros(shape, bool), np.zeros((*shape[:2], 1), bool)
     folded[cycle.number, cycle.place], exists[cycle.number, cycle.place] = seen, True
@@ -187,7 +187,7 @@ def _off_in_cycle(seen: Mask, cycle: Cycle) -> Mask:
     return np.asarray(off[cycle.number, cycle.place] & ~seen)
 
 
-def _taking_turns(seen: Mask, lengths: Int[np.ndarray, " series"]) -> Iterator[tuple[int, int]]:
+def _taking_turns(seen: CellMask, lengths: Int[np.ndarray, " series"]) -> Iterator[tuple[int, int]]:
     """Each column, and another that has its readings just when this one has none, as tariff registers do."""
     shares = seen.mean(axis=0)
     columns = np.flatnonzero((shares > 0) & (shares <= 1 - _LEAST_SHARE_OFF))[:_MOST_COLUMNS_IN_TURN]

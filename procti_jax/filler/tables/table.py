@@ -8,11 +8,11 @@ from jaxtyping import Bool, Float
 
 from procti_jax.data.series import Series
 from procti_jax.filler.tables.columns import states
-from procti_jax.filler.tables.columns.measurements import Column, Variables
+from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn
 from procti_jax.filler.tables.options import FittedSchema
-from procti_jax.filler.tables.schedule import Schedule
+from procti_jax.filler.tables.schedule import ReadingSchedule
 from procti_jax.filler.tables.source import Source
-from procti_jax.filler.tables.time.grid import Grid
+from procti_jax.filler.tables.time.grid import TimeGrid
 from procti_jax.filler.tables.time.timelines import Timeline
 
 _UNCHANGED = "a state is written only when it changes"
@@ -23,15 +23,15 @@ class Table:
     """A source, with the role of each of its columns and the place of each row on a regular grid."""
 
     source: Source
-    columns: dict[str, Column]
+    columns: dict[str, Measurement]
     ids: tuple[int, ...]
     # The first places the rows; any others restate the time, and are only written into inserted rows.
     timelines: tuple[Timeline, ...]
-    grid: Grid
+    grid: TimeGrid
     # The other columns' names, and what each is.
     untouched: dict[str, str]
     notices: tuple[str, ...]
-    variables: Variables | None
+    variables: VariableColumn | None
     schema: FittedSchema
     # Those that the user gave, and the states.
     kinds: dict[str, str]
@@ -53,15 +53,15 @@ class Table:
         return [self.places[name] for name, kind in self.kinds.items() if kind == "state" and name in self.places]
 
     @cached_property
-    def schedule(self) -> Schedule:
+    def schedule(self) -> ReadingSchedule:
         """Which cells are to be filled if they are empty, and why the others are not."""
         if self.grid.fine_step:
-            schedule = Schedule.always(self.readings.shape)
+            schedule = ReadingSchedule.always(self.readings.shape)
             schedule.leave(slice(None), slice(None), self.grid.inserted, "the times are uneven")
             return schedule
         if not self.follows_schedule or self.grid.upsampled:
-            return Schedule.always(self.readings.shape)
-        schedule = Schedule.learn(~np.isnan(self.readings), self.grid, self.has_calendar)
+            return ReadingSchedule.always(self.readings.shape)
+        schedule = ReadingSchedule.learn(~np.isnan(self.readings), self.grid, self.has_calendar)
         for place in self._states:
             schedule.reason_of_cell[:, place] = 0
             schedule.leave(slice(None), slice(place, place + 1), self.lacks_row(place), _UNCHANGED)

@@ -12,18 +12,18 @@ from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables import across, helpers
 from procti_jax.filler.tables.columns import kinds, states
-from procti_jax.filler.tables.columns.measurements import Column, Variables, measurements
+from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn, measurements
 from procti_jax.filler.tables.columns.numbers import Numbers
 from procti_jax.filler.tables.columns.roles import passes_through, read_numbers
-from procti_jax.filler.tables.ids import Keys, series_of
+from procti_jax.filler.tables.ids import IdSearch, series_of
 from procti_jax.filler.tables.names import COUNT_NAME, label_of, names_a_time
 from procti_jax.filler.tables.options import FittedSchema, ReadOptions
 from procti_jax.filler.tables.source import Source
 from procti_jax.filler.tables.table import Table
 from procti_jax.filler.tables.time import choice, zones
-from procti_jax.filler.tables.time.grid import Grid, in_file_order
+from procti_jax.filler.tables.time.grid import TimeGrid, in_file_order
 from procti_jax.filler.tables.time.numeric import NumericTimes
-from procti_jax.filler.tables.time.search import YEARLESS, Readings, find_timelines
+from procti_jax.filler.tables.time.search import YEARLESS, Interpretations, find_timelines
 from procti_jax.filler.tables.time.timelines import Timeline
 from procti_jax.runtime.notices import listed
 
@@ -37,7 +37,7 @@ class _Order(NamedTuple):
     ids: list[int]
     variable: int | None
     timelines: list[Timeline]
-    grid: Grid
+    grid: TimeGrid
     timed: Bool[np.ndarray, " row"]
     notices: list[str]
 
@@ -115,7 +115,7 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
     variables = None
     if order.variable is not None:
         known = schema.measured if schema.variable and len(source.names) - len(untouched) == 1 else ()
-        variables = Variables.of(source, order.variable, order.timed, order.grid.slot, known)
+        variables = VariableColumn.of(source, order.variable, order.timed, order.grid.slot, known)
     measured = {position: numbers[position] for position, name in enumerate(source.names) if name not in untouched}
     columns, remarks, accepted = measurements(source, measured, order.timed, variables, options)
     columns = _asked_for(columns, source, options)
@@ -170,7 +170,7 @@ def _schema(source: Source, order: _Order, measured: tuple[str, ...], codes: tup
 
 def _order_in_time(
     source: Source,
-    found: list[Readings],
+    found: list[Interpretations],
     numbers: dict[int, Numbers],
     spare: list[int],
     ids: list[int],
@@ -184,7 +184,7 @@ def _order_in_time(
     instants = first.wall - (0 if first.offsets.seconds is None else first.offsets.seconds) * np.timedelta64(1, "s")
     given = [*ids, *[variable] * (variable is not None)]
     if not (schema.id and ids or schema.variable and variable is not None):
-        keys = Keys(source, instants, numbers, spare)
+        keys = IdSearch(source, instants, numbers, spare)
         more = keys.explaining_repeats(given)  # type: ignore[arg-type]
         reason = "Times repeat" if more else "Times start afresh"
         more = more or (keys.never_coinciding() if not given else [])
@@ -209,7 +209,7 @@ def _order_in_time(
 
 
 def _restatements(
-    source: Source, timeline: Timeline, others: list[Readings], numbers: dict[int, Numbers], spare: list[int]
+    source: Source, timeline: Timeline, others: list[Interpretations], numbers: dict[int, Numbers], spare: list[int]
 ) -> Iterator[Timeline]:
     """The other columns that say the same time, and so can be written into inserted rows."""
     for readings in others:
@@ -267,7 +267,7 @@ def _roles(
     return untouched, [notice] * bool(with_gaps)
 
 
-def _asked_for(columns: dict[str, Column], source: Source, options: ReadOptions) -> dict[str, Column]:
+def _asked_for(columns: dict[str, Measurement], source: Source, options: ReadOptions) -> dict[str, Measurement]:
     chosen = {}
     for flag, names in (("--columns", options.columns), ("--exclude", options.exclude)):
         chosen[flag] = {name for name in names if not source.has(name)}
@@ -283,7 +283,7 @@ def _asked_for(columns: dict[str, Column], source: Source, options: ReadOptions)
     return columns
 
 
-def _grid_notices(source: Source, order: _Order, variables: Variables | None) -> list[str]:
+def _grid_notices(source: Source, order: _Order, variables: VariableColumn | None) -> list[str]:
     grid, notices = order.grid, []
     places = pd.DataFrame({"slot": grid.slot, "variable": variables.of_row if variables else 0})[order.timed]
     if len(repeated := places.index[places.duplicated()]):

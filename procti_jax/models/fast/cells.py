@@ -7,7 +7,7 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from procti_jax.data.windows import Signal
-from procti_jax.models.fast.convolution import Tokens, normalise, zero_initialised
+from procti_jax.models.fast.convolution import StepTokens, normalise, zero_initialised
 from procti_jax.models.fast.inputs import compress, saturate
 from procti_jax.models.fast.interpolation import Gaps, carry, shift
 from procti_jax.models.layers import EXACT, Dense
@@ -63,7 +63,9 @@ class CellStage(nn.Module):
     dtype: str
 
     @nn.compact
-    def __call__(self, tokens: Tokens, fill: Signal, alternatives: list[Signal], gaps: Gaps) -> tuple[Signal, Signal]:
+    def __call__(
+        self, tokens: StepTokens, fill: Signal, alternatives: list[Signal], gaps: Gaps
+    ) -> tuple[Signal, Signal]:
         """A better fill, and the log of a factor on its spread."""
         fill, alternatives = jax.lax.stop_gradient((fill, alternatives))
         estimates, support = _neighbours(jnp.where(gaps.visible, fill, 0), gaps)

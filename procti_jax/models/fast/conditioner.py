@@ -11,7 +11,7 @@ from procti_jax.data.windows import Signal, Windows
 from procti_jax.models import frequency
 from procti_jax.models.fast import gaussian, inputs
 from procti_jax.models.fast.cells import CellStage
-from procti_jax.models.fast.convolution import AttentionBlock, ConvolutionBlock, Tokens, normalise, zero_initialised
+from procti_jax.models.fast.convolution import AttentionBlock, ConvolutionBlock, StepTokens, normalise, zero_initialised
 from procti_jax.models.fast.inputs import WindowScale, compress
 from procti_jax.models.fast.interpolation import Gaps
 from procti_jax.models.fast.regression import CrossRegression
@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
     above: Signal
     # The fills on the way to the centre, which have a loss of their own.
     intermediate: tuple[Signal, ...]
-    tokens: Tokens
+    tokens: StepTokens
     prototype_weights: Float[Array, "window prototype"]
     # How badly the retrieved context describes its window. Without this loss, all windows retrieve the same.
     misfit: Float[Array, " window"]
@@ -45,7 +45,7 @@ class WindowInputs(NamedTuple):
     fill: Signal
     scale: WindowScale
     per_cell: list[Signal]
-    per_feature: list[inputs.PerFeature]
+    per_feature: list[inputs.FeatureSummary]
     alternatives: list[Signal]
 
 
@@ -57,8 +57,14 @@ class Stage(nn.Module):
 
     @nn.compact
     def __call__(
-        self, tokens: Tokens, fill: Signal, alternatives: list[Signal], scale: WindowScale, gaps: Gaps, context: Array
-    ) -> tuple[Tokens, Signal]:
+        self,
+        tokens: StepTokens,
+        fill: Signal,
+        alternatives: list[Signal],
+        scale: WindowScale,
+        gaps: Gaps,
+        context: Array,
+    ) -> tuple[StepTokens, Signal]:
         # Each fill learns from its own loss; a gradient through what follows costs much and adds little.
         fill, alternatives = jax.lax.stop_gradient((fill, alternatives))
         # The further from a visible cell, the more there is to correct.
@@ -173,13 +179,13 @@ class Conditioner(nn.Module):
     @nn.nowrap
     def _refine(
         self,
-        tokens: Tokens,
+        tokens: StepTokens,
         window: WindowInputs,
         windows: Windows,
         gaps: Gaps,
         prior: gaussian.Gaussian,
         context: Array,
-    ) -> tuple[Tokens, list[Signal], Float[Array, " window"]]:
+    ) -> tuple[StepTokens, list[Signal], Float[Array, " window"]]:
         """The last stage's tokens, every fill on the way (the best last), and the regression's error."""
         fill, fills, corrected, unexplained = window.fill, [], [], jnp.zeros(len(tokens))
         regression = CrossRegression(self.dtype, name="regression")
@@ -196,7 +202,7 @@ class Conditioner(nn.Module):
 
     @nn.nowrap
     def _spreads(
-        self, tokens: Tokens, scale: WindowScale, gaps: Gaps, prior: gaussian.Gaussian
+        self, tokens: StepTokens, scale: WindowScale, gaps: Gaps, prior: gaussian.Gaussian
     ) -> tuple[Signal, Signal]:
         """In the window's own units, and growing with the distance from what is visible."""
         count, steps, features = gaps.visible.shape

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from procti_jax.models.layers import EPSILON, Dense, split_heads, uniform
 
-Tokens = Float[Array, "window step width"]
+StepTokens = Float[Array, "window step width"]
 
 
 def zero_initialised(width: int, dtype: str = "float32", name: str | None = None) -> Dense:
@@ -15,7 +15,7 @@ def zero_initialised(width: int, dtype: str = "float32", name: str | None = None
     return Dense(width, dtype, nn.initializers.zeros, nn.initializers.zeros, name=name)
 
 
-def normalise(tokens: Tokens) -> Tokens:
+def normalise(tokens: StepTokens) -> StepTokens:
     """RMS normalisation, with no learned scale."""
     return tokens * jax.lax.rsqrt((tokens**2).mean(-1, keepdims=True) + EPSILON)
 
@@ -27,7 +27,7 @@ class ConvolutionBlock(nn.Module):
     dtype: str
 
     @nn.compact
-    def __call__(self, tokens: Tokens, modulation: Float[Array, "#window 1 gain_and_offset"]) -> Tokens:
+    def __call__(self, tokens: StepTokens, modulation: Float[Array, "#window 1 gain_and_offset"]) -> StepTokens:
         width = tokens.shape[-1]
         kernel = self.param("taps", uniform((3 * width) ** -0.5), (3 * width, width)).astype(self.dtype)
         inner = jax.lax.conv_general_dilated(
@@ -50,7 +50,7 @@ class AttentionBlock(nn.Module):
     heads: int = 2
 
     @nn.compact
-    def __call__(self, tokens: Tokens) -> Tokens:
+    def __call__(self, tokens: StepTokens) -> StepTokens:
         width = tokens.shape[-1]
         inputs = normalise(tokens)
         query, key, value = (

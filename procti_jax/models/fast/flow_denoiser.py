@@ -6,7 +6,7 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from procti_jax.data.windows import Signal
-from procti_jax.models.fast.convolution import ConvolutionBlock, Tokens, normalise, zero_initialised
+from procti_jax.models.fast.convolution import ConvolutionBlock, StepTokens, normalise, zero_initialised
 from procti_jax.models.fast.interpolation import Mask, shift
 from procti_jax.models.layers import Dense
 
@@ -27,11 +27,11 @@ class FlowDenoiser(nn.Module):
         self.out = zero_initialised(self.features, self.dtype)
         self.direct = zero_initialised(3 * self.features)
 
-    def prepare(self, tokens: Tokens, drawn: Mask) -> Tokens:
+    def prepare(self, tokens: StepTokens, drawn: Mask) -> StepTokens:
         """The conditioner's part of the input, which no step or draw changes."""
         return self.guide(jnp.concatenate([normalise(tokens), drawn], axis=-1))
 
-    def __call__(self, guide: Tokens, drawn: Mask, point: Signal, time: Float[Array, " window"]) -> Signal:
+    def __call__(self, guide: StepTokens, drawn: Mask, point: Signal, time: Float[Array, " window"]) -> Signal:
         point = jnp.where(drawn, point, 0)
         context = nn.relu(self.time(jnp.cos(np.pi * np.arange(6) * time[:, None])))
         tokens = guide + self.input(point)
@@ -43,6 +43,6 @@ class FlowDenoiser(nn.Module):
         around = near * (shift(point, 1) + shift(point, -1)) + far * (shift(point, 2) + shift(point, -2))
         return self.out(tokens) + own * point + around
 
-    def velocity(self, tokens: Tokens, drawn: Mask, point: Signal, time: Float[Array, " window"]) -> Signal:
+    def velocity(self, tokens: StepTokens, drawn: Mask, point: Signal, time: Float[Array, " window"]) -> Signal:
         """`prepare` and `__call__` in one."""
         return self(self.prepare(tokens, drawn), drawn, point, time)

@@ -11,7 +11,7 @@ from procti_jax.models import frequency
 from procti_jax.models.fast.gaussian import Gaussian
 from procti_jax.models.fast.interpolation import Gaps
 
-PerFeature = Float[Array, "window 1 feature"]
+FeatureSummary = Float[Array, "window 1 feature"]
 _FLOOR = 0.02
 _BANDS = 4
 
@@ -19,13 +19,13 @@ _BANDS = 4
 class WindowScale(NamedTuple):
     """A window's own origin and units. Working in them is what survives levels never seen in training."""
 
-    level: PerFeature
-    spread: PerFeature
+    level: FeatureSummary
+    spread: FeatureSummary
     # The typical size of a change from one step to the next.
-    roughness: PerFeature
+    roughness: FeatureSummary
 
     @classmethod
-    def of(cls, filled: Signal, gaps: Gaps, uncertainty: PerFeature) -> "WindowScale":
+    def of(cls, filled: Signal, gaps: Gaps, uncertainty: FeatureSummary) -> "WindowScale":
         """`uncertainty` is the variance that is left in a feature with nothing visible."""
         spread = jnp.sqrt(filled.var(axis=1, keepdims=True) + _FLOOR**2 + uncertainty)
         pairs = gaps.visible[:, 1:] & gaps.visible[:, :-1]
@@ -40,7 +40,7 @@ class WindowScale(NamedTuple):
         return (signal - self.level) / self.spread
 
 
-def borrowed_roughness(scale: WindowScale, gaps: Gaps, prior: Gaussian) -> PerFeature:
+def borrowed_roughness(scale: WindowScale, gaps: Gaps, prior: Gaussian) -> FeatureSummary:
     """For a feature with nothing visible, the log of how much rougher than usual its predictors are; else 0."""
     roots = jnp.sqrt(jnp.diag(prior.precision))
     dependence = (prior.precision / jnp.outer(roots, roots)) ** 2 * (1 - np.eye(len(roots), dtype=np.float32))
@@ -70,7 +70,7 @@ def log_distances(gaps: Gaps) -> tuple[Signal, Signal]:
     return jnp.log1p(jnp.minimum(gaps.back, furthest)) / 2, jnp.log1p(jnp.minimum(gaps.ahead, furthest)) / 2
 
 
-def band_shares(spectrum: frequency.Spectrum) -> list[PerFeature]:
+def band_shares(spectrum: frequency.Spectrum) -> list[FeatureSummary]:
     """How each feature's power divides among bands of equal width on a log scale."""
     power = spectrum.power[:, 1:]
     band = (_BANDS * np.log(np.arange(1, power.shape[1] + 1)) / np.log(power.shape[1] + 1)).astype(int)

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from procti_jax.data.gaps import gap_ends
+from procti_jax.data.masks import Mask
 from procti_jax.data.windows import Signal
-
-Mask = Bool[Array, "window step feature"]
 
 
 class Gaps(NamedTuple):

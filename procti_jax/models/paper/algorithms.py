@@ -43,7 +43,7 @@ class TrainingExample(NamedTuple):
 
 
 def init(model: ProCTI, key: PRNGKeyArray, windows: Windows) -> Variables:
-    """The initial variables for windows of this shape: "params", which are trained, and "batch_stats"."""
+    """The `model`'s initial "params" and "batch_stats", drawn from `key`, for `windows` of this shape."""
     one = shapes_of(windows.take(slice(1)))
     variables = dict(model.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
     # PyTorch's encoder starts its layers as copies of one.
@@ -61,9 +61,17 @@ def loss(
     rate: float = TRAINING_RATE,
     training: bool = True,
 ) -> tuple[Float[Array, ""], Variables]:
-    """One round of Algorithm 1: L_diff, the squared error of the noise, over a share `rate` of hidden cells.
+    """One round of Algorithm 1.
 
-    It also returns the collections that the pass has changed, {"batch_stats": ...}, to be merged into `variables`.
+    Args:
+        model, variables: The network, and its collections as `init` gives them.
+        key: Draws the mask M, the step t, the noise and the dropout.
+        windows: A batch, in z-units.
+        rate: The share of cells that M hides.
+        training: Whether dropout is on, and BatchNorm uses and updates the batch's statistics.
+
+    Returns:
+        L_diff, the noise's mean squared error over the hidden cells; and {"batch_stats": ...}, for `variables`.
     """
     shown, noisy, step, noise, targets, dropout_key = TrainingExample.draw(key, windows, model.schedule, rate)
     encoder_key, denoiser_key = jax.random.split(dropout_key)
@@ -120,9 +128,17 @@ def sample(
     draws: int = DRAWS,
     steps: int | None = None,
 ) -> Float[Array, "draw window step feature"]:
-    """Algorithm 2: complete windows, which keep every visible value. The paper's estimate is the draws' median.
+    """Algorithm 2. The paper's estimate is the median of the draws.
 
-    With `steps`, the reverse process visits only that many of the schedule's noise levels.
+    Args:
+        model, variables: The network, and its trained collections.
+        key: Draws the noise.
+        windows: A batch with gaps, in z-units.
+        draws: How many times each window is completed.
+        steps: How many of the schedule's noise levels are visited; by default, all.
+
+    Returns:
+        Complete windows, which keep every visible value.
     """
 
     def noise(draw: Array, index: Array) -> Signal:

@@ -32,7 +32,7 @@ from procti_jax.models.layers import (
 from procti_jax.models.paper.attention import attend
 from procti_jax.models.paper.encoder import Side, SideProjection
 
-Cells = Float[Array, "window feature step width"]
+Stream = Float[Array, "window feature step width"]
 ByHead = Float[Array, "window feature step head part"]
 TimeMap = Float[Array, "window feature head step step"]
 FeatureMap = Float[Array, "window step head feature feature"]
@@ -77,26 +77,26 @@ class TimeAttention(nn.Module):
         self.norm1, self.norm2 = LayerNorm(), LayerNorm()
 
     def mix(
-        self, guide: Cells, values: Float[Array, "window feature head step value"], training: bool
+        self, guide: Stream, values: Float[Array, "window feature head step value"], training: bool
     ) -> Float[Array, "window feature head step value"]:
         """Attention over the L steps, for each feature and head. It must be linear in `values`."""
         query = self._by_head(self.query(guide)) / math.sqrt(self.width // self.heads)
         return attend(query, self._by_head(self.key(guide)), values, dropout_seed(self) if training else None)
 
-    def attention_map(self, guide: Cells) -> TimeMap:
+    def attention_map(self, guide: Stream) -> TimeMap:
         """`mix` as a matrix, which is what it makes of the identity."""
         windows, features, steps, _ = guide.shape
         identity = jnp.broadcast_to(jnp.eye(steps, dtype=self.dtype), (windows, features, self.heads, steps, steps))
         return self.mix(guide, identity, training=False)
 
-    def __call__(self, cells: Cells, guide: Cells, time_map: TimeMap | None, training: bool) -> Cells:
+    def __call__(self, cells: Stream, guide: Stream, time_map: TimeMap | None, training: bool) -> Stream:
         values = self._by_head(self.value(cells))
         mixed = self.mix(guide, values, training) if time_map is None else time_map @ values
         cells = self.norm1(cells + dropout(self, self.out(mixed.swapaxes(2, 3).reshape(cells.shape)), training))
         inner = dropout(self, gelu(self.ff1(cells)), training)
         return self.norm2(cells + dropout(self, self.ff2(inner), training))
 
-    def _by_head(self, cells: Cells) -> Float[Array, "window feature head step part"]:
+    def _by_head(self, cells: Stream) -> Float[Array, "window feature head step part"]:
         return split_heads(cells, self.heads).swapaxes(2, 3)
 
 
@@ -116,7 +116,7 @@ class FeatureAttention(nn.Module):
         self.key_slots = self.param("key_slots", initial, (self.features, self.slots))
         self.value_slots = self.param("value_slots", initial, (self.features, self.slots))
 
-    def mix(self, guide: Cells, values: ByHead) -> ByHead:
+    def mix(self, guide: Stream, values: ByHead) -> ByHead:
         """Attention over the slots, for each step and head. It must be linear in `values`."""
         query, key = (split_heads(layer(guide), self.heads) for layer in (self.query, self.key))
         key_slots = (self.key_slots / math.sqrt(query.shape[-1])).T.astype(self.dtype)
@@ -132,14 +132,14 @@ class FeatureAttention(nn.Module):
         weights = attend(affinity.reshape(len(guide), -1, self.features), key_slots, value_slots, None)
         return _features_first(weights.reshape(affinity.shape) @ _features_last(values))
 
-    def attention_map(self, guide: Cells) -> FeatureMap:
+    def attention_map(self, guide: Stream) -> FeatureMap:
         """`mix` as a matrix, which is what it makes of the identity."""
         identity = jnp.eye(self.features, dtype=self.dtype)[:, None, None]
         return _features_last(
             self.mix(guide, jnp.broadcast_to(identity, (*guide.shape[:3], self.heads, self.features)))
         )
 
-    def __call__(self, cells: Cells, guide: Cells, feature_map: FeatureMap | None) -> Cells:
+    def __call__(self, cells: Stream, guide: Stream, feature_map: FeatureMap | None) -> Stream:
         values = split_heads(self.value(cells), self.heads)
         if feature_map is None:
             mixed = self.mix(guide, values)
@@ -160,10 +160,10 @@ class GroupNorm(nn.Module):
     """Four groups of channels, each normalised over all the cells of a window."""
 
     @nn.compact
-    def __call__(self, cells: Cells) -> Cells:
+    def __call__(self, cells: Stream) -> Stream:
         width, exact = cells.shape[-1], cells.astype(jnp.float32)
 
-        def group_mean(entries: Cells) -> Float[Array, "window 1 1 width"]:
+        def group_mean(entries: Stream) -> Float[Array, "window 1 1 width"]:
             # Cells first, channels after: the large reduction then runs along whole rows.
             groups = entries.mean((1, 2)).reshape(len(cells), _NORM_GROUPS, -1).mean(-1)
             return jnp.repeat(groups, width // _NORM_GROUPS, axis=-1)[:, None, None]
@@ -194,20 +194,20 @@ class Block(nn.Module):
         self.gate = Dense(2 * self.width, self.dtype, he_normal)
         self.out = DensePair(2 * self.width, self.dtype, he_normal)
 
-    def attention_maps(self, guide: Cells) -> AttentionMaps:
+    def attention_maps(self, guide: Stream) -> AttentionMaps:
         """Both attention maps. A lone feature has no others to attend to."""
         feature_map = self.feature.attention_map(guide) if self.features > 1 else None
         return AttentionMaps(self.time.attention_map(guide), feature_map)
 
     def __call__(
         self,
-        stream: Cells,
+        stream: Stream,
         step: Float[Array, "window embedding"],
-        guide: Cells,
+        guide: Stream,
         side: Side,
         maps: AttentionMaps,
         training: bool,
-    ) -> tuple[Cells, Cells]:
+    ) -> tuple[Stream, Stream]:
         """The next stream, and this block's skip. A map that is not given is worked out from the guide."""
         cells = self.time((stream + self.step(step)[:, None, None]).astype(self.dtype), guide, maps.time_map, training)
         if self.features > 1:
@@ -226,6 +226,6 @@ class Head(nn.Module):
     dtype: str
 
     @nn.compact
-    def __call__(self, skips: Cells) -> Float[Array, "window feature step"]:
+    def __call__(self, skips: Stream) -> Float[Array, "window feature step"]:
         hidden = nn.relu(Dense(skips.shape[-1], self.dtype, he_normal, name="hidden")(skips))
         return Dense(1, kernel_init=nn.initializers.zeros, name="out")(hidden.astype(jnp.float32))[..., 0]

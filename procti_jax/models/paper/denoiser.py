@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from procti_jax.data.windows import Signal
 from procti_jax.models.layers import NarrowDense, he_normal
-from procti_jax.models.paper.blocks import AttentionMaps, Block, Cells, Head, StepEmbedding
+from procti_jax.models.paper.blocks import AttentionMaps, Block, Head, StepEmbedding, Stream
 from procti_jax.models.paper.encoder import Side
 
 
@@ -20,7 +20,7 @@ class Conditioning(NamedTuple):
     values: Signal
     visible: Bool[Array, "window step feature"]
     # The encoding of h for each cell, from which every attention layer takes its queries and keys.
-    guide: Cells
+    guide: Stream
     # Each cell's position in time, and its feature's embedding.
     side: Side
 
@@ -60,7 +60,7 @@ class Denoiser(nn.Module):
         stream, embedding = nn.relu(self.input(cells.swapaxes(1, 2))).astype(self.dtype), self.step(step)
         guide = conditioning.guide.astype(self.dtype)
 
-        def run(block: Block, stream: Cells, own: AttentionMaps) -> tuple[Cells, Cells]:
+        def run(block: Block, stream: Stream, own: AttentionMaps) -> tuple[Stream, Stream]:
             return block(stream, embedding, guide, conditioning.side, own, training)
 
         skips = jnp.zeros_like(stream)

@@ -12,7 +12,7 @@ from procti_jax.data.windows import Signal
 from procti_jax.errors import ProctiError
 
 # From noisy values and each window's diffusion step to the predicted noise.
-Denoiser = Callable[[Signal, Int[Array, " window"]], Signal]
+Denoise = Callable[[Signal, Int[Array, " window"]], Signal]
 
 _PAPER_STEPS, _FIRST_BETA, _LAST_BETA = 50, 1e-4, 0.2
 # Both are from Nichol and Dhariwal (2021), as is the scaling of beta to the number of steps.
@@ -52,7 +52,7 @@ class Schedule:
         share = jnp.asarray(self.signal_share, jnp.float32)[step, None, None]
         return jnp.sqrt(share) * clean + jnp.sqrt(1 - share) * noise, step, noise
 
-    def sample(self, denoiser: Denoiser, noise: Callable[[Array], Signal], steps: int | None = None) -> Signal:
+    def sample(self, denoiser: Denoise, noise: Callable[[Array], Signal], steps: int | None = None) -> Signal:
         """Lines 4 to 8 of Algorithm 2, as one scan. `noise(0)` is x_T, and `noise(i)` is added after the i-th step.
 
         With fewer `steps` than the schedule's, it visits evenly spaced noise levels, and each step spans those between.

@@ -7,6 +7,7 @@ import pytest
 from builders import sensors
 from scipy import special
 
+from experiments.pretrain.network import MixerNetwork
 from procti_jax import Imputer, ProctiError
 from procti_jax.filler import threads
 from procti_jax.filler.data.panel import Panel
@@ -17,7 +18,6 @@ from procti_jax.filler.filling.methods.mixer import MixerMethod
 from procti_jax.filler.mixer import blocks, copula, passes
 from procti_jax.filler.mixer import weights as mixer_weights
 from procti_jax.filler.mixer.forward import forward
-from procti_jax.filler.mixer.network import MixerNetwork
 from procti_jax.filler.tables.columns.domains import Domain
 
 TRUTH, GAPPY = sensors()

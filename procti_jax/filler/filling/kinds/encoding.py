@@ -13,7 +13,7 @@ from procti_jax.filler.filling import special_days
 from procti_jax.filler.filling.kinds.angles import Angle
 from procti_jax.filler.filling.kinds.codes import Code
 from procti_jax.filler.filling.kinds.counters import Counter, CounterHistory
-from procti_jax.filler.filling.kinds.interface import Band, Column, Encoder
+from procti_jax.filler.filling.kinds.interface import Band, Column, ColumnEncoder
 from procti_jax.filler.tables.columns.domains import Domain
 
 # Medians, and the distances to the 5% and the 95% quantile, in the inputs' own units.
@@ -30,7 +30,7 @@ class Encoding:
     source: Panel
     domains: Sequence[Domain]
     # By feature, for those that are not continuous.
-    encoders: dict[int, Encoder]
+    encoders: dict[int, ColumnEncoder]
     # The inputs, and the feature that each of them stands for.
     panel: Panel
     owners: Int[np.ndarray, " input"]
@@ -38,7 +38,7 @@ class Encoding:
     @classmethod
     def fit(cls, source: Panel, domains: Sequence[Domain], stations: tuple[str, ...], state: FittedState) -> "Encoding":
         """Encode a panel. What `state` lacks about its counters is fitted on it."""
-        encoders: dict[int, Encoder] = {}
+        encoders: dict[int, ColumnEncoder] = {}
         for feature, (domain, values) in enumerate(zip(domains, source.values.T, strict=True)):
             if domain.kind == "angle":
                 encoders[feature] = Angle(source, values, domain.turn)

@@ -2,11 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-import numpy as np
-from jaxtyping import Float
-
-# One column of a panel: its series end to end.
-Column = Float[np.ndarray, " row"]
+from procti_jax.filler.data.matrix import Column
 
 
 class Band(NamedTuple):
@@ -22,7 +18,7 @@ class Band(NamedTuple):
         return (self.below + self.above) / 2
 
 
-class Encoder(Protocol):
+class ColumnEncoder(Protocol):
     """Turns one column into continuous inputs for a method, and the method's fill of those back into the column."""
 
     # What the method fills in place of the column. Each has a gap wherever the column has one.

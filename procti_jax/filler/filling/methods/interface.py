@@ -14,10 +14,10 @@ from procti_jax.filler.data.predictions import GapPrediction
 from procti_jax.filler.filling import calendar
 from procti_jax.filler.filling.validation import HeldOutCells, Validation
 from procti_jax.inference.checkpoints import Checkpoint
+from procti_jax.methods import BLENDED_METHOD, DEFAULT_METHOD, METHODS
 from procti_jax.runtime.notices import listed
 
 _log = logging.getLogger(__name__)
-METHODS = ("mixer", "fast", "paper")
 # The keys that decide how a trained model is sampled, and all that mean anything outside the launcher.
 SAMPLING_KEYS = ("eval.draws", "eval.sampling_steps")
 # Reports on cells that a method did not see.
@@ -28,8 +28,7 @@ _TABLE_KEYS = ("model.", "train.", "data.window", *SAMPLING_KEYS)
 class FitOptions(NamedTuple):
     """The user's choice of method, and its settings."""
 
-    # One of METHODS, or "thorough".
-    method: str = "mixer"
+    method: str = DEFAULT_METHOD
     seed: int = 0
     # Training steps; 0 sets them by the table's size.
     steps: int = 0
@@ -43,6 +42,12 @@ class FitOptions(NamedTuple):
     outliers: str = "ignore"
     # The code of a calendar of holidays, or nothing.
     holidays: str = ""
+    thorough: bool = False
+
+    @property
+    def trained(self) -> str:
+        """The method whose settings apply."""
+        return BLENDED_METHOD if self.thorough else self.method
 
     def with_context(self, outliers: str, holidays: str | None) -> "FitOptions":
         """With the flags of these names, checked."""
@@ -69,13 +74,13 @@ class FitOptions(NamedTuple):
             raise ProctiError(f"There is no method {method!r}. Choose one of: {', '.join(METHODS)}.")
         if effort not in ("quick", "thorough"):
             raise ProctiError(f"effort is {effort!r}; it must be 'quick' or 'thorough'.")
-        if effort == "thorough" and method != "mixer":
+        if effort == "thorough" and METHODS[method].recipe:
             raise ProctiError(
                 f"The effort 'thorough' is for the mixer. Leave it out, or leave out the method {method}."
             )
-        if method == "mixer" and (effort == "thorough" or steps > 0):
-            method = "thorough"
-        return cls(method, int(seed), int(steps), _checked(config, method, fitting) if config else {}, for_later)
+        thorough = not METHODS[method].recipe and (effort == "thorough" or steps > 0)
+        options = cls(method, int(seed), int(steps), for_later=for_later, thorough=thorough)
+        return options._replace(config=_checked(config, options.trained, fitting)) if config else options
 
 
 def sampling_settings(config: Any) -> dict[str, Any]:
@@ -101,9 +106,9 @@ def _checked(config: Any, method: str, fitting: bool) -> dict[str, Any]:
                 f"{listed(fixed)} cannot be set on a model that is trained already. Only {listed(SAMPLING_KEYS)} can."
             )
         return given
-    if method == "mixer":
+    if not METHODS[method].recipe:
         raise ProctiError("The mixer has no settings. Choose the method fast or paper, or leave out the config.")
-    defaults = configuration.make_config("paper" if method == "paper" else "fast")
+    defaults = configuration.make_config(method)
     typed = configuration.flatten(configuration.overridden(defaults, given))
     if unused := [key for key in given if not key.startswith(_TABLE_KEYS)]:
         _log.warning("%s: only for the launcher, and of no effect here.", listed(unused))

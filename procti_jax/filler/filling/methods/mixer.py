@@ -21,6 +21,7 @@ from procti_jax.filler.mixer.forward import Weights
 from procti_jax.filler.mixer.passes import Mixer
 from procti_jax.filler.mixer.prediction import MixerPrediction
 from procti_jax.inference.checkpoints import Checkpoint
+from procti_jax.methods import DEFAULT_METHOD
 from procti_jax.runtime.progress import Progress
 
 # The less likely layout must have at most this share of the other's error, since the two hide different cells.
@@ -101,12 +102,12 @@ class MixerMethod:
 
     def save(self) -> Checkpoint:
         """A saved model holds its own weights, so that later ones do not change its fills."""
-        return Checkpoint({"mixer": self.weights}, {"shapes": self.reads_shapes})
+        return Checkpoint({"mixer": self.weights}, {"method": DEFAULT_METHOD, "shapes": self.reads_shapes})
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, layout: LayoutChoice) -> "MixerMethod":
         """The inverse of `save`."""
-        return cls(checkpoint.arrays["mixer"], layout, checkpoint.notes.get("shapes", False))
+        return cls(checkpoint.arrays["mixer"], layout, checkpoint.notes["shapes"])
 
     @contextlib.contextmanager
     def _with_progress(self, mixer: Mixer, task: str, panels: Sequence[Panel]) -> Iterator[Mixer]:

@@ -2,28 +2,11 @@
 
 import pkgutil
 
-from procti_jax.filler.filling.methods.interface import FitOptions, Method
-from procti_jax.inference.checkpoints import Checkpoint
-
-_CLASSES = {
-    "mixer": "mixer:MixerMethod",
-    "thorough": "thorough:ThoroughMethod",
-    "fast": "windows:WindowMethod",
-    "paper": "windows:WindowMethod",
-}
+from procti_jax.filler.filling.methods.interface import Method
+from procti_jax.methods import METHODS
 
 
-def _named(name: str) -> type[Method]:
-    return pkgutil.resolve_name(f"{__package__}.{_CLASSES[name]}")
-
-
-def method_for(options: FitOptions) -> type[Method]:
-    """The method that the user has asked for."""
-    return _named(options.method)
-
-
-def method_in(checkpoint: Checkpoint) -> type[Method]:
-    """The method of a saved model, which its parts tell."""
-    if "mixer" not in checkpoint.arrays:
-        return _named(checkpoint.notes["config"]["recipe"])
-    return _named("thorough" if "variables" in checkpoint.arrays else "mixer")
+def method_class(name: str, *, thorough: bool) -> type[Method]:
+    """The class that fills a table by this method."""
+    of_mixer = "thorough:ThoroughMethod" if thorough else "mixer:MixerMethod"
+    return pkgutil.resolve_name(f"{__package__}.{'windows:WindowMethod' if METHODS[name].recipe else of_mixer}")

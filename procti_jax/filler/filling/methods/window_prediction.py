@@ -11,7 +11,7 @@ from procti_jax.data.series import Series
 from procti_jax.filler.data.matrix import GapShapes, Matrix
 from procti_jax.filler.data.panel import CellMask, Panel
 from procti_jax.filler.data.power_scaling import PowerScaler
-from procti_jax.filler.data.predictions import PerGap, Sources
+from procti_jax.filler.data.predictions import Contributions, PerGap
 from procti_jax.filler.filling.methods.stitching import stitch
 from procti_jax.inference.calibration import gap_classes
 from procti_jax.inference.trained import Model
@@ -83,7 +83,7 @@ class WindowPrediction:
     def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
         return self._spans[:, 0], np.asarray(self._stitched.prototype_weights)
 
-    def sources(self, owners: Int[np.ndarray, " feature"]) -> Sources:
+    def sources(self, owners: Int[np.ndarray, " feature"]) -> Contributions:
         return {}
 
 

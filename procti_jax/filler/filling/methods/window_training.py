@@ -17,6 +17,7 @@ from procti_jax.filler.filling.methods import training_cache
 from procti_jax.filler.filling.methods.interface import FitOptions
 from procti_jax.filler.filling.methods.stitching import spans_and_need
 from procti_jax.inference.trained import Model
+from procti_jax.methods import METHODS
 from procti_jax.models.recipe import Recipe
 from procti_jax.models.registry import make_recipe
 from procti_jax.training import loop
@@ -50,7 +51,7 @@ def fast_steps(rows: int, features: int) -> int:
 
 def blended_config(series: Series, options: FitOptions) -> ConfigDict:
     """The settings of `fast` within a thorough fill."""
-    return _with_users_settings(_fast_config(series, _padded_window(series)), series, options)
+    return _with_users_settings(_fast_config(options, series, _padded_window(series)), series, options)
 
 
 def method_config(series: Series, options: FitOptions) -> ConfigDict:
@@ -58,9 +59,9 @@ def method_config(series: Series, options: FitOptions) -> ConfigDict:
     longest = int(series.lengths.max())
     takes_whole_series = longest <= LONGEST_WINDOW and len(series.lengths) >= _FEWEST_WINDOWS
     window = max(longest if takes_whole_series else min(_padded_window(series), longest), configuration.SHORTEST_WINDOW)
-    if options.method == "fast":
-        return _with_users_settings(_fast_config(series, window), series, options)
-    config = configuration.make_config("paper")
+    if not METHODS[options.method].diffusion:
+        return _with_users_settings(_fast_config(options, series, window), series, options)
+    config = configuration.make_config(options.method)
     config.data.window = options.config.get("data.window") or window
     windows = len(covering(series.lengths, config.data.window, stride=config.data.window))
     config.train.batch_size = min(PAPER_BATCH, windows)
@@ -97,8 +98,8 @@ def train_resumably(config: ConfigDict, series: Series, rows_to_fill: Bool[np.nd
         return train(config, series, folder=folder, forecast=forecast)
 
 
-def _fast_config(series: Series, window: int) -> ConfigDict:
-    config = configuration.make_config("fast")
+def _fast_config(options: FitOptions, series: Series, window: int) -> ConfigDict:
+    config = configuration.make_config(options.trained)
     config.data.window = window
     config.train.update(steps=fast_steps(*series.values.shape), checkpoint_seconds=_CHECKPOINT_SECONDS)
     config.model.stages = 1 if len(series.values) < _TWO_STAGE_ROWS else 2

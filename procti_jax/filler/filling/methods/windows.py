@@ -20,10 +20,11 @@ from procti_jax.filler.filling.methods.window_prediction import SelfCalibratedPr
 from procti_jax.filler.filling.validation import Validation
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.inference.trained import Model
+from procti_jax.methods import METHODS
 
 _log = logging.getLogger(__name__)
-# Validation hides cells in at most this many rows. Sampling from `paper` is slow, so it gets fewer.
-_VALIDATED_ROWS = {"fast": 60_000, "paper": 2400}
+# Validation hides cells in at most this many rows. A diffusion model is slow to sample, so it gets fewer.
+_VALIDATED_ROWS, _VALIDATED_ROWS_OF_DIFFUSION = 60_000, 2400
 
 
 @dataclass(frozen=True)
@@ -36,16 +37,16 @@ class WindowMethod:
     layout: LayoutChoice
     # Whether it reads covariates from the whole table, as `fast` does unless the launcher trained it.
     has_covariates: bool
-    # The features that get linear interpolation, in a table model of format version 1.
+    # The features that get linear interpolation, if the network carries its own calibration.
     linear: Bool[np.ndarray, " feature"] | bool = False
 
     @classmethod
     def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["WindowMethod", Scorer]:
         """Train on all but the cells of one fold, and score the model on those."""
         config = window_training.method_config(validation.panel.series, options)
-        fold = validation.sparse_fold(_VALIDATED_ROWS[options.method])
+        has_covariates = not METHODS[options.method].diffusion
+        fold = validation.sparse_fold(_VALIDATED_ROWS if has_covariates else _VALIDATED_ROWS_OF_DIFFUSION)
         shown = fold.encoded(FittedState.empty()).panel
-        has_covariates = options.method == "fast"
         rows_to_fill = np.array([fold.hidden.any(axis=1), np.isnan(validation.panel.values).any(axis=1)])
         series = _inputs(shown, state, has_covariates)
         model = window_training.train_resumably(config, series, rows_to_fill)
@@ -79,15 +80,13 @@ class WindowMethod:
     def save(self) -> Checkpoint:
         """The trained model's arrays and notes."""
         arrays, notes = self.model.to_checkpoint()
-        return Checkpoint(arrays, notes | {"covariates": self.has_covariates})
+        return Checkpoint(arrays, notes | {"method": self.model.config.recipe, "covariates": self.has_covariates})
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, layout: LayoutChoice) -> "WindowMethod":
-        """From what `save` gave, or from a checkpoint of the launcher."""
-        method = cls(load_network(checkpoint), layout, checkpoint.notes.get("covariates", False))
-        if table := checkpoint.notes.get("table"):
-            return replace(method, linear=np.array(table["accuracy"]["method"]) == "linear")
-        return method
+        """The inverse of `save`."""
+        linear = np.array(checkpoint.notes["table"]["accuracy"]["method"]) == "linear"
+        return cls(load_network(checkpoint), layout, checkpoint.notes["covariates"], linear)
 
 
 def load_network(checkpoint: Checkpoint) -> Model:

@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float
 
 from procti_jax.filler.data.matrix import Grid, Matrix
 from procti_jax.filler.mixer.estimators import gaussian
+from procti_jax.filler.mixer.estimators.covariates import Square
 
-Square = Float[np.ndarray, "column column"]
 PerRow = Float[np.ndarray, " row"]
 Seasonal = Float[np.ndarray, "column season row"]
 

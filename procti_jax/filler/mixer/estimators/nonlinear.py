@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from procti_jax.filler.data.fitted_state import Arrays, FittedState
 from procti_jax.filler.data.matrix import Column, Rows
 from procti_jax.filler.mixer.estimators import ridge
-from procti_jax.filler.mixer.estimators.ridge import Estimate, Inputs, PerCase, Ridge
+from procti_jax.filler.mixer.estimators.ridge import Inputs, PerCase, Ridge, RidgeEstimate
 from procti_jax.filler.mixer.estimators.seasonal import sum_of_neighbours
 
 _NEIGHBOUR_FOLDS = 9
@@ -66,7 +66,7 @@ def nearest_neighbours(
     target: Column,
     bank_size: int,
     state: FittedState,
-) -> Estimate:
+) -> RidgeEstimate:
     """The trimmed mean of the stored rows that are most like each row. `metric` weights each input at each row.
 
     The stored rows are split into folds of up to `bank_size`, each from its own stretches of time. A row takes its
@@ -93,10 +93,12 @@ def nearest_neighbours(
     nearest = np.concatenate([(batch @ keys).reshape(-1, *stored_targets.shape).argmin(axis=2) for batch in batches])
     found = stored_targets[np.arange(_NEIGHBOUR_FOLDS), nearest]
     found[np.arange(len(found)), ticks // stretch % _NEIGHBOUR_FOLDS] = np.inf
-    return Estimate(np.sort(found, axis=1)[:, _MIDDLE_NEIGHBOURS].mean(axis=1))
+    return RidgeEstimate(np.sort(found, axis=1)[:, _MIDDLE_NEIGHBOURS].mean(axis=1))
 
 
-def splines(curved: Inputs, linear: Inputs, training: TrainingRows, target: Column, state: FittedState) -> Estimate:
+def splines(
+    curved: Inputs, linear: Inputs, training: TrainingRows, target: Column, state: FittedState
+) -> RidgeEstimate:
     """A regression that is piecewise linear in each of the `curved` inputs, as a turbine's power is in the wind."""
     rows = training.rows
 
@@ -117,7 +119,7 @@ def splines(curved: Inputs, linear: Inputs, training: TrainingRows, target: Colu
 
 def boosted_ferns(
     inputs: Inputs, odds: Float[np.ndarray, " input"], training: TrainingRows, target: Column, state: FittedState
-) -> Estimate:
+) -> RidgeEstimate:
     """Boosted random ferns. Each sorts the rows by five random splits, and corrects the typical error of each leaf.
 
     `odds` says how often each input is split on.
@@ -134,7 +136,7 @@ def boosted_ferns(
     leaf_values, bias = state.get_or_fit(
         "leaves", lambda: _boost(leaves.take(training.rows, 1), target[training.rows], training.weights)
     )
-    return Estimate(reduce(np.add, map(np.take, leaf_values, leaves)), float(bias))
+    return RidgeEstimate(reduce(np.add, map(np.take, leaf_values, leaves)), float(bias))
 
 
 def _boost(leaves: Int[np.ndarray, "fern case"], errors: PerCase, sample_weights: PerCase) -> Arrays:

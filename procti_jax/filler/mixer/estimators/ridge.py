@@ -37,7 +37,7 @@ _JITTER = 1e-6
 _TINY = 1e-9
 
 
-class Estimate(NamedTuple):
+class RidgeEstimate(NamedTuple):
     """A base estimate at every row."""
 
     values: PerCase
@@ -52,9 +52,9 @@ class Ridge(NamedTuple):
     intercept: np.float32
     in_sample_bias: np.float32
 
-    def predict(self, inputs: Inputs) -> Estimate:
+    def predict(self, inputs: Inputs) -> RidgeEstimate:
         """The regression's estimate for each case."""
-        return Estimate(self.weights @ inputs + self.intercept, float(self.in_sample_bias))
+        return RidgeEstimate(self.weights @ inputs + self.intercept, float(self.in_sample_bias))
 
 
 def as_cases(inputs: Inputs, target: PerCase) -> Cases:

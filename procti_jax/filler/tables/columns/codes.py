@@ -32,7 +32,7 @@ def matching(values: np.ndarray, spellings: list[str]) -> np.ndarray:
     return np.isin(values, [*numbers, *np.clip(numbers, -3e38, 3e38).astype(np.float32)])
 
 
-class Suspect(NamedTuple):
+class SuspectedCode(NamedTuple):
     """A value that may be a code for "missing", and the rows that hold it."""
 
     column: str
@@ -46,19 +46,19 @@ class Suspect(NamedTuple):
         return self.is_word and any(map(str.isdigit, self.code))
 
 
-def suspects(name: str, values: np.ndarray, stray: np.ndarray, cells: pd.Series) -> Iterator[Suspect]:
+def suspects(name: str, values: np.ndarray, stray: np.ndarray, cells: pd.Series) -> Iterator[SuspectedCode]:
     """The words and numbers in a column that look like codes for "missing"."""
     if len(rows := np.flatnonzero(stray)):
         words = as_text(cells.iloc[rows]).to_numpy(object)
         for word, places in pd.Series(rows).groupby(words, sort=False):
-            yield Suspect(name, str(word), places.to_numpy(), True)
+            yield SuspectedCode(name, str(word), places.to_numpy(), True)
     for sentinel in likely_sentinels(values):
-        yield Suspect(name, f"{sentinel:.10g}", np.flatnonzero(values == sentinel), False)
+        yield SuspectedCode(name, f"{sentinel:.10g}", np.flatnonzero(values == sentinel), False)
 
 
-def notices(source: Source, found: list[Suspect], readings: dict[str, np.ndarray]) -> list[str]:
+def notices(source: Source, found: list[SuspectedCode], readings: dict[str, np.ndarray]) -> list[str]:
     """One for each code. `readings` are the columns' accepted values, among which a number may also be a true one."""
-    by_code: dict[str, list[Suspect]] = {}
+    by_code: dict[str, list[SuspectedCode]] = {}
     for suspect in found:
         by_code.setdefault(suspect.code, []).append(suspect)
     lines, most = [], 4

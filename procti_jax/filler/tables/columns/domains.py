@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-Values = Float[np.ndarray, "*cells"]
+ColumnValues = Float[np.ndarray, "*cells"]
 # A few long decimals among short ones are somebody's earlier averaging, not the sensor's precision.
 _TYPICAL_SHARE = 0.8
 
 
-def decimals_of(values: Values) -> int:
+def decimals_of(values: ColumnValues) -> int:
     """The number of decimals that a column is typically written with."""
     distinct = np.unique(values[np.isfinite(values)])
     if (distinct == np.round(distinct)).all():
@@ -40,11 +40,11 @@ class Domain(NamedTuple):
     codes: Sequence[float] = ()
 
     @classmethod
-    def of(cls, values: Values) -> "Domain":
+    def of(cls, values: ColumnValues) -> "Domain":
         """A column that was never negative stays so, and whole numbers stay whole."""
         return cls(-math.inf if (values < 0).any() else 0.0, math.inf, decimals_of(values))
 
-    def admitting(self, known: Values) -> "Domain":
+    def admitting(self, known: ColumnValues) -> "Domain":
         """Widened to what another table has shown."""
         found = Domain.of(known)
         codes = np.union1d(self.codes, known).tolist() if self.kind == "code" else ()
@@ -61,13 +61,13 @@ class Domain(NamedTuple):
             domain = domain._replace(decimals=domain.decimals + 1)
         return domain
 
-    def up(self, values: Values) -> Values:
+    def up(self, values: ColumnValues) -> ColumnValues:
         """The nearest allowed value at or above each value."""
         if self.codes:
             return np.take(self.codes, np.searchsorted(self.codes, values - self._slack), mode="clip")
         return _rounded_up(values, self.decimals)
 
-    def down(self, values: Values) -> Values:
+    def down(self, values: ColumnValues) -> ColumnValues:
         """The nearest allowed value at or below each value."""
         if self.codes:
             return np.take(self.codes, np.searchsorted(self.codes, values + self._slack) - 1, mode="clip")
@@ -78,11 +78,11 @@ class Domain(NamedTuple):
         """A code that has been through single precision is still that code."""
         return 1e-3 * float(np.diff(self.codes).min(initial=1))
 
-    def clipped(self, values: Values) -> Values:
+    def clipped(self, values: ColumnValues) -> ColumnValues:
         """The values, held within the bounds."""
         return np.clip(values, self.up(np.asarray(self.low)), self.down(np.asarray(self.high))) + 0.0
 
-    def nearest(self, values: Values) -> Values:
+    def nearest(self, values: ColumnValues) -> ColumnValues:
         """The nearest allowed value to each value."""
         if self.codes:
             place = np.searchsorted(np.add(self.codes[:-1], self.codes[1:]) / 2, values)
@@ -93,18 +93,18 @@ class Domain(NamedTuple):
             values = np.clip(values - 1e-12, *ends)
         return self.clipped(np.round(values, self.decimals))
 
-    def keeping_sum(self, values: Values) -> Values:
+    def keeping_sum(self, values: ColumnValues) -> ColumnValues:
         """Like `nearest`, but what rounding takes from one value goes to the next, so that their sum stays."""
         if self.kind != "continuous":
             return self.nearest(values)
         running = np.round(np.nancumsum(self.clipped(values)), self.decimals)
         return np.where(np.isnan(values), np.nan, self.nearest(np.diff(running, prepend=0)))
 
-    def beside(self, values: Values, others: Values) -> Values:
+    def beside(self, values: ColumnValues, others: ColumnValues) -> ColumnValues:
         """An angle moves by whole turns, to where its plain distance from the other is the shorter arc."""
         return values - self.turn * np.round((values - others) / self.turn) if self.turn else values
 
 
-def _rounded_up(values: Values, decimals: int) -> Values:
+def _rounded_up(values: ColumnValues, decimals: int) -> ColumnValues:
     nearest = np.round(values, decimals)
     return np.where(nearest >= values, nearest, np.round(nearest + 10.0**-decimals, decimals))

@@ -15,7 +15,7 @@ from procti_jax.filler.tables.source import Source, as_text, is_text
 from procti_jax.runtime.notices import listed
 
 
-class Column(NamedTuple):
+class Measurement(NamedTuple):
     """A column to fill, or one variable of a long table."""
 
     position: int
@@ -30,7 +30,7 @@ class Column(NamedTuple):
     rows: Bool[np.ndarray, " row"]
 
 
-class Variables(NamedTuple):
+class VariableColumn(NamedTuple):
     """The column of a long table that names each row's variable."""
 
     position: int
@@ -45,7 +45,7 @@ class Variables(NamedTuple):
         timed: Bool[np.ndarray, " row"],
         slot: Int[np.ndarray, " row"],
         known: tuple[str, ...],
-    ) -> "Variables":
+    ) -> "VariableColumn":
         """A `known` variable that has no row here is one all the same."""
         labels, spellings = as_text(source.columns[position]), series_of(source, [position], slot)
         # Names that differ only in case go by the commonest.
@@ -57,7 +57,7 @@ class Variables(NamedTuple):
 
 
 def _shares(
-    source: Source, positions: list[int], timed: np.ndarray, variables: Variables | None
+    source: Source, positions: list[int], timed: np.ndarray, variables: VariableColumn | None
 ) -> dict[str, tuple[int, np.ndarray]]:
     count = len(positions) * (len(variables.names) if variables else 1)
     limits.check_columns(count)
@@ -75,9 +75,9 @@ def measurements(
     source: Source,
     numbers: dict[int, Numbers],
     timed: Bool[np.ndarray, " row"],
-    variables: Variables | None,
+    variables: VariableColumn | None,
     options: ReadOptions,
-) -> tuple[dict[str, Column], list[str], tuple[str, ...]]:
+) -> tuple[dict[str, Measurement], list[str], tuple[str, ...]]:
     """The columns made of these `numbers`, the notices, and the suspected codes that were accepted as gaps."""
     columns, suspects, accepting = {}, [], codes.AUTO in options.na_values
     shares = _shares(source, list(numbers), timed, variables)
@@ -98,7 +98,7 @@ def measurements(
             values[suspect.rows], missing[suspect.rows] = np.nan, accepting and not suspect.may_be_reading
             suspects.append(suspect)
         readable = None if own.says_more or (own.stray & ~missing).any() else own.values
-        columns[name] = Column(position, values, missing, spelling, readable, rows)
+        columns[name] = Measurement(position, values, missing, spelling, readable, rows)
     left = [suspect for suspect in suspects if not accepting or suspect.may_be_reading]
     accepted = tuple(f"{one.column}={one.code}" for one in suspects if accepting and not one.may_be_reading)
     notices = codes.notices(source, left, {name: column.values for name, column in columns.items()})

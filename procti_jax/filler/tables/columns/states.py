@@ -3,11 +3,11 @@
 import re
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from procti_jax.data.gaps import gap_ends
+from procti_jax.filler.data.matrix import Column
 
-Column = Float[np.ndarray, " slot"]
 _CHANGE_NAME = re.compile(r"chang|^state$|last.?updated", re.IGNORECASE)
 # A log that writes only changes repeats hardly any value, and has hardly any empty cell.
 _MOST_REPEATS = 0.01

@@ -19,7 +19,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.columns.numbers import MISSING_WORDS
 from procti_jax.filler.tables.formats import header
 from procti_jax.filler.tables.formats.dialects import QUOTED, SEPARATORS, Dialect, detect, long_preamble, split_records
-from procti_jax.filler.tables.formats.encodings import Encoding, read_back
+from procti_jax.filler.tables.formats.encodings import TextEncoding, read_back
 from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name
 from procti_jax.runtime.process import collector_paused
 
@@ -28,7 +28,7 @@ from procti_jax.runtime.process import collector_paused
 class TextSource(Source):
     """A file of separated text, with all its lines."""
 
-    encoding: Encoding = Encoding()
+    encoding: TextEncoding = TextEncoding()
     dialect: Dialect = ","
     # Every record of the file, with its line end, and the indices of those that are data.
     records: list[str] = field(default_factory=list)
@@ -178,7 +178,7 @@ class TextSource(Source):
 
 
 @collector_paused()
-def read_delimited(text: str, encoding: Encoding) -> TextSource:
+def read_delimited(text: str, encoding: TextEncoding) -> TextSource:
     """Split a text into records, and find the table among them."""
     # DOS tools end a file with Ctrl-Z.
     lines = io.StringIO(text.removesuffix("\x1a"), newline="").readlines()

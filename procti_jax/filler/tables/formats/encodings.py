@@ -19,7 +19,7 @@ _MARKS = (
 )
 
 
-class Encoding(NamedTuple):
+class TextEncoding(NamedTuple):
     """A text file's encoding and byte order mark."""
 
     name: str = "utf-8"
@@ -37,11 +37,11 @@ def read_back(path: Path, encoding: str) -> str:
     return decode(read_inputs([path])[0], encoding)[0]
 
 
-def decode(given: Input, declared: str | None) -> tuple[str, Encoding]:
+def decode(given: Input, declared: str | None) -> tuple[str, TextEncoding]:
     """The text, in the encoding that its first bytes state, or else the declared one, or else the likeliest."""
     path, data = given
-    marked = next((Encoding(name, mark) for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = marked or Encoding(declared or _guess(data))
+    marked = next((TextEncoding(name, mark) for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = marked or TextEncoding(declared or _guess(data))
     try:
         text = data[len(encoding.mark) :].decode(encoding.name)
     except (UnicodeDecodeError, LookupError) as error:

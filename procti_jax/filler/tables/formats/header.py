@@ -11,7 +11,7 @@ from procti_jax.filler.tables.columns.numbers import MISSING_WORDS
 from procti_jax.filler.tables.names import label_of, names_a_time
 from procti_jax.filler.tables.source import unique_names
 
-Row = Sequence[str]
+Fields = Sequence[str]
 SAMPLE_ROWS = 400
 _MOST_FALSE_STARTS, _MOST_HEADER_ROWS = 12, 4
 # The columns that are enough to tell data from titles.
@@ -46,16 +46,16 @@ def kind_of(cell: str) -> str:
     return "number" if _NUMBER.fullmatch(cell) or _FLAGGED_DECIMAL.fullmatch(cell) else "word"
 
 
-def is_comment(row: Row) -> bool:
+def is_comment(row: Fields) -> bool:
     """Whether the row begins with # or //, and is not an error code such as #N/A."""
     return bool(row) and bool(_COMMENT.match(row[0]))
 
 
-def _filled(row: Row) -> int:
+def _filled(row: Fields) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
-def _profile(rows: Sequence[Row]) -> dict[int, str]:
+def _profile(rows: Sequence[Fields]) -> dict[int, str]:
     """The columns that hold dates or numbers, judged from rows far enough down to be data."""
     rows = [row for row in rows if _filled(row) and not is_comment(row)]
     profile = {}
@@ -68,7 +68,7 @@ def _profile(rows: Sequence[Row]) -> dict[int, str]:
     return profile
 
 
-def _is_data(row: Row, profile: dict[int, str]) -> bool:
+def _is_data(row: Fields, profile: dict[int, str]) -> bool:
     found = {index: kind_of(row[index]) if index < len(row) else "absent" for index in profile}
     if is_comment(row) or not {"date", "number"} & set(found.values()):
         return False
@@ -81,7 +81,7 @@ def _is_data(row: Row, profile: dict[int, str]) -> bool:
     return sum(kind in ("word", "absent") for kind in found.values()) < 0.4 * len(profile)
 
 
-def _has_full_shape(row: Row, profile: dict[int, str]) -> bool:
+def _has_full_shape(row: Fields, profile: dict[int, str]) -> bool:
     """Whether a row has a date and numbers just where the table has them. Such a row is data wherever it stands."""
     if len(row) <= max(profile) or is_comment(row) or len(set(profile.values())) < 2:
         return False
@@ -89,11 +89,11 @@ def _has_full_shape(row: Row, profile: dict[int, str]) -> bool:
     return {"date", "number"} <= set(kinds.values()) and all(kinds[at] in (profile[at], "missing") for at in profile)
 
 
-def _is_total(row: Row, profile: dict[int, str]) -> bool:
+def _is_total(row: Fields, profile: dict[int, str]) -> bool:
     return 0 in profile and bool(re.match(r"\s*(total|sum|mean|average|gesamt)", row[0], re.IGNORECASE))
 
 
-def _is_footer(row: Row, profile: dict[int, str], width: int, dated: bool) -> bool:
+def _is_footer(row: Fields, profile: dict[int, str], width: int, dated: bool) -> bool:
     """Whether a row below which there is no data is not data either."""
     if _is_total(row, profile):
         return True
@@ -107,13 +107,13 @@ def _is_footer(row: Row, profile: dict[int, str], width: int, dated: bool) -> bo
     return not (has_key or (not dated and "word" not in kinds))
 
 
-def _ends_in_remark(row: Row, profile: dict[int, str], width: int) -> bool:
+def _ends_in_remark(row: Fields, profile: dict[int, str], width: int) -> bool:
     """Whether the cells past the header are words, and those under it are in their places."""
     in_place = all(kind_of(row[index]) in (kind, "missing") for index, kind in profile.items() if index < width)
     return in_place and kind_of(next(cell for cell in row[width:] if cell.strip())) == "word"
 
 
-def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
+def find_header(rows: Sequence[Fields]) -> tuple[int | None, int] | None:
     """The index of the header, if any, and of the first row below it and its units. None if no row is data."""
     sample = rows[:SAMPLE_ROWS]
     profile = _profile(sample)
@@ -186,7 +186,7 @@ def find_header(rows: Sequence[Row]) -> tuple[int | None, int] | None:
     return header, max(index for index in labelled + short if index < start) + 1
 
 
-def find_body(rows: Sequence[Row], lines: Sequence[int], skipped: int = 0) -> Body:
+def find_body(rows: Sequence[Fields], lines: Sequence[int], skipped: int = 0) -> Body:
     """Sort the rows into header, data and text that is kept. The first `skipped` are known to be a preamble."""
     found = find_header(rows[skipped : skipped + SAMPLE_ROWS])
     if found is None:
@@ -200,7 +200,7 @@ def find_body(rows: Sequence[Row], lines: Sequence[int], skipped: int = 0) -> Bo
     openings = {row[0] for row in above}
     second_name = None if header is None else rows[header][1:2]
 
-    def is_row(row: Row) -> bool:
+    def is_row(row: Fields) -> bool:
         if row and row[0][:1].isdigit() and row[0] not in openings and row[1:2] != second_name:
             # Most rows end here, which spares a large file the slower checks.
             return True

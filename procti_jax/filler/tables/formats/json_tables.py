@@ -13,14 +13,14 @@ import pandas as pd
 
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
-from procti_jax.filler.tables.formats.encodings import Encoding, read_back
+from procti_jax.filler.tables.formats.encodings import TextEncoding, read_back
 from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name, unique_names
 
 # The keys and indices that lead to a value.
-Keys = tuple[str | int, ...]
-Row = dict[Keys, Any]
+KeyPath = tuple[str | int, ...]
+Record = dict[KeyPath, Any]
 _DEEPEST = 8
-_INDEX: Keys = ("index",)
+_INDEX: KeyPath = ("index",)
 _NAME_LISTS = ("columns", "fields", "headers", "header")
 
 
@@ -31,13 +31,13 @@ class _Place(NamedTuple):
     objects that have the same keys, by row or, as pandas writes it, by column.
     """
 
-    keys: Keys
+    keys: KeyPath
     shape: str
     length: int
     width: int
 
 
-def _at(document: Any, keys: Keys) -> Any:
+def _at(document: Any, keys: KeyPath) -> Any:
     for key in keys:
         document = document[key]
     return document
@@ -49,7 +49,7 @@ def _long_lists(node: dict[str, Any]) -> list[str]:
     return [key for key, length in plain.items() if length == max(plain.values())]
 
 
-def _places(node: Any, keys: Keys = ()) -> Iterator[_Place]:
+def _places(node: Any, keys: KeyPath = ()) -> Iterator[_Place]:
     if not isinstance(node, dict | list) or not node or len(keys) > _DEEPEST:
         return
     parts = list(node.values() if isinstance(node, dict) else node)
@@ -65,15 +65,15 @@ def _places(node: Any, keys: Keys = ()) -> Iterator[_Place]:
             yield from _places(part, (*keys, key))
 
 
-def _flat(node: Any, keys: Keys = ()) -> Row:
+def _flat(node: Any, keys: KeyPath = ()) -> Record:
     """An object's cells, with those of the objects within it."""
-    row: Row = {}
+    row: Record = {}
     for key, value in node.items() if isinstance(node, dict) else enumerate(node):
         row |= _flat(value, (*keys, key)) if isinstance(value, dict) and value else {(*keys, key): value}
     return row
 
 
-def _nested(row: Row) -> Any:
+def _nested(row: Record) -> Any:
     if any(isinstance(keys[0], int) for keys in row):
         return list(_nested({(str(keys[0]), *keys[1:]): value for keys, value in row.items()}).values())
     node: dict[Any, Any] = {}
@@ -92,7 +92,7 @@ def _turned(node: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
     return {inner: {outer: part.get(inner) for outer, part in node.items()} for inner in inner_keys}
 
 
-def _rows(document: Any, place: _Place) -> list[Row]:
+def _rows(document: Any, place: _Place) -> list[Record]:
     node = _at(document, place.keys)
     if place.shape == "rows":
         return list(map(_flat, node))
@@ -103,7 +103,7 @@ def _rows(document: Any, place: _Place) -> list[Row]:
     return [{_INDEX: key} | _flat(part) for key, part in by_row.items()]
 
 
-def _store(document: Any, place: _Place, rows: list[Row]) -> None:
+def _store(document: Any, place: _Place, rows: list[Record]) -> None:
     node = _at(document, place.keys)
     if place.shape == "rows":
         node[:] = map(_nested, rows)
@@ -130,11 +130,11 @@ class JsonSource(Source):
     document: Any
     table: _Place
     # The keys of each column, within a row.
-    keys: list[Keys]
-    encoding: Encoding
+    keys: list[KeyPath]
+    encoding: TextEncoding
     indent: str | None
 
-    def _edited_rows(self, rows: list[Row], edits: Edits) -> list[Row]:
+    def _edited_rows(self, rows: list[Record], edits: Edits) -> list[Record]:
         edited = [dict(rows[origin]) for origin in edits.origin.tolist()]
         carried = {self.keys[position] for position in edits.carried}
         for row in np.flatnonzero(edits.inserted).tolist():
@@ -201,7 +201,7 @@ def _text(value: Any) -> str:
     return "" if value is None else value if isinstance(value, str) else json.dumps(value)
 
 
-def read_json(name: str, text: str, encoding: Encoding) -> JsonSource:
+def read_json(name: str, text: str, encoding: TextEncoding) -> JsonSource:
     """Read a JSON document, or one on each line."""
     # Every value but the last is followed by a comma, so this is known before parsing takes the memory.
     limits.check_cells(text.count(","), 1)

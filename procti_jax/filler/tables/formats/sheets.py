@@ -14,7 +14,7 @@ from procti_jax.filler.tables.formats import header
 from procti_jax.filler.tables.source import Source
 
 MAX_ROWS = 1_048_576
-Rows = list[tuple[Any, ...]]
+SheetRows = list[tuple[Any, ...]]
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -37,7 +37,9 @@ def check_rows(rows: int) -> None:
         raise ProctiError(f"A sheet holds {MAX_ROWS:,} rows and this needs {rows:,}. Write a .csv or .parquet file.")
 
 
-def longest_table(sheets: dict[str, Rows], titles: Sequence[str], wanted: str | None) -> tuple[Source, str, Rows]:
+def longest_table(
+    sheets: dict[str, SheetRows], titles: Sequence[str], wanted: str | None
+) -> tuple[Source, str, SheetRows]:
     """The table on the sheet with the most rows of numbers; that sheet's title; and all of its cells."""
     if not sheets:
         raise ProctiError(f"--sheet names {wanted!r}, which is not there. The sheets are: {', '.join(titles)}.")

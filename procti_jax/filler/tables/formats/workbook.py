@@ -35,7 +35,7 @@ class WorkbookSource(Source):
     file: Input
     sheet: str
     # The sheet's cells as Excel last computed them.
-    computed: sheets.Rows
+    computed: sheets.SheetRows
 
     def write(self, path: Path, edits: Edits) -> None:
         sheets.check_rows(len(self.computed) + int(edits.inserted.sum()))

@@ -12,7 +12,7 @@ from lxml import etree
 
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
-from procti_jax.filler.tables.formats.sheets import Rows
+from procti_jax.filler.tables.formats.sheets import SheetRows
 from procti_jax.filler.tables.inputs import Input
 from procti_jax.filler.tables.source import NO_DATE
 
@@ -22,7 +22,7 @@ CONTENT_TYPES = "[Content_Types].xml"
 _CELLS_OF_A_ROW = 20
 
 
-def read_values(given: Input, wanted: str | None = None) -> tuple[dict[str, Rows], list[str]]:
+def read_values(given: Input, wanted: str | None = None) -> tuple[dict[str, SheetRows], list[str]]:
     """The cells of the wanted sheet, or of all, as Excel last computed them; and every sheet's name."""
     try:
         # openpyxl warns of the features that it would drop if it saved the file, which it never does.
@@ -36,7 +36,7 @@ def read_values(given: Input, wanted: str | None = None) -> tuple[dict[str, Rows
     return sheets, workbook.sheetnames
 
 
-def _values(sheet: Any) -> Rows:
+def _values(sheet: Any) -> SheetRows:
     # The size that a sheet declares is often wrong.
     sheet.reset_dimensions()
     rows, cells = [], 0

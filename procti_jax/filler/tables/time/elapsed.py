@@ -5,7 +5,7 @@ import pandas as pd
 
 from procti_jax.filler.tables.source import as_text, is_text
 from procti_jax.filler.tables.time.stamps import EPOCH, Times
-from procti_jax.filler.tables.time.timelines import Cells, Timeline
+from procti_jax.filler.tables.time.timelines import Timeline, WrittenTimes
 
 _ELAPSED = r"^(?:(\d{1,5})( days?,? |d ?|\.))?(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d{1,9})?$"
 _DAY = 86_400
@@ -33,7 +33,7 @@ def read(position: int, column: pd.Series) -> Timeline | None:
     total[known] += _DAY * np.append(0, np.cumsum(back)) * wraps
     day_mark, width, digits = max(parts[1], key=len), int(parts[2][known].str.len().min()), parts[5].str.len().max()
 
-    def write(times: Times, like: np.ndarray) -> Cells:
+    def write(times: Times, like: np.ndarray) -> WrittenTimes:
         texts = []
         for micros in (times - EPOCH).astype(np.int64).tolist():
             minutes, second = divmod(micros // 10**6, 60)

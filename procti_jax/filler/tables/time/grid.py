@@ -21,7 +21,7 @@ _OTHER_STEP = 1.5
 
 
 @dataclass(frozen=True)
-class Grid:
+class TimeGrid:
     """The regular times of each series, and the place of each row among them."""
 
     # Each source row's place on the grid. Repeated rows share one.
@@ -45,10 +45,10 @@ class Grid:
         return self.slot[self.origin] != np.arange(len(self.origin))
 
 
-def in_file_order(series: Int[np.ndarray, " row"]) -> Grid:
+def in_file_order(series: Int[np.ndarray, " row"]) -> TimeGrid:
     """A grid that takes each series' rows as evenly spaced, in the order that they come."""
     order = np.argsort(series, kind="stable")
-    return Grid(np.argsort(order), np.bincount(series), order)
+    return TimeGrid(np.argsort(order), np.bincount(series), order)
 
 
 def _steady(
@@ -107,7 +107,7 @@ class Spacing:
         self._advance = np.where(same_series, later * np.maximum(steps, 1), 1).astype(np.int64)
         self.absent_rows = int(np.maximum(self._advance - 1, 0).sum())
 
-    def grid(self, place: Callable[[int], str], columns: int, fitted_step: int | None) -> Grid:
+    def grid(self, place: Callable[[int], str], columns: int, fitted_step: int | None) -> TimeGrid:
         """`fitted_step` is a fitted model's step for uneven times, in microseconds; 0 if it counts them as even."""
         self._check_limits(place)
         advance, fine, notices = self._advance, None, list(self._notices)
@@ -142,7 +142,7 @@ class Spacing:
         origin = self._order[before]
         lengths = np.bincount(self._series[before])
         wall = self._to_wall(times, origin)
-        return Grid(slot, lengths, origin, times, wall, step, tuple(notices), self._upsampled, fine)
+        return TimeGrid(slot, lengths, origin, times, wall, step, tuple(notices), self._upsampled, fine)
 
     def _check_limits(self, place: Callable[[int], str]) -> None:
         rows, jump = len(self._times), int(self._advance.max(initial=0))

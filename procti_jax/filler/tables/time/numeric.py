@@ -11,7 +11,7 @@ from procti_jax.filler.tables.columns.numbers import Numbers
 from procti_jax.filler.tables.source import Source, as_text
 from procti_jax.filler.tables.time import stamps
 from procti_jax.filler.tables.time.stamps import EPOCH, TIME, Times
-from procti_jax.filler.tables.time.timelines import Cells, Timeline
+from procti_jax.filler.tables.time.timelines import Timeline, WrittenTimes
 
 EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 SECOND, MINUTE, HOUR, DAY = 1e6, 60e6, 3600e6, 86_400e6
@@ -75,7 +75,7 @@ class NumericTimes:
     def __init__(self, source: Source, numbers: dict[int, Numbers]) -> None:
         self._source, self._numbers = source, numbers
 
-    def _cells(self, position: int, values: np.ndarray) -> Cells:
+    def _cells(self, position: int, values: np.ndarray) -> WrittenTimes:
         numbers, texts = self._numbers[position], as_text(self._source.columns[position])
         decimals = decimals_of(numbers.values)
         values, widths = np.round(values, decimals), texts[~np.isnan(numbers.values)].str.len()
@@ -145,8 +145,8 @@ class NumericTimes:
             minutes = np.round((np.where((days >= 1) & (days <= 367), days, np.nan) - 1) * 1440)
             wall = wall.astype("datetime64[Y]") + _duration(minutes * MINUTE)
 
-        def write(times: Times, like: np.ndarray) -> Cells:
-            cells: Cells = {}
+        def write(times: Times, like: np.ndarray) -> WrittenTimes:
+            cells: WrittenTimes = {}
             for part, position in parts.items():
                 number = _part_of(part, times)
                 if part == "day_of_year" and np.nansum(values[part] % 1):
@@ -164,7 +164,7 @@ class NumericTimes:
         micros = micros + sum(self._numbers[column].values * size for column, size in finer.items())
         lag = np.timedelta64(1 if not finer else int(HOUR), "us") * int(ends_days)
 
-        def write(times: Times, like: np.ndarray) -> Cells:
+        def write(times: Times, like: np.ndarray) -> WrittenTimes:
             days = (times - lag).astype("datetime64[D]").astype(TIME)
             since = (times - days).astype(float)
             cells = date.write(days, like) | self._cells(position, unit[1](since // HOUR * HOUR if finer else since))

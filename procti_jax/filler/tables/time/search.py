@@ -19,7 +19,7 @@ from procti_jax.filler.tables.time.time_of_day import with_time_of_day
 from procti_jax.filler.tables.time.timelines import Timeline, from_text, from_typed
 
 # Competing readings of the same columns, such as day first and month first.
-Readings = list[Timeline]
+Interpretations = list[Timeline]
 YEARLESS = "no year"
 _DATE_ORDERS = [
     ("year", "day_of_year", "month", "day"),
@@ -30,7 +30,7 @@ _RANGES = {"year": (0, 2200), "month": (1, 12), "day": (1, 31), "day_of_year": (
 
 
 class _Finder(TimeCandidates):
-    def single(self, position: int) -> Readings:
+    def single(self, position: int) -> Interpretations:
         column, named = self.source.columns[position], self.is_named(position)
         if column.dtype.kind == "M" or (column.dtype == object and hasattr(next(iter(column.dropna()), 0), "year")):
             return [from_typed(position, column)]
@@ -45,7 +45,7 @@ class _Finder(TimeCandidates):
         readings = [reading for reading in readings if not np.isnat(reading.wall).all()]
         return [from_text(position, reading if ranges is None else ranges.whole(reading)) for reading in readings]
 
-    def _numeric(self, position: int, named: bool) -> Readings:
+    def _numeric(self, position: int, named: bool) -> Interpretations:
         known, first = self.values[position][~np.isnan(self.values[position])], position == 0
         if not (named or first or known[0] >= 180_001):
             return []
@@ -99,7 +99,7 @@ class _Finder(TimeCandidates):
                 if parts != named and telling and all(self._could_be(*pair) for pair in parts.items()):
                     yield self.times.date(parts)._replace(guessed=not self.chosen)
 
-    def from_parts(self, among: list[int], *, alone: bool) -> Readings:
+    def from_parts(self, among: list[int], *, alone: bool) -> Interpretations:
         """`alone` says that no other time was found, so that even a bare year will do."""
         judged = []
         for date in self.dates_in_parts(among):
@@ -133,7 +133,7 @@ class _Finder(TimeCandidates):
 
 def find_timelines(
     source: Source, numbers: dict[int, Numbers], options: ReadOptions, spare: list[int]
-) -> list[Readings]:
+) -> list[Interpretations]:
     """Every way that the table states its time, the one to go by first."""
     finder = _Finder(source, numbers | month_columns(source, [p for p in spare if p not in numbers]), options)
     found, spare = [_chosen(finder)] if finder.chosen else [], [p for p in spare if p not in finder.chosen]
@@ -154,10 +154,10 @@ def find_timelines(
     return found or next(([[timeline]] for position in spare if (timeline := finder.counted(position))), [])
 
 
-def _chosen(finder: _Finder) -> Readings:
+def _chosen(finder: _Finder) -> Interpretations:
     chosen = finder.chosen
 
-    def proposals() -> Iterator[Readings]:
+    def proposals() -> Iterator[Interpretations]:
         if len(chosen) > 1 or finder.named_part("year", chosen) is not None:
             yield finder.from_parts(chosen, alone=True)
         for position in chosen:

@@ -11,7 +11,7 @@ from procti_jax.filler.tables.time.stamps import TIME, Times
 from procti_jax.filler.tables.time.zones import Offsets
 
 # For each time column, new cells as values and as text.
-Cells = dict[int, tuple[np.ndarray, list[str]]]
+WrittenTimes = dict[int, tuple[np.ndarray, list[str]]]
 
 
 class Timeline(NamedTuple):
@@ -20,7 +20,7 @@ class Timeline(NamedTuple):
     positions: tuple[int, ...]
     wall: Times
     # From new wall times, and the rows that they are modelled on, to cells.
-    write: Callable[[Times, np.ndarray], Cells]
+    write: Callable[[Times, np.ndarray], WrittenTimes]
     offsets: Offsets = Offsets()
     # False for a bare count (of hours in a ward, say), which `wall` holds as seconds.
     calendar: bool = True
@@ -39,7 +39,7 @@ def from_typed(position: int, column: pd.Series) -> Timeline:
     wall = column.dt.tz_localize(None).to_numpy(TIME)
     offset = wall - column.dt.tz_convert(None).to_numpy(TIME)
 
-    def write(times: Times, like: np.ndarray) -> Cells:
+    def write(times: Times, like: np.ndarray) -> WrittenTimes:
         return {position: (times - offset[like], list(map(str, times)))}
 
     return Timeline((position,), wall, write, Offsets(offset.astype("timedelta64[s]").astype(np.int64)))
@@ -48,7 +48,7 @@ def from_typed(position: int, column: pd.Series) -> Timeline:
 def from_text(position: int, reading: stamps.Reading) -> Timeline:
     """The timeline of a column of text that has been read as dates."""
 
-    def write(times: Times, like: np.ndarray) -> Cells:
+    def write(times: Times, like: np.ndarray) -> WrittenTimes:
         return {position: (times, reading.write(times, like))}
 
     return Timeline((position,), reading.wall, write, reading.offsets, format=reading.format)
@@ -57,7 +57,7 @@ def from_text(position: int, reading: stamps.Reading) -> Timeline:
 def with_clock(date: Timeline, position: int, clock: stamps.Reading) -> Timeline:
     """A date's timeline, with the time of day from another column."""
 
-    def write(times: Times, like: np.ndarray) -> Cells:
+    def write(times: Times, like: np.ndarray) -> WrittenTimes:
         days, texts = (times - clock.lag).astype("datetime64[D]").astype(TIME), clock.write(times, like)
         return date.write(days, like) | {position: (np.array(texts), texts)}
 

@@ -1,11 +1,18 @@
 """The mixer's network as a Flax module. It is the same for every cell of every table."""
 
+from pathlib import Path
+
 import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-from procti_jax.filler.mixer.forward import BLOCKS, OUTPUTS_BEFORE_ADJUSTMENTS, PROTOTYPES, Output, forward
+from procti_jax.filler.mixer.features import ADJUSTMENTS, DESCRIPTORS
+from procti_jax.filler.mixer.forward import BLOCKS, OUTPUTS_BEFORE_ADJUSTMENTS, PROTOTYPES, Output, Weights, forward
 from procti_jax.models.layers import uniform
+from procti_jax.runtime import atomic
 
 _KEY_WIDTH = 32
 
@@ -33,3 +40,15 @@ class MixerNetwork(nn.Module):
         weights |= {name: self.param(name, nn.initializers.zeros, shape) for name, shape in zero.items()}
         weights["keys"] = self.param("keys", uniform(1), (PROTOTYPES, _KEY_WIDTH))
         return forward(weights, adjustments, descriptors)
+
+
+def initial_weights(seed: int) -> Weights:
+    """The weights of an untrained network."""
+    inputs = [jnp.zeros((1, sum(widths.values()))) for widths in (ADJUSTMENTS, DESCRIPTORS)]
+    return jax.device_get(MixerNetwork().init(jax.random.key(seed), *inputs)["params"])
+
+
+def write(weights: Weights, path: Path) -> None:
+    """Write weights to an .npz file, in half precision."""
+    with atomic.replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez_compressed(file, **{name: np.asarray(array, np.float16) for name, array in weights.items()})  # type: ignore[arg-type]
