@@ -61,7 +61,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         kind: Mapping[Any, str] | None = None,
         mark: bool = False,
         max_gap: int | str | None = None,
-        extrapolate: bool = True,
+        extrapolate: bool | str = True,
         bounds: Mapping[Any, Sequence[float | None]] | None = None,
         effort: str = "quick",
         steps: int = 0,
@@ -73,7 +73,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         helpers: Names = None,
         with_: Any = None,
         holidays: str | None = None,
-        estimate: str = "median",
+        estimate: str = "auto",
+        keep_codes: bool = False,
     ) -> None:
         self.time, self.id, self.columns, self.exclude, self.na_values = time, id, columns, exclude, na_values
         self.time_format, self.freq, self.variable, self.tz = time_format, freq, variable, tz
@@ -82,7 +83,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.effort, self.steps, self.seed = effort, steps, seed
         self.method, self.config, self.fill = method, config, fill
         self.outliers, self.helpers, self.with_ = outliers, helpers, with_
-        self.holidays, self.estimate = holidays, estimate
+        self.holidays, self.estimate, self.keep_codes = holidays, estimate, keep_codes
 
     def __sklearn_is_fitted__(self) -> bool:
         # scikit-learn would otherwise take the argument `with_` for a fitted attribute.
@@ -94,7 +95,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
     def _read(self, data: Data, *, refit: bool) -> tuple[Table, Container]:
-        from procti_jax.filler.filling.bounds import Limits
+        from procti_jax.filler.filling.limits import Limits
         from procti_jax.filler.filling.result import resolve_bounds
 
         for name, lowest in (("steps", 0), ("seed", 0), ("max_gap", 1)):
@@ -121,7 +122,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options = ReadOptions(
             time_format=self.time_format, freq=self.freq, variable=variable, tz=self.tz, kind=kind, fill=self.fill
         )
-        options = dataclasses.replace(options, **names)  # type: ignore[arg-type]
+        options = dataclasses.replace(options, keep_codes=self.keep_codes, **names)  # type: ignore[arg-type]
         schema = FittedSchema() if refit else self._fitted.schema
         # The next step of a pipeline expects no gap in any numeric column, flags included.
         table = understand(source, options, schema._replace(numeric=True))
@@ -156,8 +157,10 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _fit(self, table: Table, container: Container, *, fills: bool = True) -> "TablePrediction":
         from procti_jax.filler.filling.job import fit_table, measured_names
+        from procti_jax.filler.filling.limits import Limits
 
-        fitted, prediction = fit_table(table, self._options()._replace(fills=fills))
+        limits = Limits.of(table, self.max_gap, self.extrapolate, self.estimate)
+        fitted, prediction = fit_table(table, self._options()._replace(fills=fills), limits)
         self._adopt(fitted, container.names, measured_names(table), named=container.named)
         return prediction
 
@@ -182,8 +185,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self._impute(X, refit=not hasattr(self, "_fitted"))
 
     def _impute(self, data: Data, *, refit: bool) -> Imputation:
-        from procti_jax.filler.filling.bounds import Limits
         from procti_jax.filler.filling.job import predict_table
+        from procti_jax.filler.filling.limits import Limits
         from procti_jax.filler.filling.result import Filling
 
         table, container = self._read(data, refit=refit)

@@ -21,6 +21,7 @@ from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.methods import METHODS
 from procti_jax.runtime.folders import config_file, run_folder
 from procti_jax.runtime.notices import show_notices
+from procti_jax.runtime.permissions import as_private_as
 from procti_jax.runtime.process import prepare_process, share_batch_among_cores
 
 _CONFIG = config_flags.DEFINE_config_file("config", None, f"A config file, then :{' or :'.join(METHODS)}.")
@@ -117,7 +118,8 @@ def main(_: Sequence[str]) -> None:
 
         _join_hosts()
         show_notices(logging.INFO if sharding.is_writer() else logging.ERROR)
-        metrics = train_and_score(config, workdir, _MODE.value)
+        with as_private_as([Path(config.data.path).expanduser()] if config.data.path else []):
+            metrics = train_and_score(config, workdir, _MODE.value)
     except (ProctiError, OSError) as error:
         _fail(error)
     except KeyboardInterrupt as stop:

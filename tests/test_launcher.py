@@ -42,7 +42,7 @@ def wait_for(process, condition):
     [
         (["--config.train.stepz=1"], "stepz"),
         (["--config.diffusion.steps=1"], "at least 2"),
-        (["--workdir=gs://bucket/run"], "gcsfuse"),
+        (["--workdir=gs://bucket/run"], "is a URL"),
         (["--config.model.remat", "False"], "Unexpected argument 'False'"),
     ],
 )
@@ -129,7 +129,9 @@ def test_a_run_killed_at_random_moments_equals_the_unbroken_one(finished, tmp_pa
     process = launcher(f"--workdir={workdir}", "--config.train.checkpoint_every=1")
     for step in (1, 4, 7):
         process.send_signal(signal.SIGCONT)
-        wait_for(process, lambda step=step: any(int(path.name) >= step for path in saved.glob("[0-9]*")))
+        wait_for(
+            process, lambda step=step: any(path.name.isdigit() and int(path.name) >= step for path in saved.glob("*"))
+        )
         time.sleep(moments.uniform(0, 0.1))
         # A frozen process leaves on the disk just what a killed one would, and need not be started again.
         process.send_signal(signal.SIGSTOP)

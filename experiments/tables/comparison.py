@@ -13,7 +13,8 @@ from experiments.harness.masked_tables import MaskedTable
 from experiments.peers import analyst
 from procti_jax.filler.data.outages import KINDS
 from procti_jax.filler.filling.bounds import BoundedDistribution
-from procti_jax.filler.filling.totals import Periods, reach
+from procti_jax.filler.filling.periods import Periods
+from procti_jax.filler.filling.totals import reach
 
 BASELINES = {"MissForest": analyst.missforest, "boosting": analyst.boosting, "linear": analyst.linear}
 EFFORTS = ("quick", "thorough")
@@ -39,7 +40,10 @@ def months_covered(masked: MaskedTable, distribution: BoundedDistribution) -> di
     """How often a month's true sum lies within its 90% interval, where a cell of it was hidden."""
     if masked.months is None:
         return {}
-    periods, known = Periods.numbered(masked.months, masked.truth.lengths), ~np.isnan(masked.truth.values)
+    periods, known = (
+        Periods.numbered(masked.months, masked.months, masked.truth.lengths),
+        ~np.isnan(masked.truth.values),
+    )
     centre, truth = (periods.sums(cells * known) for cells in (distribution.centre, masked.truth.values))
     departures = np.array([periods.sums(draw * known) - centre for draw in distribution.draws(_DRAWS)])
     below, above = reach(departures, 0.9)

@@ -52,7 +52,7 @@ def errors(truth: pd.DataFrame, gappy: pd.DataFrame, **fills: pd.DataFrame) -> F
 
 
 def fill(gappy: pd.DataFrame, **arguments: Any) -> pd.DataFrame:
-    return Imputer(**arguments).fit_transform(gappy)
+    return Imputer(**{"estimate": "median"} | arguments).fit_transform(gappy)
 
 
 def faults(truth: pd.DataFrame, generator: np.random.Generator) -> Figures:

@@ -84,12 +84,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--exclude", **_LIST, help="copy these columns to the output, and neither fill nor use them")
     about = "values that mean a gap, such as -9999. COL=99 applies to one column, and auto accepts every suspected code"
     add("--na-values", **_LIST, help=about)
+    add("--keep-codes", action="store_true", help="leave a familiar code for no reading, such as -9999, as it is")
     about = f"use the columns of another table to fill this one. Its time step may differ. {_REPEATABLE}"
     add("--with", **_FILE, dest="with_files", action="append", default=[], help=about)
     add("--variable", metavar="COL", help="if each row holds one value, the column that says which variable it is")
     about = (
-        "say what a column is: continuous, counter (a meter reading), angle, code (a status) or state (a value that "
-        f"holds until the next row). {_REPEATABLE}"
+        "say what a column is: continuous, counter (a meter reading), angle, code (a status), state (a value that "
+        f"holds until the next one) or events (an empty cell means none). {_REPEATABLE}"
     )
     add("--kind", type=_kinds, action="extend", default=[], metavar="COL=KIND", help=about)
     about = "expected (the default) fills only where a column normally has a reading; all fills every empty cell"
@@ -138,15 +139,19 @@ def _add_filling(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     about = "where to write the filled table, or - for the standard output"
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=about)
-    add("--overwrite", action="store_true", help="allow the output to replace the input file")
+    add("--overwrite", action="store_true", help="replace existing files without asking, and let OUT be the input")
     add("--model", **_FOLDER, help="fill with a model saved by procti fit, or with a run of python -m procti_jax.main")
     about = "leave a gap empty if it is longer than N rows, or than a time such as 4h"
     add("--max-gap", type=_gap, metavar="N", help=about)
-    add("--no-extrapolate", action="store_true", help="leave the gaps at the start and end of a series empty")
+    about = "fill every gap at the start and end of a series, or none. By default only the short ones are filled"
+    add("--extrapolate", action=argparse.BooleanOptionalAction, help=about)
     about = f"keep the fills of a column within limits, such as humidity=0:100. {_REPEATABLE}"
     add("--bounds", type=_bounds, action="extend", default=[], metavar="COL=LO:HI", help=about)
-    about = "median (the default) gives the smallest error in each cell; mean is better if you will add the values up"
-    add("--estimate", choices=("median", "mean"), default="median", help=about)
+    about = (
+        "median gives the smallest error in each cell, and mean the right sums. auto (the default) is the median, but "
+        "keeps the sum and the share of zeros in a column that is often zero"
+    )
+    add("--estimate", choices=("auto", "median", "mean"), default="auto", help=about)
     add("--outliers-file", **_FILE, help="list the readings that look like faults in this file")
     add("--mark", action="store_true", help="beside each column COL, add COL_filled: 1 where the value was filled")
     add("--totals", **_FILE, help="write each column's sum and mean for each period, with intervals. Needs --per")
@@ -176,6 +181,7 @@ def build_parser() -> argparse.ArgumentParser:
     command("impute", "fill the gaps in a table", _add_filling, *fitting)
     fit = command("fit", "learn from a table, and save the model to fill later files with", *fitting)
     fit.add_argument("--model", **_FOLDER, required=True, help="the folder to save the model in")
+    fit.add_argument("--overwrite", action="store_true", help="replace an earlier model without asking")
     about = "hide some known values, fill them again, and compare the error with that of simple methods"
     evaluate = command("evaluate", about, *fitting, _add_level)
     about = "hide cells as sensors typically fail (the default), or in the pattern of this table's own gaps"

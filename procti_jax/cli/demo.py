@@ -21,9 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
     atomic.write_text(folder / "airport_weather.csv", text)
     _log.info((sample / "CREDIT.txt").read_text(encoding="utf-8"))
     command = ["impute", str(folder / "airport_weather.csv"), "-o", str(folder / "filled.csv"), "--id", "origin"]
-    # A gust is reported only when there is one, so its empty cells are not gaps.
-    command += ["--exclude", "wind_gust"]
     command += ["--intervals", str(folder / "intervals.csv"), "--report", str(folder / "report.html")]
     _log.info("procti %s", " ".join(command))
     command += [f"--{flag}={getattr(arguments, flag)}" for flag in ("method", "effort", "steps", "seed")]
-    impute.run(parse(command + [f"--config={key}={value}" for key, value in arguments.config]))
+    impute.run(parse([*command, "--overwrite"] + [f"--config={key}={value}" for key, value in arguments.config]))

@@ -5,9 +5,11 @@ import dataclasses
 
 from procti_jax.cli.method import fit_options, prepare
 from procti_jax.cli.reading import open_table, read_options
+from procti_jax.cli.replacing import confirm_replacing
 from procti_jax.cli.summary import held_out_accuracy
 from procti_jax.filler.filling.job import fit_table, measured_names
 from procti_jax.filler.filling.table_model import check_model_folder
+from procti_jax.inference import checkpoints
 
 # These describe one file, and mean nothing to an `Imputer` that loads the model.
 _OF_THE_FILE = ("decimal", "encoding", "sheet", "fill")
@@ -16,6 +18,8 @@ _OF_THE_FILE = ("decimal", "encoding", "sheet", "fill")
 def run(arguments: argparse.Namespace) -> None:
     """Fit a model on the input, and save it."""
     check_model_folder(arguments.model)
+    if not arguments.overwrite and checkpoints.holds_one(arguments.model):
+        confirm_replacing([arguments.model])
     options = fit_options(arguments)
     table = open_table(arguments)
     prepare(options, table)
@@ -25,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
         for key, value in dataclasses.asdict(read_options(arguments)).items()
         if key not in _OF_THE_FILE
     }
-    reading["kind"] = table.kinds or None
+    reading |= {"kind": dict(arguments.kind) or None, "keep_codes": arguments.keep_codes}
     fitting = {key: getattr(arguments, key) for key in ("method", "effort", "seed", "steps", "outliers", "holidays")}
     fitting["config"] = dict(options.config) or None
     columns = {"names": table.source.names, "marked": measured_names(table), "named": True}

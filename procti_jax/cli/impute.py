@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from procti_jax.cli.reading import open_table
-from procti_jax.cli.summary import held_out_accuracy, left_alone, occasional_columns, suspects_and_relations
+from procti_jax.cli.replacing import confirm_replacing
+from procti_jax.cli.summary import accuracy_of_fills, left_alone, suspects_and_relations
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.conversion import check_possible, format_named, write_frame
 from procti_jax.filler.tables.edits import marked_columns, output_rows
@@ -66,6 +67,8 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
         check_possible(format_named(path), path)
     if draws:
         atomic.check_writable(arguments.draws_dir, folder=True)
+    if not arguments.overwrite:
+        confirm_replacing([path for path in files + draws if path.is_file() and not atomic.is_stream(path)])
 
 
 def _is_an_input(path: Path, inputs: list[Path]) -> bool:
@@ -90,11 +93,11 @@ def _check_format(arguments: argparse.Namespace, table: Table) -> None:
 def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
     from procti_jax.cli.method import fit_options, prepare
-    from procti_jax.filler.filling.bounds import Limits
     from procti_jax.filler.filling.job import fit_table, learnable, predict_table
     from procti_jax.filler.filling.launcher_runs import open_model
+    from procti_jax.filler.filling.limits import Limits
+    from procti_jax.filler.filling.periods import Periods
     from procti_jax.filler.filling.result import Filling, resolve_bounds
-    from procti_jax.filler.filling.totals import Periods
 
     options = fit_options(arguments)
     fitted = None
@@ -107,7 +110,8 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
     if not table.timelines:
         _log.warning("No time was found, so rows count as evenly spaced. If there is one, name it with --time.")
     _check_format(arguments, table)
-    limits = Limits.of(table, arguments.max_gap, not arguments.no_extrapolate, arguments.estimate)
+    extrapolate = "auto" if arguments.extrapolate is None else arguments.extrapolate
+    limits = Limits.of(table, arguments.max_gap, extrapolate, arguments.estimate)
     fitted = fitted and fitted.named_after(table)
     bounds = resolve_bounds(table, dict(arguments.bounds))
     marked = marked_columns(table, fitted.features if fitted else learnable(table)) if arguments.mark else ()
@@ -120,7 +124,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
     if fitted:
         prediction = predict_table(fitted, table, options)
     else:
-        fitted, prediction = fit_table(table, options)
+        fitted, prediction = fit_table(table, options, limits)
     process.release_freed_memory()
     return Filling(fitted, prediction, table, bounds, limits, rows, marked)
 
@@ -170,10 +174,9 @@ def run(arguments: argparse.Namespace) -> None:
     )
     summary = [
         f"Filled {counted(filled, 'cell')} and left {left_empty:,} empty, in {counted(rows, 'row')}.",
-        *left_alone(table),
-        *occasional_columns(table),
+        *left_alone(table, filling),
         *suspects_and_relations(filling, arguments.outliers),
-        held_out_accuracy(filling.fitted, is_saved=bool(arguments.model)),
+        *accuracy_of_fills(filling, is_saved=bool(arguments.model)),
         "Wrote " + ", ".join(str(path) for path in written if path),
     ]
     has_standard_output = {STANDARD_STREAM, atomic.STANDARD_OUTPUT}.isdisjoint(written)

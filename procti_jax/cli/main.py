@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from procti_jax.cli.arguments import parse
 from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.runtime.notices import show_notices
+from procti_jax.runtime.permissions import as_private_as
 from procti_jax.runtime.process import repeatable_on_gpu
 
 
@@ -19,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A console that cannot show a column's name should still show the rest.
     getattr(sys.stdout, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
-        importlib.import_module(f"procti_jax.cli.{arguments.command}").run(arguments)
+        with as_private_as([*getattr(arguments, "inputs", []), *getattr(arguments, "with_files", [])]):
+            importlib.import_module(f"procti_jax.cli.{arguments.command}").run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ProctiError, OSError) as error:

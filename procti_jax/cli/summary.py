@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from procti_jax.filler.data.outages import KIND_LABELS
+from procti_jax.filler.filling import limits
 from procti_jax.filler.filling.accuracy import is_too_small
 from procti_jax.filler.filling.screening.rules import REASONS
 from procti_jax.filler.filling.verdict import accuracy_sentences
 from procti_jax.filler.tables import edits
-from procti_jax.filler.tables.schedule import is_occasional
-from procti_jax.filler.tables.table import Table
+from procti_jax.filler.tables.table import NO_EVENT, Table
 from procti_jax.runtime.notices import counted, listed
 
 if TYPE_CHECKING:
@@ -18,36 +18,48 @@ if TYPE_CHECKING:
     from procti_jax.filler.filling.table_model import TableModel
 
 
-def left_alone(table: Table) -> list[str]:
-    """A line for each reason why cells are off their column's schedule; none if all are on it."""
-    schedule = table.schedule
-    if schedule.expected.all():
+_REMEDIES = {
+    limits.TOO_LONG: "",
+    limits.AT_AN_END: "",
+    limits.NOT_IN_USE: " To fill them, add --extrapolate",
+    limits.UNCHECKED: " To fill it with wide intervals, add --extrapolate",
+    NO_EVENT: " To write 0 there, add --kind COL=events",
+}
+
+
+def left_alone(table: Table, filling: "Filling | None" = None) -> list[str]:
+    """A line for each reason why cells are left empty; none if there is no such cell."""
+    reason_of_cell, reasons = table.schedule.reason_of_cell.copy(), table.schedule.reasons
+    rows = edits.output_rows(table, insert=False)
+    if filling:
+        reason_of_cell[:, filling.places], reasons, rows = (
+            filling.left.reason_of_cell,
+            filling.left.reasons,
+            filling.rows,
+        )
+    if not reason_of_cell.any():
         return []
-    empty = edits.gaps(table, edits.output_rows(table, insert=False))
-    of_cells = schedule.reason_of_cell[table.grid.slot] * empty
-    absent, _ = edits.absent_rows(table, np.ones_like(schedule.expected))
-    unwanted = np.setdiff1d(absent, edits.absent_rows(table, schedule.expected)[0])
-    of_rows = schedule.reason_of_cell[unwanted].max(axis=1)
-    lines = []
-    for number, reason in enumerate(schedule.reasons, start=1):
+    of_cells = reason_of_cell[rows.slot] * edits.gaps(table, rows)
+    absent, _ = edits.absent_rows(table, np.ones(reason_of_cell.shape, bool))
+    unwanted = np.setdiff1d(absent, edits.absent_rows(table, table.schedule.expected)[0])
+    of_rows, lines, is_off_schedule = table.schedule.reason_of_cell[unwanted].max(axis=1), [], False
+    for number, reason in enumerate(reasons, start=1):
         columns = [name for name, found in zip(table.columns, (of_cells == number).any(axis=0), strict=True) if found]
-        cells, rows = int((of_cells == number).sum()), int((of_rows == number).sum())
+        cells, times = int((of_cells == number).sum()), int((of_rows == number).sum())
         parts = [f"{counted(cells, 'empty cell')} of {listed(columns)}"] * bool(cells)
-        parts += [f"{counted(rows, 'time')} with no row"] * bool(rows)
-        lines += [f"Left alone: {' and '.join(parts)}, because {reason}."] * bool(parts)
-    return lines + ["To fill those too, add --fill all"] * bool(lines)
+        if parts := parts + [f"{counted(times, 'time')} with no row"] * bool(times):
+            lines.append(f"Left alone: {' and '.join(parts)}, because {reason}.{_REMEDIES.get(reason, '')}")
+            is_off_schedule |= reason not in _REMEDIES
+    return lines + ["To fill every empty cell, add --fill all"] * is_off_schedule
 
 
-def occasional_columns(table: Table) -> list[str]:
-    """A line on the columns whose empty cells may be no gaps. The data cannot tell a blood test from a dose."""
-    readings, expected = ~np.isnan(table.values), table.schedule.expected
-    names = [name for name, at in table.places.items() if is_occasional(readings[expected[:, at], at])]
-    if not names:
+def accuracy_of_fills(filling: "Filling", *, is_saved: bool) -> list[str]:
+    """The accuracy that was checked, unless the model has filled no cell."""
+    if not (filling.written & np.isnan(filling.trusted.values)).any():
         return []
-    return [
-        f"Readings are few and scattered in {listed(names)}, and the cells between count as gaps. If an empty cell "
-        "means that nothing happened, as with a dose or a gust, name that column with --exclude."
-    ]
+    summing = [filling.fitted.features[column] for column in filling.distribution.summing]
+    aim = f"That is the accuracy of medians. The fills of {listed(summing)} keep the sum instead, and err more."
+    return [held_out_accuracy(filling.fitted, is_saved=is_saved)] + [aim] * bool(summing)
 
 
 def suspects_and_relations(filling: "Filling", outliers: str) -> list[str]:

@@ -70,6 +70,8 @@ def _complete_method(arrays: trees.Tree, features: int) -> None:
     shape, quantiles = (features, _GAP_KINDS), np.tile(_NORMAL_QUANTILES, (_GAP_KINDS, 1))
     unblended = {"linear": np.zeros(shape, bool), "windows": np.zeros(shape)}
     arrays.setdefault("corrections", unblended | {"quantiles": quantiles, "widths": np.ones(features)})
+    arrays["corrections"]["checked"] = np.array(np.inf)
+    arrays["means"] = dict.fromkeys(("excess", "wet_power"), np.ones(len(arrays["corrections"]["widths"])))
     memory = arrays.setdefault("memory", {})
     for name in [name for name in memory if name.endswith("/learned")]:
         memory.setdefault(name.removesuffix("learned") + "stride", {"0": np.array(1)})
@@ -97,6 +99,7 @@ def _table(arrays: trees.Tree, table: Notes, features: list[str]) -> Notes:
         shape = len(table["screened"]), len(features) + len(table["helpers"]), _NORMS
         arrays["screen"]["norms"] = arrays["screen"]["norms"][:-1].reshape(shape)
     if settings := table["settings"]:
+        settings["arguments"].setdefault("estimate", "median")
         settings.setdefault("marked", features)
         settings.setdefault("named", settings["names"] != list(map(str, range(len(settings["names"])))))
     return table

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import stat
 import sys
 import tempfile
 import uuid
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from procti_jax.errors import ProctiError
 from procti_jax.runtime.folders import STANDARD_STREAM, is_bucket, local
+from procti_jax.runtime.permissions import DENIED
 
 PARTIAL_PREFIX = ".partial-"
 STANDARD_OUTPUT = Path("/dev/stdout")
@@ -119,5 +121,5 @@ def _swap(scratch: Path, path: Path) -> None:
         shutil.rmtree(previous)
         return
     if path.is_file():
-        shutil.copymode(path, scratch)
+        scratch.chmod(stat.S_IMODE(path.stat().st_mode) & ~DENIED.get())
     os.replace(scratch, path)

@@ -97,7 +97,7 @@ def different_config(place: Path, changed: list[str]) -> ProctiError:
     """The error for a folder whose run had other settings."""
     lines = [f"{place} holds a run with a different config:", *changed]
     return ProctiError(
-        "\n".join([*lines, "To go on with it, leave out --config. For a new run, choose a new --workdir."])
+        "\n".join([*lines, "To go on with it, give only its --workdir. For a new run, choose a new --workdir."])
     )
 
 

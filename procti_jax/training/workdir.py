@@ -32,7 +32,7 @@ def claim(workdir: Path) -> Iterator[None]:
 def check_config(workdir: Path, config: ConfigDict, also_free: tuple[str, ...] = ()) -> None:
     """Refuse a config unlike that of the checkpoints which the workdir holds, even if theirs are other seeds."""
     path = workdir / "config.json"
-    has_run = path.exists() and any(workdir.glob("seed_*/checkpoints/[0-9]*"))
+    has_run = path.exists() and any(step.name.isdigit() for step in workdir.glob("seed_*/checkpoints/*"))
     if has_run and (changed := configuration.differences(configuration.stored(path), config, also_free)):
         raise different_config(workdir, changed)
 

@@ -37,6 +37,11 @@ def stretches(
     return edges.cumsum(axis=1, dtype=np.int16)[:, :-1] > 0
 
 
+def longest_typical(rows: int) -> int:
+    """The length of the long gaps that `typical` cuts into so many rows."""
+    return min(336, rows // 16)
+
+
 def typical(
     generator: np.random.Generator,
     stations: Int[np.ndarray, " column"],
@@ -52,7 +57,7 @@ def typical(
     singles = np.arange(len(stations))
     several = 0 < stations.max() < len(stations) - 1
     owners = (singles, singles, stations if several else singles, stations if several else 0 * stations)
-    lengths = (min(6, 1 + rows / 20), min(48, rows // 40), min(336, rows // 16), min(24, rows // 80))
+    lengths = (min(6, 1 + rows / 20), min(48, rows // 40), longest_typical(rows), min(24, rows // 80))
     kinds = np.full((len(stations), rows), -1, np.int8)
     for kind, (owner, share, length) in enumerate(zip(owners, shares, lengths, strict=True)):
         kinds[

@@ -19,6 +19,10 @@ from procti_jax.filler.tables.columns.domains import Domain
 _HEAVIEST = 30
 _BOOTSTRAP_DRAWS = 400
 _BOOTSTRAP_GROUPS = 1000
+# Hidden gaps are never quite like the real ones, and a bootstrap of a few large gaps is too sure of itself. So the
+# range's logarithm is widened by this factor and by this term, with which it held on nine in ten other tables.
+_RANGE_FACTOR, _RANGE_TERM = 1.7, 0.08
+_WIDEST = np.log(10)
 _FEWEST_CELLS = 30
 _FEWEST_GAPS = 12
 _TINY = 1e-300
@@ -64,6 +68,8 @@ class OwnGaps(NamedTuple):
     feature: Int[np.ndarray, " cell"]
     kind: Int[np.ndarray, " cell"]
     length: Int[np.ndarray, " cell"]
+    # Gaps that begin together share a number.
+    event: Int[np.ndarray, " cell"]
 
 
 class Accuracy(NamedTuple):
@@ -106,7 +112,7 @@ class Accuracy(NamedTuple):
         cells = pd.DataFrame(errors).abs().div(scaler.deviation[held_out.feature], axis=0).assign(coverage=covered)
         weights = _like_own_gaps(held_out, own_gaps)
         kinds = by_kind(cells, held_out.kind, weights, np.bincount(own_gaps.kind, minlength=len(KINDS)))
-        pooled = _pooled(cells, weights) | ratio_range(cells, weights, held_out.event)
+        pooled = _pooled(cells, weights) | ratio_range(cells, weights, held_out.event, own_gaps.event)
         return cls(by_column(names, held_out.feature, errors, covered, weights), pooled, kinds)
 
 
@@ -121,14 +127,27 @@ def by_kind(
     }
 
 
-def ratio_range(cells: pd.DataFrame, weights: PerCell, gap: Int[np.ndarray, " cell"]) -> dict[str, float]:
-    """A 90% range for the ratio to linear interpolation, by a Bayesian bootstrap of whole gaps; and their number."""
+def ratio_range(
+    cells: pd.DataFrame, weights: PerCell, gap: Int[np.ndarray, " cell"], own_gap: Int[np.ndarray, " own"]
+) -> dict[str, float]:
+    """A 90% range for the ratio to linear interpolation in the table's own gaps; and the number of hidden gaps.
+
+    A Bayesian bootstrap of whole gaps says how the ratio varies. It varies again in the real gaps, by how few they are.
+    """
     _, gap, sizes = np.unique(gap, return_inverse=True, return_counts=True)
     groups = gap % _BOOTSTRAP_GROUPS
     ours, linear = (np.bincount(groups, weights * cells[method].to_numpy()) for method in ("procti", "linear"))
     draws = np.random.default_rng(0).exponential(size=(_BOOTSTRAP_DRAWS, len(ours)))
-    lower, upper = np.quantile(draws @ ours / (draws @ linear + _TINY), [0.05, 0.95])
-    return {"ratio_lower": float(lower), "ratio_upper": float(upper), "gaps": len(sizes)}
+    half = np.ptp(np.quantile(np.log((draws @ ours + _TINY) / (draws @ linear + _TINY)), [0.05, 0.95])) / 2
+    fewer = _effective_count(np.bincount(gap, weights)) / _effective_count(np.unique(own_gap, return_counts=True)[1])
+    reach = np.exp(min(np.hypot(_RANGE_FACTOR * half * np.sqrt(1 + fewer * bool(len(own_gap))), _RANGE_TERM), _WIDEST))
+    ratio = ours.sum() / (linear.sum() + _TINY)
+    return {"ratio_lower": float(ratio / reach), "ratio_upper": float(ratio * reach), "gaps": len(sizes)}
+
+
+def _effective_count(sizes: np.ndarray) -> float:
+    """Kish's: one large gap among many small ones counts for little more than one."""
+    return max(sizes.sum() ** 2 / (sizes @ sizes + _TINY), 1)
 
 
 def is_too_small(pooled: dict[str, float]) -> bool:

@@ -1,59 +1,23 @@
-"""A predictive distribution, held to the values that its columns may take and to the user's limits."""
+"""A predictive distribution, held to the values that its columns may take."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
-from procti_jax.data.gaps import gap_ends
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
 from procti_jax.filler.data.panel import CellMask, Cells
 from procti_jax.filler.filling.distribution import PredictiveDistribution
+from procti_jax.filler.filling.means import keeping_zeros
 from procti_jax.filler.filling.relations import Relations
 from procti_jax.filler.tables.columns.domains import Domain
-from procti_jax.filler.tables.table import Table
-from procti_jax.filler.tables.time.steps import given_step
 
+# The mean of each cell, even where that leaves no zero. It is what totals add up.
+PLAIN_MEAN = "plain mean"
 _LEVEL_OF_SPREADS = 0.9
-
-
-class Limits(NamedTuple):
-    """Which gaps the user wants filled, and with which estimate."""
-
-    max_gap: int | None = None
-    extrapolate: bool = True
-    estimate: str = "median"
-
-    @classmethod
-    def of(cls, table: Table, max_gap: int | str | None, extrapolate: bool, estimate: str) -> "Limits":
-        """`max_gap` is a number of rows, or a duration such as 4h."""
-        if estimate not in ("median", "mean"):
-            raise ProctiError(f"estimate is {estimate!r}; it must be 'median' or 'mean'.")
-        if not isinstance(max_gap, str):
-            return cls(max_gap, extrapolate, estimate)
-        try:
-            duration = given_step(max_gap, calendar=True)
-        except ProctiError as error:
-            raise ProctiError(
-                f"--max-gap {max_gap!r} is neither a number of rows nor a duration such as 4h."
-            ) from error
-        if table.grid.step is None or not table.has_calendar:
-            raise ProctiError(f"--max-gap {max_gap} needs dates with a regular step. Give a number of rows instead.")
-        return cls(int(duration.seconds // table.grid.step.seconds), extrapolate, estimate)
-
-    def beyond(self, series: Series, counted: Bool[np.ndarray, " row"] | None = None) -> Bool[np.ndarray, "row column"]:
-        """The gaps that are to stay. Only the `counted` rows, or all, make up a gap's length."""
-        if self.max_gap is None and self.extrapolate:
-            return np.zeros(series.values.shape, bool)
-        previous, following = gap_ends(~np.isnan(series.values))
-        first, end = (np.repeat(row, series.lengths)[:, None] for row in (series.starts, np.cumsum(series.lengths)))
-        rows_before = np.append(0, np.cumsum(np.ones(len(previous), int) if counted is None else counted))
-        length = rows_before[np.minimum(following, end)] - rows_before[np.maximum(previous + 1, first)]
-        outside = (previous < first) | (following >= end)
-        return (length > (np.inf if self.max_gap is None else self.max_gap)) | (outside & (not self.extrapolate))
+# A column is often zero with this share of zeros. Its medians will do if they keep this share of the means' sum.
+_SHARE_OF_ZEROS, _KEPT_BY_MEDIANS = 0.2, 0.97
 
 
 def check_level(level: float) -> None:
@@ -75,15 +39,46 @@ class BoundedDistribution:
         estimate: str = "median",
         suspect: CellMask | bool = False,
     ) -> None:
-        """Only the `wanted` gaps are filled, each with its `estimate`: "median" or "mean"."""
+        """Only the `wanted` gaps are filled, each with its `estimate`, one of `limits.ESTIMATES` or `PLAIN_MEAN`."""
         self.unbounded, self._known, self._domains = distribution, series.values, domains
         self._filled = np.isnan(series.values) & wanted
         self._relations = relations
         self._distrusted = ~np.isnan(series.values) & suspect
-        if estimate == "mean":
-            self.centre = self._related(self._finish(distribution.mean(), Domain.keeping_sum))
-        else:
-            self.centre = self._related(self._finish(distribution.centre, Domain.nearest))
+        often_zero = self._often_zero() if estimate in ("auto", "mean") else []
+        # The columns that are not given their medians.
+        self.summing = list(
+            filter(self._medians_lose_sum, often_zero) if estimate in ("auto", "median") else range(len(domains))
+        )
+        centre = self._finish(distribution.centre, Domain.nearest)
+        for column in self.summing:
+            domain, rows = domains[column], np.flatnonzero(self._filled[:, column])
+            means, chances = (part[rows, column] for part in distribution.moments)
+            if column in often_zero:
+                owners = np.searchsorted(series.starts, rows, side="right")
+                means = keeping_zeros(np.nan_to_num(means).clip(min=0), chances, owners) + 0 * means
+            centre[rows, column] = domain.clipped(domain.keeping_sum(means))
+        self.centre = self._related(centre)
+
+    def _often_zero(self) -> list[int]:
+        """The columns with gaps that are never negative, and often zero."""
+        zeros, counts = (self._known == 0).sum(axis=0), (~np.isnan(self._known)).sum(axis=0)
+        # A later file may be too short, or too dry, to show the zeros. So those of the fills count too.
+        zeros, counts = (
+            zeros + (self._filled & (self.unbounded.centre == 0)).sum(axis=0),
+            counts + self._filled.sum(axis=0),
+        )
+        return [
+            column
+            for column in np.flatnonzero((zeros > _SHARE_OF_ZEROS * counts) & self._filled.any(axis=0)).tolist()
+            if self._domains[column].kind == "continuous" and self._domains[column].low == 0
+        ]
+
+    def _medians_lose_sum(self, column: int) -> bool:
+        rows = self._filled[:, column]
+        medians, means = (
+            np.nansum(cells[rows, column]) for cells in (self.unbounded.centre, self.unbounded.moments[0])
+        )
+        return bool(medians < _KEPT_BY_MEDIANS * means)
 
     @cached_property
     def _spreads(self) -> Cells:

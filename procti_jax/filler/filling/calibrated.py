@@ -8,9 +8,12 @@ from procti_jax.data.gaps import last_and_linear
 from procti_jax.filler.data.panel import Cells, Panel
 from procti_jax.filler.data.predictions import GapPrediction, PerGap
 from procti_jax.filler.filling.calibration import TableCalibration
+from procti_jax.filler.filling.means import NODES, WEIGHTS, MeanCalibration, PerVariable
 
-# The normal scores at which the quantiles are averaged.
-_NODES = np.linspace(-2.8, 2.8, 15)
+# In a gap that is over so many times as long as those that were checked, the level may move unseen. That adds this much
+# of the spread for each doubling of the length, up to a limit.
+UNCHECKED_FROM = 2
+_DRIFT_PER_DOUBLING, _MOST_DRIFT = 0.6, 1.2
 _TINY = 1e-12
 
 
@@ -31,8 +34,10 @@ class CalibratedPrediction:
         self._centre = calibration.blend(fills, feature, kind)
         moved = self._centre - prediction.centre
         below, above = calibration.spreads((prediction.below, prediction.above), moved, feature, kind)
-        self._below = np.hypot(below, prediction.level_spread)
-        self._above = np.hypot(above, prediction.level_spread)
+        doublings = np.log2(np.maximum(prediction.gaps.length / (UNCHECKED_FROM * calibration.checked), 1))
+        drift = np.minimum(_DRIFT_PER_DOUBLING * doublings, _MOST_DRIFT) * (below + above) / 2
+        self._level_spread = np.where(prediction.level_spread > 0, prediction.level_spread, drift.astype(np.float32))
+        self._below, self._above = np.hypot(below, self._level_spread), np.hypot(above, self._level_spread)
 
         # A linear fill is taken as it is, since standard units' single precision would cost a large number its digits.
         wholly_linear = calibration.wholly_linear[feature] & ~np.isnan(linear)
@@ -50,15 +55,16 @@ class CalibratedPrediction:
         standard = self._centre + score * np.where(score > 0, self._above, self._below)
         return self.on_panel(self.uncalibrated.unscale(standard))
 
-    def mean(self) -> Cells:
-        """Each cell's mean, which for a skewed column lies well above its median."""
-        weights = np.exp(-(_NODES**2) / 2)
-        mean = np.zeros(self.missing.shape)
-        for node, weight in zip(_NODES, weights / weights.sum(), strict=True):
-            mean += weight * self.quantile(node)
-        return mean
+    def moments(self, means: MeanCalibration, least: PerVariable) -> tuple[Cells, Cells]:
+        """Each cell's mean, which for a skewed column lies well above its median; and its chance to reach `least`."""
+        mean, chance = np.zeros((2, *self.missing.shape))
+        for node, weight in zip(NODES, WEIGHTS, strict=True):
+            quantile = self.quantile(node)
+            mean += weight * quantile
+            chance += weight * (quantile >= least)
+        return self.centre + means.excess * (mean - self.centre), chance**means.wet_power
 
     def draw_scores(self, count: int, seed: int) -> Iterator[PerGap]:
         """For each draw, the normal scores that `quantile` turns into its values."""
-        level_share = np.minimum(2 * self.uncalibrated.level_spread / (self._below + self._above + _TINY), 1) ** 2
+        level_share = np.minimum(2 * self._level_spread / (self._below + self._above + _TINY), 1) ** 2
         return self.uncalibrated.draw(count, seed, level_share)

@@ -50,6 +50,8 @@ class TableCalibration(NamedTuple):
     # Of the error over the method's spread on that side, once that spread is multiplied by `widths`.
     quantiles: Float[np.ndarray, "kind knot"]
     widths: Float[np.ndarray, " feature"]
+    # In rows: the longest gap of which validation could hide several.
+    checked: float = np.inf
 
     @classmethod
     def assumed(cls, features: int, *, normal: bool = False) -> "TableCalibration":

@@ -1,6 +1,7 @@
 """The predictive distribution of a panel's gaps, with counters, angles and codes decoded."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,6 +14,7 @@ from procti_jax.filler.filling.calibrated import CalibratedPrediction
 from procti_jax.filler.filling.calibration import TableCalibration
 from procti_jax.filler.filling.kinds.encoding import Bands, Encoding, bands_of
 from procti_jax.filler.filling.kinds.interface import Column
+from procti_jax.filler.filling.means import MeanCalibration
 
 
 class _DecodedColumn:
@@ -43,7 +45,15 @@ class _DecodedColumn:
 class PredictiveDistribution:
     """Arrays are [row, feature], in the table's own units, and mean nothing outside its gaps. Helpers are left out."""
 
-    def __init__(self, encoding: Encoding, prediction: GapPrediction, calibration: TableCalibration, seed: int) -> None:
+    def __init__(
+        self,
+        encoding: Encoding,
+        prediction: GapPrediction,
+        calibration: TableCalibration,
+        means: MeanCalibration,
+        seed: int,
+    ) -> None:
+        self._means = MeanCalibration(*(part[encoding.owners] for part in means))
         self.encoding = encoding
         self._prediction = prediction
         self._seed = seed
@@ -57,9 +67,12 @@ class PredictiveDistribution:
                 self._decoded[feature] = _DecodedColumn(encoding, bands, feature, kinds[:, feature], calibration)
         self.centre = self._merged(self._inputs.centre, {feature: own.centre for feature, own in self._decoded.items()})
 
-    def mean(self) -> Cells:
-        """Like `centre`, with each continuous column's mean in place of its median."""
-        return self._merged(self._inputs.mean(), {feature: own.centre for feature, own in self._decoded.items()})
+    @cached_property
+    def moments(self) -> tuple[Cells, Cells]:
+        """Like `centre`, with each continuous column's mean in place of its median; and the chance not to be zero."""
+        least = np.array([domain.least for domain in self.encoding.domains])[self.encoding.owners]
+        mean, chance = self._inputs.moments(self._means, least)
+        return self._merged(mean, {feature: own.centre for feature, own in self._decoded.items()}), chance
 
     def interval(self, level: float) -> tuple[Cells, Cells]:
         """The lower and the upper ends of the central intervals that hold the truth with probability `level`."""

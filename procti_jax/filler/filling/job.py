@@ -11,6 +11,7 @@ from procti_jax.filler.data.panel import CellMask, Panel
 from procti_jax.filler.filling import outliers
 from procti_jax.filler.filling.accuracy import Accuracy
 from procti_jax.filler.filling.distribution import PredictiveDistribution
+from procti_jax.filler.filling.limits import Limits
 from procti_jax.filler.filling.methods.interface import FitOptions
 from procti_jax.filler.filling.panel_model import PanelModel
 from procti_jax.filler.filling.panels import Clock, panel_of
@@ -32,6 +33,8 @@ class TablePrediction(NamedTuple):
     # Each cell's place in `screening.rules.REASONS`; 0 unless its reading is suspect.
     suspects: Reasons
     replaces_suspects: bool
+    # Whether the model was fitted on another table.
+    is_later: bool = False
 
 
 def learnable(table: Table) -> tuple[str, ...]:
@@ -47,7 +50,7 @@ def measured_names(table: Table) -> list[str]:
     return [table.source.names[position] for position in sorted({table.columns[n].position for n in learnable(table)})]
 
 
-def fit_table(table: Table, options: FitOptions) -> tuple[TableModel, TablePrediction]:
+def fit_table(table: Table, options: FitOptions, limits: Limits | None = None) -> tuple[TableModel, TablePrediction]:
     """The model, and its prediction for this table, which means nothing unless `options.fills` asks for it."""
     names, clock = learnable(table), Clock.of(table)
     helpers = tuple(name for name, values in table.helpers.items() if not np.isnan(values).all())
@@ -57,6 +60,8 @@ def fit_table(table: Table, options: FitOptions) -> tuple[TableModel, TablePredi
         )
     raw = panel_of(table, names, clock, helpers, options.holidays)
     expected = table.schedule.expected[:, [table.places[name] for name in names]]
+    for cells in limits.left(table, table.series(names), expected, is_later=False).values() if limits else ():
+        expected &= ~cells
     found = fit_panel(raw, names + helpers, table.kinds, options, expected)
     count = len(names)
     fitted = TableModel(
@@ -144,4 +149,5 @@ def predict_table(fitted: TableModel, table: Table, options: FitOptions) -> Tabl
     screen = fitted.screen or (Screen.empty(len(domains)) if options.outliers == "replace" else None)
     if screen and options.outliers != "trust":
         suspects, _ = outliers.screened(raw, domains, screen, model.method.layout.stations, model.state)
-    return _with_suspects(model.predict(raw.without(suspects > 0), domains, options), raw, suspects, options)
+    distribution = model.predict(raw.without(suspects > 0), domains, options)
+    return _with_suspects(distribution, raw, suspects, options)._replace(is_later=True)

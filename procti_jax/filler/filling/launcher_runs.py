@@ -17,6 +17,7 @@ from procti_jax.filler.data.fitted_state import FittedState
 from procti_jax.filler.data.layouts import LayoutChoice
 from procti_jax.filler.filling.accuracy import Accuracy
 from procti_jax.filler.filling.calibration import TableCalibration
+from procti_jax.filler.filling.means import MeanCalibration
 from procti_jax.filler.filling.panel_model import PanelModel
 from procti_jax.filler.filling.panels import Clock
 from procti_jax.filler.filling.table_model import TableModel
@@ -82,7 +83,9 @@ def _clock_and_model(checkpoint: Checkpoint, config: ConfigDict) -> tuple[Clock,
 
     method = WindowMethod(load_network(checkpoint), LayoutChoice((), wide=False), has_covariates=False)
     assumed = TableCalibration.assumed(len(method.model.features), normal=method.model.calibration is not None)
-    return Clock(None, 0, calendar=False), PanelModel(method, FittedState.empty(), assumed)
+    return Clock(None, 0, calendar=False), PanelModel(
+        method, FittedState.empty(), assumed, MeanCalibration.assumed(len(assumed.widths))
+    )
 
 
 def _arguments(config: ConfigDict, options: ReadOptions) -> dict[str, Any]:

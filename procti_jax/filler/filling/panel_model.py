@@ -9,6 +9,7 @@ import numpy as np
 from procti_jax.data.scaling import Scaler
 from procti_jax.errors import ProctiError
 from procti_jax.filler import threads
+from procti_jax.filler.data import outages
 from procti_jax.filler.data.fitted_state import FittedState
 from procti_jax.filler.data.layouts import LayoutChoice
 from procti_jax.filler.data.panel import CellMask, Panel
@@ -17,10 +18,12 @@ from procti_jax.filler.filling.accuracy import Accuracy, OwnGaps
 from procti_jax.filler.filling.calibration import TableCalibration
 from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.kinds.encoding import Encoding
+from procti_jax.filler.filling.means import MeanCalibration
 from procti_jax.filler.filling.methods import registry
 from procti_jax.filler.filling.methods.interface import FitOptions, Method
 from procti_jax.filler.filling.validation import HeldOutCells, Validation
 from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 from procti_jax.inference.checkpoints import Checkpoint
 
 _FEWEST_ROWS = 8
@@ -37,13 +40,14 @@ class PanelModel:
     method: Method
     state: FittedState
     calibration: TableCalibration
+    means: MeanCalibration
 
     @threads.one_thread_for_products
     def predict(self, panel: Panel, domains: Sequence[Domain], options: FitOptions) -> PredictiveDistribution:
         """What this panel alone can teach goes into a copy of the state, so that no fill changes the next."""
         options = options._replace(for_later=False)
         predicted = _uncalibrated(self.method, panel, domains, options, self.state.copy(), fitting=False)
-        return PredictiveDistribution(*predicted, self.calibration, options.seed)
+        return PredictiveDistribution(*predicted, self.calibration, self.means, options.seed)
 
     @classmethod
     @threads.one_thread_for_products
@@ -72,11 +76,17 @@ class PanelModel:
         wait_for_scores = threads.in_background(scorer, threaded=overlaps)
         predicted = _uncalibrated(method, panel, domains, options, state, fitting=True)
         held_out = wait_for_scores()
+        held_out = held_out.take(np.array([domain.kind not in HELD_KINDS for domain in domains])[held_out.feature])
         _round_as_written(held_out, domains)
         calibration = TableCalibration.fit(held_out, len(domains), allow_linear=method.falls_back_to_linear)
         constant = np.nanmin(panel.values, axis=0) == np.nanmax(panel.values, axis=0)
-        model = cls(method, state, calibration._replace(linear=calibration.linear | constant[:, None]))
-        distribution = PredictiveDistribution(*predicted, model.calibration, options.seed)
+        checked = max(
+            outages.longest_typical(panel.span if method.layout.wide else len(panel.values)), outages.LONGEST_SHORT_GAP
+        )
+        calibration = calibration._replace(linear=calibration.linear | constant[:, None], checked=checked)
+        means = MeanCalibration.fit(held_out, calibration, panel.values, np.array([one.least for one in domains]))
+        model = cls(method, state, calibration, means)
+        distribution = PredictiveDistribution(*predicted, model.calibration, means, options.seed)
         scaler = Scaler.fit(panel.series)
         own_gaps = _own_gaps(panel, distribution, wanted)
         accuracy = Accuracy.of(held_out, names, domains, scaler, own_gaps, allow_linear=method.falls_back_to_linear)
@@ -89,7 +99,7 @@ class PanelModel:
         state = {
             name: {str(place): part for place, part in enumerate(parts)} for name, parts in self.state.arrays.items()
         }
-        arrays |= {"memory": state, "corrections": self.calibration._asdict()}
+        arrays |= {"memory": state, "corrections": self.calibration._asdict(), "means": self.means._asdict()}
         return Checkpoint(arrays, notes | {"arrangement": self.method.layout})
 
     @classmethod
@@ -101,8 +111,8 @@ class PanelModel:
         # An empty state is not stored.
         stored = arrays.get("memory", {})
         state = FittedState({name: tuple(parts[str(n)] for n in range(len(parts))) for name, parts in stored.items()})
-        calibration = TableCalibration(**arrays["corrections"])
-        return cls(method.load(checkpoint, LayoutChoice(tuple(stations), wide)), state, calibration)
+        calibrations = TableCalibration(**arrays["corrections"]), MeanCalibration(**arrays["means"])
+        return cls(method.load(checkpoint, LayoutChoice(tuple(stations), wide)), state, *calibrations)
 
 
 def _uncalibrated(
@@ -125,4 +135,4 @@ def _own_gaps(panel: Panel, distribution: PredictiveDistribution, wanted: CellMa
     """Without the variables that a station never measured, since no hidden cells are like those."""
     cells = (np.isnan(panel.values) & ~panel.never_measured()[panel.series_of_row])[:, : panel.targets] & wanted
     shapes = distribution.gap_shapes()
-    return OwnGaps(np.nonzero(cells)[1], shapes.kind[cells], shapes.length[cells])
+    return OwnGaps(np.nonzero(cells)[1], shapes.kind[cells], shapes.length[cells], shapes.start[cells])

@@ -9,26 +9,28 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
-from procti_jax.filler.data.panel import Cells
+from procti_jax.filler.data.panel import CellMask, Cells
 from procti_jax.filler.filling import outliers
-from procti_jax.filler.filling.bounds import BoundedDistribution, Limits
+from procti_jax.filler.filling.bounds import PLAIN_MEAN, BoundedDistribution
+from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.job import TablePrediction
+from procti_jax.filler.filling.limits import UNCHECKED, GapPlaces, Limits
 from procti_jax.filler.filling.panels import Clock, panel_of
 from procti_jax.filler.filling.table_model import TableModel
 from procti_jax.filler.tables import edits
 from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.tables.schedule import ReadingSchedule
 from procti_jax.filler.tables.source import Edits
 from procti_jax.filler.tables.table import Table
 from procti_jax.runtime.notices import listed
 
 _log = logging.getLogger(__name__)
 _VALUES_FOR_A_DOMAIN = 20
-# The mean is suggested for a column with this share of zeros, if its medians add up to less than this share of its
-# means, and so lose this share of its whole total.
-_SHARE_OF_ZEROS = 0.2
-_KEPT_BY_MEDIANS = 0.7
-_NOTABLE_LOSS = 0.02
+# A gap that is this many times as long as those that were checked stays empty, unless the rest of the table narrows its
+# intervals to less than this share of the column's usual range.
+_UNCHECKED_TIMES, _UNINFORMED_WIDTH = 4, 0.6
 Bounds = Mapping[str, Sequence[float | None]]
 
 
@@ -70,16 +72,15 @@ def _announce(fitted: TableModel, table: Table) -> None:
 
 def _announce_unmeasured(table: Table, names: tuple[str, ...], limits: Limits) -> None:
     lacking = panel_of(table, names, Clock.of(table)).never_measured()
-    if len(lacking) < 2 or not limits.extrapolate or not lacking.any():
-        return
-    stations, variables = np.array(table.series_names())[lacking.any(axis=1)], np.array(names)[lacking.any(axis=0)]
-    _log.warning(
-        "%s never measured %s%s. Those cells are filled from how the variables relate in the other series, "
-        "with wide intervals; --no-extrapolate leaves them empty.",
-        listed(stations.tolist()),
-        "" if lacking.sum() == len(stations) * len(variables) else "some of ",
-        listed(variables.tolist()),
-    )
+    if len(lacking) > 1 and limits.extrapolate is True and lacking.any():
+        stations, variables = np.array(table.series_names())[lacking.any(axis=1)], np.array(names)[lacking.any(axis=0)]
+        _log.warning(
+            "%s never measured %s%s. Those cells are filled from how the variables relate in the other series, "
+            "with wide intervals; --no-extrapolate leaves them empty.",
+            listed(stations.tolist()),
+            "" if lacking.sum() == len(stations) * len(variables) else "some of ",
+            listed(variables.tolist()),
+        )
 
 
 class Filling:
@@ -105,40 +106,55 @@ class Filling:
         _announce(fitted, table)
         _announce_unmeasured(table, fitted.features, limits)
         self.domains: dict[str, Domain] = {}
-        trusted = np.where(self.suspects > 0, np.nan, series.values)
-        for name, learned, values in zip(fitted.features, fitted.domains, trusted.T, strict=True):
+        self.trusted = series.without(self.suspects > 0)
+        for name, learned, values in zip(fitted.features, fitted.domains, self.trusted.values.T, strict=True):
             known = values[~np.isnan(values)]
             shows_domain = not fitted.knows_domains and len(known) >= _VALUES_FOR_A_DOMAIN
             domain = Domain.of(known) if shows_domain else learned.admitting(known)
             self.domains[name] = domain.bounded(bounds[name]) if name in bounds else domain
-        expected = table.schedule.expected[:, [table.places[name] for name in fitted.features]]
-        wanted = expected & ~limits.beyond(series, ~table.grid.inserted if table.grid.fine_step else None)
+        self.places = [table.places[name] for name in fitted.features]
+        # Why each cell of the model's features stays, if it is empty.
+        self.left = ReadingSchedule(table.schedule.reason_of_cell[:, self.places], list(table.schedule.reasons))
+        for reason, cells in limits.left(table, series, self.left.expected, is_later=prediction.is_later).items():
+            self.left.leave(cells, reason)
+        if limits.extrapolate == "auto":
+            self.left.leave(self._unchecked(prediction.distribution, series), UNCHECKED)
+        domains, wanted = list(self.domains.values()), self.left.expected
         self.distribution = BoundedDistribution(
-            prediction.distribution,
-            series,
-            list(self.domains.values()),
-            wanted,
-            fitted.relations,
-            limits.estimate,
-            self.suspects > 0,
+            prediction.distribution, series, domains, wanted, fitted.relations, limits.estimate, self.suspects > 0
         )
-        if limits.estimate == "median":
-            self._point_to_mean(trusted, np.isnan(series.values) & wanted)
 
-    def _point_to_mean(self, known: Cells, filled: Bool[np.ndarray, "row column"]) -> None:
-        """Where most readings are zero, so are most medians, and a sum of them loses what fell in the gaps."""
-        totals, medians = np.nansum(known, axis=0), np.nansum(self.distribution.centre * filled, axis=0)
-        counts = (~np.isnan(known)).sum(axis=0)
-        usual = totals / np.maximum(counts, 1) * filled.sum(axis=0)
-        at_risk = ((known == 0).sum(axis=0) > _SHARE_OF_ZEROS * counts) & (medians < _KEPT_BY_MEDIANS * usual)
-        if at_risk.any():
-            means = np.nansum(self.distribution.unbounded.mean() * filled, axis=0)
-            at_risk &= (medians < _KEPT_BY_MEDIANS * means) & (means - medians > _NOTABLE_LOSS * totals)
-        if at_risk.any():
-            _log.warning(
-                "%s: the fills are medians, which lose much of the total here. For sums, add --estimate mean",
-                listed(np.array(self.fitted.features)[at_risk].tolist()),
-            )
+    def _unchecked(self, distribution: PredictiveDistribution, series: Series) -> CellMask:
+        places = GapPlaces.of(series, self.left.expected)
+        cells = (places.length > _UNCHECKED_TIMES * self.fitted.model.calibration.checked) & self.left.expected
+        if not cells.any():
+            return cells
+        lower, upper = distribution.interval(0.9)
+        gap = (
+            np.cumsum(~np.isnan(series.values), axis=0)
+            + np.repeat(np.arange(len(series.lengths)), series.lengths)[:, None]
+        )
+        for column in np.flatnonzero(cells.any(axis=0)):
+            rows, usual = np.flatnonzero(cells[:, column]), pd.Series(series.values[:, column]).quantile([0.05, 0.95])
+            widths = pd.Series(upper[rows, column] - lower[rows, column]).groupby(gap[rows, column]).transform("mean")
+            has_company = (~np.isnan(series.values[rows])).any() or len(series.lengths) > 1 or bool(self.fitted.helpers)
+            cells[rows, column] = (widths > _UNINFORMED_WIDTH * np.ptp(usual)) | (not has_company)
+        return cells
+
+    @cached_property
+    def written(self) -> CellMask:
+        """On the grid, true for the features' cells that are filled in the output, or in a row that it could have."""
+        rows, written = edits.output_rows(self.table, insert=True), np.zeros(self.left.expected.shape, bool)
+        for column, gaps in zip(written.T, edits.gaps(self.table, rows).T[self.places], strict=True):
+            column[rows.slot[gaps]] = True
+        return written & self.left.expected & ~np.isnan(self.distribution.centre)
+
+    def expected_values(self) -> BoundedDistribution:
+        """With the mean in every gap that is filled, and in the place of every suspect reading."""
+        wanted, domains = self.left.expected | (self.suspects > 0), list(self.domains.values())
+        return BoundedDistribution(
+            self.distribution.unbounded, self.trusted, domains, wanted, self.fitted.relations, PLAIN_MEAN
+        )
 
     def outliers(self) -> pd.DataFrame:
         """One line for each suspect reading, with what was expected in its place."""
@@ -151,8 +167,8 @@ class Filling:
 
     def _in_gaps(self, on_grid: Cells) -> Cells:
         values, places = np.full(self.gaps.shape, np.nan), self.table.places
-        for (name, domain), column in zip(self.domains.items(), on_grid.T, strict=True):
-            if len(rows := np.flatnonzero(self.gaps[:, places[name]])):
+        for (name, domain), column, wanted in zip(self.domains.items(), on_grid.T, self.left.expected.T, strict=True):
+            if len(rows := np.flatnonzero(self.gaps[:, places[name]] & wanted[self.rows.slot])):
                 # A gap in a repeated row takes its twins' mean, which needs rounding too. A state has its last value.
                 twins = self.table.values[self.rows.slot[rows], places[name]]
                 found = np.where(np.isnan(twins), column[self.rows.slot[rows]], domain.nearest(twins))

@@ -20,6 +20,7 @@ from procti_jax.filler.filling.job import fit_table, learnable
 from procti_jax.filler.filling.methods.interface import FitOptions
 from procti_jax.filler.filling.panels import Clock, panel_of
 from procti_jax.filler.filling.validation import plausible_layouts
+from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 from procti_jax.filler.tables.table import Table
 from procti_jax.inference import simple_fills
 
@@ -65,6 +66,7 @@ def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool 
     hidden = np.zeros(panel.values.shape, bool)
     hidden[own_rows] = (_own_gaps if own_gaps else _typical_gaps)(compact, options.seed)
     hidden &= ~np.isnan(table.readings[:, [table.places[name] for name in names]])
+    hidden &= [table.kinds.get(name) not in HELD_KINDS for name in names]
     if not hidden.any():
         raise ProctiError("The table is too small to hide any cell. Give a longer one.")
     shown = series.without(hidden)

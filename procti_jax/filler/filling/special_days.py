@@ -23,6 +23,10 @@ ByDay = Float[np.ndarray, "day time feature"]
 STATE = "special days"
 _DAY_SECONDS = 86_400
 _WEEK = 7
+# 1970 began on a Thursday.
+_SUNDAY = 3
+_SPREAD_OVER_SUNDAY = 1.5
+_WEEKS = "weekly profile/"
 # An ordinary day is the median of the same weekday in these other weeks.
 _OTHER_WEEKS = (-3, -2, -1, 1, 2, 3)
 _FEWEST_DAYS = 28
@@ -243,6 +247,13 @@ class Effects(NamedTuple):
     spread: Cells
 
 
+def _like_a_sunday(days: _Days, profile: ByDay, code: str) -> ByDay:
+    """The spread of a holiday whose effect is lost in the weather, as in a city's load. It may be like a Sunday."""
+    is_holiday = calendar.recurrences(days.numbers, code)[calendar.HOLIDAY] != calendar.NO_HOLIDAY
+    distances = np.nan_to_num(np.abs(profile - profile[_SUNDAY]))
+    return _SPREAD_OVER_SUNDAY * distances[days.numbers % _WEEK] * is_holiday[:, None, None]
+
+
 def effects_of(panel: Panel, stations: tuple[str, ...], state: FittedState, *, fitting: bool) -> Effects | None:
     """None if no cell is on a special day. Only when `fitting` does it learn what `state` lacks."""
     times_a_day = panel.cycles.times_a_day
@@ -253,7 +264,7 @@ def effects_of(panel: Panel, stations: tuple[str, ...], state: FittedState, *, f
         key = str(0 if len(stations) == 1 else stations.index(name) if name in stations else None)
         rows, own = slice(first, first + length), state.scoped(STATE)
         can_learn = fitting and length >= times_a_day * (_FEWEST_DAYS if panel.holidays else _DAYS_FOR_TWO_YEARS)
-        if not (can_learn or own.has(key)):
+        if not (can_learn or own.has(key) or own.has(_WEEKS + key)):
             continue
         days = _Days.of(panel.values[rows], panel.local_seconds[rows], times_a_day)
         if not own.has(key) and (learned := _Examples.fit(days, panel.holidays)):
@@ -265,6 +276,11 @@ def effects_of(panel: Panel, stations: tuple[str, ...], state: FittedState, *, f
             effects.shift[rows] = shift[days.places]
             spread = np.maximum(examples.spread, _SPREAD_OVER_SCATTER * scatter)
             effects.spread[rows] = (spread * shift.any(axis=1, keepdims=True))[days.places]
+        if panel.holidays and (can_learn or own.has(_WEEKS + key)):
+            (profile,) = own.get_or_fit(_WEEKS + key, lambda days=days: (days.weekly_profile(),))  # type: ignore[misc]
+            effects = effects or Effects(np.zeros_like(panel.values), np.zeros_like(panel.values))
+            doubt = _like_a_sunday(days, profile, panel.holidays)[days.places]
+            effects.spread[rows] = np.where(effects.spread[rows] > 0, effects.spread[rows], doubt)
     return effects
 
 

@@ -18,6 +18,8 @@ from procti_jax.filler.tables.columns.domains import Domain
 
 # The places of the fills in `HeldOutCells`. A method may offer one alternative.
 METHOD, LINEAR, ALTERNATIVE = range(3)
+# In spreads.
+OFFSETS = np.array([-6, -3, -1.5, -1, -0.6, -0.3, -0.15, 0, 0.15, 0.3, 0.45, 0.6, 0.8, 1, 1.4, 2, 3, 5, 10])
 
 # A larger table is validated on a part of it.
 _MOST_ROWS = 60_000
@@ -61,6 +63,8 @@ class HeldOutCells(NamedTuple):
     errors: Float[np.ndarray, "cell fill"]
     below: PerCell
     above: PerCell
+    # In the table's own units, the values that lie at `OFFSETS` from the method's fill. NaN for an encoded column.
+    curve: Float[np.ndarray, "cell offset"]
 
     @classmethod
     def joined(cls, parts: Sequence["HeldOutCells"]) -> "HeldOutCells":
@@ -112,6 +116,7 @@ class Fold(NamedTuple):
         centre = prediction.unscale(prediction.centre)
         fills = [centre, np.where(np.isnan(linear), centre, linear), *prediction.alternatives]
         standard_truth = prediction.scale(truth)
+        reaches = (float(offset) * (prediction.above if offset > 0 else prediction.below) for offset in OFFSETS)
         held_out = HeldOutCells(
             feature=np.nonzero(self.scored)[1],
             kind=prediction.gaps.kind[chosen],
@@ -123,6 +128,7 @@ class Fold(NamedTuple):
             errors=np.stack([(standard_truth - prediction.scale(fill))[chosen] for fill in fills], axis=1),
             below=prediction.below[chosen],
             above=prediction.above[chosen],
+            curve=np.stack([prediction.unscale(prediction.centre + reach)[chosen] for reach in reaches], axis=1),
         )
         if encoding.encoders:
             bands = bands_of(prediction, missing)
@@ -140,6 +146,7 @@ class Fold(NamedTuple):
         truth = held_out.truth[cells, None]
         held_out.fills[cells] = self.domains[feature].beside(fills, truth)
         held_out.errors[cells] = truth - held_out.fills[cells]
+        held_out.curve[cells] = np.nan
         held_out.below[cells] = band.below[rows]
         held_out.above[cells] = band.above[rows]
 

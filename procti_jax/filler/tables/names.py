@@ -24,6 +24,8 @@ PART_NAMES = {
 ID_NAME = re.compile(
     r"(?i:(?:^|[^a-z])(?:id|code|station|stn|site|patient|subject)(?:[^a-z]?(?:id|no|nr|number))?$)|[a-z]I[Dd]$"
 )
+ROW_NAME = re.compile(r"(?:no\.?|nr\.?|#|index|row|record|column1|unnamed: 0)$", re.IGNORECASE)
+PERSON_NAME = re.compile(r"patient|subject|participant", re.IGNORECASE)
 VARIABLE_NAME = _any_word(
     "parameter param variable var metric measure measurand element datatype pollutant indicator quantity analyte "
     "signal channel characteristic parametro parámetro paramètre messgröße"

@@ -31,6 +31,8 @@ class ReadOptions:
     # "expected" leaves the cells that are off their column's schedule.
     fill: str = "all"
     helpers: tuple[str, ...] = ()
+    # Whether a familiar code for no reading, such as -9999, stays in the output.
+    keep_codes: bool = False
 
     @classmethod
     def of(cls, texts: Any) -> "ReadOptions":
@@ -52,10 +54,12 @@ class FittedSchema(NamedTuple):
     time_format: str = ""
     id: tuple[str, ...] = ()
     variable: str | None = None
-    # As COLUMN=VALUE: the suspected gap codes that `auto` accepted.
+    # As COLUMN=VALUE: the suspected gap codes that were accepted.
     codes: tuple[str, ...] = ()
     # The columns whose value holds until it changes.
     states: tuple[str, ...] = ()
+    # The columns in which an empty cell means none. With None, they are looked for.
+    events: tuple[str, ...] | None = None
     # The table's own columns that only inform the fill.
     helpers: tuple[str, ...] = ()
     # For uneven times, the step of their grid in microseconds. With 0 they count as evenly spaced; None is undecided.

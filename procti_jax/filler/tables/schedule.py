@@ -5,14 +5,14 @@ schedule if its place in the cycle stays empty, over the cycles in which the col
 would explain. An outage empties whole cycles or few, so it never counts against a place.
 """
 
+import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 from scipy import special
 
-from procti_jax.data.gaps import runs
 from procti_jax.filler.data.panel import CellMask
 from procti_jax.filler.tables.time.grid import TimeGrid
 from procti_jax.filler.tables.time.steps import DAY
@@ -39,9 +39,10 @@ _LEAST_SHARE_OF_OWN_STEPS = 0.4
 _CHANCE_COINCIDENCES = 20
 _FEWEST_TURNS = 4
 _MOST_COLUMNS_IN_TURN = 200
-# A column is occasional if it has under this share of its expected readings, and most come in runs no longer than this.
-_MOST_SHARE_IF_OCCASIONAL = 0.25
-_LONGEST_OCCASIONAL_RUN = 3
+# So do a few columns of which exactly one has a reading in this share of the rows, if that is this unlikely by chance.
+_SHARE_IN_TURN, _CHANCE_OF_TURNS, _MOST_TARIFFS = 0.95, 0.001, 4
+# A pattern that is off and on this often within one cycle is a slower step, and no outage.
+_SWITCHES_OF_A_STEP = 6
 _CELLS_AT_ONCE = 4_000_000
 _LONGEST_MONTH = 31
 
@@ -72,22 +73,27 @@ class ReadingSchedule(NamedTuple):
         return cls(np.zeros(shape, np.uint8), [])
 
     @classmethod
-    def learn(cls, seen: CellMask, grid: TimeGrid, has_calendar: bool) -> "ReadingSchedule":
-        """`seen` is true where a cell has a reading."""
-        schedule = cls.always(seen.shape)
-        for first, length in zip(np.cumsum(grid.lengths) - grid.lengths, grid.lengths, strict=True):
-            slots = slice(first, first + length)
-            own = seen[slots]
-            cycles = list(_calendar_cycles(grid, slots)) if has_calendar else []
+    def learn(cls, seen: CellMask, has_row: CellMask | None, grid: TimeGrid, has_calendar: bool) -> "ReadingSchedule":
+        """`seen` is true where a cell has a reading and, in a long table, `has_row` where it has a row."""
+        schedule, width = cls.always(seen.shape), seen.shape[1]
+        firsts = np.cumsum(grid.lengths) - grid.lengths
+        series = [slice(first, first + length) for first, length in zip(firsts, grid.lengths, strict=True)]
+
+        def found_in(slots: slice, strictness: float) -> list[tuple[int, np.ndarray, str]]:
             # The rows' own schedule holds for every column, also for one with too few readings to show it.
-            with_rows = np.column_stack([own, own.any(axis=1)])
-            for columns, off, reason in _off_schedule(with_rows, cycles):
-                for column, cells in zip(columns.tolist(), off.T, strict=True):
-                    schedule.leave(
-                        slots, slice(column, column + 1) if column < own.shape[1] else slice(None), cells, reason
-                    )
-        for column, partner in _taking_turns(seen, grid.lengths):
-            schedule.leave(slice(None), slice(column, column + 1), seen[:, partner] & ~seen[:, column], TAKES_TURNS)
+            with_rows = np.column_stack([seen[slots], seen[slots].any(axis=1)])
+            cycles = list(_calendar_cycles(grid, slots)) if has_calendar else []
+            return list(_off_schedule(with_rows, cycles, np.append(np.full(width, strictness), 1 / len(series) ** 0.5)))
+
+        # Among many columns, some will look scheduled by chance. So the fewer that do, the more evidence each needs.
+        found = [found_in(slots, 1) for slots in series]
+        share = sum(len({column for column, _, _ in own} - {width}) for own in found) / (width * len(series))
+        for slots, own in zip(series, found, strict=True):
+            for column, off, reason in found_in(slots, share**2) if own and 0 < share < 1 / 2 else own:
+                schedule.leave(off[:, None], reason, np.s_[slots, column : column + 1] if column < width else slots)
+        for present in (seen,) if has_row is None else (seen, has_row):
+            for column, partner in _taking_turns(present, grid.lengths):
+                schedule.leave(present[:, partner] & ~present[:, column], TAKES_TURNS, np.s_[:, column])
         return schedule
 
     @property
@@ -95,20 +101,16 @@ class ReadingSchedule(NamedTuple):
         """True where a column normally has a reading."""
         return np.asarray(self.reason_of_cell == 0)
 
-    def leave(self, slots: slice, columns: slice, off: Bool[np.ndarray, " slot"], reason: str) -> None:
-        """Take these cells off the schedule. A cell keeps the first reason that it was given."""
+    def because(self, reason: str) -> CellMask:
+        """True for the cells that were left for this reason."""
+        return np.asarray(self.reason_of_cell == (self.reasons.index(reason) + 1 if reason in self.reasons else -1))
+
+    def leave(self, off: np.ndarray, reason: str, part: Any = slice(None)) -> None:
+        """Take the cells of a `part` that are `off` out of the schedule. A cell keeps the first reason it was given."""
         if reason not in self.reasons:
             self.reasons.append(reason)
-        block = self.reason_of_cell[slots, columns]
-        block[off[:, None] & (block == 0)] = self.reasons.index(reason) + 1
-
-
-def is_occasional(seen: Bool[np.ndarray, " slot"]) -> bool:
-    """Whether a column has few readings, at scattered times. They may be samples of a quantity, or events."""
-    if not 0 < seen.sum() < _MOST_SHARE_IF_OCCASIONAL * len(seen):
-        return False
-    starts, lengths = runs(seen)
-    return bool(np.median(lengths[seen[starts]]) <= _LONGEST_OCCASIONAL_RUN)
+        block = self.reason_of_cell[part]
+        block[off & (block == 0)] = self.reasons.index(reason) + 1
 
 
 def _calendar_cycles(grid: TimeGrid, slots: slice) -> Iterator[Cycle]:
@@ -146,8 +148,10 @@ def _own_step(seen: Bool[np.ndarray, " slot"]) -> int:
     return step if is_usual and on_step >= (1 - _RARE) * len(distances) else 1
 
 
-def _off_schedule(seen: CellMask, calendar: list[Cycle]) -> Iterator[tuple[Int[np.ndarray, " column"], CellMask, str]]:
-    """For one series: some columns, their cells that are off by one cycle, and the reason."""
+def _off_schedule(
+    seen: CellMask, calendar: list[Cycle], strictness: np.ndarray
+) -> Iterator[tuple[int, np.ndarray, str]]:
+    """For one series: a column, its cells that are off by one cycle, and why. `strictness` scales the chances."""
     counts = seen.sum(axis=0)
     gappy = np.flatnonzero((counts > 1) & (counts <= (1 - _LEAST_SHARE_OFF) * len(seen)))
     slow = gappy[(counts[gappy] > _FEWEST_OWN_STEPS) & (2 * counts[gappy] <= 1.2 * len(seen))]
@@ -157,12 +161,12 @@ def _off_schedule(seen: CellMask, calendar: list[Cycle]) -> Iterator[tuple[Int[n
     for columns, cycle in [*trials, *((gappy, cycle) for cycle in calendar)]:
         if len(columns) and cycle.number.max() > 0 and cycle.number.min() == 0:
             for some in np.array_split(columns, min(-(-len(columns) * len(seen) // _CELLS_AT_ONCE), len(columns))):
-                off = _off_in_cycle(seen[:, some], cycle)
-                found = off.mean(axis=0) >= _LEAST_SHARE_OFF
-                yield some[found], off[:, found], cycle.reason
+                off = _off_in_cycle(seen[:, some], cycle, strictness[some])
+                for found in np.flatnonzero(off.mean(axis=0) >= _LEAST_SHARE_OFF):
+                    yield int(some[found]), off[:, found], cycle.reason
 
 
-def _off_in_cycle(seen: CellMask, cycle: Cycle) -> CellMask:
+def _off_in_cycle(seen: CellMask, cycle: Cycle, strictness: np.ndarray) -> CellMask:
     shape = cycle.number.max() + 1, cycle.place.max() + 1, seen.shape[1]
     folded, exists = np.zeros(shape, bool), np.zeros((*shape[:2], 1), bool)
     folded[cycle.number, cycle.place], exists[cycle.number, cycle.place] = seen, True
@@ -177,10 +181,14 @@ def _off_in_cycle(seen: CellMask, cycle: Cycle) -> CellMask:
     pairs, repeats = (folded[:-1] & chances[1:]).sum(axis=0), (folded[:-1] & folded[1:]).sum(axis=0)
     reliability = np.minimum(repeats.sum(axis=0) / (pairs.sum(axis=0) + 1), _MOST_RELIABLE)
     readings, tries = folded.sum(axis=0), chances.sum(axis=0)
-    rare = (readings <= _RARE * reliability * tries) & (special.bdtr(readings, tries, reliability) < _CHANCE_OF_A_PLACE)
+    is_seldom = readings <= _RARE * reliability * tries
+    rare = is_seldom & (special.bdtr(readings, tries, reliability) < _CHANCE_OF_A_PLACE * strictness)
     of_place = np.minimum((repeats + reliability) / (pairs + 1), reliability)
-    unlikely_run = np.log(_CHANCE_OF_A_RUN / seen.sum(axis=0)) / np.minimum(np.log1p(-of_place), -1e-9)
-    off = (rare & (run >= np.minimum(_BETWEEN_READINGS, tries))) | (run >= np.maximum(unlikely_run, _SHORTEST_RUN))
+    unlikely_run = np.log(_CHANCE_OF_A_RUN * strictness / seen.sum(axis=0)) / np.minimum(np.log1p(-of_place), -1e-9)
+    for_a_time = run >= np.maximum(unlikely_run, _SHORTEST_RUN)
+    # A time that has readings on many days is no schedule by itself: a battery may have failed on those nights.
+    is_slower = (for_a_time[:, 1:] != for_a_time[:, :-1]).sum(axis=1, keepdims=True) >= _SWITCHES_OF_A_STEP
+    off = (rare & (run >= np.minimum(_BETWEEN_READINGS, tries))) | (for_a_time & (rare.any(axis=0) | is_slower))
     # The ragged ends of a night: a place that is mostly empty goes with its neighbour.
     ragged = (run >= np.minimum(_BETWEEN_READINGS, tries)) & (2 * readings < reliability * tries)
     off |= ragged & (np.roll(off, 1, axis=1) | np.roll(off, -1, axis=1))
@@ -195,8 +203,24 @@ def _taking_turns(seen: CellMask, lengths: Int[np.ndarray, " series"]) -> Iterat
     firsts = np.cumsum(lengths) - lengths
     counts = np.add.reduceat(present, firsts, axis=0)
     by_chance = (counts / lengths[:, None]).T @ counts
-    apart = (by_chance >= _CHANCE_COINCIDENCES) & (present.T @ present <= by_chance / _CHANCE_COINCIDENCES)
+    together = present.T @ present
+    yield from itertools.permutations(columns[_sharing_out_the_rows(together, len(seen))].tolist(), 2)
+    apart = (by_chance >= _CHANCE_COINCIDENCES) & (together <= by_chance / _CHANCE_COINCIDENCES)
     for one, other in columns[np.argwhere(apart)]:
         whose_turn = seen[seen[:, one] != seen[:, other], one]
         if (whose_turn[1:] != whose_turn[:-1]).sum() >= _FEWEST_TURNS * len(lengths):
             yield int(one), int(other)
+
+
+def _sharing_out_the_rows(together: np.ndarray, rows: int) -> list[int]:
+    """Even one day shows tariffs, since each row has just one of them. `together` counts the rows that two share."""
+    counts = together.diagonal()
+    for first in np.flatnonzero((together == 0).any(axis=1)).tolist():
+        group = [first]
+        for other in np.argsort(-counts, kind="stable"):
+            group += [other] * bool((together[other, group] == 0).all())
+        log_ways = special.gammaln(counts[group].sum() + 1) - special.gammaln(counts[group] + 1).sum()
+        is_no_accident = log_ways > np.log(special.comb(len(counts), len(group)) / _CHANCE_OF_TURNS)
+        if len(group) <= _MOST_TARIFFS and counts[group].sum() >= _SHARE_IN_TURN * rows and is_no_accident:
+            return group
+    return []

@@ -16,6 +16,7 @@ from procti_jax.filler.tables.time.grid import TimeGrid
 from procti_jax.filler.tables.time.timelines import Timeline
 
 _UNCHANGED = "a state is written only when it changes"
+NO_EVENT = "they hold occasional events, and an empty cell means none"
 
 
 @dataclass(frozen=True)
@@ -33,38 +34,44 @@ class Table:
     notices: tuple[str, ...]
     variables: VariableColumn | None
     schema: FittedSchema
-    # Those that the user gave, and the states.
+    # Those that the user gave, and the states and events.
     kinds: dict[str, str]
     # Whether to fill only where a column's schedule expects a reading.
     follows_schedule: bool = False
     # Columns that inform the fill and are not filled, on the grid.
     helpers: dict[str, Float[np.ndarray, " slot"]] = field(default_factory=dict)
+    # The columns of events that the user has not asked for.
+    unnamed_events: tuple[str, ...] = ()
 
     @cached_property
     def values(self) -> Float[np.ndarray, "slot column"]:
-        """The readings on the grid. A state holds its last value, which is then known and no gap."""
-        values = self.readings.copy() if self._states else self.readings
-        for place in self._states:
+        """The readings on the grid. A state holds its last value and events are otherwise 0, so neither has gaps."""
+        values = self.readings.copy() if self.of_kind("state") or self.of_kind("events") else self.readings
+        for place in self.of_kind("state"):
             values[:, place] = states.held(values[:, place], self.grid.lengths)
+        for place in self.of_kind("events"):
+            values[:, place] = np.nan_to_num(values[:, place])
         return values
 
-    @property
-    def _states(self) -> list[int]:
-        return [self.places[name] for name, kind in self.kinds.items() if kind == "state" and name in self.places]
+    def of_kind(self, kind: str) -> list[int]:
+        """The places of the columns that were said or found to be of this kind."""
+        return [self.places[name] for name, own in self.kinds.items() if own == kind and name in self.places]
 
     @cached_property
     def schedule(self) -> ReadingSchedule:
         """Which cells are to be filled if they are empty, and why the others are not."""
+        schedule = ReadingSchedule.always(self.readings.shape)
         if self.grid.fine_step:
-            schedule = ReadingSchedule.always(self.readings.shape)
-            schedule.leave(slice(None), slice(None), self.grid.inserted, "the times are uneven")
-            return schedule
-        if not self.follows_schedule or self.grid.upsampled:
-            return ReadingSchedule.always(self.readings.shape)
-        schedule = ReadingSchedule.learn(~np.isnan(self.readings), self.grid, self.has_calendar)
-        for place in self._states:
-            schedule.reason_of_cell[:, place] = 0
-            schedule.leave(slice(None), slice(place, place + 1), self.lacks_row(place), _UNCHANGED)
+            schedule.leave(self.grid.inserted[:, None], "the times are uneven")
+        elif self.follows_schedule and not self.grid.upsampled:
+            has_row = ~np.column_stack([*map(self.lacks_row, self.places.values())]) if self.variables else None
+            schedule = ReadingSchedule.learn(~np.isnan(self.readings), has_row, self.grid, self.has_calendar)
+            schedule.reason_of_cell[:, self.of_kind("state") + self.of_kind("events")] = 0
+            for place in self.of_kind("state"):
+                schedule.leave(self.lacks_row(place), _UNCHANGED, np.s_[:, place])
+        for name in self.unnamed_events if self.follows_schedule else ():
+            if name in self.places:
+                schedule.leave(np.isnan(self.readings[:, self.places[name]]), NO_EVENT, np.s_[:, self.places[name]])
         return schedule
 
     def lacks_row(self, place: int) -> Bool[np.ndarray, " slot"]:

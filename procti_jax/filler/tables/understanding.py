@@ -11,17 +11,18 @@ from jaxtyping import Bool
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables import across, helpers
-from procti_jax.filler.tables.columns import kinds, states
+from procti_jax.filler.tables.columns import events, kinds, states
 from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn, measurements
 from procti_jax.filler.tables.columns.numbers import Numbers
 from procti_jax.filler.tables.columns.roles import passes_through, read_numbers
+from procti_jax.filler.tables.continuity import in_blocks, ordering_index
 from procti_jax.filler.tables.ids import IdSearch, series_of
 from procti_jax.filler.tables.names import COUNT_NAME, label_of, names_a_time
 from procti_jax.filler.tables.options import FittedSchema, ReadOptions
 from procti_jax.filler.tables.source import Source
 from procti_jax.filler.tables.table import Table
 from procti_jax.filler.tables.time import choice, zones
-from procti_jax.filler.tables.time.grid import TimeGrid, in_file_order
+from procti_jax.filler.tables.time.grid import TimeGrid, in_order
 from procti_jax.filler.tables.time.numeric import NumericTimes
 from procti_jax.filler.tables.time.search import YEARLESS, Interpretations, find_timelines
 from procti_jax.filler.tables.time.timelines import Timeline
@@ -29,6 +30,11 @@ from procti_jax.runtime.notices import listed
 
 # Columns that restate the time stand near the start; looking at all would slow a wide table.
 _SEARCHED_FOR_CLOCKS = 40
+_IN_BLOCKS = "The rows come in blocks"
+_MEANINGS = {
+    "state": "written only when it changes, so the last value holds",
+    "events": "occasional events, so an empty cell or an absent row means none",
+}
 
 
 class _Order(NamedTuple):
@@ -55,7 +61,7 @@ def _following(options: ReadOptions, schema: FittedSchema, source: Source) -> Re
         time=options.time or present(source.time_names) or present(schema.time),
         # A count may since have grown to the size of a date.
         time_format=options.time_format or ("count" if schema.time_format == "count" else None),
-        na_values=(*options.na_values, *codes),
+        na_values=(*options.na_values, *codes * (not options.keep_codes)),
         helpers=options.helpers or tuple(name for name in schema.helpers if source.has(name) or variable),
     )
 
@@ -96,7 +102,7 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
     elif variable is not None:
         raise ProctiError("--variable needs a time, by which the variables are matched. Name its column with --time.")
     else:
-        order = _Order(ids, None, [], in_file_order(series_of(source, ids)), np.ones(len(source.lines), bool), [])
+        order = _order_without_time(source, numbers, spare, ids, schema)
     clocks = {position for readings in found for position in readings[0].positions}
     kept = tuple(source.names) if schema.numeric else schema.measured
     kept += tuple(source.names[source.position(name, "--kind")] for name, _ in options.kind if source.has(name))
@@ -136,26 +142,40 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
         kinds=kinds.resolve(options.kind, list(columns)),
         follows_schedule=options.fill == "expected",
     )
-    table = _with_states(table, schema)
+    table = _with_held_kinds(table, schema, options.columns)
     return helpers.set_aside(table, options.helpers) if options.helpers else table
 
 
-def _with_states(table: Table, fitted: FittedSchema) -> Table:
-    """A fitted model keeps its states. In a new table, a log that writes only changes has them."""
-    found = [name for name in fitted.states if name in table.columns]
-    if table.grid.step and not fitted.measured and (table.variables or table.grid.inserted.any()):
-        clocks = [table.source.names[position] for position in table.timelines[0].positions]
-        for place, (name, column) in enumerate(table.columns.items()):
-            labels = [table.source.names[column.position], *clocks]
-            evidence = table.readings[:, place], table.lacks_row(place), int(column.missing.sum()), labels
-            found += [name] * (name not in table.kinds and states.writes_only_changes(*evidence))
-    notice = (
-        f"{listed(found)}: written only when it changes, so the last value holds; --kind COL=continuous overrules this."
+def _with_held_kinds(table: Table, fitted: FittedSchema, named: tuple[str, ...]) -> Table:
+    """A fitted model keeps its states and events. In a new table they are looked for."""
+    found = dict.fromkeys(fitted.states, "state") | dict.fromkeys(fitted.events or (), "events")
+    notices = []
+    if not fitted.measured and not table.grid.upsampled:
+        rows = ~table.grid.inserted if table.grid.fine_step else np.ones(len(table.grid.origin), bool)
+        readings, lengths = (
+            table.readings[rows],
+            np.add.reduceat(rows, np.cumsum(table.grid.lengths) - table.grid.lengths),
+        )
+        if fitted.events is None:
+            absent = np.column_stack([table.lacks_row(place)[rows] for place in table.places.values()])
+            found |= {list(table.columns)[place]: "events" for place in events.find(readings, absent, lengths)}
+        clocks = [table.source.names[position] for timeline in table.timelines[:1] for position in timeline.positions]
+        for values, (name, column) in zip(readings.T, table.columns.items(), strict=True):
+            if states.writes_only_changes(values, [table.source.names[column.position], *clocks]):
+                found[name] = "state"
+        for kind, meaning in _MEANINGS.items():
+            if own := [name for name in found if found[name] == kind and name not in table.kinds]:
+                notices.append(f"{listed(own)}: {meaning}; --kind COL=continuous overrules this.")
+    kinds = {name: kind for name, kind in found.items() if name in table.columns} | table.kinds
+    held, occasional = (tuple(name for name in kinds if kinds[name] == kind) for kind in _MEANINGS)
+    asked_for = {name.strip().casefold() for name in (*named, *table.kinds)}
+    return replace(
+        table,
+        kinds=kinds,
+        notices=(*table.notices, *notices),
+        schema=table.schema._replace(states=held, events=occasional),
+        unnamed_events=tuple(name for name in occasional if name.casefold() not in asked_for),
     )
-    kinds = dict.fromkeys(found, "state") | table.kinds
-    held = tuple(name for name, kind in kinds.items() if kind == "state")
-    notices = table.notices + (notice,) * bool(found and not fitted.states)
-    return replace(table, kinds=kinds, notices=notices, schema=table.schema._replace(states=held)) if held else table
 
 
 def _schema(source: Source, order: _Order, measured: tuple[str, ...], codes: tuple[str, ...]) -> FittedSchema:
@@ -166,6 +186,18 @@ def _schema(source: Source, order: _Order, measured: tuple[str, ...], codes: tup
     variable = None if order.variable is None else source.names[order.variable]
     fine_step = order.grid.fine_step.size if order.grid.fine_step else 0
     return FittedSchema(measured, False, time, layout, names(order.ids), variable, codes, fine_step=fine_step)
+
+
+def _order_without_time(
+    source: Source, numbers: dict[int, Numbers], spare: list[int], ids: list[int], schema: FittedSchema
+) -> _Order:
+    rows, notices = np.arange(len(source.lines)), []
+    if (index := ordering_index(source, numbers, spare)) is not None:
+        rows = np.argsort(numbers[index].values, kind="stable")
+        notices.append(f"The rows are filled in the order of {source.names[index]!r}, and come back in their own.")
+    if not ids and not schema.measured and (ids := in_blocks(source, numbers, spare, rows)):
+        notices.append(f"{_IN_BLOCKS}, so each {source.names[ids[0]]!r} is a series of its own; --id sets this.")
+    return _Order(ids, None, [], in_order(series_of(source, ids), rows), np.ones(len(rows), bool), notices)
 
 
 def _order_in_time(
@@ -188,6 +220,8 @@ def _order_in_time(
         more = keys.explaining_repeats(given)  # type: ignore[arg-type]
         reason = "Times repeat" if more else "Times start afresh"
         more = more or (keys.never_coinciding() if not given else [])
+        if not more and not given and not schema.measured:
+            more, reason = in_blocks(source, numbers, spare, np.argsort(instants, kind="stable")), _IN_BLOCKS
         if variable is None and (variable := keys.variable_among(more, ids)) is not None:
             notices.append(f"Each {source.names[variable]!r} is a variable of its own; --variable or --id sets this.")
         if not ids:

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from procti_jax import Imputer
+from procti_jax.filler.data import outages
 from procti_jax.filler.tables.formats.frames import from_frame
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.understanding import understand
@@ -99,12 +100,35 @@ def test_a_state_that_is_named_survives_saving(tmp_path):
     assert lower.equals(frame.ffill()) and upper.equals(lower)
 
 
-def test_a_column_of_events_gets_a_notice_and_empty_columns_share_one(procti):
-    frame = noise(HOURS[:300], ["pulse", "dose", "installed_late"]).assign(spare=np.nan, unused=np.nan)
-    frame.loc[np.random.default_rng(0).random(300) > 0.08, "dose"] = np.nan
-    frame.iloc[:260, 2] = np.nan
-    frame.to_csv("in.csv")
-    said = procti("impute", "in.csv", "-o", "out.csv")
-    assert "few and scattered in 'dose', and" in said.out and "no values: 'spare', 'unused'." in said.err
-    assert "scattered" not in procti("impute", "in.csv", "-o", "out.csv", "--exclude", "dose").out
-    assert pd.read_csv("out.csv")["dose"].count() == frame["dose"].count()
+def test_empty_columns_share_one_notice(procti):
+    noise(HOURS[:300], ["pulse"]).assign(spare=np.nan, unused=np.nan).to_csv("in.csv")
+    assert "no values: 'spare', 'unused'." in procti("impute", "in.csv", "-o", "out.csv").err
+
+
+@pytest.mark.parametrize("nights", [12, 20])
+def test_a_battery_that_dies_on_many_nights_makes_no_schedule(nights):
+    frame = noise(HOURS[:720], ["temp", "hum"])
+    frame[(frame.index.hour < 6) & (np.arange(720) // 24 >= 30 - nights)] = np.nan
+    assert expected(frame).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_among_two_hundred_sensors_none_gets_a_schedule_by_chance(seed):
+    times, generator = pd.date_range("2024-01-08", periods=2016, freq="5min", name="time"), np.random.default_rng(seed)
+    hidden = outages.typical(generator, np.arange(200), len(times), outages.SHARES).T >= 0
+    assert expected(noise(times, list(map(str, range(200)))).mask(hidden)).all()
+
+
+@pytest.mark.parametrize("hours", [[7, 23], [7, 17, 22]])
+def test_one_day_of_tariffs_fills_none_in_the_others_hours(hours):
+    tariff = np.searchsorted(hours, HOURS[:24].hour, "right") % len(hours)
+    frame = noise(HOURS[:24], list("abc")[: len(hours)]).where(tariff[:, None] == np.arange(len(hours)))
+    assert (expected(frame) == frame.notna()).all().all()
+
+
+def test_a_long_table_of_registers_gains_no_row_over_a_clock_change(tmp_path):
+    times = pd.date_range("2024-03-20", "2024-04-10", freq="30min", tz="UTC", name="time")
+    is_day = times.tz_convert("Europe/London").hour >= 7
+    use = noise(times, ["kwh"]).abs().mask(np.random.default_rng(0).random((len(times), 1)) < 0.5)
+    text = use.assign(parameter=np.where(is_day, "day", "night")).to_csv()
+    assert filled_with(tmp_path, text, fill="expected", variable="parameter").read_text().count("\n") == len(times) + 1

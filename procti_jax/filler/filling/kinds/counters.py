@@ -16,6 +16,9 @@ _CAPACITIES = np.sort([*10.0 ** np.arange(2, 16), *2.0 ** np.array([8, 15, 16, 2
 # With fewer of its readings next to another, a series also shows the method its mean rate between readings.
 _SPARSE = 0.25
 _BALANCING_ROUNDS = 4
+# A reset is daily if it explains this share of the falls, and is seen on this share of the days.
+_REGULAR = 0.7
+_DAY_SECONDS = 86_400
 
 
 def _daily_resets(panel: Panel, values: Column, state: FittedState) -> Bool[np.ndarray, " row"]:
@@ -23,12 +26,25 @@ def _daily_resets(panel: Panel, values: Column, state: FittedState) -> Bool[np.n
     phase = (panel.ticks % max(panel.cycles.short, 1)).astype(int)
 
     def fit() -> Arrays:
-        before = np.roll(values, 1)
-        running = (panel.ticks > panel.starts[panel.series_of_row]) & (before > 0) & ~np.isnan(values)
-        falls = np.bincount(phase[running & (values < before)], minlength=1)
-        usual = int(falls.argmax())
-        regular = falls[usual] >= max(2, 0.7 * falls.sum(), 0.7 * (running & (phase == usual)).sum())
-        return (np.array(usual if regular and panel.cycles.short else -1),)
+        rows, cycle = np.flatnonzero(~np.isnan(values)), int(np.ceil(panel.cycles.short))
+        earlier, later = rows[:-1], rows[1:]
+        usable = (np.diff(panel.series_of_row[rows]) == 0) & (values[earlier] > 0) & (later - earlier < cycle)
+        if not (fell := usable & (values[later] < values[earlier])).any():
+            return (np.array(-1),)
+
+        def crossing(pairs: np.ndarray) -> np.ndarray:
+            """How many of these pairs of readings have each phase between them."""
+            first = phase[earlier[pairs]] + 1
+            edges = np.bincount(first, minlength=2 * cycle + 1)
+            edges -= np.bincount(first + (later - earlier)[pairs], minlength=2 * cycle + 1)
+            return np.cumsum(edges)[:-1].reshape(2, cycle).sum(axis=0)
+
+        # Where every reset lies in a night with no rows, midnight is taken.
+        seconds = np.zeros(1) if panel.local_seconds is None else panel.local_seconds[:cycle] % _DAY_SECONDS
+        falls = crossing(fell)
+        usual = int((falls + (np.arange(cycle) == phase[seconds.argmin()]) / 2).argmax())
+        regular = falls[usual] >= max(2, _REGULAR * fell.sum(), _REGULAR * crossing(usable)[usual])
+        return (np.array(usual if regular else -1),)
 
     return phase == state.get_or_fit("reset", fit)[0]
 
@@ -88,6 +104,7 @@ class CounterHistory(NamedTuple):
     usual_rate: float
     # Whether the panel at hand is the fitted one.
     is_fitted_panel: bool
+    resets: Bool[np.ndarray, " row"]
 
     @classmethod
     def fit(cls, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState) -> "CounterHistory":
@@ -97,7 +114,7 @@ class CounterHistory(NamedTuple):
         stretches = _Stretches.of(panel, values, resets, _carried_in(panel, values, stations, state))
         rates = stretches.rates()
         (usual_rate,) = state.get_or_fit("rate", lambda: (np.nansum(rates) / max((~np.isnan(rates)).sum(), 1),))
-        return cls(stretches, usual_rate, is_fitted_panel)
+        return cls(stretches, usual_rate, is_fitted_panel, resets)
 
 
 class Counter:

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import shutil
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -27,7 +28,7 @@ def claimed_folder(config: ConfigDict, series: Series) -> Iterator[Path | None]:
     folder = cache_folder() / "training" / _digest(config, series)
     with contextlib.ExitStack() as held:
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
             held.enter_context(filelock.FileLock(folder / _LOCK, timeout=0))
             folder.touch()
             _drop_oldest(folder.parent)

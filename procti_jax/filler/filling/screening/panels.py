@@ -11,6 +11,7 @@ from procti_jax.filler.data.panel import Panel
 from procti_jax.filler.filling.screening import rules
 from procti_jax.filler.filling.screening.rules import Norms
 from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 
 Reasons = Int[np.ndarray, "row feature"]
 _FEWEST_READINGS = 48
@@ -43,7 +44,7 @@ class Screen(NamedTuple):
 
         def screen_feature(feature: int) -> None:
             values, domain = np.ascontiguousarray(panel.values[:, feature]), domains[feature]
-            if domain.kind in ("code", "state"):
+            if domain.kind in ("code", *HELD_KINDS):
                 return
             unscreened = ~np.isnan(values)
             for series, station in enumerate(stations):

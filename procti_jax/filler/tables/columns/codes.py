@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from procti_jax.filler.tables.columns.sentinels import likely_sentinels
+from procti_jax.filler.tables.columns.sentinels import is_certain, likely_sentinels
 from procti_jax.filler.tables.source import Source, as_text
 from procti_jax.runtime.notices import counted, listed
 
@@ -39,6 +39,7 @@ class SuspectedCode(NamedTuple):
     code: str
     rows: np.ndarray
     is_word: bool
+    is_certain: bool = False
 
     @property
     def may_be_reading(self) -> bool:
@@ -52,8 +53,9 @@ def suspects(name: str, values: np.ndarray, stray: np.ndarray, cells: pd.Series)
         words = as_text(cells.iloc[rows]).to_numpy(object)
         for word, places in pd.Series(rows).groupby(words, sort=False):
             yield SuspectedCode(name, str(word), places.to_numpy(), True)
-    for sentinel in likely_sentinels(values):
-        yield SuspectedCode(name, f"{sentinel:.10g}", np.flatnonzero(values == sentinel), False)
+    numbers = likely_sentinels(values)
+    for number, certain in [(number, is_certain(number, values, numbers)) for number in numbers]:
+        yield SuspectedCode(name, f"{number:.10g}", np.flatnonzero(values == number), False, certain)
 
 
 def notices(source: Source, found: list[SuspectedCode], readings: dict[str, np.ndarray]) -> list[str]:

@@ -50,7 +50,8 @@ class Domain(NamedTuple):
         codes = np.union1d(self.codes, known).tolist() if self.kind == "code" else ()
         # Every code is written in full, the rarest too.
         decimals = max(self.decimals, found.decimals, *(decimals_of(np.array([code])) for code in codes[:100]))
-        return self._replace(low=min(self.low, found.low), decimals=decimals, codes=codes)
+        high = math.inf if (known > self.high).any() else self.high
+        return self._replace(low=min(self.low, found.low), high=high, decimals=decimals, codes=codes)
 
     def bounded(self, bounds: Sequence[float | None]) -> "Domain":
         """The user's bounds take the place of the inferred ones."""
@@ -72,6 +73,11 @@ class Domain(NamedTuple):
         if self.codes:
             return np.take(self.codes, np.searchsorted(self.codes, values + self._slack) - 1, mode="clip")
         return -_rounded_up(-values, self.decimals)
+
+    @property
+    def least(self) -> float:
+        """The smallest value that is not written as zero."""
+        return 10.0**-self.decimals / 2
 
     @property
     def _slack(self) -> float:

@@ -11,7 +11,10 @@ from procti_jax.filler import threads
 from procti_jax.filler.tables import names
 from procti_jax.filler.tables.columns.domains import Domain
 
-KINDS = ("continuous", "counter", "angle", "code", "state")
+# An empty cell of these is no gap: it stands for the last value, or for zero.
+HELD_KINDS = ("state", "events")
+KINDS = ("continuous", "counter", "angle", "code", *HELD_KINDS)
+_NEAR_THE_TOP, _FEWEST_FOR_A_TOP = 0.97, 50
 Known = Float[np.ndarray, " reading"]
 # Each reading that has another before it in its series, as [earlier, later].
 Pairs = Float[np.ndarray, "2 pair"]
@@ -96,15 +99,17 @@ def domain_of(
     domain, pairs = Domain.of(known), np.stack([known[:-1], known[1:]])[:, np.diff(series) == 0]
     if not len(known):
         return domain
-    if kind == "state":
-        return domain._replace(kind="state")
+    if kind in HELD_KINDS:
+        return domain._replace(kind=kind)
     if kind == "angle" or (not kind and _is_angle(label, known, pairs)):
         return _as_angle(domain, known, label)
     if kind == "counter" or (not kind and _is_counter(label, pairs)):
         return domain._replace(kind="counter")
     if kind == "code" or (not kind and _is_code(label, known, pairs, domain.decimals)):
         return domain._replace(kind="code").admitting(known)
-    return domain
+    # A share or a percentage comes close to its top, and never passes it.
+    tops = [top for top in (1, 100) if _NEAR_THE_TOP * top <= known.max() <= top and len(known) >= _FEWEST_FOR_A_TOP]
+    return domain._replace(high=tops[0]) if tops and domain.low == 0 else domain
 
 
 def domains_of(

@@ -79,7 +79,13 @@ def measurements(
     options: ReadOptions,
 ) -> tuple[dict[str, Measurement], list[str], tuple[str, ...]]:
     """The columns made of these `numbers`, the notices, and the suspected codes that were accepted as gaps."""
-    columns, suspects, accepting = {}, [], codes.AUTO in options.na_values
+    columns, suspects = {}, []
+
+    def is_gap(suspect: codes.SuspectedCode) -> bool:
+        if codes.AUTO in options.na_values:
+            return not suspect.may_be_reading
+        return suspect.is_certain and not options.keep_codes
+
     shares = _shares(source, list(numbers), timed, variables)
     known = {name.strip().casefold() for name in (*source.names, *shares)}
     for entry in options.na_values:
@@ -95,11 +101,12 @@ def measurements(
             missing[rows], spelling = missing[rows] | part.missing, part.spelling
         values = np.where(missing | ~rows, np.nan, own.values)
         for suspect in codes.suspects(name, values, own.stray & rows & ~missing, cells):
-            values[suspect.rows], missing[suspect.rows] = np.nan, accepting and not suspect.may_be_reading
+            values[suspect.rows], missing[suspect.rows] = np.nan, is_gap(suspect)
             suspects.append(suspect)
         readable = None if own.says_more or (own.stray & ~missing).any() else own.values
         columns[name] = Measurement(position, values, missing, spelling, readable, rows)
-    left = [suspect for suspect in suspects if not accepting or suspect.may_be_reading]
-    accepted = tuple(f"{one.column}={one.code}" for one in suspects if accepting and not one.may_be_reading)
+    left = [suspect for suspect in suspects if not is_gap(suspect)]
+    accepted = tuple(f"{one.column}={one.code}" for one in suspects if is_gap(one))
     notices = codes.notices(source, left, {name: column.values for name, column in columns.items()})
-    return columns, [f"Taken as gaps: {listed(accepted)}."] * bool(accepted) + notices, accepted
+    taken = f"Taken as codes for no reading, and so as gaps: {listed(accepted)}. To keep them, add --keep-codes"
+    return columns, [taken] * bool(accepted) + notices, accepted

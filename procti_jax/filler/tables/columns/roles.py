@@ -7,11 +7,9 @@ import numpy as np
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.columns import codes
 from procti_jax.filler.tables.columns.numbers import Numbers, TextColumn, typed_numbers
-from procti_jax.filler.tables.names import FLAG_NAME, ID_NAME
+from procti_jax.filler.tables.names import FLAG_NAME, ID_NAME, ROW_NAME
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Source, is_text
-
-_COUNTER_NAME = re.compile(r"(?:no\.?|nr\.?|#|index|row|record|column1|unnamed: 0)$", re.IGNORECASE)
 
 
 def read_numbers(source: Source, options: ReadOptions) -> dict[int, Numbers]:
@@ -59,7 +57,7 @@ def passes_through(name: str, numbers: Numbers, order: np.ndarray) -> str | None
         if (
             (np.abs(rising) == 1).all()
             and abs(rising.sum()) == len(rising)
-            or (_COUNTER_NAME.match(name) and (rising > 0).mean() > 0.9)
+            or (ROW_NAME.match(name) and (rising > 0).mean() > 0.9)
         ):
             return "row number"
     return None

@@ -5,11 +5,16 @@ import re
 import numpy as np
 from jaxtyping import Float
 
+from procti_jax.data.gaps import runs
+
 _FAMILIAR = re.compile(r"-?9{3,}(\.9+)?|-?99\.9+|-?99|-?(8888|7777|6999|7999)|-32768|32767|65535")
 # A column that holds a familiar code and nothing else, so many times, was never measured.
 _FEWEST_CONSTANT = 20
 _SMALLEST_WITH_COMPANIONS = 999
 _COMPANION_REACH = 9
+# Times the range of the other values.
+_FAR_ALONE = 5
+_FEWEST_DROPS, _LONGEST_DROP, _DEVIATIONS_ABOVE_ZERO = 3, 3, 3
 
 
 def likely_sentinels(values: Float[np.ndarray, " row"]) -> list[float]:
@@ -38,7 +43,30 @@ def likely_sentinels(values: Float[np.ndarray, " row"]) -> list[float]:
         usual = counts[left[end]] > 0.3 * counts.sum()
         if not usual and _distance(distinct[left[end]], others) > 5 * np.ptp(others):
             found.append(left[end])
-    return sorted(float(distinct[index]) for index in found)
+    codes = distinct[found].tolist()
+    return sorted(
+        codes + [0.0] * (0 not in codes and _zero_is_a_code(values[~np.isnan(values) & ~np.isin(values, codes)]))
+    )
+
+
+def _zero_is_a_code(known: Float[np.ndarray, " reading"]) -> bool:
+    """A pulse drops to zero for a moment, from far above it. A machine that is off stays off."""
+    starts, lengths = runs(known == 0)
+    drops, rest = lengths[known[starts] == 0], known[known != 0]
+    if len(drops) < _FEWEST_DROPS or len(np.unique(rest)) < 8 or drops.sum() > 0.3 * len(known):
+        return False
+    return bool(np.median(drops) <= _LONGEST_DROP and rest.min() > _DEVIATIONS_ABOVE_ZERO * rest.std())
+
+
+def is_certain(code: float, values: Float[np.ndarray, " row"], codes: list[float]) -> bool:
+    """Whether one of the suspected `codes` is so familiar, and so far out, that it cannot be a reading."""
+    if not any(_FAMILIAR.fullmatch(f"{other:.7g}") and abs(other - code) <= _COMPANION_REACH for other in codes):
+        return False
+    rest = np.unique(values[~np.isnan(values) & ~np.isin(values, codes)])
+    if not len(rest) or code < 0:
+        return bool(code < 0 or code >= _SMALLEST_WITH_COMPANIONS)
+    # One price of 999 may be a price.
+    return bool((values == code).sum() > 1 or _distance(code, rest) > _FAR_ALONE * np.ptp(rest))
 
 
 def _distance(value: float, others: np.ndarray) -> float:

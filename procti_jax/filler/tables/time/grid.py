@@ -45,9 +45,9 @@ class TimeGrid:
         return self.slot[self.origin] != np.arange(len(self.origin))
 
 
-def in_file_order(series: Int[np.ndarray, " row"]) -> TimeGrid:
-    """A grid that takes each series' rows as evenly spaced, in the order that they come."""
-    order = np.argsort(series, kind="stable")
+def in_order(series: Int[np.ndarray, " row"], rows: Int[np.ndarray, " row"]) -> TimeGrid:
+    """A grid that takes each series as evenly spaced, in the order of `rows`."""
+    order = rows[np.argsort(series[rows], kind="stable")]
     return TimeGrid(np.argsort(order), np.bincount(series), order)
 
 

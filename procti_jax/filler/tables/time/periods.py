@@ -12,10 +12,11 @@ _WORDS = {"hour": "1h", "hourly": "1h", "day": "1D", "daily": "1D", "week": "1W"
 _MONDAY = np.datetime64("1970-01-05", "us")
 
 
-def period_starts(wall: Times | None, lengths: Int[np.ndarray, " series"], per: str) -> np.ndarray:
-    """A time on the table's own clock; or, for periods of so many rows, a row of the series."""
-    if per.isdecimal() and int(per) > 0:
-        return (np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)) // int(per) * int(per)
+def period_bounds(wall: Times | None, lengths: Int[np.ndarray, " series"], per: str) -> tuple[np.ndarray, np.ndarray]:
+    """Its start and end, as times on the table's own clock; or, for periods of so many rows, as a series' rows."""
+    if per.isdecimal() and (size := int(per)) > 0:
+        starts = (np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)) // size * size
+        return starts, starts + size
     try:
         step = given_step(_WORDS.get(per.lower(), per), calendar=True)
     except ProctiError:
@@ -25,5 +26,7 @@ def period_starts(wall: Times | None, lengths: Int[np.ndarray, " series"], per: 
     if wall is None:
         raise ProctiError("The table has no dates. Name them with --time, or give --per as a number of rows.")
     if step.unit == "month":
-        return (step.ticks(wall) // step.size * step.size).astype("datetime64[M]").astype(TIME)
-    return wall - (wall - _MONDAY) % np.timedelta64(step.size, "us")
+        months = (step.ticks(wall) // step.size * step.size).astype("datetime64[M]")
+        return months.astype(TIME), (months + step.size).astype(TIME)
+    starts = wall - (wall - _MONDAY) % np.timedelta64(step.size, "us")
+    return starts, starts + np.timedelta64(step.size, "us")

@@ -6,7 +6,7 @@ import numpy as np
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.columns.numbers import Numbers
-from procti_jax.filler.tables.names import COUNT_NAME, ID_NAME
+from procti_jax.filler.tables.names import COUNT_NAME, ID_NAME, ROW_NAME
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Source
 from procti_jax.filler.tables.time import elapsed, numeric, stamps
@@ -26,6 +26,7 @@ _DATE_ORDERS = [
     *(("year", "month", "day"), ("day", "month", "year"), ("month", "day", "year"), ("year", "day_of_year")),
     *(("day_of_year", "year"), ("year", "month"), ("month", "year"), ("year",)),
 ]
+_FEWEST_COUNTED, _EVEN_SHARE = 20, 0.8
 _RANGES = {"year": (0, 2200), "month": (1, 12), "day": (1, 31), "day_of_year": (1, 367)}
 
 
@@ -121,7 +122,8 @@ class _Finder(TimeCandidates):
             steps = np.diff(self.values[position])
             steps = steps[steps != 0] if self.is_named(position) else steps
             ordered = len(steps) and not np.isnan(steps).any() and max((steps > 0).mean(), (steps < 0).mean()) > 0.9
-            return self.times.count(position) if chosen or (named and ordered) else None
+            counts = position == 0 and not self.source.levels and _counts_time(self.source.names[0], steps)
+            return self.times.count(position) if chosen or (named and ordered) or counts else None
         if (timeline := elapsed.read(position, column)) is not None:
             rising = np.diff(timeline.wall[~np.isnat(timeline.wall)]) >= np.timedelta64(0)
             accepted = chosen or (named and rising.sum() >= 0.9 * len(rising)) or Evenness.of(timeline.wall).convincing
@@ -129,6 +131,15 @@ class _Finder(TimeCandidates):
         if named and self.looks_like(position, r"\d{4}|\d[-/.]\d+[-/.]\d"):
             raise _unreadable(self.source, [position])
         return None
+
+
+def _counts_time(name: str, steps: np.ndarray) -> bool:
+    """A first column that goes up by one step, and now and then by several, is a time in any language."""
+    if len(steps) < _FEWEST_COUNTED or not (steps > 0).all() or ID_NAME.search(name) or ROW_NAME.match(name):
+        return False
+    multiples = steps / steps.min()
+    is_even = np.isclose(multiples, 1).mean()
+    return bool(np.allclose(multiples, multiples.round()) and _EVEN_SHARE <= is_even < 1)
 
 
 def find_timelines(

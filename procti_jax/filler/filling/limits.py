@@ -1,0 +1,99 @@
+"""Which gaps are filled, with which estimate, and why the others stay."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from procti_jax.data.gaps import gap_ends
+from procti_jax.data.series import Series
+from procti_jax.errors import ProctiError
+from procti_jax.filler.data.outages import LONGEST_OUTAGE, LONGEST_SHORT_GAP
+from procti_jax.filler.data.panel import CellMask
+from procti_jax.filler.tables.table import Table
+from procti_jax.filler.tables.time.steps import given_step
+
+ESTIMATES = ("auto", "median", "mean")
+TOO_LONG = "the gap is longer than --max-gap"
+AT_AN_END = "they lie before a series' first reading or after its last"
+NOT_IN_USE = "they lie in a long stretch before a series' first reading or after its last"
+UNCHECKED = "the gap is far longer than any that could be checked, and the rest of the table says little about it"
+# An end is ragged, and not long, if it is shorter than a day or a short gap, and than this share of its series.
+_RAGGED_SHARE, _ALWAYS_RAGGED = 0.15, 3
+_DAY_SECONDS = 86_400
+
+
+class GapPlaces(NamedTuple):
+    """For each cell, the gap that it lies in."""
+
+    length: Int[np.ndarray, "row feature"]
+    before_first: CellMask
+    after_last: CellMask
+
+    @classmethod
+    def of(cls, series: Series, counted: Bool[np.ndarray, "row #feature"]) -> "GapPlaces":
+        """Only the `counted` cells make up a gap's length."""
+        previous, following = gap_ends(~np.isnan(series.values))
+        first, end = (np.repeat(row, series.lengths)[:, None] for row in (series.starts, np.cumsum(series.lengths)))
+        so_far = np.cumsum(np.insert(counted, 0, False, axis=0), axis=0, dtype=np.int32)
+        at_end, at_start = (
+            np.take_along_axis(so_far, rows, axis=0)
+            for rows in (np.minimum(following, end), np.maximum(previous + 1, first))
+        )
+        return cls(np.maximum(at_end - at_start, 0), previous < first, following >= end)
+
+
+class Limits(NamedTuple):
+    """The user's choice of gaps and of estimate."""
+
+    max_gap: int | None = None
+    # Whether to fill a series' ends; "auto" fills only the short ones.
+    extrapolate: bool | str = True
+    estimate: str = "median"
+
+    @classmethod
+    def of(cls, table: Table, max_gap: int | str | None, extrapolate: bool | str, estimate: str) -> "Limits":
+        """`max_gap` is a number of rows, or a duration such as 4h."""
+        if estimate not in ESTIMATES:
+            raise ProctiError(f"estimate is {estimate!r}; it must be 'auto', 'median' or 'mean'.")
+        if extrapolate not in (True, False, "auto"):
+            raise ProctiError(f"extrapolate is {extrapolate!r}; it must be True, False or 'auto'.")
+        if extrapolate == "auto" and not table.follows_schedule:
+            extrapolate = True
+        if not isinstance(max_gap, str):
+            return cls(max_gap, extrapolate, estimate)
+        try:
+            duration = given_step(max_gap, calendar=True)
+        except ProctiError as error:
+            raise ProctiError(
+                f"--max-gap {max_gap!r} is neither a number of rows nor a duration such as 4h."
+            ) from error
+        if table.grid.step is None or not table.has_calendar:
+            raise ProctiError(f"--max-gap {max_gap} needs dates with a regular step. Give a number of rows instead.")
+        return cls(int(duration.seconds // table.grid.step.seconds), extrapolate, estimate)
+
+    def left(self, table: Table, series: Series, expected: CellMask, *, is_later: bool) -> dict[str, CellMask]:
+        """The gaps that are to stay, by their reason. `is_later` says that a model was fitted on earlier rows."""
+        left = {}
+        if self.extrapolate != True:  # noqa: E712
+            places = GapPlaces.of(series, expected)
+            at_end = places.before_first | places.after_last
+            left[NOT_IN_USE] = at_end & _is_long(table, places, is_later=is_later)
+            left[AT_AN_END] = at_end & (not self.extrapolate)
+        if self.max_gap is not None:
+            counted = ~table.grid.inserted if table.grid.fine_step else np.ones(len(expected), bool)
+            left[TOO_LONG] = GapPlaces.of(series, counted[:, None]).length > self.max_gap
+        return left
+
+
+def _is_long(table: Table, places: GapPlaces, *, is_later: bool) -> CellMask:
+    """An end is no longer than an outage if the column has such gaps elsewhere."""
+    step, lengths = table.grid.step, table.grid.lengths
+    day = _DAY_SECONDS / step.seconds if step and table.has_calendar else 0
+    if is_later:
+        # The fitted table had readings, and a file of a few days cannot show that a meter is gone.
+        return places.length > max(LONGEST_OUTAGE, 7 * day)
+    ragged = np.minimum(max(day, LONGEST_SHORT_GAP), _RAGGED_SHARE * np.repeat(lengths, lengths)[:, None])
+    inner = np.where(places.before_first | places.after_last, 0, places.length).max(axis=0)
+    longest = np.maximum(ragged, inner.clip(_ALWAYS_RAGGED, LONGEST_OUTAGE))
+    return (places.length > longest) | (places.before_first & places.after_last)
