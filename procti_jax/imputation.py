@@ -64,7 +64,16 @@ class Imputation:
     @property
     def outliers(self) -> pd.DataFrame:
         """One line for each suspect reading: its row, ids, time and column, its value, the one expected, and why."""
-        return self._filling.outliers()
+        from procti_jax.filler.filling import record
+
+        return record.suspects(self._filling)
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """One line for each cell that is not a plain reading, as `--cells` writes them, with 90% intervals."""
+        from procti_jax.filler.filling import record
+
+        return record.cells(self._filling, 0.9)
 
     @property
     def relations(self) -> list[str]:

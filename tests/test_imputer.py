@@ -151,7 +151,7 @@ def test_impute_with_every_output(procti, imputer):
             and line.lower <= filled[line.column].iloc[line.row] == line.value <= line.upper
         )
     assert re.search(r"gaps of up to 16 rows +100% +0.\d\d +\d+%", out)
-    assert pd.read_csv("totals.csv").query("column == 'count'")["sum"].sum() == filled["count"].sum()
+    assert pd.read_csv("totals.csv").query("column == 'count'")["measured"].sum() == GAPPY["count"].sum()
     first, second = (pd.read_csv(f"draws/draw_00{number}.csv") for number in (1, 2))
     assert first.notna().all().all() and not first.equals(second)
 

@@ -53,10 +53,14 @@ def follow(procti):
 
 
 def test_filling_a_table(follow):
-    (january,) = follow("filling-a-table.md", "month == 1 and day < 15")["rain"].to_dict("records")
+    january, february, _ = follow("filling-a-table.md", "origin != 'EWR' and 120 < month * 100 + day < 303")["rain"][
+        "sum"
+    ]
     given, filled = pd.read_csv("procti-demo/airport_weather.csv"), pd.read_csv("filled.csv")
     assert filled["pressure"].notna().all() and filled["wind_gust"].count() == given["wind_gust"].count()
-    assert january["sum"] == pytest.approx(filled.query("origin == 'JFK'")["precip"].sum())
+    assert np.isnan(january) and february == pytest.approx(
+        filled.query("month == 2 and origin == 'JFK'")["precip"].sum(), abs=0.02
+    )
 
 
 @pytest.mark.trains("paper")

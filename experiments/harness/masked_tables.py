@@ -18,7 +18,6 @@ from procti_jax.filler.filling.bounds import BoundedDistribution
 from procti_jax.filler.filling.job import fit_panel, learnable
 from procti_jax.filler.filling.methods.interface import FitOptions
 from procti_jax.filler.filling.panels import Clock, panel_of
-from procti_jax.filler.tables.time.periods import period_starts
 
 
 def parser(about: str | None) -> argparse.ArgumentParser:
@@ -55,7 +54,7 @@ class MaskedTable(NamedTuple):
         wide = WideLayout.fit(truth, truth.names, FittedState.empty())
         generator = np.random.default_rng(flags.seed)
         kinds = outages.typical(generator, wide.stations, len(wide.matrix.ticks), outages.SHARES)
-        months = period_starts(table.grid.wall, truth.lengths, "month") if table.has_calendar else None
+        months = period_bounds(table.grid.wall, truth.lengths, "month")[0] if table.has_calendar else None
         return cls(names, truth, wide, wide.to_panel(np.where(wide.matrix.visible, kinds, -1), -1), months)
 
     @property

@@ -152,6 +152,7 @@ def _add_filling(parser: argparse.ArgumentParser) -> None:
         "keeps the sum and the share of zeros in a column that is often zero"
     )
     add("--estimate", choices=("auto", "median", "mean"), default="auto", help=about)
+    add("--cells", **_FILE, help="list every cell that was filled, replaced, found suspect or left empty, and why")
     add("--outliers-file", **_FILE, help="list the readings that look like faults in this file")
     add("--mark", action="store_true", help="beside each column COL, add COL_filled: 1 where the value was filled")
     add("--totals", **_FILE, help="write each column's sum and mean for each period, with intervals. Needs --per")

@@ -2,7 +2,9 @@
 
 import argparse
 import logging
+import os
 import sys
+import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,13 +12,12 @@ import numpy as np
 
 from procti_jax.cli.reading import open_table
 from procti_jax.cli.replacing import confirm_replacing
-from procti_jax.cli.summary import accuracy_of_fills, left_alone, suspects_and_relations
+from procti_jax.cli.summary import accuracy_of_fills, headline, left_alone, suspects_and_relations
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.conversion import check_possible, format_named, write_frame
 from procti_jax.filler.tables.edits import marked_columns, output_rows
 from procti_jax.filler.tables.files import output_format, write_table
 from procti_jax.filler.tables.inputs import files_of
-from procti_jax.filler.tables.intervals import interval_lines
 from procti_jax.filler.tables.source import Edits
 from procti_jax.filler.tables.table import Table
 from procti_jax.runtime import atomic, process
@@ -46,14 +47,14 @@ def _draw_paths(arguments: argparse.Namespace) -> list[Path]:
     return paths
 
 
+def _lists(arguments: argparse.Namespace) -> tuple[Path | None, ...]:
+    return arguments.cells, arguments.intervals, arguments.totals, arguments.outliers_file
+
+
 def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
     if bool(arguments.totals) != bool(arguments.per):
         raise ProctiError("--totals and --per go together. Give both, such as --totals totals.csv --per month.")
-    files = [
-        path
-        for path in (arguments.output, arguments.intervals, arguments.totals, arguments.outliers_file, arguments.report)
-        if path
-    ]
+    files = [path for path in (arguments.output, *_lists(arguments), arguments.report) if path]
     for path in files + draws:
         if _is_an_input(path, arguments.inputs + arguments.with_files) and not (
             path is arguments.output and arguments.overwrite
@@ -63,7 +64,8 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
         raise ProctiError("Two of the outputs have the same path. Give each its own.")
     for path in files:
         atomic.check_writable(path)
-    for path in filter(None, (arguments.intervals, arguments.totals, arguments.outliers_file)):
+    format_named(arguments.output)
+    for path in filter(None, _lists(arguments)):
         check_possible(format_named(path), path)
     if draws:
         atomic.check_writable(arguments.draws_dir, folder=True)
@@ -75,14 +77,19 @@ def _is_an_input(path: Path, inputs: list[Path]) -> bool:
     """However either is spelled. The path is resolved first, as it will be when it is written."""
     target = path.resolve()
     files = [file for file in files_of(inputs) if file != STANDARD_STREAM and file.is_file()]
-    return not atomic.is_stream(path) and target.exists() and any(map(target.samefile, files))
+    if atomic.is_stream(path) or not target.exists():
+        return False
+    is_piped_in = (
+        STANDARD_STREAM in inputs and sys.stdin is sys.__stdin__ and os.path.samestat(target.stat(), os.fstat(0))
+    )
+    return is_piped_in or any(map(target.samefile, files))
 
 
 def _check_format(arguments: argparse.Namespace, table: Table) -> None:
     source = table.source.original
     kind = output_format(source, arguments.output)
-    is_whole = kind == source.format and not any(path.suffix.lower() == ".zip" for path in arguments.inputs)
-    if not is_whole and _is_an_input(arguments.output, arguments.inputs):
+    is_own = _is_an_input(arguments.output, arguments.inputs)
+    if is_own and (kind != source.format or (not kind.startswith("xls") and zipfile.is_zipfile(arguments.output))):
         raise ProctiError(
             f"Only the table would be written, and all else in {arguments.output} lost. Choose another -o."
         )
@@ -130,18 +137,21 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
 
 
 def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw_paths: list[Path]) -> None:
+    from procti_jax.filler.filling import record
+    from procti_jax.filler.filling.totals import totals
+
     table = filling.table
     write_table(table, edits, arguments.output)
-    if arguments.intervals:
-        bounds = filling.interval(arguments.level)
-        typed = format_named(arguments.intervals) in ("xlsx", "ods")
-        write_frame(interval_lines(table, edits, filling.values, *bounds, dates_as_dates=typed), arguments.intervals)
-    if arguments.totals:
-        from procti_jax.filler.filling.totals import totals
-
-        write_frame(totals(filling, arguments.per, arguments.level), arguments.totals)
-    if arguments.outliers_file:
-        write_frame(filling.outliers(), arguments.outliers_file)
+    typed = bool(arguments.intervals) and format_named(arguments.intervals) in ("xlsx", "ods")
+    makers = (
+        lambda: record.cells(filling, arguments.level),
+        lambda: record.intervals(filling, arguments.level, dates_as_dates=typed),
+        lambda: totals(filling, arguments.per, arguments.level),
+        lambda: record.suspects(filling),
+    )
+    for path, make in zip(_lists(arguments), makers, strict=True):
+        if path:
+            write_frame(make(), path, table.source)
     if draw_paths:
         arguments.draws_dir.mkdir(parents=True, exist_ok=True)
         for path, draw in zip(draw_paths, filling.draws(len(draw_paths)), strict=True):
@@ -149,7 +159,13 @@ def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw
     if arguments.report:
         from procti_jax.filler.report.page import write_report
 
-        write_report(filling, arguments.level, arguments.inputs[0].name, table.notices, arguments.report)
+        write_report(
+            filling,
+            arguments.level,
+            arguments.inputs[0].name,
+            [*table.notices, *left_alone(table, filling)],
+            arguments.report,
+        )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -161,21 +177,12 @@ def run(arguments: argparse.Namespace) -> None:
     with atomic.together():
         _write(arguments, filling, edits, draw_paths)
 
-    filled = int((~np.isnan(filling.values)).sum())
-    left_empty = int(filling.gaps.sum()) - filled
     rows = len(table.source.unfolded(edits)[1].origin)
-    written = (
-        arguments.output,
-        arguments.intervals,
-        arguments.totals,
-        arguments.outliers_file,
-        arguments.draws_dir,
-        arguments.report,
-    )
+    written = arguments.output, *_lists(arguments), arguments.draws_dir, arguments.report
     summary = [
-        f"Filled {counted(filled, 'cell')} and left {left_empty:,} empty, in {counted(rows, 'row')}.",
+        headline(filling, rows),
         *left_alone(table, filling),
-        *suspects_and_relations(filling, arguments.outliers),
+        *suspects_and_relations(filling),
         *accuracy_of_fills(filling, is_saved=bool(arguments.model)),
         "Wrote " + ", ".join(str(path) for path in written if path),
     ]

@@ -26,6 +26,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ProctiError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
+        if argv is None:
+            # A library's half-written files fail again when they are collected, which would bury the message.
+            sys.unraisablehook = lambda _: None
         return 2
     except KeyboardInterrupt as stop:
         saved = isinstance(stop, Interrupted) and stop.saved

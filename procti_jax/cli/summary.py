@@ -7,8 +7,7 @@ import numpy as np
 from procti_jax.filler.data.outages import KIND_LABELS
 from procti_jax.filler.filling import limits
 from procti_jax.filler.filling.accuracy import is_too_small
-from procti_jax.filler.filling.screening.rules import REASONS
-from procti_jax.filler.filling.verdict import accuracy_sentences
+from procti_jax.filler.filling.verdict import accuracy_sentences, relation_sentences
 from procti_jax.filler.tables import edits
 from procti_jax.filler.tables.table import NO_EVENT, Table
 from procti_jax.runtime.notices import counted, listed
@@ -39,7 +38,7 @@ def left_alone(table: Table, filling: "Filling | None" = None) -> list[str]:
         )
     if not reason_of_cell.any():
         return []
-    of_cells = reason_of_cell[rows.slot] * edits.gaps(table, rows)
+    of_cells = reason_of_cell[rows.slot] * edits.gaps(filling.as_read if filling else table, rows)
     absent, _ = edits.absent_rows(table, np.ones(reason_of_cell.shape, bool))
     unwanted = np.setdiff1d(absent, edits.absent_rows(table, table.schedule.expected)[0])
     of_rows, lines, is_off_schedule = table.schedule.reason_of_cell[unwanted].max(axis=1), [], False
@@ -55,30 +54,37 @@ def left_alone(table: Table, filling: "Filling | None" = None) -> list[str]:
 
 def accuracy_of_fills(filling: "Filling", *, is_saved: bool) -> list[str]:
     """The accuracy that was checked, unless the model has filled no cell."""
-    if not (filling.written & np.isnan(filling.trusted.values)).any():
+    if not filling.has_estimates:
         return []
     summing = [filling.fitted.features[column] for column in filling.distribution.summing]
     aim = f"That is the accuracy of medians. The fills of {listed(summing)} keep the sum instead, and err more."
     return [held_out_accuracy(filling.fitted, is_saved=is_saved)] + [aim] * bool(summing)
 
 
-def suspects_and_relations(filling: "Filling", outliers: str) -> list[str]:
+def headline(filling: "Filling", rows: int) -> str:
+    """How many cells were filled and left, in an output of so many `rows`."""
+    from procti_jax.filler.filling.result import EMPTY, FILLED, REPLACED
+
+    filled, empty = filling.count(FILLED, REPLACED), filling.count(EMPTY)
+    return f"Filled {counted(filled, 'cell')} and left {empty:,} empty, in {counted(rows, 'row')}."
+
+
+def suspects_and_relations(filling: "Filling") -> list[str]:
     """A line on the suspect readings and one on the relations, where there are any."""
-    lines = []
+    from procti_jax.filler.filling import record
+    from procti_jax.filler.filling.result import REPLACED
+
+    lines, replaced = [], filling.count(REPLACED)
     if filling.suspects.any():
-        counts = np.bincount(filling.suspects.ravel(), minlength=len(REASONS))
-        by_reason = ", ".join(
-            f"{reason}: {count:,}" for reason, count in zip(REASONS[1:], counts[1:], strict=True) if count
-        )
-        columns = listed(np.array(filling.fitted.features)[filling.suspects.any(axis=0)].tolist())
-        fate = "They were replaced" if outliers == "replace" else "They stay in the output, but no fill relies on them"
+        found = record.suspects(filling)
+        by_reason = ", ".join(f"{reason}: {count:,}" for reason, count in found["reason"].value_counts().items())
+        fate = f"{replaced:,} were replaced, and the rest stay" if replaced else "They stay"
+        fate = "They were replaced" if replaced == len(found) else f"{fate} in the output, but no fill relies on them"
         lines.append(
-            f"Suspect readings in {columns} ({by_reason}). {fate}. To list them, add --outliers-file FILE. If they "
-            "are real, add --outliers trust."
+            f"Suspect readings in {listed(found['column'].unique().tolist())} ({by_reason}). {fate}. To list them, add "
+            "--outliers-file FILE. If they are real, add --outliers trust."
         )
-    if formulas := filling.fitted.relations.described(filling.fitted.features):
-        lines.append(f"These rules hold in every known row, so the fills obey them too: {listed(formulas)}.")
-    return lines
+    return lines + relation_sentences(filling)
 
 
 def by_kind(kinds: dict[str, dict[str, float]]) -> str:

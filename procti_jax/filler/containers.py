@@ -110,7 +110,7 @@ def _as_series(frame: pd.DataFrame, name: Any) -> Data:
 
 def is_array(data: Data) -> bool:
     """Whether the data has no column names, as a NumPy array or a list has none."""
-    return not hasattr(data, "columns") and not hasattr(data, "dims") and not isinstance(data, pd.Series)
+    return not hasattr(type(data), "columns") and not hasattr(data, "dims") and not isinstance(data, pd.Series)
 
 
 def unpack(data: Data, time: Sequence[str] = ()) -> Container:
@@ -124,6 +124,6 @@ def unpack(data: Data, time: Sequence[str] = ()) -> Container:
     if not is_array(data):
         import narwhals
 
-        if (frame := narwhals.from_native(data, eager_only=True, pass_through=True)) is not data:
-            return _of_other_frame(frame)
+        if (frame := narwhals.from_native(data, pass_through=True)) is not data:
+            return _of_other_frame(frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame)
     return _of_array(data)

@@ -17,7 +17,6 @@ import numpy as np
 from procti_jax import __version__
 from procti_jax.errors import ProctiError
 from procti_jax.inference import trees
-from procti_jax.inference.migration import migrate
 from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import is_bucket, plainly_named
 
@@ -123,6 +122,8 @@ def read(folder: Path) -> Checkpoint:
         path = folder / (MANIFEST if (folder / MANIFEST).exists() else _ORBAX_MANIFEST)
         manifest = json.loads(path.read_text(encoding="utf-8"))
         if manifest["format_version"] < FORMAT_VERSION:
+            from procti_jax.inference.migration import migrate
+
             return Checkpoint(*migrate(folder, manifest))
         if manifest["format_version"] == FORMAT_VERSION:
             checkpoint = Checkpoint(_arrays(folder, manifest), manifest["notes"])

@@ -86,7 +86,7 @@ def _table(arrays: trees.Tree, table: Notes, features: list[str]) -> Notes:
         "holidays": "",
         "screened": None,
     }
-    table = {**lacking, "relations": ((), ()), **table}
+    table = {**lacking, **table, "relations": (*table.get("relations", ((), ())), ())}
     table["schema"] = {"measured": features, "fine_step": 0} | table.pop("precedent", {})
     if "pooled" not in table:
         columns, deviation = table["accuracy"], arrays["scaler"]["deviation"]

@@ -1,6 +1,7 @@
 """Writes that either finish or leave the old contents in place."""
 
 import contextlib
+import glob
 import os
 import shutil
 import stat
@@ -11,13 +12,16 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
+import psutil
+
 from procti_jax.errors import ProctiError
 from procti_jax.runtime.folders import STANDARD_STREAM, is_bucket, local
 from procti_jax.runtime.permissions import DENIED
 
 PARTIAL_PREFIX = ".partial-"
+_PREVIOUS = "previous"
 STANDARD_OUTPUT = Path("/dev/stdout")
-_DEFERRED: ContextVar[contextlib.ExitStack | None] = ContextVar("deferred", default=None)
+_DEFERRED: ContextVar[tuple[contextlib.ExitStack, ...]] = ContextVar("deferred", default=())
 
 
 def is_stream(path: Path) -> bool:
@@ -46,8 +50,9 @@ def check_writable(path: Path, *, folder: bool = False) -> None:
 @contextlib.contextmanager
 def together() -> Iterator[None]:
     """No file that is written within this block takes its place until all of them are whole."""
-    with contextlib.ExitStack() as pending:
-        token = _DEFERRED.set(pending)
+    # A stream may still fail while it is written, so those go first.
+    with contextlib.ExitStack() as files, contextlib.ExitStack() as streams:
+        token = _DEFERRED.set((files, streams))
         try:
             yield
         finally:
@@ -58,11 +63,38 @@ def together() -> Iterator[None]:
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path; the file or folder written there then takes the place of `path`."""
     with contextlib.ExitStack() as own:
-        scratch = own.enter_context(_streaming(path) if is_bucket(path) or is_stream(path) else _swapping(path))
+        is_copied = is_bucket(path) or is_stream(path)
+        own.enter_context(_naming(path))
+        scratch = own.enter_context(_streaming(path) if is_copied else _swapping(path))
         yield scratch
         _flush(scratch)
-        if (pending := _DEFERRED.get()) is not None:
-            pending.push(own.pop_all())
+        if pending := _DEFERRED.get():
+            pending[is_copied].push(own.pop_all())
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise cannot_write(path, error.strerror or error) from error
+
+
+def recover(path: Path) -> None:
+    """Undo what a killed write has left: its scratch copies, and a folder that had stepped aside."""
+    for left in path.parent.glob(f"{PARTIAL_PREFIX}*-{glob.escape(path.name)}"):
+        writer, _, rest = left.name.removeprefix(PARTIAL_PREFIX).partition("-")
+        if writer.isdigit() and rest.partition("-")[2] == path.name and not psutil.pid_exists(int(writer)):
+            is_previous = rest.startswith(_PREVIOUS) and not path.exists()
+            left.rename(path) if is_previous else _remove(left)
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 @contextlib.contextmanager
@@ -82,16 +114,13 @@ def _streaming(path: Path) -> Iterator[Path]:
 @contextlib.contextmanager
 def _swapping(given: Path) -> Iterator[Path]:
     path = given.resolve()
-    scratch = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{given.name}")
+    recover(path)
+    scratch = path.with_name(f"{PARTIAL_PREFIX}{os.getpid()}-{uuid.uuid4().hex[:8]}-{given.name}")
     try:
         yield scratch
         _swap(scratch, path)
-    except OSError as error:
-        raise cannot_write(path, error.strerror or error) from error
     finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-        with contextlib.suppress(OSError):
-            scratch.unlink()
+        _remove(scratch)
 
 
 def cannot_write(path: Path, cause: object) -> ProctiError:
@@ -115,7 +144,7 @@ def _flush(path: Path) -> None:
 def _swap(scratch: Path, path: Path) -> None:
     if scratch.is_dir() and path.is_dir():
         # A folder cannot be renamed over another, so the old one steps aside first.
-        previous = path.with_name(f"{path.name}.previous-{uuid.uuid4().hex[:8]}")
+        previous = path.with_name(f"{PARTIAL_PREFIX}{os.getpid()}-{_PREVIOUS}-{path.name}")
         path.rename(previous)
         scratch.rename(path)
         shutil.rmtree(previous)

@@ -42,7 +42,7 @@ class BoundedDistribution:
         """Only the `wanted` gaps are filled, each with its `estimate`, one of `limits.ESTIMATES` or `PLAIN_MEAN`."""
         self.unbounded, self._known, self._domains = distribution, series.values, domains
         self._filled = np.isnan(series.values) & wanted
-        self._relations = relations
+        self._relations, self._lengths = relations, series.lengths
         self._distrusted = ~np.isnan(series.values) & suspect
         often_zero = self._often_zero() if estimate in ("auto", "mean") else []
         # The columns that are not given their medians.
@@ -86,10 +86,13 @@ class BoundedDistribution:
         return np.nan_to_num(upper - lower)
 
     def _related(self, cells: Cells) -> Cells:
-        if self._relations.sums or self._relations.orders:
+        if any(self._relations):
             # A suspect reading informs no fill, so no relation holds for it.
             trusted = np.where(self._distrusted, np.nan, cells)
-            self._relations.enforce(trusted, self._filled & ~np.isnan(cells), self._spreads, self._domains)
+            free = self._filled & ~np.isnan(cells)
+            self._relations.enforce(trusted, free, self._spreads, self._domains)
+            for accumulation in self._relations.accumulations:
+                accumulation.enforce(trusted, free, self._lengths, self._domains)
             return np.where(self._distrusted, cells, trusted)
         return cells
 

@@ -1,6 +1,8 @@
 """The ways in which a date recurs each year: as a holiday, as a day of a month, or as a month's n-th weekday."""
 
+import warnings
 import zlib
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -24,9 +26,12 @@ def _holidays(code: str, first_year: int, last_year: int) -> dict[int, int]:
     # The library is slow to load.
     import holidays
 
-    country, _, region = code.upper().replace("_", "-").partition("-")
+    country, _, region = code.replace("_", "-").partition("-")
+    regions = {name.upper(): name for name in holidays.list_supported_countries().get(country.upper(), ())}
     try:
-        named = holidays.country_holidays(country, region or None, range(first_year, last_year + 1))
+        with warnings.catch_warnings(action="ignore"):
+            subdivision = regions.get(region.upper(), region or None)
+            named = holidays.country_holidays(country.upper(), subdivision, range(first_year, last_year + 1))
     except NotImplementedError as error:
         raise ProctiError(
             f"--holidays {code!r} is no calendar of the holidays library ({error}). "
@@ -39,9 +44,12 @@ def _holidays(code: str, first_year: int, last_year: int) -> dict[int, int]:
     }
 
 
-def check_code(code: str) -> None:
-    """Refuse a code that names no calendar."""
-    _holidays(code, 2000, 2000)
+def check_code(code: str, years: Sequence[int] = ()) -> None:
+    """Refuse a code that names no calendar, or one that has no holiday in any of these years."""
+    if not _holidays(code, min(years, default=2000), max(years, default=2000)) and years:
+        raise ProctiError(
+            f"The calendar {code} has no holiday from {min(years)} to {max(years)}. Leave out --holidays."
+        )
 
 
 def recurrences(days: Days, code: str) -> Int[np.ndarray, "way day"]:

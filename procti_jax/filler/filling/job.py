@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.data.panel import CellMask, Panel
-from procti_jax.filler.filling import outliers
+from procti_jax.filler.filling import calendar, outliers
 from procti_jax.filler.filling.accuracy import Accuracy
 from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.limits import Limits
@@ -58,6 +59,8 @@ def fit_table(table: Table, options: FitOptions, limits: Limits | None = None) -
         raise ProctiError(
             "--holidays needs dates, with a step of a day or less. Leave it out, or name the dates with --time."
         )
+    if options.holidays:
+        calendar.check_code(options.holidays, pd.DatetimeIndex(table.grid.wall).year.unique().tolist())
     raw = panel_of(table, names, clock, helpers, options.holidays)
     expected = table.schedule.expected[:, [table.places[name] for name in names]]
     for cells in limits.left(table, table.series(names), expected, is_later=False).values() if limits else ():

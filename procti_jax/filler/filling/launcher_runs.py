@@ -26,6 +26,7 @@ from procti_jax.filler.tables.options import FittedSchema, ReadOptions
 from procti_jax.inference import checkpoints
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.methods import METHODS
+from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import run_folder
 
 _log = logging.getLogger(__name__)
@@ -36,7 +37,8 @@ _METHODS = ["procti", "linear", "last", "mean"]
 
 def open_model(folder: str | os.PathLike[str]) -> tuple[TableModel, dict[str, Any]]:
     """A model and its settings, from `procti fit`, from `Imputer.save` or from the launcher."""
-    folder = run_folder(folder)
+    if not (folder := run_folder(folder)).exists():
+        atomic.recover(folder)
     checkpoint = checkpoints.read(folder) if checkpoints.holds_one(folder) else _newest_of_run(folder)
     if checkpoint is None:
         raise ProctiError(

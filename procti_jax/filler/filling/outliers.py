@@ -1,10 +1,9 @@
-"""The suspect readings of a table: finding them, and listing them for the user."""
+"""The suspect readings of a table."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from procti_jax.filler.data.fitted_state import FittedState
 from procti_jax.filler.data.panel import Cells, Panel
@@ -13,14 +12,10 @@ from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.screening import rules
 from procti_jax.filler.filling.screening.panels import Reasons, Screen
 from procti_jax.filler.tables.columns.domains import Domain
-from procti_jax.filler.tables.edits import OutputRows
-from procti_jax.filler.tables.intervals import row_labels
-from procti_jax.filler.tables.source import Edits
 from procti_jax.filler.tables.table import Table
 
 # A reading within the model's interval of this level is no fault, whatever the rules say.
 _PLAUSIBLE = 0.99
-_OWN_NAMES = ("row", "column", "value", "expected", "reason")
 
 
 def screened(
@@ -57,19 +52,3 @@ def as_gaps(table: Table, names: Sequence[str], reasons: Reasons) -> Table:
     # They were readings, so they are on the schedule, and it must not be learned anew without them.
     emptied.__dict__["schedule"] = table.schedule
     return emptied
-
-
-def outlier_lines(
-    table: Table, names: Sequence[str], rows: OutputRows, edits: Edits, reasons: Reasons, expected: Cells
-) -> pd.DataFrame:
-    """One line for each suspect reading. `table` still has them, and `expected` is on its grid."""
-    values = np.stack([table.columns[name].values[rows.origin] for name in names], axis=1)
-    at, feature = np.nonzero((reasons[rows.slot] > 0) & ~np.isnan(values) & ~rows.inserted[:, None])
-    lines = row_labels(table, edits, at, np.array(names, object)[feature], _OWN_NAMES)
-    cells = rows.slot[at], feature
-    found = {
-        "value": values[at, feature],
-        "expected": expected[cells],
-        "reason": np.take(rules.REASONS, reasons[cells]),
-    }
-    return pd.DataFrame(lines | found)

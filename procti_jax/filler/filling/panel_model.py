@@ -100,7 +100,7 @@ class PanelModel:
             name: {str(place): part for place, part in enumerate(parts)} for name, parts in self.state.arrays.items()
         }
         arrays |= {"memory": state, "corrections": self.calibration._asdict(), "means": self.means._asdict()}
-        return Checkpoint(arrays, notes | {"arrangement": self.method.layout})
+        return Checkpoint(arrays, notes | {"method": self.method.name, "arrangement": self.method.layout})
 
     @classmethod
     def load(cls, checkpoint: Checkpoint) -> "PanelModel":

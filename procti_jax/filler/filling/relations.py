@@ -1,5 +1,6 @@
 """Sums and orders that hold between columns in every observed row, and that fills are made to keep."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -8,12 +9,14 @@ from jaxtyping import Bool, Int
 
 from procti_jax.data.gaps import last_and_linear
 from procti_jax.filler.data.panel import CellMask, Cells
+from procti_jax.filler.filling.accumulation import Accumulation
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.names import EXTREME_NAME, label_of
 
 _MOST_COLUMNS = 200
 _MOST_ROWS = 2000
 _FEWEST_ROWS_FOR_A_SUM = 12
+_ROWS_PER_COLUMN, _MOST_COLUMNS_TRIED, _MOST_PARTS, _ROWS_TRIED = 6, 100, 3, 5
 # A sum must explain its total far better than rounding alone would.
 _SPREAD_OVER_ROUNDING = 4
 _FLOAT_ERROR = 1e-6
@@ -41,6 +44,7 @@ class Relations(NamedTuple):
     sums: Sequence[Sum] = ()
     # Pairs of a lower and a higher column. A column's own lower ones always come earlier.
     orders: Sequence[Sequence[int]] = ()
+    accumulations: Sequence[Accumulation] = ()
 
     @classmethod
     def find(
@@ -49,16 +53,17 @@ class Relations(NamedTuple):
         """Among the continuous columns that vary."""
         varies = np.nanmax(values, axis=0) > np.nanmin(values, axis=0)
         columns = [n for n, domain in enumerate(domains) if domain.kind == "continuous" and varies[n]][:_MOST_COLUMNS]
+        accumulations = list(Accumulation.find(values, domains))
         if len(columns) < 2:
-            return cls()
-        sums = list(_sums(values, lengths, columns, domains))
+            return cls(accumulations=accumulations)
+        sums = list(_sums(values, lengths, columns, domains)) or list(_short_sums(values, columns, domains))
         implied = {(part, one.columns[0]) for one in sums for part in one.columns[1:]}
-        return cls(sums, [pair for pair in _orders(values, columns, names) if pair not in implied])
+        return cls(sums, [pair for pair in _orders(values, columns, names) if pair not in implied], accumulations)
 
     @classmethod
     def from_notes(cls, stored: list[Any]) -> "Relations":
         """From what JSON has made of them."""
-        return cls([Sum(*one) for one in stored[0]], stored[1])
+        return cls([Sum(*one) for one in stored[0]], stored[1], [Accumulation(*one) for one in stored[2]])
 
     def described(self, names: Sequence[str]) -> list[str]:
         """Each relation as a formula, without the orders that follow from two others."""
@@ -68,6 +73,9 @@ class Relations(NamedTuple):
                 f"{'+' if sign > 0 else '-'} {names[n]}" for n, sign in zip(columns[1:], signs[1:], strict=True)
             )
             formulas.append(f"{names[columns[0]]} = {terms.removeprefix('+ ')}")
+        formulas += [
+            f"{names[one.counter]} rises by {one.factor:.3g} * {names[one.rate]}" for one in self.accumulations
+        ]
         pairs = {tuple(pair) for pair in self.orders}
         direct = [(a, b) for a, b in self.orders if not any({(a, n), (n, b)} <= pairs for n in range(len(names)))]
         return formulas + [f"{names[a]} <= {names[b]}" for a, b in direct]
@@ -110,6 +118,25 @@ def _sums(values: Cells, lengths: np.ndarray, columns: list[int], domains: Seque
             yield found
         else:
             basis.append(column)
+
+
+def _short_sums(values: Cells, columns: list[int], domains: Sequence[Domain]) -> Iterator[Sum]:
+    """With too few rows to regress on, every set of a few columns is tried on the fullest rows."""
+    if len(values) > _ROWS_PER_COLUMN * len(columns) or len(columns) > _MOST_COLUMNS_TRIED:
+        return
+    sample = values[np.argsort(np.isnan(values[:, columns]).sum(axis=1), kind="stable")[:_ROWS_TRIED]]
+    totals: set[int] = set()
+    for count in range(2, min(len(columns), _MOST_PARTS + 1)):
+        parts = np.array(list(itertools.combinations(columns, count)))
+        added = sample[:, parts].sum(axis=2)
+        for total in set(columns) - totals:
+            is_equal = np.isclose(added, sample[:, [total]], _FLOAT_ERROR, 0) & (parts != total).all(axis=1)
+            for found in parts[is_equal.mean(axis=0) > 1 / 2].tolist():
+                if totals.isdisjoint([total, *found]) and _holds(
+                    one := Sum([total, *found], [-1] + [1] * count), values, domains
+                ):
+                    totals.add(total)
+                    yield one
 
 
 def _holds(relation: Sum, values: Cells, domains: Sequence[Domain]) -> bool:

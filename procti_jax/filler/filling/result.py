@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
@@ -31,6 +31,8 @@ _VALUES_FOR_A_DOMAIN = 20
 # A gap that is this many times as long as those that were checked stays empty, unless the rest of the table narrows its
 # intervals to less than this share of the column's usual range.
 _UNCHECKED_TIMES, _UNINFORMED_WIDTH = 4, 0.6
+STATUSES = ("read", "filled", "replaced", "suspect", "empty")
+FILLED, REPLACED, SUSPECT, EMPTY = range(1, len(STATUSES))
 Bounds = Mapping[str, Sequence[float | None]]
 
 
@@ -97,7 +99,7 @@ class Filling:
         marked: tuple[int, ...] = (),
     ) -> None:
         self.suspects = prediction.suspects
-        self._as_read = table
+        self.as_read = table
         if prediction.replaces_suspects and self.suspects.any():
             table = outliers.as_gaps(table, fitted.features, self.suspects)
         self.fitted, self.table, self.rows, self._marked = fitted, table, rows, marked
@@ -111,7 +113,8 @@ class Filling:
             known = values[~np.isnan(values)]
             shows_domain = not fitted.knows_domains and len(known) >= _VALUES_FOR_A_DOMAIN
             domain = Domain.of(known) if shows_domain else learned.admitting(known)
-            self.domains[name] = domain.bounded(bounds[name]) if name in bounds else domain
+            domain = domain.bounded(bounds[name]) if name in bounds else domain
+            self.domains[name] = domain.held_by(table.source.columns[table.columns[name].position].dtype)
         self.places = [table.places[name] for name in fitted.features]
         # Why each cell of the model's features stays, if it is empty.
         self.left = ReadingSchedule(table.schedule.reason_of_cell[:, self.places], list(table.schedule.reasons))
@@ -149,6 +152,11 @@ class Filling:
             column[rows.slot[gaps]] = True
         return written & self.left.expected & ~np.isnan(self.distribution.centre)
 
+    @property
+    def has_estimates(self) -> bool:
+        """Whether the model has filled any cell. Without one, its accuracy says nothing."""
+        return bool((self.written & np.isnan(self.trusted.values)).any())
+
     def expected_values(self) -> BoundedDistribution:
         """With the mean in every gap that is filled, and in the place of every suspect reading."""
         wanted, domains = self.left.expected | (self.suspects > 0), list(self.domains.values())
@@ -156,14 +164,21 @@ class Filling:
             self.distribution.unbounded, self.trusted, domains, wanted, self.fitted.relations, PLAIN_MEAN
         )
 
-    def outliers(self) -> pd.DataFrame:
-        """One line for each suspect reading, with what was expected in its place."""
-        centre = self.distribution.unbounded.centre
-        expected = np.stack(
-            [one.nearest(values) for one, values in zip(self.domains.values(), centre.T, strict=True)], axis=1
-        )
-        labels = self.edits(np.full(self.gaps.shape, np.nan))
-        return outliers.outlier_lines(self._as_read, self.fitted.features, self.rows, labels, self.suspects, expected)
+    @cached_property
+    def status(self) -> Int[np.ndarray, "row column"]:
+        """Each cell's place in `STATUSES`. All that is said or written about a cell follows from it."""
+        origin, is_new, is_filled = self.rows.origin, self.rows.inserted, ~np.isnan(self.values)
+        status = np.where(is_filled, np.int8(FILLED), self.gaps * np.int8(EMPTY))
+        suspect = dict(zip(self.places, self.suspects.T, strict=True))
+        for place, column in enumerate(self.as_read.columns.values()):
+            is_faulty = suspect[place][self.rows.slot] > 0 if place in suspect else False
+            doubted = (column.rows & ~column.missing)[origin] & ~is_new & (is_faulty | np.isnan(column.values[origin]))
+            status[doubted, place] = np.where(is_filled[doubted, place], REPLACED, SUSPECT)
+        return status
+
+    def count(self, *statuses: int) -> int:
+        """The number of the output's cells that have one of these statuses."""
+        return int(np.isin(self.status, statuses).sum())
 
     def _in_gaps(self, on_grid: Cells) -> Cells:
         values, places = np.full(self.gaps.shape, np.nan), self.table.places

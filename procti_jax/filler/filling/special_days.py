@@ -25,7 +25,8 @@ _DAY_SECONDS = 86_400
 _WEEK = 7
 # 1970 began on a Thursday.
 _SUNDAY = 3
-_SPREAD_OVER_SUNDAY = 1.5
+# Wide, since the calibration on ordinary days narrows it again.
+_SPREAD_OVER_SUNDAY = 2.4
 _WEEKS = "weekly profile/"
 # An ordinary day is the median of the same weekday in these other weeks.
 _OTHER_WEEKS = (-3, -2, -1, 1, 2, 3)

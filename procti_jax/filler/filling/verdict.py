@@ -1,6 +1,12 @@
-"""A fill's accuracy in plain sentences, for the summary and the report."""
+"""A fill's accuracy and rules in plain sentences, for the summary and the report."""
+
+from typing import TYPE_CHECKING
 
 from procti_jax.filler.filling.accuracy import is_too_small
+from procti_jax.runtime.notices import listed
+
+if TYPE_CHECKING:
+    from procti_jax.filler.filling.result import Filling
 
 _NO_ERROR = 1e-9
 
@@ -19,6 +25,17 @@ def accuracy_sentences(pooled: dict[str, float], level: float = 0.9, *, of_anoth
         f"{checked}: {_beside_a_line(ratio)} (the error is {ratio:.2f} of linear interpolation's{likely}).",
         f"The {level:.0%} intervals held the true value {pooled['coverage']:.1%} of the time.",
     ]
+
+
+def relation_sentences(filling: "Filling") -> list[str]:
+    """The rules that the fills keep, if there are any."""
+    formulas = filling.fitted.relations.described(filling.fitted.features)
+    exception = ", except beside a suspect reading that stays" * bool(
+        (filling.suspects * (filling.table is filling.as_read)).any()
+    )
+    return [f"These rules hold in every known row, so the fills obey them too{exception}: {listed(formulas)}."] * bool(
+        formulas
+    )
 
 
 def _beside_a_line(ratio: float) -> str:

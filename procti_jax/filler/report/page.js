@@ -45,7 +45,9 @@
     return { ...column, state, value, lower, upper, gaps: gaps.sort((a, b) => b.width - a.width) };
   }
 
-  let column, series = 0, gapNumber = -1, plot, overview;
+  let column, series = 0, gapNumber = -1, suspectNumber = -1, plot, overview;
+  const ownGaps = () => column.gaps.filter((gap) => gap.series === series);
+  const ownSuspects = () => Object.keys(column.suspects).map(Number).filter((row) => row >= firstRows[series] && row < firstRows[series + 1]);
   const figure = (number) => number.toFixed(Math.max(0, Math.min(column.decimals, 20)));
   const place = (row) => (steady ? steady[row] : row - firstRows[series]);
 
@@ -74,7 +76,8 @@
 
   function describe(index) {
     const row = firstRows[series] + index, state = index == null ? undefined : column.state[row];
-    const interval = () => `${+(100 * table.level).toFixed(2)}% interval ${figure(column.lower[row])} to ${figure(column.upper[row])}`;
+    const end = (number) => figure(column.turn ? column.start + ((((number - column.start) % column.turn) + column.turn) % column.turn) : number);
+    const interval = () => `${+(100 * table.level).toFixed(2)}% interval ${end(column.lower[row])} ${column.turn ? "clockwise " : ""}to ${end(column.upper[row])}`;
     element("reading").textContent =
       state === READ ? `${when(row)}: ${figure(column.value[row])}, observed`
       : state === FILL ? `${when(row)}: ${figure(column.value[row])}, filled; ${interval()}`
@@ -130,8 +133,7 @@
   function ringSuspects(chart) {
     const { ctx, bbox } = chart;
     Object.assign(ctx, { strokeStyle: SUSPECT, lineWidth: 1.5 * devicePixelRatio });
-    for (const row of Object.keys(column.suspects).map(Number)) {
-      if (row < firstRows[series] || row >= firstRows[series + 1]) continue;
+    for (const row of ownSuspects()) {
       const left = chart.valToPos(place(row), "x", true), top = chart.valToPos(column.value[row], "y", true);
       if (left < bbox.left || left > bbox.left + bbox.width) continue;
       ctx.beginPath();
@@ -140,13 +142,43 @@
     }
   }
 
+  // A few fills among many readings would be too small to see.
+  function markGaps(chart) {
+    const { ctx, bbox } = chart;
+    ctx.fillStyle = FILLED;
+    for (const gap of ownGaps()) {
+      const [left, right] = [gap.first, gap.last].map((row) => chart.valToPos(place(row), "x", true));
+      const from = Math.max(left, bbox.left), to = Math.min(right, bbox.left + bbox.width);
+      if (from <= to) ctx.fillRect(from, bbox.top - 6 * devicePixelRatio, Math.max(to - from, devicePixelRatio), 4 * devicePixelRatio);
+    }
+  }
+
+  // The row under the pointer, or a ring within a few pixels of it.
+  function pointedAt(chart) {
+    const away = (row) => Math.abs(chart.valToPos(place(row), "x") - chart.cursor.left);
+    const ring = ownSuspects().filter((row) => away(row) <= 6).sort((a, b) => away(a) - away(b))[0];
+    return ring === undefined || chart.cursor.idx == null ? chart.cursor.idx : ring - firstRows[series];
+  }
+
+  // Where only suspect readings are in view, they set the scale.
+  function heights(chart, min, max) {
+    const values = min == null ? ownSuspects().map((row) => column.value[row]).sort((a, b) => a - b) : [min, max];
+    return uPlot.rangeNum(values[0] ?? 0, values.at(-1) ?? 1, 0.1, true);
+  }
+
+  function read(index) {
+    const x = plot.data[0], { min, max } = plot.scales.x;
+    if (x[index] < min || x[index] > max) view(x[index] - (max - min) / 2, x[index] + (max - min) / 2);
+    queueMicrotask(() => (plot.setCursor({ left: plot.valToPos(x[index], "x"), top: 0 }), describe(index)));
+  }
+
   function draw() {
     for (const chart of [plot, overview]) chart?.destroy();
     const data = lines(), width = element("plot").clientWidth, unseen = { stroke: "transparent", points: { show: false } };
     // A line would cross the whole plot wherever an angle passes north.
     const line = (colour, state) => ({ stroke: colour, width: column.turn ? 0 : 1.3, points: dots(colour, state) });
     const shared = {
-      width, ms: 1, legend: { show: false }, scales: { x: { time: Boolean(steady) } },
+      width, ms: 1, legend: { show: false }, scales: { x: { time: Boolean(steady) }, y: { range: heights } },
       tzDate: (time) => uPlot.tzDate(new Date(time), "Etc/UTC"),
       series: [{}, unseen, unseen, line(FILLED, FILL), line(OBSERVED, READ)],
       bands: [{ series: [1, 2], fill: BAND }],
@@ -158,7 +190,7 @@
     plot = new uPlot({
       ...shared, height: Math.min(380, 0.75 * width), cursor: { y: false, points: { show: false } },
       axes: [{ space: 70, ...(steady ? { values: stamps } : {}) }, { size: axisWidth }],
-      hooks: { draw: [whiskers, ringSuspects], setCursor: [(chart) => describe(chart.cursor.idx)], setScale: [() => queueMicrotask(markView)] },
+      hooks: { draw: [whiskers, markGaps, ringSuspects], setCursor: [(chart) => describe(pointedAt(chart))], setScale: [() => queueMicrotask(markView)] },
     }, data, element("plot"));
     overview = new uPlot({
       ...shared, height: 56, padding: [4, 0, 4, 0], cursor: { show: false }, axes: [{ show: false }, { show: false }],
@@ -172,9 +204,17 @@
     };
     overview.over.onpointerdown = (event) => (overview.over.setPointerCapture(event.pointerId), pan(event));
     overview.over.onpointermove = pan;
+    let touched;
     plot.over.onpointerdown = plot.over.onpointermove = (event) => {
+      if (event.type === "pointerdown") touched = event.offsetX;
       if (event.pointerType === "touch") plot.setCursor({ left: event.offsetX, top: event.offsetY });
     };
+    plot.over.onpointerup = (event) => {
+      const ends = [touched, event.offsetX].sort((a, b) => a - b);
+      if (event.pointerType === "touch" && ends[1] - ends[0] > 20) view(...ends.map((left) => plot.posToVal(left, "x")));
+    };
+    suspectNumber = -1;
+    element("suspect").disabled = !ownSuspects().length;
     const accounts = new Map(column.drewOn), sources = accounts.get(table.series.names[series]) ?? accounts.get("") ?? [];
     element("drew-on").textContent = sources.length ? `The fill drew on ${sources.join("; ")}.` : "";
     element("series").value = series;
@@ -183,19 +223,16 @@
 
   function showGap(number) {
     gapNumber = number;
-    const gap = column.gaps[number], count = column.gaps.length.toLocaleString("en");
+    const gaps = ownGaps(), gap = gaps[number], name = table.series.names[series];
+    const count = gaps.length.toLocaleString("en"), where = name ? ` at ${name}` : "";
     element("previous").disabled = number <= 0;
-    element("next").disabled = number + 1 >= column.gaps.length;
+    element("next").disabled = number + 1 >= gaps.length;
     if (!gap) {
-      element("gap").textContent = column.gaps.length ? `${count} gaps. “Next gap” goes through them, from the least certain.` : "No gap was filled in this column.";
+      element("gap").textContent = gaps.length ? `${count} gaps${where}. “Next gap” goes through them, from the least certain.` : `No gap was filled in this column${where}.`;
       return;
     }
-    if (gap.series !== series) {
-      series = gap.series;
-      draw();
-    }
     const rows = gap.last - gap.first + 1, margin = Math.max(24, rows);
-    element("gap").textContent = `Gap ${number + 1} of ${count}: ${rows.toLocaleString("en")} row${rows > 1 ? "s" : ""} from ${when(gap.first)}, with an interval up to ${figure(gap.width)} wide.`;
+    element("gap").textContent = `Gap ${number + 1} of ${count}${where}: ${rows.toLocaleString("en")} row${rows > 1 ? "s" : ""} from ${when(gap.first)}, with an interval up to ${figure(gap.width)} wide.`;
     view(place(Math.max(gap.first - margin, firstRows[series])), place(Math.min(gap.last + margin, firstRows[series + 1] - 1)));
   }
 
@@ -204,8 +241,10 @@
     const opened = await openColumn(table.columns[index]);
     // A later choice may have overtaken this one.
     if (+element("column").value !== index) return;
+    const { min, max } = plot?.scales.x ?? {};
     column = opened;
     draw();
+    if (min != null) view(min, max);
     showGap(-1);
   }
 
@@ -213,7 +252,22 @@
   table.columns.forEach((one, index) => element("column").add(new Option(one.name, index)));
   element("series").onchange = (event) => ((series = +event.target.value), draw(), showGap(-1));
   element("column").onchange = (event) => chooseColumn(+event.target.value);
+  element("plot").onkeydown = (event) => {
+    const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key], from = plot.cursor.idx ?? plot.series[0].idxs[0] - step;
+    if (step) event.preventDefault(), read(Math.max(0, Math.min(from + step, plot.data[0].length - 1)));
+  };
+
+  // A run of suspect readings counts as one.
+  function showSuspect() {
+    const firsts = ownSuspects().filter((row) => !column.suspects[row - 1] || row === firstRows[series]);
+    const row = firsts[++suspectNumber % firsts.length];
+    element("gap").textContent = `Suspect ${(suspectNumber % firsts.length) + 1} of ${firsts.length}: ${column.suspects[row]}, from ${when(row)}.`;
+    view(place(Math.max(row - 24, firstRows[series])), place(Math.min(row + 24, firstRows[series + 1] - 1)));
+    read(row - firstRows[series]);
+  }
+
   const actions = {
+    suspect: showSuspect,
     next: () => showGap(gapNumber + 1), previous: () => showGap(gapNumber - 1), all: () => view(plot.data[0][0], plot.data[0].at(-1)),
     in: () => zoom(0.5), out: () => zoom(2), earlier: () => zoom(1, -0.5), later: () => zoom(1, 0.5),
   };

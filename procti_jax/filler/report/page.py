@@ -13,9 +13,9 @@ import numpy as np
 from procti_jax import __version__
 from procti_jax.filler.data.outages import KIND_LABELS
 from procti_jax.filler.data.predictions import Contribution
-from procti_jax.filler.filling.result import Filling
-from procti_jax.filler.filling.screening.rules import REASONS
-from procti_jax.filler.filling.verdict import accuracy_sentences
+from procti_jax.filler.filling.result import EMPTY, FILLED, REPLACED, Filling
+from procti_jax.filler.filling.screening.rules import MEANINGS, REASONS
+from procti_jax.filler.filling.verdict import accuracy_sentences, relation_sentences
 from procti_jax.filler.report.packing import pack, pack_column
 from procti_jax.runtime import atomic
 
@@ -51,7 +51,9 @@ def _times(filling: Filling, shown: np.ndarray) -> dict[str, str] | None:
         return None
     steady, wall = (times[shown].astype("datetime64[ms]").astype(np.int64) for times in (grid.times, grid.wall))
     steady = steady + (wall - steady).min()
-    return {"steady": pack(steady), "ahead": pack(wall - steady)}
+    offsets = filling.table.timelines[0].offsets.seconds
+    zone = "UTC" if offsets is not None and not np.any(offsets) else "the file's own clock"
+    return {"steady": pack(steady), "ahead": pack(wall - steady), "zone": zone}
 
 
 def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]) -> dict[str, Any]:
@@ -60,6 +62,9 @@ def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]
     shown = ~table.grid.inserted if table.grid.fine_step else np.ones(len(table.grid.origin), bool)
     known = ~np.isnan(table.series(names).values[shown])
     centre, lower, upper = (cells[shown] for cells in (distribution.centre, *distribution.interval(level)))
+    # Only what was written is drawn.
+    known &= ~filling.written[shown] & ~np.isnan(table.readings[shown][:, filling.places])
+    centre = np.where(known | filling.written[shown], centre, np.nan)
     fills = (~known & ~np.isnan(centre)).sum(axis=0)
     suspects = filling.suspects[shown]
     columns = []
@@ -69,6 +74,7 @@ def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]
             np.array([cells[:, place] for cells in (centre, lower, upper)]),
         )
         facts = {"name": names[place], "place": int(place), "fills": int(fills[place]), "turn": domain.turn}
+        facts["start"] = min(domain.start, 0)
         facts["suspects"] = {int(row): REASONS[suspects[row, place]] for row in np.flatnonzero(suspects[:, place])}
         columns.append(
             facts | {"drewOn": list(drew_on[place].items())} | pack_column(values, known[:, place], domain.decimals)
@@ -80,7 +86,8 @@ def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]
 
 def _rows(filling: Filling, drew_on: list[dict[str, list[str]]]) -> list[dict[str, Any]]:
     """The table of columns."""
-    filled, gaps, rows = (~np.isnan(filling.values)).sum(axis=0), filling.gaps.sum(axis=0), []
+    filled = np.isin(filling.status, (FILLED, REPLACED)).sum(axis=0)
+    gaps, rows = filled + (filling.status == EMPTY).sum(axis=0), []
     for (name, accuracy), own in zip(filling.fitted.accuracy.columns.to_dict("index").items(), drew_on, strict=True):
         place = filling.table.places[str(name)]
         leading = [
@@ -96,18 +103,21 @@ def write_report(filling: Filling, level: float, title: str, notices: Sequence[s
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["figure"] = lambda value, form: "–" if np.isnan(value) else format(value, form)
     script = f"/*\n{_asset('uplot/LICENSE')}*/\n{_asset('uplot/uPlot.iife.min.js')}\n{_asset('page.js')}"
-    accuracy, drew_on, filled = filling.fitted.accuracy, _drew_on(filling), int((~np.isnan(filling.values)).sum())
+    accuracy, drew_on, table = filling.fitted.accuracy, _drew_on(filling), filling.table
     page = environment.from_string(_asset("page.html.jinja")).render(
         title=title,
         version=__version__,
         notices=notices,
         rows=len(filling.gaps),
         inserted=int(filling.rows.inserted.sum()),
-        filled=filled,
-        left=int(filling.gaps.sum()) - filled,
-        verdict=accuracy_sentences(accuracy.pooled) if accuracy.pooled else [],
+        filled=filling.count(FILLED, REPLACED),
+        left=filling.count(EMPTY),
+        left_out=table.untouched | {name: "not learned" for name in table.columns if name not in filling.domains},
+        verdict=accuracy_sentences(accuracy.pooled) if accuracy.pooled and filling.has_estimates else [],
         suspects=int((filling.suspects > 0).sum()),
-        relations=filling.fitted.relations.described(filling.fitted.features),
+        replaced=filling.count(REPLACED),
+        meanings={REASONS[reason]: MEANINGS[reason] for reason in np.unique(filling.suspects) if reason},
+        relations=relation_sentences(filling),
         kinds={KIND_LABELS[kind]: row for kind, row in accuracy.kinds.items() if row["gap_share"]},
         columns=_rows(filling, drew_on),
         plotted=_plotted(filling, level, drew_on),

@@ -13,6 +13,8 @@ _FEWEST_ROWS_IN_A_BLOCK = 3
 # From one block to the next, values leap this many times as far as usual: if the column is named as an id, and if not.
 _LEAP_IF_NAMED, _LEAP = 1.5, 4
 _FEWEST_UNNAMED_BLOCKS = 4
+# Times the usual number of an id's rows.
+_MOST_VISITS = 1.6
 # An index orders the rows if that makes their steps this much smaller.
 _SMOOTHER = 0.8
 _FEWEST_ROWS_TO_ORDER = 12
@@ -43,6 +45,20 @@ def in_blocks(
         if PERSON_NAME.search(name) or (leaps.median() > least and not QUALITY_NAME.search(name)):
             return [position]
     return []
+
+
+def visits(source: Source, numbers: dict[int, Numbers], spare: list[int], ids: list[int]) -> tuple[str, ...]:
+    """The names of an id and of a column that counts its visits: a few numbers, which most ids have once each."""
+    for key in ids[:1] * (len(ids) == 1) or [p for p in spare if ID_NAME.search(source.names[p]) and not ids]:
+        labels = pd.factorize(as_text(source.columns[key]))[0]
+        for position in [p for p in spare if p in numbers and p != key][:_MOST_COLUMNS]:
+            counts, series = pd.Index(numbers[position].values), labels.max() + 1
+            is_shared = (
+                series > 1 and _FEWEST_ROWS_IN_A_BLOCK <= counts.nunique() <= _MOST_VISITS * len(labels) / series
+            )
+            if is_shared and (counts.to_series().groupby(labels).diff() > 0).sum() == len(labels) - series:
+                return source.names[key], source.names[position]
+    return ()
 
 
 def ordering_index(source: Source, numbers: dict[int, Numbers], spare: list[int]) -> int | None:

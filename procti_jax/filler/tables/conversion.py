@@ -20,15 +20,19 @@ from procti_jax.runtime import atomic
 _log = logging.getLogger(__name__)
 _FORMATS = dict.fromkeys((".csv", ".tsv", ".txt"), "text") | {".pq": "parquet", ".ndjson": "jsonl", ".nc": "netcdf"}
 _FORMATS |= {f".{name}": name for name in ("xlsx", "xlsm", "xlsb", "xls", "ods", "parquet", "json", "jsonl")}
+_OTHER_PACKINGS = (".bz2", ".xz", ".zst", ".7z", ".lz4", ".tar", ".tgz", ".rar")
+# More digits, or a larger exponent, than a double is sure to hold.
+_LONG_NUMBER = r"^\D*(?:0\D*)*[1-9](?:\D?\d){15}|[eE][-+]?\d{3}"
 _TEXTUAL = ("text", "json", "jsonl")
 _WRITTEN = (*_TEXTUAL, "xlsx", "ods", "parquet")
 # What a spreadsheet would run. A sign before a number is harmless.
-_FORMULA = re.compile(r"[=@]|[-+](?![\d.,]*(?:[eE][-+]?\d+)?$)")
+_FORMULA = re.compile(r"[=@]|[-+](?![\d.,]*(?:[eE][-+]?\d+)?$|-+$)")
 
 
 def format_named(path: Path) -> str | None:
     """The format that a file's ending stands for, under any .gz or .zip."""
-    packing = path.suffix.lower()
+    if (packing := path.suffix.lower()) in _OTHER_PACKINGS:
+        raise ProctiError(f"{path.name} cannot be written. To compress a file, end its name in .gz or .zip.")
     kind = _FORMATS.get((Path(path.stem) if packing in (".gz", ".zip") else path).suffix.lower())
     return "text" if packing == ".gz" and kind not in _TEXTUAL else kind
 
@@ -63,15 +67,33 @@ def _as_numbers(table: Table, source: Source) -> dict[int, np.ndarray]:
         position: values
         for position, values in readable.items()
         if is_text(cells := source.columns[position]) and as_text(cells[np.isnan(values) & untimed]).eq("").all()
+        if _fit_in_doubles(as_text(cells), values)
     }
 
 
-def write_frame(frame: pd.DataFrame, path: Path) -> None:
-    """Write a table that we have made, such as the intervals, as the name of `path` asks."""
+def _fit_in_doubles(texts: pd.Series, values: np.ndarray) -> bool:
+    long = texts.str.contains(_LONG_NUMBER).to_numpy(bool)
+    digits = texts[long].str.replace(r"[eE].*|\D", "", regex=True).str.strip("0")
+    return digits.tolist() == [re.sub(r"e.*|\D", "", repr(value)).strip("0") for value in values[long].tolist()]
+
+
+def inert(frame: pd.DataFrame, source: Source, kind: str | None) -> pd.DataFrame:
+    """An apostrophe keeps text from running as a formula, if it goes from a format with types into a CSV file."""
+    if (kind or "text") != "text" or source.separator or source.format == "text":
+        return frame
+
+    def guarded(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and len(cell) > 1 and _FORMULA.match(cell) else cell
+
+    return frame.apply(lambda column: column.map(guarded) if is_text(column) else column).rename(columns=guarded)
+
+
+def write_frame(frame: pd.DataFrame, path: Path, source: Source) -> None:
+    """Write a table that we have made, about the `source`, as the name of `path` asks."""
     kind = format_named(path) or "text"
     check_possible(kind, path)
     with atomic.replacing(path) as scratch:
-        write_as(kind, frame, scratch)
+        write_as(kind, frame := inert(frame, source, kind), scratch)
     if kind == "text" and (formula := _first_formula(frame)):
         _log.warning(
             "%s holds text, such as %r, that a spreadsheet would run as a formula. To open it in one, give it a name "

@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables import conversion, joining
 from procti_jax.filler.tables.formats.arrow import read_parquet
@@ -18,6 +19,7 @@ from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import NO_DATE, Edits, Source
 from procti_jax.filler.tables.table import Table
 from procti_jax.runtime import atomic
+from procti_jax.runtime.notices import listed
 
 _PARQUET = b"PAR1"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -31,13 +33,24 @@ def read_source(paths: Path | Sequence[Path], options: ReadOptions) -> Source:
     inputs = read_inputs([paths] if isinstance(paths, Path) else paths)
     if len(inputs) == 1:
         return _read_one(inputs[0], options)
-    sources = []
+    sources = {}
     for one in inputs:
         try:
-            sources.append(_read_one(one, options))
+            sources[one] = _read_one(one, options)
         except ProctiError as error:
-            raise ProctiError(f"In {one.name}: {error} If it is not one of the tables, name those alone.") from error
-    return joining.joined(sources, [one.name for one in inputs])
+            if not one.may_be_a_document:
+                raise ProctiError(
+                    f"In {one.name}: {error} If it is not one of the tables, name those alone."
+                ) from error
+    # Notes may hold a table too, but not one with the columns of the data.
+    layouts = [set(source.names) for one, source in sources.items() if not one.may_be_a_document]
+    sources = {one: source for one, source in sources.items() if not layouts or set(source.names) in layouts}
+    if not sources:
+        raise ProctiError(f"None of {listed([one.name for one in inputs])} is a table. Check the path.")
+    parts, skipped = list(sources.values()), [one.name for one in inputs if one not in sources]
+    source = joining.joined(parts, [one.name for one in sources]) if len(parts) > 1 else parts[0]
+    source.notices += [f"Not read, since they are not among the tables: {listed(skipped)}."] * bool(skipped)
+    return source
 
 
 def _read_one(given: Input, options: ReadOptions) -> Source:
@@ -53,11 +66,19 @@ def _read_one(given: Input, options: ReadOptions) -> Source:
 
         return read_values_only(given, options.sheet)
     if given.data.startswith(_NETCDF):
-        from procti_jax.filler.tables.formats.gridded import read_netcdf
+        from procti_jax.filler.tables.formats.netcdf import read_netcdf
 
         return read_netcdf(given, options.time)
+    # Counted before the text is decoded and split, which takes many times the memory.
+    limits.check_lines(given.data.count(b"\n"), 1)
     text, encoding = decode(given, options.encoding)
-    return read_json(given.name, text, encoding) if _JSON_START.match(text) else read_delimited(text, encoding)
+    if _JSON_START.match(text):
+        return read_json(given.name, text, encoding)
+    if blocks := joining.titled_blocks(text):
+        source = joining.joined([read_delimited(block, encoding) for block in blocks.values()], list(blocks), "block")
+        if source.has_labels:
+            return source
+    return read_delimited(text, encoding)
 
 
 def _has_excel_xml(given: Input) -> bool:
@@ -86,7 +107,7 @@ def write_table(table: Table, edits: Edits, path: Path) -> None:
             source.write(file, own_edits)
         else:
             frame = conversion.as_frame(table, source, own_edits, typed=kind != "text")
-            conversion.write_as(kind, frame, file, source.separator)
+            conversion.write_as(kind, conversion.inert(frame, source, kind), file, source.separator)
 
     with atomic.replacing(path) as scratch:
         if path.suffix.lower() != ".zip":

@@ -51,7 +51,7 @@ def with_other(table: Table, other: Table, name: str) -> Table:
     own_series, other_series = _series(table), _series(other)
     by_name = len(other_series) > 1 and bool(own_series.keys() & other_series.keys())
     limits.check_cells(len(table.grid.origin), len(other.columns) * (1 if by_name else len(other_series)))
-    zoned = all(one.timelines[0].offsets.seconds is not None for one in (table, other))
+    zoned = all(one.grid.ahead_of_utc is not None for one in (table, other))
     own_times, other_times = (_seconds(one, zoned) for one in (table, other))
     helpers = {}
     for place, column in enumerate(other.columns):
@@ -79,8 +79,10 @@ def _series(table: Table) -> dict[str, slice]:
 
 
 def _seconds(table: Table, zoned: bool) -> Column:
-    """By the clock, unless both tables say what their offsets are."""
-    return np.asarray(table.grid.times if zoned else table.grid.wall).astype(np.int64) / 1e6
+    """By the clock, unless both tables' zones are known."""
+    return (
+        np.asarray(table.grid.times) - np.asarray(table.grid.ahead_of_utc) if zoned else np.asarray(table.grid.wall)
+    ).astype(np.int64) / 1e6
 
 
 def _resampled(times: Column, values: Column, wanted: Column, is_continuous: bool) -> Column:

@@ -106,7 +106,7 @@ class IdSearch:
     def never_coinciding(self) -> list[int]:
         """A column that tells series apart although no time repeats."""
         whole, steps = Evenness.of(self._times), np.diff(self._times).astype(float)
-        if whole.ordered > 0.98 and whole.dense > 0.5 or not len(steps):
+        if whole.ordered > 0.98 and whole.dense > 0.5 and (np.sign(steps) == np.sign(steps[0])).all() or not len(steps):
             return []
         for position in self._candidates:
             named, series = self._is_named(position), self._series([position])

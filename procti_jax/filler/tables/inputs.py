@@ -7,11 +7,12 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath, PurePosixPath
 from typing import IO, NamedTuple
 
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
+from procti_jax.filler.tables.source import unique_names
 from procti_jax.runtime.folders import STANDARD_STREAM, is_clutter, local
 
 ZIP = b"PK\x03\x04"
@@ -29,18 +30,22 @@ class Input(NamedTuple):
     name: str
     data: bytes
 
+    @property
+    def may_be_a_document(self) -> bool:
+        """Whether its name suggests notes that come with the tables."""
+        name = PurePath(self.name).name.lower()
+        return name.endswith(_DOCUMENT_ENDINGS) or name.startswith(_DOCUMENT_NAMES)
+
 
 def files_of(paths: Sequence[Path]) -> list[Path]:
-    """The paths, with each folder replaced by the files directly in it."""
+    """The paths, with each folder replaced by the files in it and in its folders."""
     files: list[Path] = []
     for path in map(local, paths):
-        if not path.is_dir() or path == STANDARD_STREAM:
-            files.append(path)
-            continue
-        inside = sorted(file for file in path.iterdir() if file.is_file() and _may_be_data(file.name))
-        if not inside:
+        is_folder = path.is_dir() and path != STANDARD_STREAM
+        inside = sorted(filter(Path.is_file, path.rglob("*"))) if is_folder else []
+        if not (inside := [file for file in inside if _is_shown(file.relative_to(path))]) and is_folder:
             raise ProctiError(f"The folder {path} holds no file to read. Check the path.")
-        files += inside
+        files += inside or [path]
     return files
 
 
@@ -56,9 +61,8 @@ def _size(inputs: Sequence[Input]) -> int:
     return sum(len(one.data) for one in inputs)
 
 
-def _may_be_data(name: str) -> bool:
-    lower = name.lower()
-    return not (is_clutter(name) or lower.endswith(_DOCUMENT_ENDINGS) or lower.startswith((".", *_DOCUMENT_NAMES)))
+def _is_shown(path: PurePath) -> bool:
+    return not any(part.startswith((".", "__MACOSX")) or is_clutter(part) for part in path.parts)
 
 
 def _within_limit(stream: IO[bytes] | gzip.GzipFile, used: int) -> bytes:
@@ -107,10 +111,11 @@ def _members(packed: Input, used: int) -> Iterator[Input]:
         if _WORKBOOK_MEMBERS & set(archive.namelist()):
             yield packed
             return
-        names = sorted(n for n in archive.namelist() if not n.endswith("/") and _may_be_data(PurePosixPath(n).name))
-        if not names:
+        members = [one for one in archive.infolist() if not one.is_dir() and _is_shown(PurePosixPath(one.filename))]
+        if not members:
             raise ProctiError(f"{packed.name} holds no file to read. Check what is in it.")
-        for name in names:
-            member = _gunzipped(Input(f"{packed.name}/{name}", archive.read(name)), used)
+        members.sort(key=lambda one: one.filename)
+        for name, one in zip(unique_names([one.filename for one in members]), members, strict=True):
+            member = _gunzipped(Input(f"{packed.name}/{name}", archive.read(one)), used)
             used += len(member.data)
             yield member

@@ -25,6 +25,9 @@ ID_NAME = re.compile(
     r"(?i:(?:^|[^a-z])(?:id|code|station|stn|site|patient|subject)(?:[^a-z]?(?:id|no|nr|number))?$)|[a-z]I[Dd]$"
 )
 ROW_NAME = re.compile(r"(?:no\.?|nr\.?|#|index|row|record|column1|unnamed: 0)$", re.IGNORECASE)
+# When a record was made, which need not be when it was measured.
+RECORD_TIME_NAME = re.compile(r"creat|modif|upload|export|insert|ingest|receiv|sync", re.IGNORECASE)
+MONTH_NAME = re.compile(r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?$", re.IGNORECASE)
 PERSON_NAME = re.compile(r"patient|subject|participant", re.IGNORECASE)
 VARIABLE_NAME = _any_word(
     "parameter param variable var metric measure measurand element datatype pollutant indicator quantity analyte "

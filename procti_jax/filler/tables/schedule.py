@@ -91,6 +91,11 @@ class ReadingSchedule(NamedTuple):
         for slots, own in zip(series, found, strict=True):
             for column, off, reason in found_in(slots, share**2) if own and 0 < share < 1 / 2 else own:
                 schedule.leave(off[:, None], reason, np.s_[slots, column : column + 1] if column < width else slots)
+        if not has_calendar and grid.step and grid.times is not None:
+            visits = np.unique(grid.times[~grid.inserted])
+            # A study's visits, such as weeks 0, 2, 4, 8 and 24, are the times that any of its subjects has.
+            if 2 * len(series) >= len(visits) > 2:
+                schedule.leave(~np.isin(grid.times, visits)[:, None], "no series has a row at those times")
         for present in (seen,) if has_row is None else (seen, has_row):
             for column, partner in _taking_turns(present, grid.lengths):
                 schedule.leave(present[:, partner] & ~present[:, column], TAKES_TURNS, np.s_[:, column])
@@ -204,7 +209,8 @@ def _taking_turns(seen: CellMask, lengths: Int[np.ndarray, " series"]) -> Iterat
     counts = np.add.reduceat(present, firsts, axis=0)
     by_chance = (counts / lengths[:, None]).T @ counts
     together = present.T @ present
-    yield from itertools.permutations(columns[_sharing_out_the_rows(together, len(seen))].tolist(), 2)
+    for group in _sharing_out_the_rows(together, len(seen)):
+        yield from itertools.permutations(columns[group].tolist(), 2)
     apart = (by_chance >= _CHANCE_COINCIDENCES) & (together <= by_chance / _CHANCE_COINCIDENCES)
     for one, other in columns[np.argwhere(apart)]:
         whose_turn = seen[seen[:, one] != seen[:, other], one]
@@ -212,7 +218,7 @@ def _taking_turns(seen: CellMask, lengths: Int[np.ndarray, " series"]) -> Iterat
             yield int(one), int(other)
 
 
-def _sharing_out_the_rows(together: np.ndarray, rows: int) -> list[int]:
+def _sharing_out_the_rows(together: np.ndarray, rows: int) -> Iterator[list[int]]:
     """Even one day shows tariffs, since each row has just one of them. `together` counts the rows that two share."""
     counts = together.diagonal()
     for first in np.flatnonzero((together == 0).any(axis=1)).tolist():
@@ -222,5 +228,4 @@ def _sharing_out_the_rows(together: np.ndarray, rows: int) -> list[int]:
         log_ways = special.gammaln(counts[group].sum() + 1) - special.gammaln(counts[group] + 1).sum()
         is_no_accident = log_ways > np.log(special.comb(len(counts), len(group)) / _CHANCE_OF_TURNS)
         if len(group) <= _MOST_TARIFFS and counts[group].sum() >= _SHARE_IN_TURN * rows and is_no_accident:
-            return group
-    return []
+            yield group

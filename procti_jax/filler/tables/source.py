@@ -92,6 +92,8 @@ class Source:
     # The time and the ids, where the data's own shape says what they are.
     time_names: tuple[str, ...] = field(default=(), kw_only=True)
     id_names: tuple[str, ...] = field(default=(), kw_only=True)
+    # By column, what stands in the row between the header and the data.
+    units: dict[str, str] = field(default_factory=dict, kw_only=True)
 
     def place(self, row: int) -> str:
         """Where a row stands, in words for a message."""

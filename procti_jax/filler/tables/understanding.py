@@ -15,9 +15,9 @@ from procti_jax.filler.tables.columns import events, kinds, states
 from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn, measurements
 from procti_jax.filler.tables.columns.numbers import Numbers
 from procti_jax.filler.tables.columns.roles import passes_through, read_numbers
-from procti_jax.filler.tables.continuity import in_blocks, ordering_index
+from procti_jax.filler.tables.continuity import in_blocks, ordering_index, visits
 from procti_jax.filler.tables.ids import IdSearch, series_of
-from procti_jax.filler.tables.names import COUNT_NAME, label_of, names_a_time
+from procti_jax.filler.tables.names import COUNT_NAME, MONTH_NAME, label_of, names_a_time
 from procti_jax.filler.tables.options import FittedSchema, ReadOptions
 from procti_jax.filler.tables.source import Source
 from procti_jax.filler.tables.table import Table
@@ -26,10 +26,11 @@ from procti_jax.filler.tables.time.grid import TimeGrid, in_order
 from procti_jax.filler.tables.time.numeric import NumericTimes
 from procti_jax.filler.tables.time.search import YEARLESS, Interpretations, find_timelines
 from procti_jax.filler.tables.time.timelines import Timeline
-from procti_jax.runtime.notices import listed
+from procti_jax.runtime.notices import counted, listed
 
 # Columns that restate the time stand near the start; looking at all would slow a wide table.
 _SEARCHED_FOR_CLOCKS = 40
+_MONTHS = 12
 _IN_BLOCKS = "The rows come in blocks"
 _MEANINGS = {
     "state": "written only when it changes, so the last value holds",
@@ -97,6 +98,15 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
         turned = replace(options, time=("time",), id=("series",), exclude=(), variable=None)
         return understand(across.turned(source, *periods), turned, FittedSchema(measured=("value",)))
 
+    if not options.columns and sum(bool(MONTH_NAME.match(name)) for name in source.names) >= _MONTHS:
+        raise ProctiError(
+            "The table has a row for each year and a column for each month, which is one series folded. Give it a row "
+            "for each month, or name the months with --columns to fill them as separate variables."
+        )
+    if not found and not options.time and (keys := visits(source, numbers, spare, ids)):
+        table = understand(source, replace(options, id=keys[:-1], time=keys[-1:], time_format="count"), schema)
+        notice = f"Each {keys[0]!r} is a series of its own, in the order of {keys[-1]!r}; --id and --time set this."
+        return replace(table, notices=(notice, *table.notices))
     if found:
         order = _order_in_time(source, found, numbers, spare, ids, variable, options, schema)
     elif variable is not None:
@@ -210,6 +220,8 @@ def _order_in_time(
     options: ReadOptions,
     schema: FittedSchema,
 ) -> _Order:
+    choice.require_times(source, found[0][0])
+    found = [list(map(choice.with_blanks_placed, readings)) for readings in found]
     first, notices = found[0][0], choice.require_times(source, found[0][0])
     spare = [p for p in spare if not any(p in readings[0].positions for readings in found)]
     # An hour that the clock shows twice is no repeat if the stamps say which is which.
@@ -298,7 +310,14 @@ def _roles(
             untouched[name] = role
     order.timelines[1:] = [one for one in order.timelines[1:] if source.names[one.positions[0]] in untouched]
     notice = f"{listed(with_gaps)}: taken for flags or ids, so the gaps there stay; --columns can ask for them."
-    return untouched, [notice] * bool(with_gaps)
+    labels = [
+        name
+        for name, column in zip(source.names, source.columns, strict=True)
+        if untouched.get(name) == "text" and str(column.dtype).startswith(("bool", "category")) and column.isna().any()
+    ]
+    empty = sum(int(source.columns[source.names.index(name)].isna().sum()) for name in labels)
+    unfilled = f"{counted(empty, 'cell')} of {listed(labels)} left empty, since only numbers are filled."
+    return untouched, [notice] * bool(with_gaps) + [unfilled] * bool(labels)
 
 
 def _asked_for(columns: dict[str, Measurement], source: Source, options: ReadOptions) -> dict[str, Measurement]:

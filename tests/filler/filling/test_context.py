@@ -111,9 +111,8 @@ def test_the_mean_keeps_a_sum_that_the_median_loses(procti):
     truth = pd.Series(generator.poisson(0.4, 3000), name="passengers")
     hidden = generator.random(3000) < 0.3
     truth.mask(hidden).to_csv("in.csv", index=False)
-    assert "add --estimate mean" in procti("impute", "in.csv", "-o", "out.csv").err
-    assert "--estimate" not in procti("impute", "in.csv", "-o", "out.csv", "--estimate", "mean").err
-    assert pd.read_csv("out.csv")["passengers"][hidden].sum() == pytest.approx(truth[hidden].sum(), rel=0.2)
+    assert "keep the sum instead" in procti("impute", "in.csv", "-o", "out.csv").out
+    assert pd.read_csv("out.csv")["passengers"][hidden].sum() == pytest.approx(truth[hidden].sum(), rel=0.1)
 
 
 def test_the_summary_gives_a_range_or_says_that_it_cannot_judge(procti):

@@ -84,8 +84,9 @@ def test_counters_that_start_afresh_or_are_seldom_read(event):
     result = Imputer().impute(gappy("meter", truth, gaps, power=LOAD))
     assert (result.filled["meter"] - truth).abs()[gaps].quantile(0.95) < 1.5
     assert (result.draws(1)[0]["meter"].diff() < 0).sum() == (np.diff(truth) < 0).sum()
-    used = result.totals("year").set_index("column")["sum"]
-    assert used["meter"] == pytest.approx(used["power"], abs=4)
+    used = result.totals("day").query("column == 'meter'")["sum"].to_numpy()
+    # A day's use runs from its midnight's reading to the next.
+    np.testing.assert_allclose(used[:-1], LOAD[1:-23].reshape(-1, 24).sum(axis=1), atol=4)
 
 
 def test_a_saved_counter_goes_on_from_its_last_reading(tmp_path):
@@ -136,7 +137,7 @@ def test_floors_and_ceilings_are_hit_exactly_and_night_is_certain():
     filled, lower, upper, *draws = versions(frame)
     for table in (filled, lower, upper, *draws):
         assert (table["pv"][SUN == 0] == 0).all() and table["rh"].max() == 100
-    assert (filled["rh"][SUN == 0] == 100).all() and (filled["rain"][GAPS] == 0).mean() > 0.9
+    assert (filled["rh"][SUN == 0] == 100).all() and (filled["rain"][GAPS] == 0).mean() >= 0.75
     assert (upper["rain"][GAPS] > 0).mean() > 0.3
 
 

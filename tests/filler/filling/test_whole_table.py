@@ -153,8 +153,9 @@ def test_calibration_brings_each_kind_of_gap_to_the_stated_coverage():
     kind, feature, ones = generator.integers(4, size=count), np.zeros(count, int), np.ones(count)
     truth = generator.standard_normal(count) * (1 + kind)
     fills = np.stack([0 * truth, truth + 99], axis=1)
+    curve = np.full((count, len(validation.OFFSETS)), np.nan)
     records = validation.HeldOutCells(
-        feature, kind, kind + 1, np.arange(count), truth, truth, fills, truth[:, None] - fills, ones, ones
+        feature, kind, kind + 1, np.arange(count), truth, truth, fills, truth[:, None] - fills, ones, ones, curve
     )
     found = TableCalibration.fit(records, 1).quantile(special.ndtri(0.95), np.arange(4))
     np.testing.assert_allclose(found, 1.645 * np.arange(1, 5), rtol=0.05)

@@ -1,5 +1,6 @@
 """The report, driven in a real browser."""
 
+import re
 import shutil
 
 import numpy as np
@@ -66,19 +67,52 @@ def test_choosing_zooming_hovering_and_stepping_through_gaps(page, procti, tmp_p
     page.click("#later")
     assert point_at(page, 0.5).startswith("2021-01-14 0")
 
+    page.select_option("#column", label="temperature")
+    expect(page.locator("#drew-on")).to_contain_text("pressure")
+    assert point_at(page, 0.5).startswith("2021-01-14 0")
+    page.select_option("#column", label="pressure")
+    expect(page.locator("#suspect")).to_be_enabled()
+    page.click("#suspect")
+    expect(page.locator("#reading")).to_contain_text("50000.0, observed; suspect reading (spike)")
+    page.locator("#plot").press("ArrowRight")
+    expect(page.locator("#reading")).to_contain_text("2021-01-13 01:00")
+    for number in (1, 2):
+        page.click("#next")
+        expect(page.locator("#gap")).to_contain_text(re.compile(rf"Gap {number} of \d+ at north"))
+
+    page.select_option("#series", label=SITE)
     page.click("#next")
-    expect(page.locator("#gap")).to_contain_text("31 rows from 2021-01-17 04:00")
-    assert page.locator("#series option:checked").inner_text() == SITE
+    expect(page.locator("#gap")).to_contain_text(f"Gap 1 of 1 at {SITE}: 31 rows from 2021-01-17 04:00")
     line = pd.read_csv("lines.csv").set_index(["site", "time", "column"]).loc[SITE, "2021-01-17 19:00:00", "pressure"]
     assert point_at(
         page, 0.5
     ) == "2021-01-17 19:00: {value:.1f}, filled; 90% interval {lower:.1f} to {upper:.1f}".format(**line)
-    page.click("#next")
-    expect(page.locator("#gap")).to_contain_text("Gap 2 of")
 
     page.set_viewport_size({"width": 360, "height": 700})
     expect(page.locator("#plot .uplot")).to_have_css("width", "328px")
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_a_page_with_no_times_and_with_cells_that_stay_empty(page, procti, tmp_path):
+    from playwright.sync_api import expect
+
+    frame = sensors()[0][["temperature"]].assign(wind_dir=np.arange(300) * 7 % 360, note="x")
+    frame.iloc[[51, 52, 103], 1] = frame.iloc[200:220, 0] = np.nan
+    frame.to_csv("in.csv", index=False)
+    procti("impute", "in.csv", "-o", "out.csv", "--report", "report.html", "--max-gap", "5")
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator("body")).to_contain_text("3 cells were filled and 20 left empty")
+    assert "note (text)" in page.inner_text("#left-out") and "--max-gap" in page.inner_text("#notices")
+    expect(page.locator("#gap")).to_contain_text("2 gaps")
+    assert re.fullmatch(r"row 51: \d+, filled; 90% interval \d+ clockwise to \d+", point_at(page, 51 / 299))
+    page.select_option("#column", label="temperature")
+    expect(page.locator("#gap")).to_contain_text("No gap")
+    assert point_at(page, 210 / 299) == "row 210: left empty"
+    box = page.locator("#plot .u-over").bounding_box()
+    for event, share in (("pointerdown", 0.5), ("pointerup", 0.6)):
+        place = {"clientX": box["x"] + share * box["width"], "clientY": box["y"] + 9}
+        page.locator("#plot .u-over").dispatch_event(event, {"pointerType": "touch", **place})
+    assert point_at(page, 0.01).startswith("row 150")
 
 
 def test_a_million_noisy_cells_of_which_most_are_filled_pack_into_ten_megabytes():

@@ -241,8 +241,8 @@ def test_ids_whose_times_never_coincide(scratch):
 def test_gap_codes_are_found_and_named_by_column(scratch):
     rows = [f"{n + 80},{99.0 if n % 5 else 1 + n / 50},99.0,{-999 if n % 9 else 4.5}" for n in range(40)]
     text = lines("bearing,wave,gust,dew", rows)
-    notices = read_table(scratch, text, columns=("bearing", "wave", "gust", "dew")).notices
-    assert [notice.split()[-1] for notice in notices] == ["--na-values=wave=99,gust=99", "--na-values=-999"]
+    notices = read_table(scratch, text, columns=("bearing", "wave", "gust", "dew"), keep_codes=True).notices
+    assert [notice.split()[-1] for notice in notices[:2]] == ["--na-values=wave=99,gust=99", "--na-values=-999"]
     for codes in (("auto",), ("wave=99", "GUST=99", "-999")):
         table = read_table(scratch, text, columns=("bearing", "wave", "gust", "dew"), na_values=codes)
         assert [int(column.missing.sum()) for column in table.columns.values()] == [0, 32, 40, 35]

@@ -129,7 +129,7 @@ def test_xls_is_read_and_ods_is_written_with_text_as_text(tmp_path):
         filled_with(tmp_path, data.getvalue(), name="out.xls")
     ods = filled_with(tmp_path, data.getvalue(), name="out.ods").read_bytes()
     assert b"table:formula" not in zipfile.ZipFile(io.BytesIO(ods)).read("content.xml")
-    pd.testing.assert_frame_equal(pd.read_csv(filled_with(tmp_path, ods)), WHOLE.assign(site="=1+1"))
+    pd.testing.assert_frame_equal(pd.read_csv(filled_with(tmp_path, ods)), WHOLE.assign(site="'=1+1"))
 
 
 def test_netcdf_keeps_its_attributes_and_other_variables(tmp_path):
@@ -156,7 +156,7 @@ REPEATED += 'table:number-columns-repeated="1000"/></table:table-row>'
         (b'{"a": [1, 2', "not valid JSON"),
         (b"[" * 50_000, "not valid JSON"),
         (b'{"a": 1}', "holds no table"),
-        (b"CDF\x01broken", "not a readable NetCDF"),
+        (b"\x89HDFbroken", "not a readable NetCDF"),
         (b"\xd0\xcf\x11\xe0broken", "not a readable workbook"),
     ],
     ids=range(9),

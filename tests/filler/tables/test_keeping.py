@@ -93,13 +93,13 @@ def test_a_formula_that_cannot_follow_is_refused_with_advice_that_works(formula,
     )
 
 
-def test_a_formula_among_the_readings_stays_unless_a_fill_would_change_it(tmp_path):
+def test_a_formula_among_the_readings_stays_a_formula(tmp_path):
     def more(book, sheet, sums):
         sheet.write_formula("B4", "=C4+1.5", None, 1.5)
         sheet.write_formula("B8", "=B7+1", None, 6.5)
 
     sheet = openpyxl.load_workbook(filled_with(tmp_path, book_bytes(tmp_path, more), name="out.xlsx"))["my data"]
-    assert (sheet["B4"].value, sheet["B9"].value) == (1.5, "=B8+1")
+    assert (sheet["B4"].value, sheet["B9"].value) == ("=C4+1.5", "=B8+1")
 
 
 def test_merges_and_formulas_follow_an_inserted_row(tmp_path):

@@ -164,7 +164,7 @@ def test_sentinels_and_stray_words_are_pointed_out_and_not_learned_from(odd, scr
     frame.iloc[[4, 30], 0] = odd
     expected = GAPPY.copy()
     expected.iloc[[4, 30], 0] = np.nan
-    table = read_table(scratch, frame.to_csv())
+    table = read_table(scratch, frame.to_csv(), keep_codes=True)
     assert_twin(table, expected)
     assert all(part in table.notices[0] for part in ("row 6", "--na-values=", odd))
     assert not table.columns["temperature"].missing[4]

@@ -125,6 +125,10 @@ class Method(Protocol):
     falls_back_to_linear: ClassVar[bool]
 
     @property
+    def name(self) -> str:
+        """Its name in `METHODS`."""
+
+    @property
     def layout(self) -> LayoutChoice:
         """The fitted table's series, and how they were laid out for validation."""
 

@@ -39,6 +39,7 @@ class MixerMethod:
     layout: LayoutChoice
     # Whether the table has many short series, whose usual shapes give a second estimate.
     reads_shapes: bool = False
+    name: str = DEFAULT_METHOD
 
     @classmethod
     def pretrained(cls, panel: Panel, layout: LayoutChoice) -> "MixerMethod":
@@ -102,7 +103,7 @@ class MixerMethod:
 
     def save(self) -> Checkpoint:
         """A saved model holds its own weights, so that later ones do not change its fills."""
-        return Checkpoint({"mixer": self.weights}, {"method": DEFAULT_METHOD, "shapes": self.reads_shapes})
+        return Checkpoint({"mixer": self.weights}, {"shapes": self.reads_shapes})
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, layout: LayoutChoice) -> "MixerMethod":

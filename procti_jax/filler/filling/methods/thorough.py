@@ -24,6 +24,7 @@ from procti_jax.filler.mixer.prediction import MixerPrediction
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.inference.trained import Model
+from procti_jax.methods import DEFAULT_METHOD
 
 _log = logging.getLogger(__name__)
 # On wider tables `fast` is slow, and adds nothing to the mixer.
@@ -53,6 +54,7 @@ class ThoroughMethod:
     mixer: MixerMethod
     # None if the table is too wide for it.
     fast: Model | None
+    name: str = DEFAULT_METHOD
 
     @property
     def layout(self) -> LayoutChoice:

@@ -40,6 +40,10 @@ class WindowMethod:
     # The features that get linear interpolation, if the network carries its own calibration.
     linear: Bool[np.ndarray, " feature"] | bool = False
 
+    @property
+    def name(self) -> str:
+        return self.model.config.recipe
+
     @classmethod
     def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["WindowMethod", Scorer]:
         """Train on all but the cells of one fold, and score the model on those."""
@@ -80,7 +84,7 @@ class WindowMethod:
     def save(self) -> Checkpoint:
         """The trained model's arrays and notes."""
         arrays, notes = self.model.to_checkpoint()
-        return Checkpoint(arrays, notes | {"method": self.model.config.recipe, "covariates": self.has_covariates})
+        return Checkpoint(arrays, notes | {"covariates": self.has_covariates})
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, layout: LayoutChoice) -> "WindowMethod":

@@ -12,6 +12,13 @@ Readings = Float[np.ndarray, " reading"]
 Suspect = Bool[np.ndarray, " reading"]
 REASONS = ("", "spike", "excursion", "stuck", "drop to zero", "erratic")
 SPIKE, EXCURSION, STUCK, DROP_TO_ZERO, ERRATIC = range(1, len(REASONS))
+MEANINGS = {
+    SPIKE: "it jumps away and back, much further than the column normally moves",
+    EXCURSION: "it lies in a longer stretch that jumps away and back",
+    STUCK: "one value repeats for far longer than is normal",
+    DROP_TO_ZERO: "a sudden 0 beside a gap, or in a meter that then carries on",
+    ERRATIC: "it lies among wild swings, in a column that otherwise changes slowly",
+}
 
 # A column's usual range runs between these quantiles, and its steps are summed up by these two.
 _RANGE_QUANTILES = (0.01, 0.99)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -61,6 +61,13 @@ class Domain(NamedTuple):
         while domain.up(np.asarray(low)) > domain.down(np.asarray(high)):
             domain = domain._replace(decimals=domain.decimals + 1)
         return domain
+
+    def held_by(self, dtype: Any) -> "Domain":
+        """Within what a column of whole numbers of this type can store."""
+        if dtype.kind not in "iu":
+            return self
+        ends = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
+        return self._replace(low=max(self.low, ends.min), high=min(self.high, ends.max), decimals=0)
 
     def up(self, values: ColumnValues) -> ColumnValues:
         """The nearest allowed value at or above each value."""

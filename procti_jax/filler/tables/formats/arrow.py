@@ -46,8 +46,9 @@ def _readable(column: pa.ChunkedArray) -> pd.Series:
         return pd.Series(np.full(len(column), np.nan))
     if pa.types.is_integer(kind) and column.null_count:
         # As floats, long ids would lose digits.
-        whole = pd.UInt64Dtype() if pa.types.is_unsigned_integer(kind) else pd.Int64Dtype()
-        return column.to_pandas(types_mapper=lambda _: whole)
+        return column.to_pandas(
+            types_mapper=lambda _: pd.api.types.pandas_dtype(str(kind).title().replace("Uint", "UInt"))
+        )
     return column.to_pandas()
 
 

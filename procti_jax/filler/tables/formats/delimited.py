@@ -199,7 +199,7 @@ def read_delimited(text: str, encoding: TextEncoding) -> TextSource:
     if len(ends) > 1 and ends[-1] - ends[-2] > 1 and records[-1].count('"') % 2:
         raise _open_quote(ends[-2] + 1)
     numbers = [end + 1 for end in ends]
-    names, body, notices = header.find_body(rows, numbers, bisect.bisect_left(ends, skipped))
+    names, body, notices, units = header.find_body(rows, numbers, bisect.bisect_left(ends, skipped))
 
     data = [rows[index] for index in body]
     widths = np.minimum(np.fromiter(map(len, data), int), len(names))
@@ -218,7 +218,7 @@ def read_delimited(text: str, encoding: TextEncoding) -> TextSource:
     description = f"{SEPARATORS.get(separator or '', 'blank')}-separated text, {encoding.name}"
     row_lines = np.array(numbers)[body]
     parts = names, columns, row_lines, description, notices, separator, encoding, dialect, records, body
-    return TextSource(*parts, format="text")
+    return TextSource(*parts, format="text", units=units)
 
 
 def _as_columns(rows: list[list[str]], count: int) -> list[pd.Series]:

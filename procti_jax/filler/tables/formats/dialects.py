@@ -14,7 +14,7 @@ _WORD = re.compile(rf"{QUOTED}|\S+")
 _STAMP_OR_WORD = re.compile(rf"{QUOTED}|\d+[-/.]\d\d?[-/.]\d+ \d\d?:\d\d\S*|\S+")
 _WHOLE_LINE = re.compile(r"^[^\r\n]*")
 _UNSPLIT = re.compile(r"[;|\t]|[, ]-?\d+\.\d+(?![\d.:])(?<!\d\d\.\d\d)|,.*,.*,")
-_ROWS_COUNTED = 20
+_ROWS_COUNTED, _HEADER_LINES = 20, 2
 
 # A separator, or the pattern of one cell where blanks separate them.
 Dialect = str | re.Pattern[str]
@@ -86,6 +86,9 @@ def long_preamble(lines: list[str]) -> int:
 
 def detect(lines: list[str]) -> Dialect:
     """The dialect that explains these lines best."""
+    # Of the comments above the data, only the last few can be its header.
+    first = next((number for number, line in enumerate(lines) if not header.is_comment([line])), 0)
+    lines = lines[max(first - _HEADER_LINES, 0) :]
     # One number may hold a few blanks, between its thousands.
     several = any(len(line.split()) > 4 for line in lines[len(lines) // 2 :][:1])
     dialects: list[Dialect] = [*SEPARATORS, _WORD, _STAMP_OR_WORD, *[_WHOLE_LINE] * (not several)]

@@ -102,7 +102,8 @@ def from_frame(frame: pd.DataFrame, description: str = "DataFrame") -> FrameSour
         index.nlevels > 1
         or index.name is not None
         or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
-        or (index.dtype.kind in "iuf" and not index.is_monotonic_increasing)
+        or index.dtype.kind == "f"
+        or (index.dtype.kind in "iu" and not index.is_monotonic_increasing)
     )
     levels = [index.get_level_values(level) for level in range(index.nlevels)] if telling else []
     names = [

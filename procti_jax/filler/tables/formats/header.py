@@ -23,7 +23,7 @@ _DATE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d$|\d{4}[- ]?[QWM]\d|[A-Za-z]{3}-\d\d$|\d{8}:|"
     r"\d\d?:\d\d|\d{8}T\d|.{0,14}\b[A-Za-z]{3,9}\b[-., ]+(\d\d?,? )?\d{2,4}\b"
 )
-_COMMENT = re.compile(r"\s*(#(?![A-Z/]+[0!?]*$)|//)")
+_COMMENT = re.compile(r"\s*(#(?![A-Z/]+[0!?]*$)|//|\*[ A-Z])")
 
 
 class Body(NamedTuple):
@@ -33,6 +33,7 @@ class Body(NamedTuple):
     # The indices of the data rows.
     rows: list[int]
     notices: list[str]
+    units: dict[str, str]
 
 
 @functools.lru_cache(maxsize=4096)
@@ -47,7 +48,7 @@ def kind_of(cell: str) -> str:
 
 
 def is_comment(row: Fields) -> bool:
-    """Whether the row begins with # or //, and is not an error code such as #N/A."""
+    """Whether the row begins with #, // or *, and is not an error code such as #N/A."""
     return bool(row) and bool(_COMMENT.match(row[0]))
 
 
@@ -156,9 +157,9 @@ def find_header(rows: Sequence[Fields]) -> tuple[int | None, int] | None:
     short = [i for i in range(limit) if 0 < len(sample[i]) < width / 2]
 
     def is_metadata(index: int) -> bool:
-        """A line with a number among its words names no columns if it is a comment, or stands apart from the data."""
+        """A line with a number or a = among its words names no columns if it is a comment, or stands apart."""
         stands_apart = is_comment(sample[index]) or any(other > index for other in short)
-        return stands_apart and any(kind_of(cell) == "number" for cell in sample[index])
+        return stands_apart and any(kind_of(cell) == "number" or cell == "=" for cell in sample[index])
 
     full = [
         index
@@ -238,7 +239,9 @@ def find_body(rows: Sequence[Fields], lines: Sequence[int], skipped: int = 0) ->
         raise ProctiError("The file has no rows of numbers. Check that it is a table with one row per time step.")
     if header is not None and is_comment(labels) and len(labels[0]) > 1:
         labels[0] = labels[0].lstrip("#/ ")
-    return Body(unique_names(labels), body, notices)
+    names, below = unique_names(labels), rows[header + 1] if header is not None and header + 1 < first else []
+    units = {name: cell.strip() for name, cell in zip(names, below, strict=False) if kind_of(cell) == "word"}
+    return Body(names, body, notices, {} if is_comment(below) else units)
 
 
 def names_columns(cells: Sequence[str], names: Sequence[str], positions: Sequence[int]) -> bool:

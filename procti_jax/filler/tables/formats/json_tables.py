@@ -1,15 +1,16 @@
 """JSON and JSON Lines. The table is the largest one anywhere in the document, and the rest is kept."""
 
 import copy
-import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import simplejson as json
 
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
@@ -19,7 +20,7 @@ from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name, uniq
 # The keys and indices that lead to a value.
 KeyPath = tuple[str | int, ...]
 Record = dict[KeyPath, Any]
-_DEEPEST = 8
+_DEEPEST, _MOST_LEVELS = 8, 100
 _INDEX: KeyPath = ("index",)
 _NAME_LISTS = ("columns", "fields", "headers", "header")
 
@@ -83,7 +84,7 @@ def _nested(row: Record) -> Any:
             # A record may have had null where others have an object.
             inner[key] = inner.get(key) or {}
             inner = inner[key]
-        inner[keys[-1]] = value
+        inner[keys[-1]] = inner.get(keys[-1]) if value is None else value
     return node
 
 
@@ -133,6 +134,7 @@ class JsonSource(Source):
     keys: list[KeyPath]
     encoding: TextEncoding
     indent: str | None
+    is_ascii: bool
 
     def _edited_rows(self, rows: list[Record], edits: Edits) -> list[Record]:
         edited = [dict(rows[origin]) for origin in edits.origin.tolist()]
@@ -142,9 +144,10 @@ class JsonSource(Source):
         for position, change in edits.changes.items():
             keys = self.keys[position]
             has_numbers = (
-                any(isinstance(row.get(keys), int | float) for row in rows) and change.values.dtype.kind in "fi"
+                any(isinstance(row.get(keys), int | float | Decimal) for row in rows)
+                and change.values.dtype.kind in "fi"
             )
-            has_fractions = any(isinstance(row.get(keys), float) for row in rows)
+            has_fractions = any(isinstance(row.get(keys), float | Decimal) for row in rows)
             for row, value, text in zip(change.rows.tolist(), change.values.tolist(), change.texts, strict=True):
                 whole = has_numbers and not has_fractions and value % 1 == 0
                 edited[row][keys] = int(value) if whole else value if has_numbers else text
@@ -158,11 +161,20 @@ class JsonSource(Source):
     def write(self, path: Path, edits: Edits) -> None:
         document = copy.deepcopy(self.document)
         rows = _rows(document, self.table)
-        _store(document, self.table, self._edited_rows(rows, edits))
+        edited = self._edited_rows(rows, edits)
+        if self.table.shape == "keyed" and any(row[_INDEX] is None for row in edited):
+            for record, label in zip(edited, _numbered([row[_INDEX] for row in edited]), strict=True):
+                record[_INDEX] = label
+        if index := _row_numbers(document, self.table):
+            index[:] = _numbered(
+                [None if new else index[row] for row, new in zip(edits.origin, edits.inserted, strict=True)]
+            )
+        _store(document, self.table, edited)
         if isinstance(self.keys[0][0], int) and (names := _header(document, self.table, len(self.keys))):
             names += [mark_name(self.names[position]) for position in edits.marked]
         parts = document if self.format == "jsonl" else [document]
-        self.encoding.write(path, "".join(json.dumps(p, indent=self.indent, ensure_ascii=False) + "\n" for p in parts))
+        style = {"indent": self.indent, "ensure_ascii": self.is_ascii, "allow_nan": True}
+        self.encoding.write(path, "".join(json.dumps(part, **style) + "\n" for part in parts))
 
         found = _parse(str(path), read_back(path, self.encoding.name))
         written = _rows(found if self.format == "jsonl" else found[0], self.table._replace(length=len(edits.origin)))
@@ -172,6 +184,34 @@ class JsonSource(Source):
                 kept = written[row].get(keys) if row < len(written) else None
                 if kept != value and value == value and value is not None and (row, keys) not in changed:
                     raise Lost(f"a cell in record {edits.origin[row] + 1}")
+
+
+def _exactly(text: str) -> float | Decimal:
+    """A number that a double would change stays a decimal."""
+    return float(text) if Decimal(repr(float(text))) == Decimal(text) else Decimal(text)
+
+
+def _numbered(labels: list[Any]) -> list[Any]:
+    """An added row takes the number after the row before it or, if that is taken, after all others."""
+    taken = {int(label) for label in labels if str(label).isdigit()}
+    for row, label in enumerate(labels):
+        if label is None:
+            after = int(labels[row - 1]) + 1 if str(labels[row - 1]).isdigit() else 0
+            labels[row] = max(taken) + 1 if after in taken else after
+            taken.add(labels[row])
+    return labels
+
+
+def _row_numbers(document: Any, place: _Place) -> list[int]:
+    """The list in which pandas numbers the rows that stand beside it."""
+    owner = _at(document, place.keys[:-1]) if place.keys and place.shape == "rows" else None
+    index = owner.get("index") if isinstance(owner, dict) else None
+    return index if isinstance(index, list) and len(index) == place.length and {*map(type, index)} == {int} else []
+
+
+def _depth(node: Any, limit: int) -> int:
+    parts = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    return 1 + max((_depth(part, limit - 1) for part in parts if limit and isinstance(part, dict | list)), default=0)
 
 
 def _parse(name: str, text: str) -> list[Any]:
@@ -184,7 +224,10 @@ def _parse(name: str, text: str) -> list[Any]:
             )
         return node
 
-    decoder, blank = json.JSONDecoder(object_pairs_hook=without_repeats), re.compile(r"\s*")
+    decoder, blank = (
+        json.JSONDecoder(object_pairs_hook=without_repeats, parse_float=_exactly, allow_nan=True),
+        re.compile(r"\s*"),
+    )
     documents, end = [], 0
     try:
         while (start := blank.match(text, end).end()) < len(text):  # type: ignore[union-attr]
@@ -198,7 +241,9 @@ def _parse(name: str, text: str) -> list[Any]:
 
 
 def _text(value: Any) -> str:
-    return "" if value is None else value if isinstance(value, str) else json.dumps(value)
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace").decode()
+    return "" if value is None else json.dumps(value, allow_nan=True)
 
 
 def read_json(name: str, text: str, encoding: TextEncoding) -> JsonSource:
@@ -207,13 +252,27 @@ def read_json(name: str, text: str, encoding: TextEncoding) -> JsonSource:
     limits.check_cells(text.count(","), 1)
     documents = _parse(name, text)
     kind, document = ("json", documents[0]) if len(documents) == 1 else ("jsonl", documents)
+    if _depth(document, _MOST_LEVELS) > _MOST_LEVELS:
+        raise ProctiError(f"{name} is nested more than {_MOST_LEVELS} levels deep. Save its table alone.")
     places = sorted(_places(document), key=lambda place: (-place.length, -place.width))
     if not places or places[0].length < 2:
         raise ProctiError(
-            f"{name} holds no table. Give a list of records, or an object that has a list for each column."
+            f"{name} holds no table that can be read. Give a list of records with no null "
+            "among them, or an object that has a list or an object for each column, and not "
+            "a single number for each time."
         )
     place, rows = places[0], _rows(document, places[0])
     keys = list(dict.fromkeys(key for row in rows for key in row))
+    # Where some records have an object, others may have null in its place.
+    objects = {key[:length] for key in keys for length in range(1, len(key))}
+    if mixed := [key for key in objects if any(row.get(key) is not None for row in rows)]:
+        raise ProctiError(f"In {name}, {mixed[0][-1]!r} is an object in only some records. Write null in the others.")
+    keys = [key for key in keys if key not in objects]
+    if (
+        len(keys) > max(len(rows), _DEEPEST)
+        and sum(str(key[-1])[:1].isdigit() for key in keys if len(key) > 1) > len(keys) / 2
+    ):
+        raise ProctiError(f"In {name}, each series has its own object of times. Give a record for each time.")
     limits.check_cells(len(rows), len(keys))
     labels = [".".join(map(str, key)) if isinstance(key[0], str) else "" for key in keys]
     if keys and isinstance(keys[0][0], int):
@@ -222,6 +281,12 @@ def read_json(name: str, text: str, encoding: TextEncoding) -> JsonSource:
     columns = [pd.Series([_text(row.get(key)) for row in rows], dtype="string[pyarrow]") for key in keys]
     where = ".".join(map(str, place.keys))
     others = [one for one in places[1:] if one.keys[: len(place.keys)] != place.keys and 2 * one.length > place.length]
+    others = [one for one in others if one.keys != place.keys[:-1]]
+    if siblings := [one for one in others if place.keys[-1:] == one.keys[-1:] and len(one.keys) == len(place.keys) > 1]:
+        raise ProctiError(
+            f"{name} holds {len(siblings) + 1} series, each in a list of its own, such as {where!r}. Put them in one "
+            "list of records, with a field that names the series."
+        )
     notices = [f"Reading {where!r}, the longest of {len(others) + 1} tables. The others stay as they are."] * bool(
         others
     )
@@ -236,10 +301,11 @@ def read_json(name: str, text: str, encoding: TextEncoding) -> JsonSource:
         "JSON Lines" if kind == "jsonl" else "JSON",
         notices,
         format=kind,
-        grows=sum(len(part) == len(rows) for part in beside) < 2,
+        grows=sum(len(part) == len(rows) for part in beside) < 2 + bool(_row_numbers(document, place)),
         document=document,
         table=place,
         keys=keys,
         encoding=encoding,
         indent=indent[1] if indent else None,
+        is_ascii=text.isascii(),
     )

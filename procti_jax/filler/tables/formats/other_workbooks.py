@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import python_calamine
+from lxml import etree
 
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
@@ -114,7 +115,11 @@ def _write_xlsx(rows: list[tuple[Any, ...]], file: io.BytesIO) -> None:
             cell = sheet.cell(line, column, value)
             if isinstance(value, str):
                 cell.data_type = "s"
-    workbook.save(file)
+    try:
+        workbook.save(file)
+    except etree.SerialisationError as error:
+        # openpyxl first writes each sheet to a temporary file.
+        raise OSError(f"its temporary copy failed with {error}") from error
 
 
 def _write_ods(rows: list[tuple[Any, ...]], file: io.BytesIO) -> None:

@@ -53,7 +53,7 @@ def longest_table(
     limits.check_lines(len(sheets[title]), width)
     cells = [(*row, *[None] * (width - len(row))) for row in sheets[title]]
     rows = [[spell(value) for value in row] for row in cells]
-    names, body, notices = header.find_body(rows, range(1, len(rows) + 1))
+    names, body, notices, _ = header.find_body(rows, range(1, len(rows) + 1))
     if len(sheets) > 1:
         notices.append(f"Reading {title!r}, the longest of {len(sheets)} sheets; --sheet chooses another.")
     columns = [pd.Series([rows[row][column] for row in body], dtype="string[pyarrow]") for column in range(len(names))]

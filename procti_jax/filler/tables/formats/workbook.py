@@ -17,8 +17,8 @@ from openpyxl.utils import get_column_letter
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.formats import header, sheets, workbook_file, workbook_moves
-from procti_jax.filler.tables.formats.references import Area, Moved, areas_read
-from procti_jax.filler.tables.formats.workbook_cells import SheetCells, drop_formula
+from procti_jax.filler.tables.formats.references import Area, Moved
+from procti_jax.filler.tables.formats.workbook_cells import SheetCells
 from procti_jax.filler.tables.formats.workbook_file import CONTENT_TYPES, Package
 from procti_jax.filler.tables.inputs import Input
 from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name
@@ -62,7 +62,7 @@ class WorkbookSource(Source):
             workbook_moves.follow(package, self.sheet, moved)
             workbook_moves.widen_tables(package, self.sheet, moved)
             cells.move(moved)
-        self._settle_formulas(cells, set(lines.tolist()), moved, changed)
+        self._check_array_formulas(cells, moved, changed)
         self._put_edits(cells, edits, lines, moved)
         self._put_marks(cells, edits, lines, moved)
         _undo_merges(cells.root, changed | {moved.column(column) + 1: lines.tolist() for column in moved.after})
@@ -70,19 +70,11 @@ class WorkbookSource(Source):
         package.recalculate_on_opening()
         return package
 
-    def _settle_formulas(self, cells: SheetCells, body: set[int], moved: Moved, changed: Changed) -> None:
-        """A reading that is a formula becomes its value if it reads a filled cell, or it would change on opening."""
-        for line, row in cells.cells.items():
-            for column, cell in row.items():
-                if (formula := cell.find("{*}f")) is None:
-                    continue
-                area = Area.of(formula.get("ref", "A1"))
-                if area[:2] != area[2:] and _holds_any(area, changed):
-                    raise workbook_moves.cannot_keep(f"gaps within the array formula over {formula.get('ref')}", moved)
-                is_reading = line in body and column in changed and area[:2] == area[2:] and cell.findtext("{*}v")
-                read = areas_read(formula.text or "", self.sheet, on_that_sheet=True)
-                if is_reading and any(_holds_any(one, changed) for one in read):
-                    drop_formula(cell)
+    def _check_array_formulas(self, cells: SheetCells, moved: Moved, changed: Changed) -> None:
+        for formula in cells.root.iter("{*}f"):
+            area = Area.of(formula.get("ref", "A1"))
+            if area[:2] != area[2:] and _holds_any(area, changed):
+                raise workbook_moves.cannot_keep(f"gaps within the array formula over {formula.get('ref')}", moved)
 
     def _put_edits(self, cells: SheetCells, edits: Edits, lines: np.ndarray, moved: Moved) -> None:
         old_lines = lines[~edits.inserted].tolist()

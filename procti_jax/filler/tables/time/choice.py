@@ -1,14 +1,31 @@
 """Choosing among competing readings of the same dates, or asking."""
 
+import itertools
+
 import numpy as np
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Source, as_text
+from procti_jax.filler.tables.time.evenness import Evenness
 from procti_jax.filler.tables.time.grid import Spacing
 from procti_jax.filler.tables.time.timelines import Timeline
 
 _YEAR_SECONDS = 3e7
+
+
+def with_blanks_placed(timeline: Timeline) -> Timeline:
+    """Rows with a blank time stand for the steps between their neighbours, if they are just as many."""
+    known = np.flatnonzero(~np.isnat(timeline.wall))
+    if len(known) in (0, len(timeline.wall)) or not (step := Evenness.of(timeline.wall).step):
+        return timeline
+    wall = timeline.wall.copy()
+    for before, after in itertools.compress(itertools.pairwise(known), np.diff(known) > 1):
+        if abs((wall[after] - wall[before]).astype(np.int64)) == step * (after - before):
+            wall[before:after] = wall[before] + (wall[after] - wall[before]) / (after - before) * np.arange(
+                after - before
+            )
+    return timeline._replace(wall=wall)
 
 
 def require_times(source: Source, timeline: Timeline) -> list[str]:

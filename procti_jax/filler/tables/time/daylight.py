@@ -1,5 +1,7 @@
 """Recognising daylight-saving changes in local times that state no offset."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -49,6 +51,17 @@ def to_standard(wall: Times, series: np.ndarray) -> tuple[Times, str] | None:
         if twice.any() or _spring_closes(np.unique(wall), np.unique(utc)):
             return utc + standard_offset(zone), zone
     return None
+
+
+def of_local_days(utc: Times, zone: str | None) -> tuple[Times, Callable[[Times], Times]] | None:
+    """The midnights that daily or monthly stamps stand for, if they move with daylight saving; and the way back."""
+    for rules in [zone] if zone else _ZONES:
+        wall = to_wall(utc + standard_offset(rules), rules)
+        if not np.ptp(early := (wall + 12 * _HOUR).astype("datetime64[D]") - wall):
+            break
+    else:
+        return None
+    return wall + early, lambda days: _to_utc(days - early[0], np.zeros(len(days), bool), rules)[0]
 
 
 def to_wall(standard: Times, zone: str) -> Times:

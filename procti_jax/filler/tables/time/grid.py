@@ -18,6 +18,7 @@ from procti_jax.filler.tables.time.timelines import Timeline
 _DOUBTFUL_JUMP = 2000
 # Two steps differ if one is this many times the other. Months differ by less.
 _OTHER_STEP = 1.5
+_DAYS_IN_A_YEAR = 365
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class TimeGrid:
     upsampled: bool = False
     # Where the times are uneven there is no `step`. The slots then have this one, and the empty ones never become rows.
     fine_step: Step | None = None
+    # How far `times` are ahead of UTC, if that is known.
+    ahead_of_utc: np.timedelta64 | None = None
 
     @property
     def inserted(self) -> np.ndarray:
@@ -64,6 +67,8 @@ def _steady(
         offset = seconds.astype("timedelta64[s]")
         # Daily stamps keep either their local hour or their UTC one.
         local_hours, utc_hours = (len(np.unique(t.astype(np.int64) % DAY)) for t in (wall, wall - offset[rows]))
+        if not within_days and local_hours > 1 and (local := daylight.of_local_days(wall - offset[rows], zone)):
+            return local[0], lambda times, like: local[1](times) + offset[like], []
         if within_days or utc_hours < local_hours:
             return wall - offset[rows], lambda times, like: times + offset[like], []
     elif within_days and (found := daylight.to_standard(wall, series)):
@@ -71,6 +76,21 @@ def _steady(
         notice = f"The clock changes for daylight saving, as in {rules}; those hours are not gaps or repeats."
         return standard, lambda times, _: daylight.to_wall(times, rules), [notice]
     return wall, lambda times, _: times, []
+
+
+def _restarting_yearly(stamps: Times, step: Step, times: Times, ahead: np.ndarray) -> Times | None:
+    """Each of the `times`, so many steps `ahead`, if the steps begin anew each year, as a satellite's composites do."""
+    years, size = stamps.astype("datetime64[Y]"), np.timedelta64(step.size, "us")
+    if (
+        step.unit != "us"
+        or step.size <= DAY
+        or years.min() == years.max()
+        or ((stamps - years) % size).astype(int).any()
+    ):
+        return None
+    year = times.astype("datetime64[Y]")
+    years_on, place = np.divmod((times - year) // size + ahead, -(-_DAYS_IN_A_YEAR * DAY // step.size))
+    return year + years_on + place * size
 
 
 class Spacing:
@@ -88,6 +108,9 @@ class Spacing:
         rows = np.flatnonzero(self._timed)
         series = np.unique(series[rows], return_inverse=True)[1]
         steady, self._to_wall, self._notices = _steady(timeline, rows, apart[rows], zone)
+        self._ahead: np.timedelta64 | None = None if timeline.offsets.seconds is None else np.timedelta64(0, "us")
+        if zone and not (timeline.offsets.seconds is not None and timeline.offsets.absolute):
+            self._ahead = daylight.standard_offset(zone)
         order = np.lexsort((steady, series))
         self._order, self._times, self._series = rows[order], steady[order], series[order]
         same_series, later = np.diff(self._series) == 0, np.diff(self._times) > np.timedelta64(0)
@@ -138,11 +161,14 @@ class Spacing:
             days = self._times.astype("datetime64[D]")
             month_ends = bool(((days + 1).astype("datetime64[M]") != days.astype("datetime64[M]")).all())
             ahead = places - slots[before]
-            times = np.where(ahead > 0, slot_step.after(times, ahead, month_ends=month_ends), times)
+            later = _restarting_yearly(self._times, slot_step, times, ahead)
+            times = np.where(
+                ahead > 0, slot_step.after(times, ahead, month_ends=month_ends) if later is None else later, times
+            )
         origin = self._order[before]
         lengths = np.bincount(self._series[before])
         wall = self._to_wall(times, origin)
-        return TimeGrid(slot, lengths, origin, times, wall, step, tuple(notices), self._upsampled, fine)
+        return TimeGrid(slot, lengths, origin, times, wall, step, tuple(notices), self._upsampled, fine, self._ahead)
 
     def _check_limits(self, place: Callable[[int], str]) -> None:
         rows, jump = len(self._times), int(self._advance.max(initial=0))

@@ -6,7 +6,7 @@ import numpy as np
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.columns.numbers import Numbers
-from procti_jax.filler.tables.names import COUNT_NAME, ID_NAME, ROW_NAME
+from procti_jax.filler.tables.names import COUNT_NAME, ID_NAME, RECORD_TIME_NAME, ROW_NAME
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Source
 from procti_jax.filler.tables.time import elapsed, numeric, stamps
@@ -122,11 +122,18 @@ class _Finder(TimeCandidates):
             steps = np.diff(self.values[position])
             steps = steps[steps != 0] if self.is_named(position) else steps
             ordered = len(steps) and not np.isnan(steps).any() and max((steps > 0).mean(), (steps < 0).mean()) > 0.9
-            counts = position == 0 and not self.source.levels and _counts_time(self.source.names[0], steps)
+            # An index of fractions is no mere label.
+            is_index = self.source.levels == 1 and column.dtype.kind == "f" and ordered
+            counts = position == 0 and (is_index if self.source.levels else _counts_time(self.source.names[0], steps))
             return self.times.count(position) if chosen or (named and ordered) or counts else None
         if (timeline := elapsed.read(position, column)) is not None:
             rising = np.diff(timeline.wall[~np.isnat(timeline.wall)]) >= np.timedelta64(0)
-            accepted = chosen or (named and rising.sum() >= 0.9 * len(rising)) or Evenness.of(timeline.wall).convincing
+            accepted = (
+                chosen
+                or (position < self.source.levels)
+                or (named and rising.sum() >= 0.9 * len(rising))
+                or Evenness.of(timeline.wall).convincing
+            )
             return timeline if accepted else None
         if named and self.looks_like(position, r"\d{4}|\d[-/.]\d+[-/.]\d"):
             raise _unreadable(self.source, [position])
@@ -150,7 +157,8 @@ def find_timelines(
     found, spare = [_chosen(finder)] if finder.chosen else [], [p for p in spare if p not in finder.chosen]
     finder.chosen, settled = [], len(found)
     for position in sorted(spare, key=lambda position: position in numbers):
-        if position in spare and (readings := finder.single(position)):
+        is_id = ID_NAME.search(source.names[position]) and not finder.is_named(position)
+        if position in spare and not is_id and (readings := finder.single(position)):
             readings = [with_time_of_day(finder, reading, spare) for reading in readings]
             if not readings[0].guessed or Evenness.of(readings[0].wall).convincing:
                 found.append(readings)
@@ -159,9 +167,12 @@ def find_timelines(
         found.append(readings)
     # Of a birth date and a time of measurement, the second has more distinct values; of two such, one is more even.
     fits = {id(readings): Evenness.of(readings[0].wall) for readings in found[settled:]}
-    found[settled:] = sorted(
-        found[settled:], key=lambda one: -fits[id(one)].distinct * (1 + 0.05 * (fits[id(one)].even > 0.7))
-    )
+
+    def merit(readings: Interpretations) -> tuple[bool, float]:
+        fit, name = fits[id(readings)], source.names[readings[0].positions[0]]
+        return not RECORD_TIME_NAME.search(name), fit.distinct * (1 + 0.05 * (fit.even > 0.7) + 0.1 * (fit.even > 0.98))
+
+    found[settled:] = sorted(found[settled:], key=merit, reverse=True)
     return found or next(([[timeline]] for position in spare if (timeline := finder.counted(position))), [])
 
 

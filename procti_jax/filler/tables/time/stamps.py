@@ -21,7 +21,7 @@ _LONGEST = 64
 _LAST_SHORT_YEAR = 2050
 
 _MINUTES = r"(?P<mark>[:.hH-])(?P<minute>\d\d)(?:(?P<second_mark>[:.m-])(?P<second>\d\d)(?P<fraction>[.,]\d+)?)?"
-_HALF = r"(?P<half> ?[AaPp]\.?[Mm]\.?)?"
+_HALF = r"(?P<half> ?[AaPp]\.?[Mm]\.?|[ap]\b)?"
 _ZONE = r"(?P<zone> ?(?:[Zz]|(?:UTC|GMT|utc)? ?[-+]\d\d(?::?\d\d)?|[A-Z]{3,5}|utc|Uhr))?"
 # Alone, 13.05 is more likely a date than a time of day.
 _JOINT = r"(?P<joint>^(?=\d\d?:)|(?<=\d)[Tt_:]|,? +(?:- |at )?|(?<=-\d\d)-(?=\d\d[.:]))"
