@@ -1,6 +1,6 @@
 """Beijing air quality: 11 hourly variables at 12 stations.
 
-    python -m procti_jax.main --config=configs/beijing.py[:fast|:mixer]
+    python -m procti_jax.main --config=configs/beijing.py[:tuned|:fast|:mixer]
 
 Scores and run times are in docs/results.md.
 """

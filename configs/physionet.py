@@ -1,6 +1,6 @@
 """PhysioNet 2019: 38 hourly variables from intensive care.
 
-    python -m procti_jax.main --config=configs/physionet.py[:fast|:mixer]
+    python -m procti_jax.main --config=configs/physionet.py[:tuned|:fast|:mixer]
 
 Scores and run times are in docs/results.md.
 """

@@ -1,6 +1,6 @@
 """PhysioNet 2012: 35 hourly variables from intensive care, with single cells hidden. Seeds 1 to 5 are its folds.
 
-    python -m procti_jax.main --config=configs/physionet2012.py[:fast|:mixer]
+    python -m procti_jax.main --config=configs/physionet2012.py[:tuned|:fast|:mixer]
 
 Scores and run times are in docs/results.md.
 """

@@ -1,6 +1,6 @@
 """Google share prices: 6 daily variables.
 
-    python -m procti_jax.main --config=configs/stock.py[:fast|:mixer]
+    python -m procti_jax.main --config=configs/stock.py[:tuned|:fast|:mixer]
 
 Scores and run times are in docs/results.md.
 """

@@ -1,6 +1,6 @@
 """Jena weather: the 2020 file's 21 variables, or the 2009-2016 file's 14.
 
-    python -m procti_jax.main --config=configs/weather.py[:fast|:mixer]
+    python -m procti_jax.main --config=configs/weather.py[:tuned|:fast|:mixer]
 
 Scores and run times are in docs/results.md.
 """

@@ -22,6 +22,7 @@ _SHARED: dict[str, Any] = {
         "path": "",
         "protocol": "measured",
         "window": 96,
+        "seed": -1,
         "mask": "",
         "mask_level": 0.1,
         "read": dict.fromkeys(_READING.split(), ""),
@@ -34,6 +35,7 @@ _SHARED: dict[str, Any] = {
         "drops": (1, 2),
         "outages": (),
         "points": (),
+        "save_draws": False,
     },
 }
 
@@ -47,21 +49,27 @@ _CHOICES = {
     "data.mask": ("", "point", "subsequence", "block"),
     "data.protocol": ("measured", "published", "published_drops"),
     "diffusion.schedule": ("quadratic", "linear", "cosine"),
+    "diffusion.target": ("noise", "velocity"),
     "eval.split": ("test", "validation"),
     "model.dtype": DTYPES,
-    "train.masks": ("varied", "point"),
+    "model.loss": ("squared", "huber"),
+    "model.query": ("window", "feature"),
+    "train.masks": ("varied", "point", "markov"),
+    "train.optimiser": ("adam", "muon"),
 }
 SHORTEST_WINDOW = 8
-_MAY_BE_ZERO = {"data.window", "train.weight_decay", "model.alpha", "model.cutoff"}
+_MAY_BE_ZERO = {"data.window", "train.steps", "train.weight_decay", "model.alpha", "model.cutoff"}
 # These change where or how a run is computed and scored, never its weights.
 _FREE_TO_CHANGE = ("seeds", "eval.", "data.path", "train.checkpoint_", "train.seeds_at_once", "model.remat")
+# A run goes on if one of these is raised.
+BUDGET = ("train.epochs", "train.steps")
 
 
 def make_config(recipe: str = "paper") -> ConfigDict:
     """A method's default settings.
 
     Args:
-        recipe: "paper", "fast" or "mixer".
+        recipe: "paper", "tuned", "fast" or "mixer".
 
     Returns:
         A config whose values can be changed, and to which no key can be added.
@@ -125,6 +133,11 @@ def _like(default: Any, value: Any, key: str) -> Any:
     raise ProctiError(f"The setting {key} is {value!r}; it must be of the same type as its default, {default!r}.")
 
 
+def data_seed(data: ConfigDict, seed: int) -> int:
+    """The seed of a run's split and of the masks that it is scored on."""
+    return seed if data.seed < 0 else data.seed
+
+
 def is_free(key: str) -> bool:
     """Whether a key may change in a workdir that already has checkpoints."""
     return key.startswith(_FREE_TO_CHANGE)
@@ -134,6 +147,7 @@ def differences(stored: ConfigDict, given: ConfigDict, also_free: tuple[str, ...
     """A line for each setting that would make `given` a different model from `stored`."""
     keys = ["recipe"] if stored.recipe != given.recipe else sorted(flatten(stored))
     changed = [key for key in keys if stored[key] != given[key] and not key.startswith(_FREE_TO_CHANGE + also_free)]
+    changed = [key for key in changed if not (key in BUDGET and given[key] > stored[key])]
     return [f"  {key}: {stored[key]!r} in the workdir, {given[key]!r} now" for key in changed]
 
 
@@ -157,9 +171,12 @@ def validate(config: ConfigDict) -> None:
             key not in flat or flat[key] in choices, key, "one of " + ", ".join(choice or "''" for choice in choices)
         )
     for key, value in flat.items():
-        if type(value) in (int, float):
+        if type(value) in (int, float) and key != "data.seed":
             zero_allowed = key in _MAY_BE_ZERO or defaults[key] == 0
             require(value > 0 or (zero_allowed and value == 0), key, "0 or more" if zero_allowed else "above 0")
+    require(-1 <= config.data.seed < 2**31, "data.seed", "a whole number from 0, or -1 to follow each seed")
+    is_markov = flat.get("train.masks") == "markov"
+    require(not is_markov or METHODS[config.recipe].diffusion, "train.masks", "varied or point")
     automatic = config.data.window == 0 and config.data.name == "table"
     require(config.data.window >= SHORTEST_WINDOW or automatic, "data.window", f"at least {SHORTEST_WINDOW}")
     require(config.data.mask_level < 1, "data.mask_level", "below 1")
@@ -169,14 +186,8 @@ def validate(config: ConfigDict) -> None:
     require(all_within("eval.points", float, 0.001, 0.999), "eval.points", "distinct shares from 0.001 to 0.999")
     require(all_within("eval.drops", int, 1, 10**6), "eval.drops", "distinct whole numbers from 1")
     require(all_within("eval.outages", int, 1, 10**6), "eval.outages", "distinct whole numbers from 1")
-    require(
-        any(flat[f"eval.{kind}"] for kind in ("ratios", "drops", "outages", "points")) or bool(config.data.mask),
-        "eval.ratios",
-        "non-empty if there are no eval.drops",
-    )
     if METHODS[config.recipe].diffusion:
-        for key in ("diffusion.steps", "eval.sampling_steps"):
-            require(flat[key] >= 2, key, "at least 2")
+        require(config.diffusion.steps >= 2, "diffusion.steps", "at least 2")
         for width, heads in [("width", "heads"), ("encoder_width", "heads"), ("prototype_width", "prototype_heads")]:
             fits = config.model[width] % config.model[heads] == 0 and config.model[width] % 4 == 0
             require(fits, f"model.{width}", f"a multiple of 4 and of model.{heads}")

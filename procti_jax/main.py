@@ -1,6 +1,6 @@
 """Train and score ProCTI on a benchmark set, or on your own data.
 
-python -m procti_jax.main --config=configs/physionet.py[:fast|:mixer] [--workdir=DIR] [--mode=train|eval]
+python -m procti_jax.main --config=configs/physionet.py[:tuned|:fast|:mixer] [--workdir=DIR] [--mode=train|eval]
 python -m procti_jax.main --workdir=DIR --mode=eval
 """
 
@@ -17,6 +17,7 @@ from absl import logging as absl_logging
 from ml_collections import ConfigDict, config_flags
 
 from procti_jax import stored_config
+from procti_jax.config import stored
 from procti_jax.errors import Interrupted, ProctiError
 from procti_jax.methods import METHODS
 from procti_jax.runtime.folders import config_file, run_folder
@@ -27,6 +28,7 @@ from procti_jax.runtime.process import prepare_process, share_batch_among_cores
 _CONFIG = config_flags.DEFINE_config_file("config", None, f"A config file, then :{' or :'.join(METHODS)}.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for checkpoints and results. Default: runs/DATASET-RECIPE.")
 _MODE = flags.DEFINE_enum("mode", None, ["train", "eval"], "Only train, or only score. Default: both.")
+_LEARNING_RATES = flags.DEFINE_list("learning_rates", [], "Train each seed with each of these, side by side.")
 _COORDINATOR = flags.DEFINE_string("coordinator", None, "With several hosts, host 0's ADDRESS:PORT, or auto.")
 _HOSTS = flags.DEFINE_integer("hosts", None, "With several hosts, how many there are.", lower_bound=1)
 _HOST_ID = flags.DEFINE_integer("host_id", None, "With several hosts, which one this is, from 0.", lower_bound=0)
@@ -54,17 +56,24 @@ def _with_stored_config(argv: list[str]) -> list[str]:
     given = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
     for flag in ("--config", "--workdir"):
         given.add_argument(flag, nargs="?")
-    found, _ = given.parse_known_args(argv[1:])
-    if found.config or not found.workdir:
+    found, rest = given.parse_known_args(argv[1:])
+    is_stored = (found.config or "").endswith(".json")
+    if not is_stored and (found.config or not found.workdir):
         return argv
+    run = found.config if is_stored else found.workdir
     # Read here first, since the flag's parser would report a fault with a traceback.
-    stored_config.get_config(found.workdir)
-    return [argv[0], f"--config={stored_config.__file__}:{found.workdir}", *argv[1:]]
+    config = stored(stored_config.path_of(run))
+    if (network := config.get("model", {}).get("network")) and not any("config.model.network" in word for word in rest):
+        raise ProctiError(
+            f"{run} has a network of its own. If you trust that code, add --config.model.network={network}"
+        )
+    workdir = [f"--workdir={found.workdir}"] * bool(found.workdir)
+    return [argv[0], f"--config={stored_config.__file__}:{run}", *workdir, *rest]
 
 
 def _parse(argv: list[str]) -> list[str]:
     try:
-        stray = flags.FLAGS(_with_stored_config(_with_config_found(argv)))[1:]
+        stray = flags.FLAGS(_with_config_found(_with_stored_config(argv)))[1:]
         config = _CONFIG.value
     except ProctiError as error:
         _fail(error)
@@ -100,6 +109,13 @@ def _default_workdir(config: ConfigDict) -> str:
     return f"runs/{name}{mask}{drops}-{config.recipe}"
 
 
+def _compare(workdirs: Sequence[Path], is_writer: bool) -> None:
+    from procti_jax import compare
+
+    if is_writer and _MODE.value != "train":
+        print(compare.as_text(compare.compare_runs(workdirs)))
+
+
 def main(_: Sequence[str]) -> None:
     """Train and score as the flags say, and print the summary."""
     absl_logging.set_verbosity(absl_logging.ERROR)
@@ -113,12 +129,17 @@ def main(_: Sequence[str]) -> None:
             share_batch_among_cores(config.train.batch_size)
         # Imported only now, so that a mistake in the flags is reported at once.
         from procti_jax.evaluation import summary
-        from procti_jax.run import train_and_score
+        from procti_jax.run import sweep_learning_rates, train_and_score
         from procti_jax.runtime import sharding
 
         _join_hosts()
         show_notices(logging.INFO if sharding.is_writer() else logging.ERROR)
         with as_private_as([Path(config.data.path).expanduser()] if config.data.path else []):
+            if _LEARNING_RATES.value:
+                _compare(
+                    sweep_learning_rates(config, workdir, _LEARNING_RATES.value, _MODE.value), sharding.is_writer()
+                )
+                return
             metrics = train_and_score(config, workdir, _MODE.value)
     except (ProctiError, OSError) as error:
         _fail(error)

@@ -26,12 +26,27 @@ _PAPER = MethodFacts(
         "model": {
             **{"width": 128, "blocks": 4, "heads": 8, "slots": 128, "encoder_width": 128, "encoder_layers": 4},
             **{"time_embedding": 128, "feature_embedding": 16, "prototype_width": 128, "prototype_heads": 8},
-            **{"alpha": 0.1, "remat": False},
+            **{"alpha": 0.1, "remat": False, "network": ""},
+            **{"bypass": False, "baseline": False, "dropout": True, "loss": "squared", "query": "window"},
         },
-        "train": {"batch_size": 64, "epochs": 50, "learning_rate": 1e-3, "weight_decay": 1e-6},
-        "diffusion": {"steps": 50, "schedule": "quadratic"},
-        "eval": {"calibrate": False, "sampling_steps": 50},
+        "train": {"batch_size": 64, "epochs": 50, "learning_rate": 1e-3, "weight_decay": 1e-6}
+        | {"masks": "markov", "crops": False, "decay": False, "optimiser": "adam"},
+        "diffusion": {"steps": 50, "schedule": "quadratic", "target": "noise"},
+        "eval": {"calibrate": False, "sampling_steps": 50, "mirrored": False},
     },
+)
+_TUNED_CHANGES: dict[str, dict[str, Any]] = {
+    "model": {"width": 32, "blocks": 2, "heads": 2, "slots": 16, "encoder_width": 32, "encoder_layers": 1}
+    | {"time_embedding": 16, "prototype_width": 32, "prototype_heads": 4}
+    | {"bypass": True, "baseline": True, "dropout": False, "loss": "huber"},
+    "train": {"steps": 1500, "batch_size": 8, "learning_rate": 4e-3}
+    | {"masks": "varied", "crops": True, "decay": True, "optimiser": "muon"},
+    "diffusion": {"target": "velocity"},
+    "eval": {"calibrate": True, "sampling_steps": 4, "mirrored": True},
+}
+_TUNED = _PAPER._replace(
+    about="is a small ProCTI with better training, and takes minutes",
+    settings={group: _PAPER.settings[group] | changes for group, changes in _TUNED_CHANGES.items()},
 )
 _FAST = MethodFacts(
     "trains on the table for about a minute",
@@ -44,6 +59,6 @@ _FAST = MethodFacts(
         "eval": {"calibrate": True},
     },
 )
-METHODS = {"mixer": MethodFacts("is pretrained and takes seconds"), "fast": _FAST, "paper": _PAPER}
+METHODS = {"mixer": MethodFacts("is pretrained and takes seconds"), "fast": _FAST, "paper": _PAPER, "tuned": _TUNED}
 # The filler's default, and the method that its effort "thorough" trains and blends with that.
 DEFAULT_METHOD, BLENDED_METHOD = "mixer", "fast"

@@ -5,12 +5,14 @@ docs/tutorials/changing-the-model.md has a whole training loop.
 
 from procti_jax.data.windows import Windows
 from procti_jax.models.paper.algorithms import init, loss, sample
+from procti_jax.models.paper.blocks import Block
 from procti_jax.models.paper.denoiser import Conditioning, Denoiser
 from procti_jax.models.paper.diffusion import Schedule
 from procti_jax.models.paper.network import ProCTI
 from procti_jax.models.prototypes import PrototypeCrossAttention, TokenProjection
 
 __all__ = [
+    "Block",
     "Conditioning",
     "Denoiser",
     "ProCTI",

@@ -1,8 +1,10 @@
 """A benchmark run: train every seed, score it, and write the results."""
 
+import contextlib
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -54,7 +56,7 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
     benchmark = open_benchmark(config.data)
     splits = benchmark.splits(config.seeds[0])
     config = configuration.overridden(config, {"data.window": benchmark.window})
-    masking.check_drops(config, splits)
+    masking.check_masks(config, splits)
     with workdirs.claim(workdir):
         workdirs.check_config(workdir, config, also_free=_FREE_IN_SCORING if mode == "eval" else ())
         # Read now, so that a damaged file is reported before the work.
@@ -64,9 +66,32 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
         elif not METHODS[config.recipe].recipe:
             models = dict(_fit_mixer(config, workdir, benchmark))
         else:
-            trained = dict(_train(config, workdir, benchmark, scoring_follows=mode is None))
+            trained = {run.seed: run.model for run in _train({workdir: config}, benchmark, scoring_follows=not mode)}
             models = {} if mode else {seed: _scorable(one, config, benchmark, seed) for seed, one in trained.items()}
         return pd.DataFrame() if mode == "train" else _score(config, workdir, benchmark, models)
+
+
+def sweep_learning_rates(
+    config: ConfigDict, workdir: Path, rates: Sequence[float | str], mode: str | None = None
+) -> list[Path]:
+    """Train every seed with every rate in one program. Each rate is a run of its own, in a folder of `workdir`."""
+    configuration.validate(config)
+    scoring.code_digest()
+    benchmark = open_benchmark(config.data)
+    changes = ({"train.learning_rate": rate, "data.window": benchmark.window} for rate in rates)
+    configs = [configuration.overridden(config, change) for change in changes]
+    runs = {workdir / f"learning_rate_{own.train.learning_rate}": own for own in configs}
+    masking.check_masks(configs[0], benchmark.splits(config.seeds[0]))
+    if mode != "eval":
+        with contextlib.ExitStack() as claims:
+            for folder, own in runs.items():
+                claims.enter_context(workdirs.claim(folder))
+                workdirs.check_config(folder, own)
+            list(_train(runs, benchmark, scoring_follows=False))
+    if mode != "train":
+        for folder, own in runs.items():
+            train_and_score(own, folder, "eval")
+    return list(runs)
 
 
 def open_benchmark(data: ConfigDict) -> Benchmark:
@@ -101,39 +126,45 @@ def _fit_mixer(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Itera
 
 def _forecast(config: ConfigDict, splits: Splits, scoring_follows: bool) -> Forecast:
     windows = len(tiles(getattr(splits, config.eval.split).lengths, config.data.window))
-    masks = len(masking.kinds_and_levels(config, splits)) + bool(config.data.mask)
+    masks = len(masking.kinds_and_levels(config, splits)) + bool(config.data.mask) + len(splits.test_masks)
     to_score = scoring_follows * min(config.eval.max_windows or windows, windows) * masks
     to_sample = (to_score + config.eval.calibrate * WINDOWS_IF_SAMPLED) * len(config.seeds)
     other_choices = (
         "A smaller model needs a new --workdir. --config.eval.max_windows=16 scores fewer windows. "
-        "--config=FILE:fast takes minutes, and so does --config=FILE:mixer."
+        "--config=FILE:tuned, :fast and :mixer take minutes."
     )
     return Forecast(config, to_sample, lambda key, value: f"--config.{key}={value}", other_choices)
 
 
-def _train(
-    config: ConfigDict, workdir: Path, benchmark: Benchmark, scoring_follows: bool
-) -> Iterator[tuple[int, Model]]:
+def _train(configs: Mapping[Path, ConfigDict], benchmark: Benchmark, scoring_follows: bool) -> Iterator[SeedRun]:
+    """The workdirs' configs differ in nothing but the learning rate."""
+    config = next(iter(configs.values()))
     first_splits = benchmark.splits(config.seeds[0])
     recipe = make_recipe(config, len(first_splits.features))
     forecast = _forecast(config, first_splits, scoring_follows)
 
-    def make_run(seed: int) -> SeedRun:
-        run = SeedRun(config, recipe, seed, _training_splits(config, benchmark, seed), checkpoint_folder(workdir, seed))
+    def make_run(workdir: Path, seed: int) -> SeedRun:
+        splits = _training_splits(config, benchmark, seed)
+        run = SeedRun(configs[workdir], recipe, seed, splits, checkpoint_folder(workdir, seed))
         if run.progress.step:
             verb = "finished at" if run.progress.finished else "resumes from"
             _log.info("Seed %d %s step %d.", seed, verb, run.progress.step)
         return run
 
     devices = f"{jax.device_count()} {jax.default_backend()} device(s)"
-    _log.info("Training %s on %s, with %s, in %s", config.recipe, config.data.name, devices, workdir)
-    for group in sweeps.groups(recipe, config.seeds, make_run, config.train.seeds_at_once):
+    _log.info(
+        "Training %s on %s, with %s, in %s", config.recipe, config.data.name, devices, ", ".join(map(str, configs))
+    )
+    makers = [partial(make_run, workdir, seed) for seed in config.seeds for workdir in configs]
+    for group in sweeps.groups(recipe, makers, config.train.seeds_at_once):
         # No host may write before all have read.
         sharding.agree(0)
-        workdirs.record_config(workdir, config)
-        results.forget(workdir, (run.seed for run in group if not run.progress.finished))
+        for workdir, own in configs.items():
+            workdirs.record_config(workdir, own)
+            changing = (run for run in group if run.model.config is own and not run.progress.finished)
+            results.forget(workdir, (run.seed for run in changing))
         loop.train(recipe, group, forecast)
-        yield from ((run.seed, run.model) for run in group)
+        yield from group
 
 
 def _load(workdir: Path, seed: int, config: ConfigDict, benchmark: Benchmark) -> Scorable:
@@ -154,7 +185,8 @@ def _load(workdir: Path, seed: int, config: ConfigDict, benchmark: Benchmark) ->
         from procti_jax.filler.filling.benchmark import MixerRun
 
         return MixerRun.from_checkpoint(checkpoint)
-    return _scorable(Model.from_checkpoint(checkpoint).with_config(config), config, benchmark, seed)
+    model = Model.from_checkpoint(checkpoint, config.model.get("network", ""))
+    return _scorable(model.with_config(config), config, benchmark, seed)
 
 
 def _scorable(model: Model, config: ConfigDict, benchmark: Benchmark, seed: int) -> Scorable:

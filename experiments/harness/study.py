@@ -31,6 +31,7 @@ SIZES: dict[str, dict[str, dict[str, Any]]] = {
         | {"model.encoder_width": 32, "model.width": 32, "model.blocks": 2, "model.slots": 16}
         | {"train.steps": 200, "train.batch_size": 8, "eval.max_windows": 8, "eval.draws": 5},
         "fast": {"train.steps": 300, "eval.max_windows": 160},
+        "tuned": {"train.steps": 300, "data.window": 48, "eval.max_windows": 64, "eval.draws": 10},
     },
     # Seconds, to see that a study runs.
     "smoke": {
@@ -41,13 +42,14 @@ SIZES: dict[str, dict[str, dict[str, Any]]] = {
         "fast": _SMOKE | {"model.stages": 1},
     },
 }
+SIZES["smoke"]["tuned"] = SIZES["smoke"]["paper"]
 
 
 def parser(
     about: str | None,
     datasets: Sequence[str] = DATASETS,
     seeds: int | None = 3,
-    recipes: Sequence[str] = ("fast", "paper"),
+    recipes: Sequence[str] = ("fast", "paper", "tuned"),
     one_run_at_a_time: bool = False,
 ) -> argparse.ArgumentParser:
     """A study without `seeds` shows one run of each set."""

@@ -1,4 +1,4 @@
-"""What each part of a recipe is worth: the parts of `fast`, or the variants A to G of `paper`."""
+"""What each part of a recipe is worth: the parts of `fast` or `tuned`, or the variants A to G of `paper`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +21,27 @@ _FAST: Parts = {
     "no stand-ins": {"model.stand_ins": 0},
     "bfloat16": {"model.dtype": "bfloat16"},
 }
+_TUNED: Parts = {
+    "whole": {},
+    "no prototypes": {"model.variant": "A"},
+    "query by feature": {"model.query": "feature"},
+    "no baseline": {"model.baseline": False},
+    "no bypass": {"model.bypass": False},
+    "noise target": {"diffusion.target": "noise"},
+    "squared loss": {"model.loss": "squared"},
+    "Markov masks": {"train.masks": "markov"},
+    "no crops": {"train.crops": False},
+    "no decay": {"train.decay": False},
+    "Adam": {"train.optimiser": "adam"},
+    "dropout": {"model.dropout": True},
+    "no mirrored pairs": {"eval.mirrored": False},
+    **{f"sampling steps {steps}": {"eval.sampling_steps": steps} for steps in (1, 2, 10)},
+}
 PARTS: dict[str, Parts] = {
+    "tuned": {
+        part: {"eval.split": "validation", "eval.calibrate": False, "eval.drops": (1,), **changes}
+        for part, changes in _TUNED.items()
+    },
     # On validation data: this ablation informs design, and design must not learn from the test split.
     "fast": {
         part: {"eval.split": "validation", "eval.max_windows": 256, "eval.drops": (1,), **changes}
@@ -55,7 +75,7 @@ def table(rows: pd.DataFrame, figures: pd.DataFrame) -> pd.DataFrame:
 
 def compare(name: str, about: str | None, parts: Mapping[str, Parts], figures: pd.DataFrame) -> None:
     """A study that changes one setting at a time. `figures` holds the paper's MAE for those it quotes."""
-    parser = study.parser(about)
+    parser = study.parser(about, recipes=sorted(parts))
     parser.add_argument("--parts", nargs="+", help="default: all of the recipe's")
     flags = parser.parse_args()
     known = parts[flags.recipe]

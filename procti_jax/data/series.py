@@ -1,7 +1,7 @@
 """Many series of unequal length, stored end to end."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -57,6 +57,8 @@ class Records:
     features: tuple[str, ...]
     # The station, patient or person behind each series.
     owners: tuple[str, ...]
+    # A split that came with the data.
+    splits: "Splits | None" = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class Splits:
     scaled_by: Series | None = None
     # The mean and deviation that errors are stated in, where a protocol fixes them.
     scoring_units: tuple[Float[np.ndarray, " feature"], Float[np.ndarray, " feature"]] | None = None
+    # The user's own masks by name, true where a cell of the test data stays visible.
+    test_masks: Mapping[str, Bool[np.ndarray, "row feature"]] = field(default_factory=dict)
 
 
 def join(parts: Sequence[np.ndarray], seconds: Sequence[np.ndarray] | None = None) -> Series:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from procti_jax.config import SHORTEST_WINDOW
+from procti_jax.config import SHORTEST_WINDOW, data_seed
 from procti_jax.data.series import Records, Splits
 from procti_jax.datasets import beijing, gait, own_table, physionet, physionet2012, regimes, stock, tsi_bench, weather
 from procti_jax.datasets.cache import cached
@@ -51,7 +51,7 @@ class Benchmark:
 
     def splits(self, seed: int) -> Splits:
         """The training, validation and test data of one seed."""
-        if seed not in self._latest:
+        if (seed := data_seed(self._data, seed)) not in self._latest:
             self._latest = {seed: self._split(seed)}
         return self._latest[seed]
 

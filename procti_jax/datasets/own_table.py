@@ -1,8 +1,10 @@
 """A user's own data as a data set: any table that `procti` reads, or an array in a .npy or .npz file."""
 
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,8 @@ NAME = "table"
 # With this many series, whole series are held out. With fewer, the end of each series is.
 MANY_SERIES = 20
 _ARRAY_KEY = "X"
+_SPLIT_KEYS = ("train", "validation", "test")
+_MASK_KEY = re.compile(r"keep_([\w-]+)")
 _LONGEST_WINDOW = 96
 # An automatic window is short enough to fit all but this share of many series.
 _SHARE_TOO_SHORT = 0.25
@@ -33,38 +37,37 @@ def read(data: ConfigDict, read_table: TableReader | None) -> Records:
         raise ProctiError("No file is given. Add --config.data.path=FILE.")
     path = local(data.path).expanduser()
     if read_table is None or path.suffix.lower() in (".npy", ".npz"):
-        return _of_array(_load_array(path), path)
+        return _of_arrays(_load_arrays(path), path)
     return read_table(path, data.read)
 
 
 def split(records: Records, protocol: str, seed: int) -> Splits:
-    """Split by series where there are many, and otherwise in time."""
+    """Keep the user's own split. Without one, split by series where there are many, and otherwise in time."""
+    if records.splits:
+        return records.splits
     return split_by_owner(records, seed) if len(records.owners) >= MANY_SERIES else split_in_time(records)
 
 
 def automatic_window(records: Records) -> int:
-    """96 steps, or the length of the series where there are many short ones."""
+    """96 steps, or the length of the series where there are many short ones, or the user's own windows."""
+    if records.splits and len(records.splits.test.lengths) > 1:
+        return int(records.splits.test.lengths[0])
     if len(records.owners) < MANY_SERIES:
         return _LONGEST_WINDOW
     usual_length = np.quantile(records.series.lengths, _SHARE_TOO_SHORT, method="lower")
     return int(np.clip(usual_length, SHORTEST_WINDOW, _LONGEST_WINDOW))
 
 
-def _load_array(path: Path) -> np.ndarray:
+def _load_arrays(path: Path) -> dict[str, np.ndarray]:
     try:
         limits.check_bytes(path.stat().st_size)
         # Mapped, so that a header which claims a huge shape allocates nothing.
         loaded = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(loaded, np.ndarray):
-            return loaded
+            return {_ARRAY_KEY: loaded}
         with loaded:
-            if _ARRAY_KEY not in loaded:
-                raise ProctiError(
-                    f"{path} holds {listed(list(loaded)) or 'no array'}. "
-                    f"Save the data under the key {_ARRAY_KEY}, as with numpy.savez(FILE, {_ARRAY_KEY}=array)."
-                )
             limits.check_bytes(sum(member.file_size for member in loaded.zip.infolist()))
-            return np.asarray(loaded[_ARRAY_KEY])
+            return {key: np.asarray(loaded[key]) for key in loaded}
     except ProctiError:
         raise
     except (OSError, EOFError, ValueError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
@@ -72,7 +75,32 @@ def _load_array(path: Path) -> np.ndarray:
         raise ProctiError(f"Cannot read {path}: {cause}. Check the path, or write it again with numpy.save.") from error
 
 
-def _of_array(array: np.ndarray, path: Path) -> Records:
+def _of_arrays(arrays: dict[str, np.ndarray], path: Path) -> Records:
+    masks = {found[1]: array for key, array in arrays.items() if (found := _MASK_KEY.fullmatch(key))}
+    if set(arrays) not in ({_ARRAY_KEY}, {*_SPLIT_KEYS, *(f"keep_{name}" for name in masks)}):
+        raise ProctiError(
+            f"{path} holds {listed(list(arrays)) or 'no array'}. Save the data under the key {_ARRAY_KEY} alone, "
+            f"as with numpy.savez(FILE, {_ARRAY_KEY}=array). For a split of your own, save train, validation and "
+            "test, and any masks as keep_NAME."
+        )
+    parts = [_series_of(arrays[key], path) for key in (_ARRAY_KEY, *_SPLIT_KEYS) if key in arrays]
+    features = parts[0].values.shape[1]
+    if empty := np.flatnonzero(np.isnan(parts[0].values).all(axis=0)).tolist():
+        raise ProctiError(f"Feature {empty[0]} of {path} has no value to learn from. Leave it out of the array.")
+    records = Records(parts[0], tuple(map(str, range(features))), tuple(map(str, range(len(parts[0].lengths)))))
+    if len(parts) == 1:
+        return records
+    if any(part.values.shape[1] != features for part in parts):
+        raise ProctiError(f"The splits in {path} differ in their number of features. Give them the same ones.")
+    for name, keep in masks.items():
+        is_mask = keep.shape == arrays["test"].shape and np.isin(keep, (0, 1)).all()
+        if not is_mask or np.isnan(arrays["test"][keep == 0]).all():
+            raise ProctiError(f"keep_{name} in {path} must be shaped like test, and be false on the values to hide.")
+    by_row = {name: keep.astype(bool).reshape(-1, features) for name, keep in masks.items()}
+    return replace(records, splits=Splits(parts[0], parts[1], parts[2], records.features, test_masks=by_row))
+
+
+def _series_of(array: np.ndarray, path: Path) -> Series:
     if array.dtype.kind not in "fiub" or array.ndim not in (2, 3) or not array.size:
         raise ProctiError(
             f"{path} holds {array.dtype} of shape {array.shape}. "
@@ -83,8 +111,4 @@ def _of_array(array: np.ndarray, path: Path) -> Records:
     values = np.array(array, np.float64).reshape(-1, features)
     if np.isinf(values).any():
         raise ProctiError(f"{path} holds infinite values. Replace them with NaN, which marks a gap.")
-    if empty := np.flatnonzero(np.isnan(values).all(axis=0)).tolist():
-        raise ProctiError(f"Feature {empty[0]} of {path} has no value to learn from. Leave it out of the array.")
-    samples = len(values) // steps
-    series = Series(values, np.full(samples, steps))
-    return Records(series, tuple(map(str, range(features))), tuple(map(str, range(samples))))
+    return Series(values, np.full(len(values) // steps, steps))

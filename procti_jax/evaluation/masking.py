@@ -1,5 +1,6 @@
 """The windows that a run is scored on, and the masks that hide their cells."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 from ml_collections import ConfigDict
 
+from procti_jax.config import data_seed
 from procti_jax.data import masks, tsi_masks
 from procti_jax.data.scaling import Scaled, Scaler
 from procti_jax.data.series import Series, Splits
@@ -41,8 +43,12 @@ class MaskedWindows(NamedTuple):
     source: Series
 
 
-def check_drops(config: ConfigDict, splits: Splits) -> None:
-    """Refuse a config that would drop more features than can be dropped."""
+def check_masks(config: ConfigDict, splits: Splits) -> None:
+    """Refuse a config that would score nothing, or drop more features than can be dropped."""
+    if not (kinds_and_levels(config, splits) or config.data.mask or _own_masks(config, splits)):
+        raise ProctiError("config.eval.ratios is (); it must be non-empty if there is no other mask.")
+    if taken := splits.test_masks.keys() & {*_STREAMS, *tsi_masks.BY_NAME}:
+        raise ProctiError(f"{min(taken)!r} is the name of one of our masks. Give keep_{min(taken)} another name.")
     most = len(splits.droppable or splits.features)
     if max(config.eval.drops, default=0) > most:
         raise ProctiError(
@@ -50,10 +56,14 @@ def check_drops(config: ConfigDict, splits: Splits) -> None:
         )
 
 
+def _own_masks(config: ConfigDict, splits: Splits) -> Mapping[str, np.ndarray]:
+    return splits.test_masks if config.eval.split == "test" else {}
+
+
 def _data_mask(config: ConfigDict, splits: Splits, split: str, seed: int) -> Bool[np.ndarray, "window step feature"]:
     """What `data.mask` leaves visible in the whole windows of one split."""
     windows = len(tiles(getattr(splits, split).lengths, config.data.window))
-    generator = np.random.default_rng([seed, _SCORING_STREAM, _SPLITS.index(split)])
+    generator = np.random.default_rng([data_seed(config.data, seed), _SCORING_STREAM, _SPLITS.index(split)])
     shape = windows, config.data.window, len(splits.features)
     return tsi_masks.BY_NAME[config.data.mask](generator, shape, config.data.mask_level)
 
@@ -80,7 +90,7 @@ def kinds_and_levels(config: ConfigDict, splits: Splits) -> list[tuple[str, floa
 
 def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) -> MaskedWindows:
     """Depends on the data and the seed, never on the model, so that all methods meet the same cells."""
-    source = getattr(splits, config.eval.split)
+    source, seed = getattr(splits, config.eval.split), data_seed(config.data, seed)
     series = scaler.scale(source)
     spans = tiles(series.lengths, config.data.window)
     shape = (len(spans), config.data.window, len(splits.features))
@@ -112,4 +122,7 @@ def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) 
     if config.data.mask:
         keep = _data_mask(config, splits, config.eval.split, seed)[chosen]
         scenarios.append(Scenario(config.data.mask, config.data.mask_level, keep))
+    for name, own in _own_masks(config, splits).items():
+        hidden_share = round(float(1 - own[~np.isnan(source.values)].mean()), 3)
+        scenarios.append(Scenario(name, hidden_share, own[rows_of(spans[chosen], config.data.window)[0]]))
     return MaskedWindows(series, spans[chosen], scenarios, source)

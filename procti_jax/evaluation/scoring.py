@@ -4,6 +4,7 @@ import functools
 import hashlib
 import importlib.metadata
 import json
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -17,6 +18,7 @@ from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut, rows_of
+from procti_jax.evaluation.draws import saving
 from procti_jax.evaluation.masking import MaskedWindows, Scenario, for_training, mask_windows
 from procti_jax.evaluation.metrics import ErrorSums
 from procti_jax.inference import simple_fills
@@ -106,9 +108,12 @@ class ScorableRecipe:
         self.scaler = model.scaler
 
     def identity(self, config: ConfigDict) -> Any:
-        """Its weights, its calibration if that is used, its sampling steps and its compute type."""
+        """Its weights, its calibration if that is used, how it samples, and the source of a network of the user's."""
         calibration = self._model.calibration if config.eval.calibrate else None
-        return self._model.variables, calibration, config.eval.get("sampling_steps"), config.model.dtype
+        module = sys.modules.get(config.model.get("network", "").partition(":")[0])
+        source = Path(file).read_bytes() if (file := getattr(module, "__file__", None)) else None
+        sampling = config.eval.get("sampling_steps"), config.eval.get("mirrored")
+        return self._model.variables, calibration, sampling, config.model.dtype, source
 
     def predictions(
         self, config: ConfigDict, masked: MaskedWindows, scenario: Scenario, seed: int
@@ -153,7 +158,7 @@ def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder
     masked = mask_windows(config, splits, model.scaler, seed)
     fills = simple_fills.by_name(model.scaler.scale(for_training(config, splits, seed).train).values)
     common = (model.identity(config), masked.series.values, masked.spans)
-    setting = _digest(common, f"{code_digest()} {config.eval.draws}")
+    setting = _digest(common, f"{code_digest()} {config.eval.draws} {config.eval.save_draws}")
     rows, stated = [], _in_scoring_units(model.scaler, splits)
     windows = len(masked.scenarios) * len(masked.spans)
     with Progress(f"Scoring seed {seed}", windows, "window", shown=sharding.is_writer()) as pace:
@@ -162,9 +167,11 @@ def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder
             results = _recall(path)
             # Hosts must all compute a scenario, or none.
             if sharding.agree(results is None) or results is None:
-                results = _score_scenario(
-                    model.predictions(config, masked, scenario, seed), fills, stated, seed, pace.advance
-                )
+                chunks = model.predictions(config, masked, scenario, seed)
+                if config.eval.save_draws and folder and sharding.is_writer():
+                    name = scenario.mask + f"-{scenario.level:g}" * (scenario.mask not in splits.test_masks)
+                    chunks = saving(chunks, folder.with_name("draws") / f"{name}.npy", model.scaler, len(masked.spans))
+                results = _score_scenario(chunks, fills, stated, seed, pace.advance)
                 if path and sharding.is_writer():
                     path.parent.mkdir(parents=True, exist_ok=True)
                     atomic.write_text(path, json.dumps(results))

@@ -31,7 +31,7 @@ class Model:
 
     def with_config(self, config: ConfigDict) -> "Model":
         """The same weights, sampled as `config.eval` says. A calibration holds only for the steps it was made with."""
-        same_steps = config.eval.get("sampling_steps") == self.config.eval.get("sampling_steps")
+        same_steps = all(config.eval.get(key) == self.config.eval.get(key) for key in ("sampling_steps", "mirrored"))
         recipe = make_recipe(config, len(self.features))
         return replace(self, config=config, recipe=recipe, calibration=self.calibration if same_steps else None)
 
@@ -44,12 +44,17 @@ class Model:
         return checkpoints.Checkpoint(arrays, notes)
 
     @classmethod
-    def from_checkpoint(cls, checkpoint: checkpoints.Checkpoint) -> "Model":
-        """The inverse of `to_checkpoint`."""
+    def from_checkpoint(cls, checkpoint: checkpoints.Checkpoint, network: str = "") -> "Model":
+        """The inverse of `to_checkpoint`. A run's own `network` is imported only if the caller names it too."""
         arrays, notes = checkpoint
         config, features = configuration.unflatten(notes["config"]), tuple(notes["features"])
         if "variables" not in arrays:
             raise ProctiError("This is a run of the mixer, which has no Flax variables. Open it with Imputer.load.")
+        if (own := config.model.get("network", "")) != network:
+            raise ProctiError(
+                f"The run was trained with the network {own or 'procti_jax.nn:ProCTI'}. If you trust that code, "
+                f"name it as model.network on the command line, or with network={own!r} in Python."
+            )
         calibration = Calibration(**arrays["calibration"]) if "calibration" in arrays else None
         recipe = make_recipe(config, len(features))
         _check_fit(arrays["variables"]["params"], recipe.weight_shapes(arrays["variables"]))
@@ -87,14 +92,15 @@ def newest_checkpoint(workdir: Path, seed: int) -> checkpoints.Checkpoint:
     return checkpoint
 
 
-def load_model(workdir: str | os.PathLike[str], seed: int = 1) -> Model:
+def load_model(workdir: str | os.PathLike[str], seed: int = 1, network: str = "") -> Model:
     """Open one seed of a launcher's run, from its newest whole checkpoint.
 
     Args:
         workdir: The run's folder or `gs://` path.
         seed: One of the seeds that it trained.
+        network: The run's `model.network`, if it has one. No code is imported because a saved file names it.
 
     Returns:
         The model, with its `config`, `features`, `scaler` and Flax `variables`.
     """
-    return Model.from_checkpoint(newest_checkpoint(run_folder(workdir), seed))
+    return Model.from_checkpoint(newest_checkpoint(run_folder(workdir), seed), network)

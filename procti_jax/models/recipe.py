@@ -63,6 +63,10 @@ class Recipe(Protocol):
         """The number of windows in a training batch."""
 
     @property
+    def learning_rate(self) -> float:
+        """The rate that the optimiser has. Its updates are proportional to it."""
+
+    @property
     def averaging(self) -> float:
         """The decay of the moving average of weights that is validated and kept; 0 for none."""
 

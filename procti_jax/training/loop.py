@@ -48,6 +48,9 @@ class Group:
             step=np.array(steps, np.int32),
             steps=np.array([run.plan.steps for run in self.runs], np.int32),
             active=np.array([not run.progress.finished for run in self.runs]),
+            rate=np.array(
+                [run.model.config.train.learning_rate / self.recipe.learning_rate for run in self.runs], "f4"
+            ),
         )
         return sharding.place(position, self.layout.by_seed), sharding.place(batch, self.layout.by_seed_and_window)
 

@@ -25,14 +25,14 @@ class Monitor:
         self._progress = Progress("Training", total, "step", done=total - self._left, shown=sharding.is_writer())
         self._bar = self._progress.bar
         self._forecast = forecast if sharding.is_writer() else None
-        self._writers = {run.seed: _Scalars(run) for run in runs if run.folder and sharding.is_writer()}
+        self._writers = {run: _Scalars(run) for run in runs if run.folder and sharding.is_writer()}
         self._latest: dict[str, str] = {}
         self._times: list[float] = []
 
     def scalar(self, run: SeedRun, name: str, value: float) -> None:
         """Record a figure of one run at its present step."""
-        if run.seed in self._writers:
-            self._writers[run.seed].add_scalar(name, value, run.progress.step)
+        if run in self._writers:
+            self._writers[run].add_scalar(name, value, run.progress.step)
         self._latest[name] = f"{value:.4f}"
         self._bar.set_postfix(self._latest, refresh=False)
 

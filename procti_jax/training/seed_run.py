@@ -43,8 +43,12 @@ class SeedRun:
         self.seed, self.folder, self._fingerprint = seed, folder, fingerprint(splits)
         if folder and (checkpoint := checkpoints.read_newest(folder)):
             check_resumable(checkpoint, config, splits, folder)
-            self.model = replace(Model.from_checkpoint(checkpoint).with_config(config), recipe=recipe)
+            saved_model = Model.from_checkpoint(checkpoint, config.model.get("network", ""))
+            self.model = replace(saved_model.with_config(config), recipe=recipe)
             self.progress = RunProgress(**checkpoint.notes["progress"])
+            budget = {key: value for key, value in configuration.flatten(config).items() if key in configuration.BUDGET}
+            if any(value != saved_model.config[key] for key, value in budget.items()):
+                self._extend(splits, "state" in checkpoint.arrays)
             # A finished run may have been saved without the state that only further training needs.
             if not self.progress.finished:
                 shapes = jax.eval_shape(partial(with_optimiser, recipe), self.model.variables)
@@ -56,6 +60,19 @@ class SeedRun:
             self.model = Model(config, recipe, splits.features, scaler, self.state.served())
         self.train, self.validation = map(self.model.scaler.scale, (splits.train, splits.validation))
         self.plan = recipe.plan(self.train, self.validation, seed, config.train.steps)
+
+    def _extend(self, splits: Splits, has_state: bool) -> None:
+        """Go on to a larger number of steps or epochs."""
+        model, progress = self.model, self.progress
+        train, validation = map(model.scaler.scale, (splits.train, splits.validation))
+        steps = model.recipe.plan(train, validation, self.seed, model.config.train.steps).steps
+        if steps < progress.step or (steps > progress.step and not has_state):
+            cause = "has no optimiser's state" if steps > progress.step else f"is at step {progress.step} already"
+            raise ProctiError(
+                f"{self.folder} {cause}, so it cannot be trained to step {steps}. Choose a new --workdir."
+            )
+        if steps > progress.step:
+            self.model, self.progress = replace(model, calibration=None), replace(progress, finished=False, stale=0)
 
     def observe(self, score: float, state: State | None) -> None:
         """Take a validation score into account: keep the best weights if given them, and run out of patience."""

@@ -38,6 +38,8 @@ class Position(NamedTuple):
     steps: Int[Array | np.ndarray, " seed"]
     # False for a seed that has finished while others in its sweep go on.
     active: Bool[Array | np.ndarray, " seed"]
+    # The run's learning rate over the recipe's, so that one program serves a sweep.
+    rate: Float[Array | np.ndarray, " seed"] | np.float32 = np.float32(1)
 
 
 def _key(seed: Any, stream: int, index: Any = 0) -> Array:
@@ -87,7 +89,8 @@ def train_step(recipe: Recipe, state: State, position: Position, batch: Windows)
         params = state.variables["params"]
         gradients, loss = jax.grad(objective, has_aux=True)(params)
         changes, optimiser = recipe.optimiser().update(gradients, state.optimiser, params)
-        params = optax.apply_updates(params, optax.tree.scale(recipe.pace(position.step, position.steps), changes))
+        pace = position.rate * recipe.pace(position.step, position.steps)
+        params = optax.apply_updates(params, optax.tree.scale(pace, changes))
         average = state.average
         if recipe.averaging:
             # A short memory at first, or the initial weights would linger through a brief run.

@@ -38,19 +38,17 @@ def _seeds_that_fit(recipe: Recipe, run: SeedRun) -> int:
     return max(1, -sharding.agree(-int(min(fitting, 2**20))))
 
 
-def groups(
-    recipe: Recipe, seeds: Sequence[int], make: Callable[[int], SeedRun], at_once: int
-) -> Iterator[list[SeedRun]]:
+def groups(recipe: Recipe, makers: Sequence[Callable[[], SeedRun]], at_once: int) -> Iterator[list[SeedRun]]:
     """Runs in groups of `at_once`, or of as many as fit if that is 0. Each group is made when it is due."""
     group: list[SeedRun] = []
-    for position, seed in enumerate(seeds):
-        run = make(seed)
+    for position, make in enumerate(makers):
+        run = make()
         if run.progress.finished:
             yield [run]
             continue
         if not at_once:
-            at_once = _seeds_that_fit(recipe, run) if position < len(seeds) - 1 else 1
-            if at_once < len(seeds) - position:
+            at_once = _seeds_that_fit(recipe, run) if position < len(makers) - 1 else 1
+            if at_once < len(makers) - position:
                 _log.info("Memory allows %d seeds at a time.", at_once)
         group.append(run)
         if len(group) == at_once:

@@ -54,7 +54,7 @@ def test_regression_recovers_an_exact_relation():
 
 
 def test_interpolation_on_the_device_equals_the_baseline():
-    from procti_jax.models.fast.interpolation import Gaps
+    from procti_jax.models.interpolation import Gaps
 
     _, windows = random_windows(20, 12, 3, missing=0.8)
     np.testing.assert_allclose(

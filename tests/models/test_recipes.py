@@ -19,7 +19,7 @@ from procti_jax.inference.held_out import HeldOut
 from procti_jax.inference.prediction import Predictor, chunk_size, predict
 from procti_jax.models import frequency
 from procti_jax.models.fast import cells, gaussian, inputs
-from procti_jax.models.fast.interpolation import Gaps
+from procti_jax.models.interpolation import Gaps
 from procti_jax.models.registry import make_recipe
 from procti_jax.runtime import sharding
 from procti_jax.training.loop import stack

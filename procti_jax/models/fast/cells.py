@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from procti_jax.data.windows import Signal
 from procti_jax.models.fast.convolution import StepTokens, normalise, zero_initialised
 from procti_jax.models.fast.inputs import compress, saturate
-from procti_jax.models.fast.interpolation import Gaps, carry, shift
+from procti_jax.models.interpolation import Gaps, carry, shift
 from procti_jax.models.layers import EXACT, Dense
 
 CellTokens = Float[Array, "window step feature width"]

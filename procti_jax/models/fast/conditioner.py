@@ -13,9 +13,9 @@ from procti_jax.models.fast import gaussian, inputs
 from procti_jax.models.fast.cells import CellStage
 from procti_jax.models.fast.convolution import AttentionBlock, ConvolutionBlock, StepTokens, normalise, zero_initialised
 from procti_jax.models.fast.inputs import WindowScale, compress
-from procti_jax.models.fast.interpolation import Gaps
 from procti_jax.models.fast.regression import CrossRegression
 from procti_jax.models.fast.stand_ins import StandIns
+from procti_jax.models.interpolation import Gaps
 from procti_jax.models.layers import Dense
 from procti_jax.models.prototypes import PrototypeModule
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from procti_jax.data.windows import Signal
 from procti_jax.models.fast.convolution import ConvolutionBlock, StepTokens, normalise, zero_initialised
-from procti_jax.models.fast.interpolation import Mask, shift
+from procti_jax.models.interpolation import Mask, shift
 from procti_jax.models.layers import Dense
 
 _WIDTH = 32

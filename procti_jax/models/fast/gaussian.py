@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from procti_jax.data import masks
 from procti_jax.data.windows import Signal, Windows
-from procti_jax.models.fast.interpolation import Gaps, shift
+from procti_jax.models.interpolation import Gaps, shift
 from procti_jax.models.layers import EXACT
 
 _ITERATIONS = 24

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from procti_jax.data.windows import Signal
 from procti_jax.models import frequency
 from procti_jax.models.fast.gaussian import Gaussian
-from procti_jax.models.fast.interpolation import Gaps
+from procti_jax.models.interpolation import Gaps
 
 FeatureSummary = Float[Array, "window 1 feature"]
 _FLOOR = 0.02

@@ -20,7 +20,7 @@ from procti_jax.data.windows import Cropper, Spans, Windows, cut
 from procti_jax.models.fast import flow, gaussian, stand_ins
 from procti_jax.models.fast.conditioner import Conditioner, Estimate
 from procti_jax.models.fast.flow_denoiser import FlowDenoiser
-from procti_jax.models.fast.interpolation import Mask
+from procti_jax.models.interpolation import Mask
 from procti_jax.models.muon import muon
 from procti_jax.models.noise import row_noise
 from procti_jax.models.recipe import (

@@ -6,7 +6,7 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from procti_jax.data.windows import Signal
-from procti_jax.models.fast.interpolation import shift
+from procti_jax.models.interpolation import shift
 from procti_jax.models.layers import EXACT, matmul
 
 

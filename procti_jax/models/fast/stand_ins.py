@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from procti_jax.data import masks
 from procti_jax.data.windows import Signal, Windows
 from procti_jax.models.fast.inputs import local_mean
-from procti_jax.models.fast.interpolation import Gaps
+from procti_jax.models.interpolation import Gaps
 from procti_jax.models.layers import EXACT
 
 Descriptors = Float[Array, "*row feature descriptor"]

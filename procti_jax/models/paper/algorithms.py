@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from procti_jax.data import masks
 from procti_jax.data.windows import Signal, Windows
 from procti_jax.models.paper import batching
+from procti_jax.models.paper.baseline import Statistics
 from procti_jax.models.paper.blocks import AttentionMaps
-from procti_jax.models.paper.diffusion import Schedule
 from procti_jax.models.paper.network import Context, ProCTI
 from procti_jax.models.recipe import Variables, shapes_of
 
@@ -20,35 +20,18 @@ TRAINING_RATE = 0.15
 DRAWS = 20
 
 
-class TrainingExample(NamedTuple):
-    """Lines 2, 7 and 8 of Algorithm 1, for a batch."""
-
-    # X^C and M.
-    shown: Windows
-    # x_t, t - 1 and epsilon.
-    noisy: Signal
-    step: Int[Array, " window"]
-    noise: Signal
-    # The cells that M hides and whose true value is known.
-    targets: masks.Mask
-    dropout_key: PRNGKeyArray
-
-    @classmethod
-    def draw(cls, key: PRNGKeyArray, windows: Windows, schedule: Schedule, rate: float) -> "TrainingExample":
-        """Hide a share `rate` of the cells in Markov gaps, and add noise to the windows."""
-        mask_key, noise_key, dropout_key = jax.random.split(key, 3)
-        keep = masks.markov(mask_key, windows.values.shape, rate)
-        noisy, step, noise = schedule.corrupt(noise_key, jnp.where(windows.visible, windows.values, 0))
-        return cls(windows.hide(keep), noisy, step, noise, jnp.asarray(windows.targets(keep)), dropout_key)
-
-
 def init(model: ProCTI, key: PRNGKeyArray, windows: Windows) -> Variables:
-    """The `model`'s initial "params" and "batch_stats", drawn from `key`, for `windows` of this shape."""
+    """The `model`'s initial "params" and "batch_stats", drawn from `key`, for `windows` of this shape.
+
+    A model with a `baseline` also measures that on the windows, so give it a few hundred.
+    """
     one = shapes_of(windows.take(slice(1)))
     variables = dict(model.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
     # PyTorch's encoder starts its layers as copies of one.
     encoder = variables["params"].get("encoder", {})
     encoder |= {name: jax.tree.map(jnp.copy, encoder["layer0"]) for name in encoder if name.startswith("layer")}
+    if model.baseline:
+        variables["constants"] |= {"baseline": jax.jit(Statistics.fit)(windows)._asdict()}
     return variables
 
 
@@ -60,6 +43,7 @@ def loss(
     *,
     rate: float = TRAINING_RATE,
     training: bool = True,
+    mask: Callable[[PRNGKeyArray, masks.Shape], masks.Mask] | None = None,
 ) -> tuple[Float[Array, ""], Variables]:
     """One round of Algorithm 1.
 
@@ -69,22 +53,27 @@ def loss(
         windows: A batch, in z-units.
         rate: The share of cells that M hides.
         training: Whether dropout is on, and BatchNorm uses and updates the batch's statistics.
+        mask: Draws M from a key and a shape, in place of the paper's Markov chain and its `rate`.
 
     Returns:
         L_diff, the noise's mean squared error over the hidden cells; and {"batch_stats": ...}, for `variables`.
     """
-    shown, noisy, step, noise, targets, dropout_key = TrainingExample.draw(key, windows, model.schedule, rate)
+    mask_key, noise_key, dropout_key = jax.random.split(key, 3)
+    keep = (mask or partial(masks.markov, rate=rate))(mask_key, windows.values.shape)
+    shown, targets = windows.hide(keep), jnp.asarray(windows.targets(keep))
     encoder_key, denoiser_key = jax.random.split(dropout_key)
     context, updated = model.apply(
         variables, shown, training, method="condition", rngs={"dropout": encoder_key}, mutable=["batch_stats"]
     )
+    clean = jnp.where(windows.visible, context.diffused(windows.values), 0)
+    noisy, step, noise = model.schedule.corrupt(noise_key, clean)
 
     def error_of_window(shared: Any, window: Any) -> Array:
         variables, side = shared
         context, noisy, step, noise, targets, key = jax.tree.map(lambda part: part[None], window)
         inputs = context.with_side(side), noisy, step, None, training
-        predicted = model.apply(variables, *inputs, method="denoise", rngs={"dropout": key[0]})
-        return jnp.sum((predicted - noise) ** 2, where=targets)
+        predicted: Any = model.apply(variables, *inputs, method="denoise", rngs={"dropout": key[0]})
+        return jnp.sum(model.error(predicted, noise), where=targets)
 
     by_window = context.with_side(()), noisy, step, noise, targets, jax.random.split(denoiser_key, len(step))
     error = batching.sum_over_windows(error_of_window, (variables, context.conditioning.side), by_window)
@@ -113,9 +102,9 @@ def reverse_process(
         return model.apply(variables, context, noisy, step, maps, method="denoise")
 
     def draw(number: Array) -> Signal:
-        return model.schedule.sample(denoiser, partial(noise, number), steps)
+        return model.draw(denoiser, partial(noise, number), steps)
 
-    return batching.map_over_draws(draw, draws, context.conditioning.guide)
+    return context.restored(batching.map_over_draws(draw, draws, context.conditioning.guide))
 
 
 @partial(jax.jit, static_argnums=0, static_argnames=("draws", "steps"))

@@ -185,6 +185,8 @@ class Block(nn.Module):
     features: int
     slots: int
     dtype: str
+    # Whether a residual connection goes round the feature attention. The published block has none.
+    bypass: bool = False
 
     def setup(self) -> None:
         self.step = Dense(self.width)
@@ -211,7 +213,8 @@ class Block(nn.Module):
         """The next stream, and this block's skip. A map that is not given is worked out from the guide."""
         cells = self.time((stream + self.step(step)[:, None, None]).astype(self.dtype), guide, maps.time_map, training)
         if self.features > 1:
-            cells = self.feature(cells, guide, maps.feature_map)
+            mixed = self.feature(cells, guide, maps.feature_map)
+            cells = cells + mixed if self.bypass else mixed
         halves = zip(jnp.split(self.gate(cells), 2, axis=-1), jnp.split(self.side(side), 2, axis=-1), strict=True)
         gate, signal = (own + shared for own, shared in halves)
         # The sigmoid, by way of tanh, which XLA computes faster.

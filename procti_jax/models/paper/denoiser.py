@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from flax import linen as nn
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from procti_jax.data.windows import Signal
 from procti_jax.models.layers import NarrowDense, he_normal
@@ -23,6 +23,8 @@ class Conditioning(NamedTuple):
     guide: Stream
     # Each cell's position in time, and its feature's embedding.
     side: Side
+    # More inputs for each cell, which the paper does not have.
+    hints: Float[Array, "window step feature hint"] | None = None
 
 
 class Denoiser(nn.Module):
@@ -40,11 +42,14 @@ class Denoiser(nn.Module):
     dtype: str = "float32"
     # Whether each block is computed again in the backward pass, to save memory.
     remat: bool = False
+    bypass: bool = False
+    block_class: type[Block] = Block
 
     def setup(self) -> None:
         self.input = NarrowDense(self.width, kernel_init=he_normal)
         self.step = StepEmbedding(self.step_width)
-        self.block = [Block(self.width, self.heads, self.features, self.slots, self.dtype) for _ in range(self.blocks)]
+        sizes = self.width, self.heads, self.features, self.slots
+        self.block = [self.block_class(*sizes, self.dtype, self.bypass) for _ in range(self.blocks)]
         self.head = Head(self.dtype)
 
     def __call__(
@@ -57,6 +62,8 @@ class Denoiser(nn.Module):
     ) -> Signal:
         """`noisy` is x_t, and `step` is t - 1. A sampler passes the result of `attention_maps` as `maps`."""
         cells = jnp.stack([conditioning.values, jnp.where(conditioning.visible, 0, noisy)], axis=-1)
+        if conditioning.hints is not None:
+            cells = jnp.concatenate([cells, conditioning.hints], axis=-1)
         stream, embedding = nn.relu(self.input(cells.swapaxes(1, 2))).astype(self.dtype), self.step(step)
         guide = conditioning.guide.astype(self.dtype)
 

@@ -1,18 +1,23 @@
 """ProCTI as published: the FGTI backbone with a prototype module."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import optax
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
 from procti_jax.data.windows import Signal, Windows
 from procti_jax.models import frequency
-from procti_jax.models.paper.blocks import AttentionMaps
+from procti_jax.models.paper.baseline import Baseline, Statistics
+from procti_jax.models.paper.blocks import AttentionMaps, Block
 from procti_jax.models.paper.denoiser import Conditioning, Denoiser
-from procti_jax.models.paper.diffusion import Schedule
+from procti_jax.models.paper.diffusion import Denoise, Schedule
 from procti_jax.models.paper.encoder import Encoder, Guide, Side, SideInformation
 from procti_jax.models.prototypes import PrototypeModule, Retrieval
+
+_HUBER_DELTA = 0.5
 
 
 class Variant(NamedTuple):
@@ -44,6 +49,15 @@ class Context(NamedTuple):
     dominant: Signal
     retrieval: Retrieval
     conditioning: Conditioning
+    baseline: Baseline | None = None
+
+    def diffused(self, values: Signal) -> Signal:
+        """From z-units to what is diffused. In the paper the two are the same."""
+        return values if self.baseline is None else (values - self.baseline.fill) / self.baseline.unit
+
+    def restored(self, diffused: Float[Array, "*draws window step feature"]) -> Array:
+        """The inverse of `diffused`."""
+        return diffused if self.baseline is None else self.baseline.fill + self.baseline.unit * diffused
 
     def with_side(self, side: Side) -> "Context":
         """A copy with other side information, which is the one part that has no axis of windows."""
@@ -76,6 +90,14 @@ class ProCTI(nn.Module):
     dtype: str = "float32"
     remat: bool = False
     schedule: Schedule = Schedule()
+    # Changes to the paper's network. `tuned` turns some of them on.
+    bypass: bool = False
+    baseline: bool = False
+    dropout: bool = True
+    loss: str = "squared"
+    query: str = "window"
+    # A subclass may name its own kind of block.
+    block_class: ClassVar[type[Block]] = Block
 
     def setup(self) -> None:
         variant = VARIANTS[self.variant]
@@ -86,9 +108,12 @@ class ProCTI(nn.Module):
         self.encoder = Encoder(self.encoder_width, self.encoder_layers, self.heads, self.dtype)
         self.side = SideInformation(self.time_embedding, self.feature_embedding)
         self.guide = Guide(self.width, self.dtype)
-        self.denoiser = Denoiser(
-            self.features, self.width, self.blocks, self.heads, self.slots, self.encoder_width, self.dtype, self.remat
-        )
+        widths = self.features, self.width, self.blocks, self.heads, self.slots, self.encoder_width
+        self.denoiser = Denoiser(*widths, self.dtype, self.remat, self.bypass, self.block_class)
+        if self.baseline:
+            self.statistics = self.variable(
+                "constants", "baseline", lambda: Statistics.neutral(self.features)._asdict()
+            )
         # Checkpoints hold the denoiser's weights at the top level.
         nn.share_scope(self, self.denoiser)
 
@@ -112,7 +137,8 @@ class ProCTI(nn.Module):
     def condition(self, windows: Windows, training: bool = False) -> Context:
         """Lines 1 to 3 of Algorithm 2, and the encoding of their result h."""
         windows = windows.hide(windows.visible)
-        values = jnp.asarray(windows.values)
+        baseline = Baseline.of(windows, Statistics(**self.statistics.value)) if self.baseline else None
+        values = jnp.asarray(windows.values) if baseline is None else baseline.shape
         count, steps, features = values.shape
         spectrum = frequency.analyse(values)
         high = frequency.high_pass(spectrum, steps, self.cutoff)
@@ -121,13 +147,16 @@ class ProCTI(nn.Module):
         variant = VARIANTS[self.variant]
         retrieval = Retrieval(jnp.zeros((count, 0)), jnp.zeros((count, features)))
         if variant.into_dominant or variant.into_high:
-            retrieval = self.retriever(self.tokens(windows))
+            tokens = self.tokens(windows)
+            # The query is a mean over tokens. With a step's cells joined into one, it keeps the features apart.
+            retrieval = self.retriever(tokens.reshape(count, steps, -1) if self.query == "feature" else tokens)
 
         is_real = jnp.any(windows.scorable, axis=1)
         encoded = self.encoder(self.refine(high, dominant, retrieval.regime), is_real, training)
         side = self.side(steps, features)
-        conditioning = Conditioning(values, jnp.asarray(windows.visible), self.guide(encoded, side, features), side)
-        return Context(high, dominant, retrieval, conditioning)
+        guide, hints = self.guide(encoded, side, features), None if baseline is None else baseline.hints
+        conditioning = Conditioning(values, jnp.asarray(windows.visible), guide, side, hints)
+        return Context(high, dominant, retrieval, conditioning, baseline)
 
     def attention_maps(self, context: Context) -> list[AttentionMaps]:
         """The denoiser's attention maps, for a sampler to reuse."""
@@ -142,4 +171,16 @@ class ProCTI(nn.Module):
         training: bool = False,
     ) -> Signal:
         """Line 6 of Algorithm 2: epsilon_theta, for a window whose context is known."""
-        return self.denoiser(context.conditioning, noisy, step, maps, training)
+        return self.denoiser(context.conditioning, noisy, step, maps, training and self.dropout)
+
+    @nn.nowrap
+    def error(self, predicted: Signal, target: Signal) -> Signal:
+        """Each cell's share of the loss. The paper's is the squared error."""
+        if self.loss == "huber":
+            return 2 * jnp.asarray(optax.huber_loss(predicted, target, delta=_HUBER_DELTA))
+        return (predicted - target) ** 2
+
+    @nn.nowrap
+    def draw(self, denoiser: Denoise, noise: Callable[[Array], Signal], steps: int | None) -> Signal:
+        """One run of the sampler. `noise(i)` gives its i-th array of standard normal noise."""
+        return self.schedule.sample(denoiser, noise, steps)

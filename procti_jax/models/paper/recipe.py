@@ -1,6 +1,7 @@
-"""The paper's model, trained and sampled as the paper does."""
+"""The paper's model, trained and sampled as the paper does. `tuned` changes some of the settings."""
 
 import math
+import pkgutil
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,7 +16,9 @@ from ml_collections import ConfigDict
 
 from procti_jax.data import masks
 from procti_jax.data.scaling import Scaled
-from procti_jax.data.windows import Spans, Windows, covering, cut, tiles
+from procti_jax.data.windows import Cropper, Spans, Windows, covering, cut, tiles
+from procti_jax.errors import ProctiError
+from procti_jax.models.muon import muon
 from procti_jax.models.noise import row_noise
 from procti_jax.models.paper import algorithms, batching
 from procti_jax.models.paper.blocks import AttentionMaps
@@ -23,7 +26,9 @@ from procti_jax.models.paper.diffusion import Schedule
 from procti_jax.models.paper.network import Context, ProCTI
 from procti_jax.models.recipe import Loss, Plan, Prediction, Variables, check_windows, window_shapes
 
-_VALIDATION_BATCHES = 4
+_VALIDATION_BATCHES, _VALIDATIONS_OF_CROPS = 4, 10
+_WARM_UP_STEPS, _LARGEST_GRADIENT = 50, 1.0
+_BASELINE_WINDOWS = 512
 
 
 @dataclass(frozen=True)
@@ -41,15 +46,22 @@ class PaperRecipe:
     as_published: bool = False
     # Whether the ends of series that do not fill a window are trained on too. The paper drops them.
     every_row: bool = False
+    # Changes to the paper's training and sampling. `tuned` turns them on.
+    mask_kind: str = "markov"
+    crops: bool = False
+    decay: bool = False
+    optimiser_kind: str = "adam"
+    mirrored: bool = False
     averaging: float = 0.0
     estimates_by_sampling: bool = True
 
     @classmethod
     def from_config(cls, config: ConfigDict, features: int) -> "PaperRecipe":
         """The recipe that a config describes, for data with K `features`."""
-        schedule = Schedule(config.diffusion.steps, config.diffusion.schedule)
+        schedule = Schedule(config.diffusion.steps, config.diffusion.schedule, config.diffusion.target)
+        fields = config.model.to_dict()
         return cls(
-            network=ProCTI(features=features, schedule=schedule, **config.model.to_dict()),
+            network=_network_class(fields.pop("network"))(features=features, schedule=schedule, **fields),
             window=config.data.window,
             batch_size=config.train.batch_size,
             epochs=config.train.epochs,
@@ -57,10 +69,15 @@ class PaperRecipe:
             weight_decay=config.train.weight_decay,
             sampling_steps=config.eval.sampling_steps,
             as_published=config.data.protocol != "measured",
+            mask_kind=config.train.masks,
+            crops=config.train.crops,
+            decay=config.train.decay,
+            optimiser_kind=config.train.optimiser,
+            mirrored=config.eval.mirrored,
         )
 
     def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
-        """Epochs over windows that do not overlap. The last weights are kept."""
+        """Epochs over windows that do not overlap, or over as many random crops. The last weights are kept."""
         spans = (
             covering(train.lengths, self.window, self.window) if self.every_row else tiles(train.lengths, self.window)
         )
@@ -68,26 +85,38 @@ class PaperRecipe:
         per_epoch = max(1, (math.floor if self.as_published else math.ceil)(len(spans) / self.batch_size))
         steps = steps or self.epochs * per_epoch
 
+        crop = Cropper(train.lengths, self.window)
+
         def batch(step: int) -> Spans:
+            if self.crops:
+                return crop(np.random.default_rng([seed, 0, step]), self.batch_size)
             epoch, index = divmod(step, per_epoch)
             order = np.random.default_rng([seed, epoch]).permutation(len(spans))
             return spans[order[index * self.batch_size : (index + 1) * self.batch_size]]
 
         held_out = np.random.default_rng(seed).permutation(held_out)[: _VALIDATION_BATCHES * self.batch_size]
-        return Plan(steps, batch, held_out, validate_every=min(max(per_epoch, 10), math.ceil(steps / 4)), patience=0)
+        every = math.ceil(steps / _VALIDATIONS_OF_CROPS) if self.crops else max(per_epoch, 10)
+        return Plan(steps, batch, held_out, validate_every=min(every, math.ceil(steps / 4)), patience=0)
 
     def optimiser(self) -> optax.GradientTransformation:
         """Adam, with a little of the weights added to the gradient."""
-        return optax.chain(optax.add_decayed_weights(self.weight_decay), optax.adam(self.learning_rate))
+        step = optax.adam(self.learning_rate)
+        if self.optimiser_kind == "muon":
+            step = optax.chain(muon(_is_hidden_matrix), optax.scale(-self.learning_rate))
+        clipping = [optax.clip_by_global_norm(_LARGEST_GRADIENT)] * self.decay
+        return optax.chain(*clipping, optax.add_decayed_weights(self.weight_decay), step)
 
     def pace(self, step: Array | np.ndarray, steps: Array | np.ndarray) -> Float[Array, ""]:
-        """The learning rate is constant."""
-        return jnp.ones(())
+        """The learning rate is constant. With `decay` it warms up, and falls to zero over the second half."""
+        if not self.decay:
+            return jnp.ones(())
+        return jnp.minimum(jnp.minimum((step + 1) / _WARM_UP_STEPS, 1), 2 * (1 - step / steps))
 
     def initialise(self, key: PRNGKeyArray, train: Scaled) -> Variables:
         """The initial weights theta, the bank P and alpha."""
         chex.assert_shape(train.values, (None, self.network.features))
-        return algorithms.init(self.network, key, cut(train, np.zeros((1, 2), int), self.window))
+        spans = Cropper(train.lengths, self.window)(np.random.default_rng(0), _BASELINE_WINDOWS)
+        return algorithms.init(self.network, key, cut(train, spans, self.window))
 
     def weight_shapes(self, variables: Variables) -> Variables:
         """Found by tracing the network, with nothing computed."""
@@ -99,13 +128,15 @@ class PaperRecipe:
         return None
 
     def mask(self, key: PRNGKeyArray, shape: masks.Shape) -> masks.Mask:
-        """The keep-mask M of training: a Markov chain that hides 15% of each feature."""
-        return masks.markov(key, shape, algorithms.TRAINING_RATE)
+        """The keep-mask M of training. The paper's is a Markov chain that hides 15% of each feature."""
+        if self.mask_kind == "markov":
+            return masks.markov(key, shape, algorithms.TRAINING_RATE)
+        return masks.scattered(key, shape) if self.mask_kind == "point" else masks.varied(key, shape)
 
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
         """One round of Algorithm 1: L_diff, the squared error of the noise, over the cells that M hides."""
         check_windows(windows, self.window, self.network.features)
-        error, updated = algorithms.loss(self.network, variables, key, windows, training=training)
+        error, updated = algorithms.loss(self.network, variables, key, windows, training=training, mask=self.mask)
         return Loss(error, error, updated)
 
     def condition(self, variables: Variables, windows: Windows) -> tuple[Context, list[AttentionMaps]]:
@@ -116,12 +147,23 @@ class PaperRecipe:
     def sample(self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int) -> Prediction:
         """Lines 4 to 8 of Algorithm 2, once for each draw. The estimate is the draws' median."""
         chex.assert_shape(keys, (None, self.window))
-        noise = partial(row_noise, keys, self.network.features)
         count = draws or algorithms.DRAWS
-        samples = algorithms.reverse_process(self.network, variables, condition, noise, count, self.sampling_steps)
+        pairs = count // 2 * self.mirrored
+
+        def noise(draw: Array, index: Array) -> Array:
+            """The chains after the last draw are the first ones again, with opposite noise."""
+            if not pairs:
+                return row_noise(keys, self.network.features, draw, index)
+            return jnp.where(draw < count, 1, -1) * row_noise(keys, self.network.features, draw % count, index)
+
+        chains = count + pairs
+        samples = algorithms.reverse_process(self.network, variables, condition, noise, chains, self.sampling_steps)
         context, _ = condition
-        lower, upper = jnp.quantile(samples, jnp.array([0.05, 0.95]), axis=0)
-        centre = jnp.quantile(samples, 0.5, axis=0, method="lower" if self.as_published else "linear")
+        lower, upper = jnp.quantile(samples[:count], jnp.array([0.05, 0.95]), axis=0)
+        if pairs:
+            centre = jnp.median(jnp.concatenate([samples[:pairs], samples[count:]]), axis=0)
+        else:
+            centre = jnp.quantile(samples, 0.5, axis=0, method="lower" if self.as_published else "linear")
         below, above = jnp.maximum(centre - lower, 1e-6), jnp.maximum(upper - centre, 1e-6)
         return Prediction(centre, below, above, samples[:draws], context.retrieval.weights)
 
@@ -131,3 +173,18 @@ class PaperRecipe:
         cells = self.window * network.features
         map_entries = cells * network.blocks * network.heads * (self.window + network.features)
         return batching.windows_at_once(cells * network.width, map_entries, draws or algorithms.DRAWS, on_cpu)
+
+
+def _is_hidden_matrix(path: str) -> bool:
+    return path.startswith(("block", "encoder/layer", "head/hidden")) and path.endswith("kernel")
+
+
+def _network_class(name: str) -> type[ProCTI]:
+    try:
+        found = pkgutil.resolve_name(name) if name else ProCTI
+    except (ImportError, AttributeError, ValueError) as error:
+        remedy = "Give it as MODULE:CLASS, with the module in the current folder or on PYTHONPATH."
+        raise ProctiError(f"model.network is {name!r}, which cannot be imported: {error}. {remedy}") from error
+    if not (isinstance(found, type) and issubclass(found, ProCTI)):
+        raise ProctiError(f"model.network is {name!r}; it must be a subclass of procti_jax.nn.ProCTI.")
+    return found

@@ -9,8 +9,8 @@ from procti_jax.data.series import join
 from procti_jax.data.windows import cut, tiles
 from procti_jax.inference import simple_fills
 from procti_jax.inference.prediction import Predictor
-from procti_jax.models.fast.interpolation import Gaps
 from procti_jax.models.fast.stand_ins import StandIns
+from procti_jax.models.interpolation import Gaps
 from procti_jax.models.registry import make_recipe
 
 AGE, PULSE, LAB, OTHER = range(4)
