@@ -143,11 +143,13 @@ def is_free(key: str) -> bool:
     return key.startswith(_FREE_TO_CHANGE)
 
 
-def differences(stored: ConfigDict, given: ConfigDict, also_free: tuple[str, ...] = ()) -> list[str]:
-    """A line for each setting that would make `given` a different model from `stored`."""
+def differences(
+    stored: ConfigDict, given: ConfigDict, also_free: tuple[str, ...] = (), *, may_grow: bool = True
+) -> list[str]:
+    """A line for each setting that would make `given` another model than `stored`, or than `stored` trained on."""
     keys = ["recipe"] if stored.recipe != given.recipe else sorted(flatten(stored))
     changed = [key for key in keys if stored[key] != given[key] and not key.startswith(_FREE_TO_CHANGE + also_free)]
-    changed = [key for key in changed if not (key in BUDGET and given[key] > stored[key])]
+    changed = [key for key in changed if not (may_grow and key in BUDGET and given[key] > stored[key])]
     return [f"  {key}: {stored[key]!r} in the workdir, {given[key]!r} now" for key in changed]
 
 

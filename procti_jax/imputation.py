@@ -78,7 +78,7 @@ class Imputation:
     @property
     def relations(self) -> list[str]:
         """The sums and orders between columns that the fills and draws keep, as formulas."""
-        return self._filling.fitted.relations.described(self._filling.fitted.features)
+        return self._filling.formulas
 
     @property
     def prototype_weights(self) -> pd.DataFrame:

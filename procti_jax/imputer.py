@@ -41,8 +41,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     [step, feature] or [series, step, feature].
 
     The arguments are the `procti` command's flags; docs/reference.md describes them. `bounds` maps a column
-    to `(low, high)`, either of which may be None, and `kind` to its kind. `config` maps settings of the
-    method "fast" or "paper" to their values, as in {"model.width": 32}. No row is added, and the input
+    to `(low, high)`, either of which may be None, and `kind` to its kind. `config` maps settings of a
+    method that trains to their values, as in {"model.width": 32}. No row is added, and the input
     is never changed.
     """
 
@@ -75,6 +75,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         holidays: str | None = None,
         estimate: str = "auto",
         keep_codes: bool = False,
+        past_only: bool | str = "auto",
+        keep_rows: bool = False,
     ) -> None:
         self.time, self.id, self.columns, self.exclude, self.na_values = time, id, columns, exclude, na_values
         self.time_format, self.freq, self.variable, self.tz = time_format, freq, variable, tz
@@ -84,6 +86,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.method, self.config, self.fill = method, config, fill
         self.outliers, self.helpers, self.with_ = outliers, helpers, with_
         self.holidays, self.estimate, self.keep_codes = holidays, estimate, keep_codes
+        self.past_only, self.keep_rows = past_only, keep_rows
 
     def __sklearn_is_fitted__(self) -> bool:
         # scikit-learn would otherwise take the argument `with_` for a fitted attribute.
@@ -104,6 +107,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 isinstance(value, int | np.integer) and lowest <= value < 2**31
             ):
                 raise ProctiError(f"{name} is {value!r}; it must be a whole number from {lowest}.")
+        if self.past_only not in (True, False, "auto"):
+            raise ProctiError(f"past_only is {self.past_only!r}; it must be True, False or 'auto'.")
         if not isinstance(self.kind or {}, Mapping):
             raise ProctiError(f"kind is {self.kind!r}; it must map columns to kinds, such as {{'meter': 'counter'}}.")
         container = containers.unpack(data, _names(self.time))
@@ -153,6 +158,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         # Once it is fitted, the rest of the config has done its work.
         config = self.config if fitting else sampling_settings(self.config)
         options = FitOptions.of(self.method, self.effort, self.seed, self.steps, config, fitting=fitting)
+        options = options._replace(
+            past_only=self.past_only != "auto" and bool(self.past_only), keep_rows=bool(self.keep_rows)
+        )
         return options.with_context(self.outliers, self.holidays)
 
     def _fit(self, table: Table, container: Container, *, fills: bool = True) -> "TablePrediction":
@@ -180,19 +188,39 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if named:
             self.feature_names_in_ = np.array(names, object)
 
-    def impute(self, X: Data) -> Imputation:
-        """Fill the table `X`, and return its fills, intervals and draws. An unfitted imputer is fitted on it first."""
-        return self._impute(X, refit=not hasattr(self, "_fitted"))
+    def impute(self, X: Data, history: Data | None = None) -> Imputation:
+        """Fill a table. An unfitted imputer is first fitted on the history, or else on the table.
 
-    def _impute(self, data: Data, *, refit: bool) -> Imputation:
-        from procti_jax.filler.filling.job import predict_table
+        Args:
+            X: The table to fill.
+            history: Earlier rows of the same columns, which inform the fill and are not returned.
+
+        Returns:
+            The fills, with their intervals and draws.
+        """
+        if history is not None and not hasattr(self, "_fitted"):
+            self.fit(history)
+        return self._impute(X, history, refit=not hasattr(self, "_fitted"))
+
+    def _impute(self, data: Data, history: Data | None = None, *, refit: bool, looks_ahead: bool = True) -> Imputation:
+        from procti_jax.filler.filling.later_tables import matched, predict_table
         from procti_jax.filler.filling.limits import Limits
         from procti_jax.filler.filling.result import Filling
 
         table, container = self._read(data, refit=refit)
-        prediction = (
-            self._fit(table, container) if refit else predict_table(self._fitted, table, self._options(fitting=False))
-        )
+        if refit:
+            prediction = self._fit(table, container)
+        else:
+            options, earlier = (
+                self._options(fitting=False),
+                None if history is None else self._read(history, refit=False)[0],
+            )
+            # The series of an array are windows or patients, whose steps are not later than the fitted ones.
+            if self.past_only == "auto" and not looks_ahead and np.ndim(data if containers.is_array(data) else 0) < 3:
+                options = options._replace(past_only="auto")
+            table = matched(self._fitted, table, earlier)
+            prediction = predict_table(self._fitted, table, options, earlier)
+            table = dataclasses.replace(table, keeps_schedule=bool(prediction.hindsight.is_past_only.all()))
         limits = Limits.of(table, self.max_gap, self.extrapolate, self.estimate)
         rows = output_rows(table, insert=False)
         marked = marked_columns(table, self._fitted.features) if self.mark else ()
@@ -210,9 +238,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return np.array(self._with_marks(super().get_feature_names_out(input_features)), object)
 
     def transform(self, X: Data) -> Data:
-        """Return `X` with its gaps filled, learning nothing from it."""
+        """Return `X` with its gaps filled, learning nothing from it. Rows later than the fitted ones see no future."""
         check_is_fitted(self)
-        filled = self.impute(X).filled
+        filled = self._impute(X, refit=False, looks_ahead=False).filled
         wrapped = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
         if not hasattr(self, "feature_names_in_") or containers.is_array(filled):
             return filled

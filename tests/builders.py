@@ -34,7 +34,7 @@ def tiny_config(recipe="paper"):
         return config
     config.train.update(steps=12, batch_size=6, checkpoint_every=4)
     config.model.update(width=8, prototypes=4, dominant_bins=3)
-    if recipe == "paper":
+    if recipe != "fast":
         config.model.update(encoder_width=8, encoder_layers=1, blocks=1, heads=2, slots=3)
         config.model.update(time_embedding=4, feature_embedding=2, prototype_width=4, prototype_heads=1)
     else:

@@ -12,13 +12,14 @@ import pytest
 from builders import ROOT
 
 # Each part may import itself and those after it.
-INWARD = """__init__ main cli imputer imputation run nn filler/containers filler/report filler/filling filler/mixer
-filler/tables filler/data filler/threads filler evaluation training inference models datasets data stored_config config
-methods runtime errors""".split()  # noqa: SIM905
+INWARD = """__init__ main compare cli imputer imputation run nn filler/containers filler/report filler/filling
+filler/causal filler/mixer filler/tables filler/data filler/threads filler evaluation training inference models datasets
+data stored_config config methods runtime errors""".split()  # noqa: SIM905
 FORBIDDEN = {
     "models": {"pandas", "pathlib", "absl"},
     "filler/mixer": {"pandas"},
     "filler/mixer/estimators": {"jax", "flax"},
+    "filler/causal": {"jax", "flax"},
     "filler/tables": {"jax", "flax"},
     "": {"torch", "tensorflow", "experiments", "pickle"},
 }
@@ -48,13 +49,15 @@ def test_imports_point_inward():
     assert outward == []
 
 
-def test_the_launcher_loads_none_of_the_filler_and_little_else():
+@pytest.mark.parametrize("model", ["paper", "fast"])
+def test_the_launcher_loads_none_of_the_filler_and_little_else(model):
     script = (
-        "import sys, procti_jax.main, procti_jax.run, procti_jax.evaluation.examples, procti_jax.nn; "
+        "import sys, procti_jax.main, procti_jax.run, procti_jax.evaluation.examples; "
+        f"import procti_jax.models.{model}.recipe; "
         "print(*(module.__file__ for name, module in sys.modules.items() if name.startswith('procti_jax')), sep='\\n')"
     )
     loaded = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
-    paths = {*map(Path, loaded.splitlines()), *(ROOT / "procti_jax" / "models").rglob("*.py")}
+    paths = list(map(Path, loaded.splitlines()))
     assert [path for path in paths if "filler" in path.relative_to(ROOT).parts] == []
     assert sum(len(path.read_text().splitlines()) for path in paths) < 7500
 

@@ -18,6 +18,7 @@ from procti_jax.filler.filling.bounds import BoundedDistribution
 from procti_jax.filler.filling.job import fit_panel, learnable
 from procti_jax.filler.filling.methods.interface import FitOptions
 from procti_jax.filler.filling.panels import Clock, panel_of
+from procti_jax.filler.tables.time.periods import period_bounds
 
 
 def parser(about: str | None) -> argparse.ArgumentParser:

@@ -30,7 +30,7 @@ from procti_jax.training.seed_run import SeedRun
 
 def workdir_for(flags: study.Flags, config: ConfigDict) -> Path:
     """Named after all that shapes the weights, so that studies share any run they have in common."""
-    changed = configuration.differences(configuration.make_config(config.recipe), config)
+    changed = configuration.differences(configuration.make_config(config.recipe), config, may_grow=False)
     digest = hashlib.sha256(repr(changed).encode()).hexdigest()[:8]
     return flags.workdir / f"{config.data.name}-{config.recipe}-{digest}-{config.seeds[0]}"
 

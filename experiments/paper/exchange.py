@@ -4,6 +4,7 @@ Both files are described in docs/reproducing.md.
 """
 
 import argparse
+import re
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -65,7 +66,9 @@ def score(exported: Arrays, predictions: Arrays, method: str) -> pd.DataFrame:
         lower, centre, upper = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
         ours.add(truth, centre, draws, (lower, upper) if len(draws) > 1 else None)
         linear.add(truth, simple_fills.linear(Windows(shown, ~np.isnan(shown), shown, shown))[targets])
-        mask, level = scenario.rsplit("_", 1)
+        # A mask of the user's own has any name, and the share that it hides for a level.
+        named = re.fullmatch(r"(.+)_(\d+(?:\.\d+)?)", scenario)
+        mask, level = named.groups() if named else (scenario, targets.sum() / (~np.isnan(exported["test"])).sum())
         for name, error_sums in ((method, ours), ("linear", linear)):
             rows.append({"method": name, "mask": mask, "level": float(level), **error_sums.result()})
     return pd.DataFrame(rows)

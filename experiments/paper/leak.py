@@ -4,7 +4,6 @@ The authors' scripts give that module the complete window, in training and in sc
 mean. This file is the only place where that can be switched on.
 """
 
-from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from ml_collections import ConfigDict
 
 from experiments.harness import records, runs, study, workers
 from experiments.paper import significance
+from procti_jax.config import overridden
 from procti_jax.data.scaling import Scaled, Scaler
 from procti_jax.data.series import Series
 from procti_jax.data.windows import Windows
@@ -43,8 +43,8 @@ def measure(flags: study.Flags, config: ConfigDict, leaking: bool) -> pd.DataFra
     if not leaking:
         return significance.measure(flags, config)
     splits = load_splits(config.data, config.seeds[0])
-    features = len(splits.features)
-    recipe = replace(PaperRecipe.from_config(config, features), network=LeakyNetwork(features, **config.model))
+    leaky = overridden(config, {"model.network": "experiments.paper.leak:LeakyNetwork"})
+    recipe = PaperRecipe.from_config(leaky, len(splits.features))
     return significance.variant_rows(runs.score_own(flags, config, recipe, splits, LeakyScaler), LEAKY)
 
 

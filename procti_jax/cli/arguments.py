@@ -141,6 +141,10 @@ def _add_filling(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=about)
     add("--overwrite", action="store_true", help="replace existing files without asking, and let OUT be the input")
     add("--model", **_FOLDER, help="fill with a model saved by procti fit, or with a run of python -m procti_jax.main")
+    about = f"earlier rows, which inform the fill and are not written. {_REPEATABLE}"
+    add("--history", **_FILE, action="append", default=[], help=about)
+    about = "fill each gap from earlier rows and the rest of its own row, so that later rows never change it"
+    add("--past-only", action="store_true", help=about)
     about = "leave a gap empty if it is longer than N rows, or than a time such as 4h"
     add("--max-gap", type=_gap, metavar="N", help=about)
     about = "fill every gap at the start and end of a series, or none. By default only the short ones are filled"
@@ -183,6 +187,8 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "learn from a table, and save the model to fill later files with", *fitting)
     fit.add_argument("--model", **_FOLDER, required=True, help="the folder to save the model in")
     fit.add_argument("--overwrite", action="store_true", help="replace an earlier model without asking")
+    about = "keep the last rows, and a sample of the others, in the model. Whoever has the model can read them"
+    fit.add_argument("--keep-rows", action="store_true", help=about)
     about = "hide some known values, fill them again, and compare the error with that of simple methods"
     evaluate = command("evaluate", about, *fitting, _add_level)
     about = "hide cells as sensors typically fail (the default), or in the pattern of this table's own gaps"
@@ -200,4 +206,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Read a command line, without the program's name."""
     # argparse would take a value such as -9999,-999 for a flag.
     words = iter(argv)
-    return build_parser().parse_args([f"{word}={next(words, '')}" if word == "--na-values" else word for word in words])
+    arguments = build_parser().parse_args(
+        [f"{one}={next(words, '')}" if one == "--na-values" else one for one in words]
+    )
+    # A saved model's settings give way to these.
+    arguments.given = {
+        word.partition("=")[0].removeprefix("--no").lstrip("-").replace("-", "_")
+        for word in argv
+        if word.startswith("--")
+    }
+    return arguments

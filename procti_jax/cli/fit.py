@@ -30,9 +30,14 @@ def run(arguments: argparse.Namespace) -> None:
         if key not in _OF_THE_FILE
     }
     reading |= {"kind": dict(arguments.kind) or None, "keep_codes": arguments.keep_codes}
-    fitting = {key: getattr(arguments, key) for key in ("method", "effort", "seed", "steps", "outliers", "holidays")}
+    fitting = {
+        key: getattr(arguments, key)
+        for key in ("method", "effort", "seed", "steps", "outliers", "holidays", "keep_rows")
+    }
     fitting["config"] = dict(options.config) or None
-    columns = {"names": table.source.names, "marked": measured_names(table), "named": True}
+    columns = {"names": table.source.names, "marked": measured_names(table), "named": True, "fill": arguments.fill}
     fitted.save(arguments.model, {"arguments": reading | fitting, **columns})
     print(held_out_accuracy(fitted))
+    rows = "its last rows and a sample of the others" if arguments.keep_rows else "none of its rows"
     print(f"Saved a model of {len(fitted.features)} columns in {arguments.model}")
+    print(f"It holds what was learned from the table, the names of its columns and series, and {rows}.")

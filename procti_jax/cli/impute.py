@@ -1,6 +1,7 @@
 """`procti impute`: table in, table out."""
 
 import argparse
+import dataclasses
 import logging
 import os
 import sys
@@ -8,8 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from procti_jax.cli import saved_settings
 from procti_jax.cli.reading import open_table
 from procti_jax.cli.replacing import confirm_replacing
 from procti_jax.cli.summary import accuracy_of_fills, headline, left_alone, suspects_and_relations
@@ -56,6 +56,8 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
         raise ProctiError("--totals and --per go together. Give both, such as --totals totals.csv --per month.")
     files = [path for path in (arguments.output, *_lists(arguments), arguments.report) if path]
     for path in files + draws:
+        if _is_an_input(path, arguments.history):
+            raise ProctiError(f"{path} is the history, whose rows are not written. Choose another path.")
         if _is_an_input(path, arguments.inputs + arguments.with_files) and not (
             path is arguments.output and arguments.overwrite
         ):
@@ -100,26 +102,33 @@ def _check_format(arguments: argparse.Namespace, table: Table) -> None:
 def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
     from procti_jax.cli.method import fit_options, prepare
-    from procti_jax.filler.filling.job import fit_table, learnable, predict_table
+    from procti_jax.filler.filling.job import fit_table, learnable
+    from procti_jax.filler.filling.later_tables import matched, predict_table
     from procti_jax.filler.filling.launcher_runs import open_model
     from procti_jax.filler.filling.limits import Limits
     from procti_jax.filler.filling.periods import Periods
     from procti_jax.filler.filling.result import Filling, resolve_bounds
 
-    options = fit_options(arguments)
-    fitted = None
+    fitted = history = None
     if arguments.model:
         fitted, settings = open_model(arguments.model)
-        arguments.na_values = arguments.na_values or [
-            str(code) for code in np.ravel(settings["arguments"]["na_values"] or [])
-        ]
+        saved_settings.adopt(arguments, fitted, settings)
+    options = fit_options(arguments)
+    if arguments.history:
+        history = open_table(arguments, fitted.schema if fitted else None, history=True)
+        if not fitted:
+            prepare(options, history)
+            fitted, _ = fit_table(history, options._replace(for_later=True, fills=False))
     table = open_table(arguments, fitted.schema if fitted else None)
     if not table.timelines:
         _log.warning("No time was found, so rows count as evenly spaced. If there is one, name it with --time.")
     _check_format(arguments, table)
     extrapolate = "auto" if arguments.extrapolate is None else arguments.extrapolate
     limits = Limits.of(table, arguments.max_gap, extrapolate, arguments.estimate)
-    fitted = fitted and fitted.named_after(table)
+    if fitted:
+        fitted = fitted.named_after(table)
+        table = matched(fitted, table, history, adds_rows=not table.follows_schedule)
+        table = dataclasses.replace(table, keeps_schedule=arguments.past_only)
     bounds = resolve_bounds(table, dict(arguments.bounds))
     marked = marked_columns(table, fitted.features if fitted else learnable(table)) if arguments.mark else ()
     if arguments.per:
@@ -129,7 +138,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
         _log.warning("Adding %s for times that the file skips. To add none, use --freq none.", counted(inserted, "row"))
     prepare(options, table)
     if fitted:
-        prediction = predict_table(fitted, table, options)
+        prediction = predict_table(fitted, table, options, history)
     else:
         fitted, prediction = fit_table(table, options, limits)
     process.release_freed_memory()
@@ -183,7 +192,7 @@ def run(arguments: argparse.Namespace) -> None:
         headline(filling, rows),
         *left_alone(table, filling),
         *suspects_and_relations(filling),
-        *accuracy_of_fills(filling, is_saved=bool(arguments.model)),
+        *accuracy_of_fills(filling),
         "Wrote " + ", ".join(str(path) for path in written if path),
     ]
     has_standard_output = {STANDARD_STREAM, atomic.STANDARD_OUTPUT}.isdisjoint(written)

@@ -20,7 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A console that cannot show a column's name should still show the rest.
     getattr(sys.stdout, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
-        with as_private_as([*getattr(arguments, "inputs", []), *getattr(arguments, "with_files", [])]):
+        with as_private_as(
+            [path for flag in ("inputs", "with_files", "history") for path in getattr(arguments, flag, [])]
+        ):
             importlib.import_module(f"procti_jax.cli.{arguments.command}").run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -13,6 +13,8 @@ def fit_options(arguments: argparse.Namespace) -> FitOptions:
     choices = arguments.method, arguments.effort, arguments.seed, arguments.steps, dict(arguments.config)
     has_model = arguments.command == "impute" and arguments.model is not None
     options = FitOptions.of(*choices, for_later=arguments.command == "fit", fitting=not has_model)
+    flags = vars(arguments)
+    options = options._replace(past_only=flags.get("past_only", False), keep_rows=flags.get("keep_rows", False))
     return options.with_context(arguments.outliers, arguments.holidays)
 
 
@@ -25,7 +27,8 @@ def prepare(options: FitOptions, table: Table) -> None:
         # Imported here, since the mixer does without JAX.
         from procti_jax.filler.filling.methods.window_training import PAPER_BATCH
 
-        process.share_batch_among_cores(options.config.get("train.batch_size", PAPER_BATCH))
+        batch = min(PAPER_BATCH, facts.settings["train"]["batch_size"])
+        process.share_batch_among_cores(options.config.get("train.batch_size", batch))
     elif facts.recipe:
         process.compile_in_less_memory()
         process.favour_compile_time(table.values.size, options.config.get("train.steps", options.steps))

@@ -22,16 +22,18 @@ def read_options(arguments: argparse.Namespace) -> ReadOptions:
     return ReadOptions(**given)
 
 
-def open_table(arguments: argparse.Namespace, schema: FittedSchema | None = None) -> Table:
-    """Read the input and show its notices. With a fitted model's `schema`, it is read as the fitted table was."""
+def open_table(arguments: argparse.Namespace, schema: FittedSchema | None = None, *, history: bool = False) -> Table:
+    """Read the input, or its `history`. With a fitted model's `schema`, it is read as the fitted table was."""
     options = read_options(arguments)
-    table = understand(read_source(arguments.inputs, options), options, schema or FittedSchema())
+    table = understand(
+        read_source(arguments.history if history else arguments.inputs, options), options, schema or FittedSchema()
+    )
     for path in arguments.with_files:
         try:
             other = understand(read_source(path, ReadOptions()), ReadOptions(), FittedSchema(numeric=True))
         except ProctiError as error:
             raise ProctiError(f"In {path}, to which the flags for reading do not apply: {error}") from error
         table = with_other(table, other, str(path))
-    for notice in table.notices:
+    for notice in table.notices if not (history and schema) else ():
         _log.warning(notice)
     return table

@@ -7,7 +7,7 @@ import numpy as np
 from procti_jax.filler.data.outages import KIND_LABELS
 from procti_jax.filler.filling import limits
 from procti_jax.filler.filling.accuracy import is_too_small
-from procti_jax.filler.filling.verdict import accuracy_sentences, relation_sentences
+from procti_jax.filler.filling.verdict import accuracy_sentences, relation_sentences, unchecked_sentences
 from procti_jax.filler.tables import edits
 from procti_jax.filler.tables.table import NO_EVENT, Table
 from procti_jax.runtime.notices import counted, listed
@@ -22,6 +22,8 @@ _REMEDIES = {
     limits.AT_AN_END: "",
     limits.NOT_IN_USE: " To fill them, add --extrapolate",
     limits.UNCHECKED: " To fill it with wide intervals, add --extrapolate",
+    limits.NOTHING_EARLIER: "",
+    limits.SILENT: " To fill them, add --extrapolate",
     NO_EVENT: " To write 0 there, add --kind COL=events",
 }
 
@@ -52,13 +54,15 @@ def left_alone(table: Table, filling: "Filling | None" = None) -> list[str]:
     return lines + ["To fill every empty cell, add --fill all"] * is_off_schedule
 
 
-def accuracy_of_fills(filling: "Filling", *, is_saved: bool) -> list[str]:
+def accuracy_of_fills(filling: "Filling") -> list[str]:
     """The accuracy that was checked, unless the model has filled no cell."""
     if not filling.has_estimates:
         return []
+    if unchecked := unchecked_sentences(filling):
+        return unchecked
     summing = [filling.fitted.features[column] for column in filling.distribution.summing]
     aim = f"That is the accuracy of medians. The fills of {listed(summing)} keep the sum instead, and err more."
-    return [held_out_accuracy(filling.fitted, is_saved=is_saved)] + [aim] * bool(summing)
+    return [held_out_accuracy(filling.fitted)] + [aim] * bool(summing)
 
 
 def headline(filling: "Filling", rows: int) -> str:
@@ -98,10 +102,8 @@ def by_kind(kinds: dict[str, dict[str, float]]) -> str:
     return "\n".join(["", heading, *lines]) * bool(lines)
 
 
-def held_out_accuracy(fitted: "TableModel", *, is_saved: bool = False) -> str:
+def held_out_accuracy(fitted: "TableModel") -> str:
     """What validation found when the model was fitted, overall and by kind of gap."""
     accuracy = fitted.accuracy
-    if not accuracy.pooled:
-        return "The run has not been scored, so its accuracy is not known. The launcher scores it with --mode=eval."
-    sentences = accuracy_sentences(accuracy.pooled, of_another_table=is_saved)
+    sentences = accuracy_sentences(accuracy.pooled)
     return "\n".join(sentences) + by_kind(accuracy.kinds) * (not is_too_small(accuracy.pooled))

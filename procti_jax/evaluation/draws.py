@@ -2,18 +2,25 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from procti_jax.data.scaling import Scaler
+from procti_jax.models.recipe import Prediction
 from procti_jax.runtime import atomic
 
-if TYPE_CHECKING:
-    from procti_jax.evaluation.scoring import Predicted
+
+class _HasPrediction(Protocol):
+    @property
+    def prediction(self) -> Prediction:
+        """For some of the windows."""
 
 
-def saving(chunks: Iterator["Predicted"], path: Path, scaler: Scaler, windows: int) -> Iterator["Predicted"]:
+Chunk = TypeVar("Chunk", bound=_HasPrediction)
+
+
+def saving(chunks: Iterator[Chunk], path: Path, scaler: Scaler, windows: int) -> Iterator[Chunk]:
     """Pass the chunks on, and write their draws to `path` as [draw, window, step, feature], in the data's own units."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic.replacing(path) as scratch:

@@ -38,7 +38,7 @@ def migrate(folder: Path, manifest: Notes) -> tuple[trees.Tree, Notes]:
         notes = {"method": method, "arrangement": ((), False), "shapes": False, "covariates": False} | notes
         _complete_method(arrays, len(notes["features"]))
     if "table" in notes:
-        notes["table"] = _table(arrays, notes["table"], notes["features"])
+        notes["table"] = _table(arrays, notes["table"], notes["features"], notes["arrangement"][0])
     return arrays, notes
 
 
@@ -77,23 +77,23 @@ def _complete_method(arrays: trees.Tree, features: int) -> None:
         memory.setdefault(name.removesuffix("learned") + "stride", {"0": np.array(1)})
 
 
-def _table(arrays: trees.Tree, table: Notes, features: list[str]) -> Notes:
+def _table(arrays: trees.Tree, table: Notes, features: list[str], stations: list[str]) -> Notes:
     lacking: Notes = {
+        "pooled": {},
         "kinds": {},
         "clock": _NO_CLOCK,
         "knows_domains": True,
         "helpers": (),
         "holidays": "",
         "screened": None,
+        "schedule": (),
+        "digest": "",
     }
-    table = {**lacking, **table, "relations": (*table.get("relations", ((), ())), ())}
+    table = {**lacking, **table, "relations": (*table["relations"], ()) if "relations" in table else None}
+    # Only the last rows of series that stood side by side tell where the fitted table ended.
+    tail = arrays["memory"].get("tail")
+    table["ends"] = dict.fromkeys(stations, int(tail["1"])) if tail else {}
     table["schema"] = {"measured": features, "fine_step": 0} | table.pop("precedent", {})
-    if "pooled" not in table:
-        columns, deviation = table["accuracy"], arrays["scaler"]["deviation"]
-        weights = np.divide(columns["cells"], max(sum(columns["cells"]), 1))
-        ours, line = (float(np.nansum(columns[method] / deviation * weights)) for method in ("procti", "linear"))
-        counts = {"coverage": float(np.nansum(columns["coverage"] * weights)), "cells": sum(columns["cells"])}
-        table["pooled"] = {"procti": ours, "linear": line, "ratio": ours / (line or np.nan), **counts}
     if table["screened"] is not None:
         # The norms were stored flat, with one number added.
         shape = len(table["screened"]), len(features) + len(table["helpers"]), _NORMS

@@ -47,6 +47,14 @@ def test_faults_are_put_in_and_screening_undoes_them(run, tmp_path, one_fold):
     assert rows["procti"]["relations"] == 0 < rows["linear"]["relations"]
 
 
+def test_live_use_is_scored_beside_its_peers(run, tmp_path, one_fold):
+    run("live", "--results", tmp_path, "--tables", "station:2")
+    row = pd.read_csv(tmp_path / "live.csv").iloc[0]
+    assert row["past_only"] < row["last"]
+    assert row["autoregression"] < row["last"]
+    assert row["changed"] == 0
+
+
 def test_context_that_is_taken_away_is_missed(run, tmp_path):
     run("context", "--results", tmp_path)
     errors = pd.read_csv(tmp_path / "context.csv", index_col="part")["mae_all"]

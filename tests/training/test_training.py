@@ -7,6 +7,7 @@ import os
 import shutil
 import signal
 import threading
+from functools import partial
 
 import jax
 import numpy as np
@@ -120,10 +121,8 @@ def test_a_sweep_is_grouped_when_memory_is_short(monkeypatch):
     recipe, make, _ = runs_with_unequal_data(())
     monkeypatch.setattr(sweeps, "_free_bytes", lambda: 3000)
     monkeypatch.setattr(sweeps, "step_bytes", lambda _: 1000)
-    assert [[run.seed for run in group] for group in sweeps.groups(recipe, (1, 2, 3), make, 0)] == [
-        [1, 2],
-        [3],
-    ]
+    makers = [partial(make, seed) for seed in (1, 2, 3)]
+    assert [[run.seed for run in group] for group in sweeps.groups(recipe, makers, 0)] == [[1, 2], [3]]
 
 
 def test_training_stops_early_and_keeps_the_best_weights():

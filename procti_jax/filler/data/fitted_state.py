@@ -7,6 +7,8 @@ import numpy as np
 
 # A tuple of arrays, some of which may have no axes.
 Arrays = tuple[Any, ...]
+# The names under which readings are kept: the last rows, a sample of the others, and each counter's last reading.
+TAIL, BANK, LAST_READINGS = "tail", "bank", "ends"
 
 
 class FittedState(NamedTuple):
@@ -21,6 +23,15 @@ class FittedState(NamedTuple):
         """A state in which nothing has been fitted yet."""
         return cls({})
 
+    @classmethod
+    def of_tree(cls, tree: dict[str, dict[str, Any]]) -> "FittedState":
+        """The inverse of `as_tree`."""
+        return cls({name: tuple(parts[str(n)] for n in range(len(parts))) for name, parts in tree.items()})
+
+    def as_tree(self) -> dict[str, dict[str, Any]]:
+        """As it is saved."""
+        return {name: {str(place): part for place, part in enumerate(parts)} for name, parts in self.arrays.items()}
+
     def scoped(self, name: object) -> "FittedState":
         """A view of the same arrays, in which all names lie under `name`."""
         return FittedState(self.arrays, f"{self.scope}{name}/")
@@ -28,6 +39,11 @@ class FittedState(NamedTuple):
     def copy(self) -> "FittedState":
         """A state that can be added to without changing this one."""
         return FittedState(dict(self.arrays), self.scope)
+
+    def without_rows(self) -> "FittedState":
+        """A state with all that was learned, and no readings."""
+        kept = (name for name in self.arrays if name.rpartition("/")[2] not in (TAIL, BANK, LAST_READINGS))
+        return FittedState({name: self.arrays[name] for name in kept}, self.scope)
 
     def has(self, name: str) -> bool:
         """Whether anything has been fitted under this name."""

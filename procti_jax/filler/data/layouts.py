@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from procti_jax.filler.data.fitted_state import Arrays, FittedState
+from procti_jax.data.limits import MAX_CELLS
+from procti_jax.filler.data.fitted_state import TAIL, Arrays, FittedState
 from procti_jax.filler.data.matrix import Grid, Matrix
 from procti_jax.filler.data.panel import Cells, Panel
 from procti_jax.filler.data.power_scaling import PowerScaler
@@ -22,6 +23,12 @@ _FEWEST_VALUES_TO_COMPARE = 6
 # the deviation of their levels is above the second, in units of the usual scale.
 _DIFFERENT_SCALES = 0.6
 _DIFFERENT_LEVELS = 2
+# Series stand side by side only if they fill this share of the matrix, and if that is not much over the size limit.
+_LEAST_OCCUPANCY = 1 / 6
+_MOST_WIDE_CELLS = 1.5 * MAX_CELLS
+# With fewer values in each column, series may do better stacked, where they pool their few rows.
+_VALUES_FOR_WIDE = 200
+_MOST_SERIES_PER_STEP = 10
 
 PerSeries = Float[np.ndarray, "feature series"]
 PerCell = Float[np.ndarray, " cell"]
@@ -78,6 +85,25 @@ class LayoutChoice(NamedTuple):
         return (WideLayout if self.wide else StackedLayout).fit(panel, self.stations, state)
 
 
+def plausible_layouts(panel: Panel) -> list[LayoutChoice]:
+    """Series that run at the same time stand side by side, and others are stacked. For short series, both may do."""
+    wide = LayoutChoice(panel.names, wide=True)
+    stacked = LayoutChoice(panel.names, wide=False)
+    series = len(panel.names)
+    rows, features = panel.values.shape
+    if series == 1:
+        return [wide]
+    wide_rows = panel.span * series
+    too_empty = rows < _LEAST_OCCUPANCY * wide_rows
+    if not panel.timed or too_empty or wide_rows * features > _MOST_WIDE_CELLS or not panel.overlaps_in_time():
+        return [stacked]
+    if (~np.isnan(panel.values)).sum() >= _VALUES_FOR_WIDE * series * features:
+        return [wide]
+    # Hours since admission are the same numbers for all patients, and not the same hours.
+    counts_own_time = series > panel.span and not any(panel.cycles)
+    return [stacked] if counts_own_time or series > _MOST_SERIES_PER_STEP * panel.span else [wide, stacked]
+
+
 class _Placement(NamedTuple):
     """Where a panel's rows lie in an array of [station, feature, time], and which of its columns are kept."""
 
@@ -123,8 +149,9 @@ class WideLayout:
         first = ticks.min()
         end = ticks.max() + 1
         tail = None
-        if state.has("tail") and panel.timed and set(panel.names) <= set(stations):
-            fitted_tail, tail_end = state.get("tail")
+        is_fitting = not state.has("columns")
+        if state.has(TAIL) and panel.timed and set(panel.names) & set(stations):
+            fitted_tail, tail_end = state.get(TAIL)
             if 0 <= first - tail_end < _TAIL_ROWS:
                 tail = fitted_tail
                 first = tail_end - tail.shape[1]
@@ -137,7 +164,8 @@ class WideLayout:
         placement = unfiltered._replace(columns=columns)
 
         values = placement.to_matrix(panel.values)
-        state.get_or_fit("tail", lambda: (values[:, -_TAIL_ROWS:].copy(), np.array(end)))
+        if is_fitting:
+            state.get_or_fit(TAIL, lambda: (values[:, -_TAIL_ROWS:].copy(), np.array(end)))
         if tail is not None:
             values[:, : tail.shape[1]] = tail
         scaler = PowerScaler(*state.get_or_fit("units", lambda: PowerScaler.fit(values)))
@@ -242,6 +270,13 @@ class StackedLayout:
         level = np.where(own_level, level, 0).astype(np.float32)
         scale = np.where(own_level, scale, 1).astype(np.float32)
         return cls(panel, scaler, level, scale, bool(own_level.any()))
+
+    @classmethod
+    def alike(cls, panel: Panel, state: FittedState) -> "StackedLayout":
+        """With all series in the same units, so that no row's standard units depend on another row."""
+        scaler = PowerScaler(*state.get_or_fit("units", lambda: PowerScaler.fit(panel.values.T)))
+        level = np.zeros((panel.values.shape[1], len(panel.names)), np.float32)
+        return cls(panel, scaler, level, level + 1, _has_own_levels=False)
 
     @cached_property
     def matrix(self) -> Matrix:

@@ -1,10 +1,12 @@
 """Panel data: several series of the same variables, each with its place on a common time axis."""
 
+import hashlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from procti_jax.data.gaps import gap_ends
 from procti_jax.data.series import Series
 from procti_jax.filler.data.cycles import Cycles
 
@@ -72,6 +74,23 @@ class Panel:
         """True where a series has no value at all of a variable."""
         return np.logical_and.reduceat(np.isnan(self.values), self.first_rows)
 
+    def ages(self) -> Int[np.ndarray, "row feature"]:
+        """The number of rows since each cell's last reading, or since just before its series began."""
+        previous = gap_ends(~np.isnan(self.values))[0]
+        return np.arange(len(previous))[:, None] - np.maximum(previous, self.first_rows[self.series_of_row, None] - 1)
+
+    def last_values(self) -> Cells:
+        """Each cell's reading, or else the last one before it in its series."""
+        rows = np.arange(len(self.values))[:, None] - self.ages()
+        return np.where(
+            rows >= self.first_rows[self.series_of_row, None], np.take_along_axis(self.values, rows, 0), np.nan
+        )
+
+    def digest(self) -> str:
+        """Of the values and the times, whatever the order of the columns and series."""
+        known = np.sort(self.values[~np.isnan(self.values)])
+        return hashlib.sha256(known.tobytes() + np.array([self.starts.min(), self.span]).tobytes()).hexdigest()
+
     def overlaps_in_time(self) -> bool:
         """Whether a fair part of the rows share their time with a row of another series."""
         rows_at_each_time = np.unique(self.ticks, return_counts=True)[1]
@@ -110,6 +129,15 @@ class Panel:
         skipped = np.clip(first - self.starts, 0, self.lengths)
         ends = np.clip(first + steps - self.starts, 0, self.lengths)
         return self._cropped(skipped, ends - skipped)
+
+    def before(self, ticks: Int[np.ndarray, " series"] | int) -> "Panel":
+        """The rows that are earlier than a time, or than one for each series."""
+        return self._cropped(0 * self.lengths, np.clip(ticks - self.starts, 0, self.lengths))
+
+    def since(self, ticks: Int[np.ndarray, " series"] | int) -> "Panel":
+        """The rows from a time on, or from one for each series."""
+        skipped = np.clip(ticks - self.starts, 0, self.lengths)
+        return self._cropped(skipped, self.lengths - skipped)
 
     def _with_rows(self, kept: Bool[np.ndarray, " row"]) -> "Panel":
         by_row = {name: getattr(self, name) for name in ("values", "seconds", "local_seconds", "positions")}

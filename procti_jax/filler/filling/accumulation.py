@@ -46,6 +46,12 @@ class Accumulation(NamedTuple):
         holds = np.quantile(np.abs(steps - factor * terms), 1 - _EXCEPTIONS) < _LARGEST_MISS * steps.std()
         return cls(counter, rate, factor, lag) if holds else None
 
+    def fits(self, values: Cells) -> bool:
+        """Whether these rows obey it, or are too few to tell."""
+        steps, terms = np.diff(values[:, self.counter]), values[1 - self.lag : len(values) - self.lag, self.rate]
+        risen, expected = (line[(steps >= 0) & ~np.isnan(terms)] for line in (steps, self.factor * terms))
+        return len(risen) < _FEWEST_ROWS or abs(np.median(risen - expected)) <= _LARGEST_MISS * expected.mean()
+
     def enforce(
         self, cells: Cells, free: CellMask, lengths: Int[np.ndarray, " series"], domains: Sequence[Domain]
     ) -> None:

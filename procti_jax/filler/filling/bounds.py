@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Bool
 
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
 from procti_jax.filler.data.panel import CellMask, Cells
-from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.means import keeping_zeros
 from procti_jax.filler.filling.relations import Relations
+from procti_jax.filler.filling.spliced import Distribution
 from procti_jax.filler.tables.columns.domains import Domain
 
 # The mean of each cell, even where that leaves no zero. It is what totals add up.
@@ -31,19 +32,30 @@ class BoundedDistribution:
 
     def __init__(
         self,
-        distribution: PredictiveDistribution,
+        distribution: Distribution,
         series: Series,
         domains: Sequence[Domain],
         wanted: CellMask,
         relations: Relations = Relations(),  # noqa: B008
         estimate: str = "median",
         suspect: CellMask | bool = False,
+        is_past_only: Bool[np.ndarray, " #row"] | bool = False,
     ) -> None:
         """Only the `wanted` gaps are filled, each with its `estimate`, one of `limits.ESTIMATES` or `PLAIN_MEAN`."""
         self.unbounded, self._known, self._domains = distribution, series.values, domains
         self._filled = np.isnan(series.values) & wanted
         self._relations, self._lengths = relations, series.lengths
         self._distrusted = ~np.isnan(series.values) & suspect
+        # Keeping a sum moves a fill by later ones, which a fill from the past only must not see.
+        past_only = np.reshape(is_past_only, (-1, 1))
+        self._two_sided = self._filled & ~past_only
+        self._unrelated = np.zeros_like(self._filled)
+        if past_only.any():
+            owners, trusted = (
+                np.repeat(np.arange(len(series.lengths)), series.lengths),
+                series.without(self._distrusted),
+            )
+            self._unrelated = relations.broken_so_far(trusted.values, owners, domains) & past_only
         often_zero = self._often_zero() if estimate in ("auto", "mean") else []
         # The columns that are not given their medians.
         self.summing = list(
@@ -51,12 +63,14 @@ class BoundedDistribution:
         )
         centre = self._finish(distribution.centre, Domain.nearest)
         for column in self.summing:
-            domain, rows = domains[column], np.flatnonzero(self._filled[:, column])
+            domain, rows = domains[column], np.flatnonzero(self._two_sided[:, column])
             means, chances = (part[rows, column] for part in distribution.moments)
             if column in often_zero:
                 owners = np.searchsorted(series.starts, rows, side="right")
                 means = keeping_zeros(np.nan_to_num(means).clip(min=0), chances, owners) + 0 * means
             centre[rows, column] = domain.clipped(domain.keeping_sum(means))
+        if estimate in ("mean", PLAIN_MEAN) and past_only.any():
+            centre = np.where(past_only, self._finish(distribution.moments[0], Domain.nearest), centre)
         self.centre = self._related(centre)
 
     def _often_zero(self) -> list[int]:
@@ -69,12 +83,12 @@ class BoundedDistribution:
         )
         return [
             column
-            for column in np.flatnonzero((zeros > _SHARE_OF_ZEROS * counts) & self._filled.any(axis=0)).tolist()
+            for column in np.flatnonzero((zeros > _SHARE_OF_ZEROS * counts) & self._two_sided.any(axis=0)).tolist()
             if self._domains[column].kind == "continuous" and self._domains[column].low == 0
         ]
 
     def _medians_lose_sum(self, column: int) -> bool:
-        rows = self._filled[:, column]
+        rows = self._two_sided[:, column]
         medians, means = (
             np.nansum(cells[rows, column]) for cells in (self.unbounded.centre, self.unbounded.moments[0])
         )
@@ -90,9 +104,11 @@ class BoundedDistribution:
             # A suspect reading informs no fill, so no relation holds for it.
             trusted = np.where(self._distrusted, np.nan, cells)
             free = self._filled & ~np.isnan(cells)
-            self._relations.enforce(trusted, free, self._spreads, self._domains)
-            for accumulation in self._relations.accumulations:
-                accumulation.enforce(trusted, free, self._lengths, self._domains)
+            self._relations.enforce(trusted, free & ~self._unrelated, self._spreads, self._domains)
+            for accumulation in self._relations.accumulations if self._two_sided.any() else ():
+                early = np.where(self._filled & ~self._two_sided, np.nan, trusted)
+                accumulation.enforce(early, free & self._two_sided, self._lengths, self._domains)
+                trusted = np.where(self._two_sided, early, trusted)
             return np.where(self._distrusted, cells, trusted)
         return cells
 
@@ -112,7 +128,7 @@ class BoundedDistribution:
         # Rounded inward: no value that the column can hold leaves the interval, and none enters it.
         lower, upper = self._finish(lower, Domain.up), self._finish(upper, Domain.down)
         if self._relations.sums:
-            settled = self._relations.determined(~np.isnan(self._known) & ~self._distrusted)
+            settled = self._relations.determined(~np.isnan(self._known) & ~self._distrusted) & ~self._unrelated
             lower, upper = np.where(settled, self.centre, lower), np.where(settled, self.centre, upper)
         return np.minimum(lower, self.centre), np.maximum(upper, self.centre)
 

@@ -16,6 +16,8 @@ from procti_jax.filler.filling.kinds.encoding import Bands, Encoding, bands_of
 from procti_jax.filler.filling.kinds.interface import Column
 from procti_jax.filler.filling.means import MeanCalibration
 
+_SEEDS = 2**31
+
 
 class _DecodedColumn:
     """The calibrated distribution of one counter, angle or code."""
@@ -81,7 +83,9 @@ class PredictiveDistribution:
 
     def draws(self, count: int) -> Iterator[Cells]:
         """Plausible fills, in which errors go together along each gap and across columns."""
-        for scores in self._inputs.draw_scores(count, self._seed):
+        # By the table too, or the draws of one day's file would err just as the next day's do.
+        seed = (self._seed + int(self.encoding.source.digest(), 16)) % _SEEDS
+        for scores in self._inputs.draw_scores(count, seed):
             inputs = self._inputs.quantile(scores)
             decoded = {}
             if self._decoded:

@@ -1,41 +1,42 @@
-"""Fitting a model to an understood table, and predicting its gaps. The command and the `Imputer` share these steps."""
+"""Fitting a model to an understood table, and predicting its own gaps, for the command and the `Imputer` alike."""
 
-import logging
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 
 from procti_jax.errors import ProctiError
+from procti_jax.filler.causal.model import CausalModel
 from procti_jax.filler.data.panel import CellMask, Panel
-from procti_jax.filler.filling import calendar, outliers
+from procti_jax.filler.filling import calendar, outliers, past_only
 from procti_jax.filler.filling.accuracy import Accuracy
-from procti_jax.filler.filling.distribution import PredictiveDistribution
-from procti_jax.filler.filling.limits import Limits
+from procti_jax.filler.filling.kinds.encoding import Encoding
+from procti_jax.filler.filling.limits import Hindsight, Limits
 from procti_jax.filler.filling.methods.interface import FitOptions
 from procti_jax.filler.filling.panel_model import PanelModel
 from procti_jax.filler.filling.panels import Clock, panel_of
 from procti_jax.filler.filling.relations import Relations
+from procti_jax.filler.filling.screening import arrivals
 from procti_jax.filler.filling.screening.panels import Reasons, Screen
+from procti_jax.filler.filling.spliced import Distribution, Splice, SplicedDistribution
 from procti_jax.filler.filling.table_model import TableModel
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.columns.kinds import domains_of
+from procti_jax.filler.tables.fitted_schedule import FittedSchedule
 from procti_jax.filler.tables.table import Table
-from procti_jax.runtime.notices import listed
-
-_log = logging.getLogger(__name__)
 
 
 class TablePrediction(NamedTuple):
     """For the model's features, on the table's grid."""
 
-    distribution: PredictiveDistribution
+    distribution: Distribution
     # Each cell's place in `screening.rules.REASONS`; 0 unless its reading is suspect.
     suspects: Reasons
     replaces_suspects: bool
-    # Whether the model was fitted on another table.
-    is_later: bool = False
+    relations: Relations
+    hindsight: Hindsight = Hindsight()
 
 
 def learnable(table: Table) -> tuple[str, ...]:
@@ -63,9 +64,12 @@ def fit_table(table: Table, options: FitOptions, limits: Limits | None = None) -
         calendar.check_code(options.holidays, pd.DatetimeIndex(table.grid.wall).year.unique().tolist())
     raw = panel_of(table, names, clock, helpers, options.holidays)
     expected = table.schedule.expected[:, [table.places[name] for name in names]]
-    for cells in limits.left(table, table.series(names), expected, is_later=False).values() if limits else ():
+    for cells in limits.left(table, table.series(names), expected, Hindsight()).values() if limits else ():
         expected &= ~cells
-    found = fit_panel(raw, names + helpers, table.kinds, options, expected)
+    is_past_only = options.past_only is True and options.fills
+    found = fit_panel(
+        raw, names + helpers, table.kinds, options._replace(fills=options.fills and not is_past_only), expected
+    )
     count = len(names)
     fitted = TableModel(
         *(names, found.domains[:count], found.accuracy, clock, table.schema._replace(measured=names), found.model),
@@ -74,8 +78,20 @@ def fit_table(table: Table, options: FitOptions, limits: Limits | None = None) -
         holidays=options.holidays,
         relations=found.relations,
         screen=found.screen,
+        schedule=table.schedule_to_keep() if options.for_later else FittedSchedule(),
+        ends=dict(zip(raw.names, (raw.starts + raw.lengths).tolist(), strict=True)),
+        digest=raw.digest() if options.for_later and not raw.timed else "",
     )
-    return fitted, found.prediction
+    if not is_past_only:
+        return fitted, found.prediction
+    # The model has seen every row, so each fill comes from another that is fitted on the rows before it.
+    everywhere = np.ones(len(raw.values), bool)
+    parts, suspects = from_the_past(fitted, raw, np.flatnonzero(everywhere), everywhere, options, None)
+    distribution = SplicedDistribution(parts)
+    suspects = outliers.confirmed(suspects[:, :count], raw.values[:, :count], distribution)
+    return fitted, found.prediction._replace(
+        distribution=distribution, suspects=suspects, hindsight=Hindsight(is_past_only=everywhere)
+    )
 
 
 class PanelFit(NamedTuple):
@@ -85,7 +101,7 @@ class PanelFit(NamedTuple):
     domains: tuple[Domain, ...]
     accuracy: Accuracy
     relations: Relations
-    screen: Screen | None
+    screen: Screen
     prediction: TablePrediction
 
 
@@ -95,9 +111,9 @@ def fit_panel(
     """Screen the panel, and fit on what is left. `names` include the helpers, and `expected` is the schedule."""
     panel, count = raw, raw.targets
     domains = domains_of(names, raw.values, raw.lengths, kinds)
-    suspects, screen = np.zeros(raw.values.shape, np.int8), None
+    suspects, screen = np.zeros(raw.values.shape, np.int8), Screen.empty(len(domains))
     if options.outliers != "trust":
-        suspects, screen = outliers.screened(raw, domains, Screen.empty(len(domains)), raw.names, None)
+        suspects, screen = outliers.screened(raw, domains, screen, raw.names, None)
     if suspects.any():
         panel = raw.without(suspects > 0)
         domains = domains_of(names, panel.values, panel.lengths, kinds)
@@ -105,52 +121,34 @@ def fit_panel(
     wanted = expected & (suspects[:, :count] == 0)
     relations = Relations.find(panel.values[:, :count], panel.lengths, domains[:count], names[:count])
     model, accuracy, distribution = PanelModel.fit(panel, names[:count], domains, options, wanted)
-    return PanelFit(model, domains, accuracy, relations, screen, _with_suspects(distribution, raw, suspects, options))
+    suspects = outliers.confirmed(suspects[:, :count], raw.values[:, :count], distribution)
+    prediction = TablePrediction(distribution, suspects, options.outliers == "replace", relations)
+    return PanelFit(model, domains, accuracy, relations, screen, prediction)
 
 
-def _with_suspects(
-    distribution: PredictiveDistribution, raw: Panel, suspects: Reasons, options: FitOptions
-) -> TablePrediction:
-    confirmed = outliers.confirmed(suspects[:, : raw.targets], raw.values[:, : raw.targets], distribution)
-    return TablePrediction(distribution, confirmed, options.outliers == "replace")
-
-
-def predict_table(fitted: TableModel, table: Table, options: FitOptions) -> TablePrediction:
-    """A model's prediction for a table that it may not have been fitted on."""
-    if lacking := [name for name in fitted.features if name not in table.columns]:
-        raise ProctiError(
-            f"The model was fitted with the columns {listed(lacking)}, which this table lacks. "
-            "Add them (empty ones will do), or fit a model on this table."
-        )
-    for name, domain in zip(fitted.features, fitted.domains, strict=True):
-        if table.kinds.get(name, domain.kind) != domain.kind:
-            raise ProctiError(f"The model was fitted with {name!r} as {domain.kind}. Fit anew with this --kind.")
-    if fitted.needs_dates and not table.has_calendar:
-        raise ProctiError(
-            "The model was fitted with a clock, and this table has no dates. Name them with --time, or fit anew."
-        )
-    if fitted.clock.step and table.grid.step and table.grid.step != fitted.clock.step:
-        _log.warning(
-            "The model was fitted on steps of %s, and this table's are %s, so its fills and intervals may be poor. "
-            "Fit a model on this table, or give the step with --freq.",
-            fitted.clock.step.label,
-            table.grid.step.label,
-        )
-    if lacking := [name for name in fitted.helpers if name not in table.helpers]:
-        raise ProctiError(
-            f"The model was fitted with the helpers {listed(lacking)}, which are not here. Add them to the table, or "
-            "give their file with --with."
-        )
-    if options.holidays not in ("", fitted.holidays):
-        raise ProctiError(
-            f"The model was not fitted with the holidays {options.holidays}. Leave them out, or fit anew."
-        )
-    raw = panel_of(table, fitted.features, fitted.clock, fitted.helpers, fitted.holidays)
+def from_the_past(
+    fitted: TableModel,
+    raw: Panel,
+    rows: Int[np.ndarray, " row"],
+    chosen: Bool[np.ndarray, " row"],
+    options: FitOptions,
+    causal: CausalModel | None,
+) -> tuple[list[Splice], Reasons]:
+    """Fills from the past only for the `chosen` ones of the table's `rows` of a panel, and the panel's suspects."""
     domains, model = fitted.domains + fitted.helper_domains, fitted.model
-    suspects = np.zeros(raw.values.shape, np.int8)
-    # A model that was fitted to trust every reading goes on doing so, unless it is asked to replace some.
-    screen = fitted.screen or (Screen.empty(len(domains)) if options.outliers == "replace" else None)
-    if screen and options.outliers != "trust":
-        suspects, _ = outliers.screened(raw, domains, screen, model.method.layout.stations, model.state)
-    distribution = model.predict(raw.without(suspects > 0), domains, options)
-    return _with_suspects(distribution, raw, suspects, options)._replace(is_later=True)
+    suspects, wanted = np.zeros(raw.values.shape, np.int8), np.zeros(raw.values.shape, bool)
+    if options.outliers != "trust":
+        suspects = arrivals.screened(raw, domains, fitted.screen if causal else Screen.empty(len(domains)))
+    wanted[rows[chosen], : raw.targets] = True
+    stations, panel = model.method.layout.stations, raw.without(suspects > 0)
+    encoding = Encoding.fit(panel, domains, stations, model.state.copy(), past_only=True)
+    parts = [Splice(past_only.predict(causal, encoding, wanted, options.seed), rows, wanted[rows, : raw.targets])]
+    unknown = (
+        np.isnan(parts[0].distribution.centre[rows]) & np.isnan(panel.values[rows, : raw.targets]) & parts[0].cells
+    )
+    if (unknown := unknown & [domain.kind != "counter" for domain in fitted.domains]).any():
+        # With nothing before it, a gap gets what the model expects of a row that has no reading at all.
+        first = raw.select(np.arange(len(raw.names)) == 0).before(raw.starts[0] + 1)
+        usual = model.predict(first.without(np.ones(first.values.shape, bool)), domains, options._replace(fills=True))
+        parts.append(Splice(usual, 0 * rows, unknown))
+    return parts, suspects

@@ -12,7 +12,6 @@ from ml_collections import ConfigDict
 
 from procti_jax import config as configuration
 from procti_jax.errors import ProctiError
-from procti_jax.evaluation import results
 from procti_jax.filler.data.fitted_state import FittedState
 from procti_jax.filler.data.layouts import LayoutChoice
 from procti_jax.filler.filling.accuracy import Accuracy
@@ -20,6 +19,7 @@ from procti_jax.filler.filling.calibration import TableCalibration
 from procti_jax.filler.filling.means import MeanCalibration
 from procti_jax.filler.filling.panel_model import PanelModel
 from procti_jax.filler.filling.panels import Clock
+from procti_jax.filler.filling.screening.panels import Screen
 from procti_jax.filler.filling.table_model import TableModel
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.options import FittedSchema, ReadOptions
@@ -32,7 +32,6 @@ from procti_jax.runtime.folders import run_folder
 _log = logging.getLogger(__name__)
 # Where a table has too few values to show a column's precision, fills get this many digits below its deviation.
 _DIGITS_BELOW_DEVIATION = 3
-_METHODS = ["procti", "linear", "last", "mean"]
 
 
 def open_model(folder: str | os.PathLike[str]) -> tuple[TableModel, dict[str, Any]]:
@@ -47,7 +46,7 @@ def open_model(folder: str | os.PathLike[str]) -> tuple[TableModel, dict[str, An
         )
     if "table" in checkpoint.notes:
         return TableModel.from_checkpoint(checkpoint)
-    return _of_run(checkpoint, folder)
+    return _of_run(checkpoint)
 
 
 def _newest_of_run(folder: Path) -> Checkpoint | None:
@@ -57,7 +56,7 @@ def _newest_of_run(folder: Path) -> Checkpoint | None:
     return next((checkpoint for checkpoint in found if checkpoint is not None), None)
 
 
-def _of_run(checkpoint: Checkpoint, folder: Path) -> tuple[TableModel, dict[str, Any]]:
+def _of_run(checkpoint: Checkpoint) -> tuple[TableModel, dict[str, Any]]:
     notes = checkpoint.notes
     config = configuration.unflatten(notes["config"])
     features = tuple(notes["features"])
@@ -70,9 +69,13 @@ def _of_run(checkpoint: Checkpoint, folder: Path) -> tuple[TableModel, dict[str,
     domains = tuple(Domain(-math.inf, math.inf, max(_DIGITS_BELOW_DEVIATION - power, 0)) for power in magnitudes)
     options = ReadOptions.of(config.data.read)
     schema = FittedSchema(measured=features, time=options.time, id=options.id, variable=options.variable, fine_step=0)
-    accuracy = _test_accuracy(folder, features, notes["seed"])
+    # A run's scores are not kept by column.
+    figures = pd.DataFrame(np.nan, pd.Index(features, name="column"), ["procti", "linear", "last", "mean", "coverage"])
+    accuracy = Accuracy(figures.assign(cells=0, method="procti"), {}, {})
     clock, filler = _clock_and_model(checkpoint, config)
-    model = TableModel(features, domains, accuracy, clock, schema, filler, knows_domains=False)
+    model = TableModel(
+        features, domains, accuracy, clock, schema, filler, Screen.empty(len(features)), knows_domains=False
+    )
     named = features != tuple(map(str, range(len(features))))
     return model, {"arguments": _arguments(config, options), "names": [*features], "marked": features, "named": named}
 
@@ -94,20 +97,3 @@ def _arguments(config: ConfigDict, options: ReadOptions) -> dict[str, Any]:
     """Those of an `Imputer` that reads data as the run did."""
     reading = {"time_format": options.time_format, "freq": options.freq, "tz": options.tz}
     return {"method": config.recipe, "na_values": list(options.na_values) or None, **reading}
-
-
-def _test_accuracy(folder: Path, features: tuple[str, ...], seed: int) -> Accuracy:
-    """The run's scores, averaged over its masks. They are not kept by column."""
-    columns = pd.DataFrame(np.nan, pd.Index(features, name="column"), [*_METHODS, "coverage"])
-    columns = columns.assign(cells=0, method="procti")
-    workdir = next((place for place in (folder, *folder.parents[:3]) if (place / "config.json").exists()), folder)
-    try:
-        rows = results.read(workdir).query("seed == @seed")
-        # The test split's rows, if it has been scored.
-        rows = rows[rows["split"] == rows["split"].min()]
-        errors = rows.groupby("method")["mae"].mean()[_METHODS].to_dict()
-        ours = rows[rows["method"] == "procti"]
-        figures = {"coverage": float(ours["pi90_coverage"].mean()), "cells": int(ours["cells"].sum())}
-        return Accuracy(columns, errors | figures | {"ratio": errors["procti"] / errors["linear"]}, {})
-    except (OSError, ValueError, KeyError, NameError, ZeroDivisionError):
-        return Accuracy(columns, {}, {})

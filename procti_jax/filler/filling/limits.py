@@ -17,10 +17,23 @@ ESTIMATES = ("auto", "median", "mean")
 TOO_LONG = "the gap is longer than --max-gap"
 AT_AN_END = "they lie before a series' first reading or after its last"
 NOT_IN_USE = "they lie in a long stretch before a series' first reading or after its last"
+NOTHING_EARLIER = "no earlier row has a reading to fill them from"
+SILENT = "the column has been silent for so long that it may be out of use"
 UNCHECKED = "the gap is far longer than any that could be checked, and the rest of the table says little about it"
 # An end is ragged, and not long, if it is shorter than a day or a short gap, and than this share of its series.
 _RAGGED_SHARE, _ALWAYS_RAGGED = 0.15, 3
 _DAY_SECONDS = 86_400
+
+
+class Hindsight(NamedTuple):
+    """What a fill knows of the rows around its own."""
+
+    # Whether the model was fitted on another table.
+    is_later: bool = False
+    # The rows that are filled from the past only.
+    is_past_only: Bool[np.ndarray, " #row"] = np.zeros(1, bool)
+    # For how many rows each series had had no reading when the table began; -1 if it has no history.
+    lead_in: Int[np.ndarray, "#series #feature"] = np.full((1, 1), -1)
 
 
 class GapPlaces(NamedTuple):
@@ -31,16 +44,24 @@ class GapPlaces(NamedTuple):
     after_last: CellMask
 
     @classmethod
-    def of(cls, series: Series, counted: Bool[np.ndarray, "row #feature"]) -> "GapPlaces":
-        """Only the `counted` cells make up a gap's length."""
+    def of(
+        cls, series: Series, counted: Bool[np.ndarray, "row #feature"], known: "Hindsight | None" = None
+    ) -> "GapPlaces":
+        """Only the `counted` cells make up a gap's length. From the past only, that is its length so far."""
         previous, following = gap_ends(~np.isnan(series.values))
         first, end = (np.repeat(row, series.lengths)[:, None] for row in (series.starts, np.cumsum(series.lengths)))
+        known = known or Hindsight()
+        lead_in = np.repeat(np.broadcast_to(known.lead_in, (len(series.lengths), previous.shape[1])), series.lengths, 0)
+        is_past_only = np.reshape(known.is_past_only, (-1, 1))
+        after_last = (following >= end) & ~is_past_only
+        following = np.where(is_past_only, np.minimum(following, np.arange(len(first))[:, None] + 1), following)
         so_far = np.cumsum(np.insert(counted, 0, False, axis=0), axis=0, dtype=np.int32)
         at_end, at_start = (
             np.take_along_axis(so_far, rows, axis=0)
             for rows in (np.minimum(following, end), np.maximum(previous + 1, first))
         )
-        return cls(np.maximum(at_end - at_start, 0), previous < first, following >= end)
+        length = np.maximum(at_end - at_start, 0) + (previous < first) * lead_in.clip(min=0)
+        return cls(length, (previous < first) & (lead_in < 0), after_last)
 
 
 class Limits(NamedTuple):
@@ -72,27 +93,35 @@ class Limits(NamedTuple):
             raise ProctiError(f"--max-gap {max_gap} needs dates with a regular step. Give a number of rows instead.")
         return cls(int(duration.seconds // table.grid.step.seconds), extrapolate, estimate)
 
-    def left(self, table: Table, series: Series, expected: CellMask, *, is_later: bool) -> dict[str, CellMask]:
-        """The gaps that are to stay, by their reason. `is_later` says that a model was fitted on earlier rows."""
+    def left(self, table: Table, series: Series, expected: CellMask, known: Hindsight) -> dict[str, CellMask]:
+        """The gaps that are to stay, by their reason."""
         left = {}
         if self.extrapolate != True:  # noqa: E712
-            places = GapPlaces.of(series, expected)
-            at_end = places.before_first | places.after_last
-            left[NOT_IN_USE] = at_end & _is_long(table, places, is_later=is_later)
+            places, is_past_only = GapPlaces.of(series, expected, known), known.is_past_only[:, None]
+            at_end, is_silent = places.before_first | places.after_last, places.length > _longest_silence(table)
+            is_long = is_silent if known.is_later else _is_long(table, places)
+            left[NOT_IN_USE] = at_end & is_long & ~is_past_only
             left[AT_AN_END] = at_end & (not self.extrapolate)
+            left[NOTHING_EARLIER] = at_end & is_past_only & (not known.is_later)
+            left[SILENT] = is_past_only & is_silent & (self.extrapolate == "auto")
         if self.max_gap is not None:
             counted = ~table.grid.inserted if table.grid.fine_step else np.ones(len(expected), bool)
-            left[TOO_LONG] = GapPlaces.of(series, counted[:, None]).length > self.max_gap
+            left[TOO_LONG] = GapPlaces.of(series, counted[:, None], known).length > self.max_gap
         return left
 
 
-def _is_long(table: Table, places: GapPlaces, *, is_later: bool) -> CellMask:
+def _rows_in_a_day(table: Table) -> float:
+    return _DAY_SECONDS / table.grid.step.seconds if table.grid.step and table.has_calendar else 0
+
+
+def _longest_silence(table: Table) -> float:
+    """There have been readings, and a few days without one do not show that a meter is gone."""
+    return max(LONGEST_OUTAGE, 7 * _rows_in_a_day(table))
+
+
+def _is_long(table: Table, places: GapPlaces) -> CellMask:
     """An end is no longer than an outage if the column has such gaps elsewhere."""
-    step, lengths = table.grid.step, table.grid.lengths
-    day = _DAY_SECONDS / step.seconds if step and table.has_calendar else 0
-    if is_later:
-        # The fitted table had readings, and a file of a few days cannot show that a meter is gone.
-        return places.length > max(LONGEST_OUTAGE, 7 * day)
+    day, lengths = _rows_in_a_day(table), table.grid.lengths
     ragged = np.minimum(max(day, LONGEST_SHORT_GAP), _RAGGED_SHARE * np.repeat(lengths, lengths)[:, None])
     inner = np.where(places.before_first | places.after_last, 0, places.length).max(axis=0)
     longest = np.maximum(ragged, inner.clip(_ALWAYS_RAGGED, LONGEST_OUTAGE))

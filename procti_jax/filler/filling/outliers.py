@@ -8,9 +8,9 @@ import numpy as np
 from procti_jax.filler.data.fitted_state import FittedState
 from procti_jax.filler.data.panel import Cells, Panel
 from procti_jax.filler.filling import special_days
-from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.screening import rules
 from procti_jax.filler.filling.screening.panels import Reasons, Screen
+from procti_jax.filler.filling.spliced import Distribution
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.table import Table
 
@@ -31,7 +31,7 @@ def screened(
     return reasons, own
 
 
-def confirmed(reasons: Reasons, values: Cells, distribution: PredictiveDistribution) -> Reasons:
+def confirmed(reasons: Reasons, values: Cells, distribution: Distribution) -> Reasons:
     """Without the leaps that the model, which has not seen them, finds plausible from the rest of the table."""
     if not reasons.any():
         return reasons

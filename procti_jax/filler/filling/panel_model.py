@@ -1,19 +1,21 @@
 """A fitted method with all that stands around it: the encoding of its columns, and its calibration."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from procti_jax.data.scaling import Scaler
 from procti_jax.errors import ProctiError
 from procti_jax.filler import threads
+from procti_jax.filler.causal.model import CausalModel
 from procti_jax.filler.data import outages
-from procti_jax.filler.data.fitted_state import FittedState
+from procti_jax.filler.data.fitted_state import TAIL, FittedState
 from procti_jax.filler.data.layouts import LayoutChoice
-from procti_jax.filler.data.panel import CellMask, Panel
+from procti_jax.filler.data.panel import CellMask, Cells, Panel
 from procti_jax.filler.data.predictions import GapPrediction
+from procti_jax.filler.filling import levels, past_only
 from procti_jax.filler.filling.accuracy import Accuracy, OwnGaps
 from procti_jax.filler.filling.calibration import TableCalibration
 from procti_jax.filler.filling.distribution import PredictiveDistribution
@@ -41,12 +43,19 @@ class PanelModel:
     state: FittedState
     calibration: TableCalibration
     means: MeanCalibration
+    # Gives the model that fills from the past only, which is fitted when it is first needed. Some models have none.
+    causal: Callable[[], CausalModel | None] = lambda: None
 
     @threads.one_thread_for_products
-    def predict(self, panel: Panel, domains: Sequence[Domain], options: FitOptions) -> PredictiveDistribution:
-        """What this panel alone can teach goes into a copy of the state, so that no fill changes the next."""
-        options = options._replace(for_later=False)
-        predicted = _uncalibrated(self.method, panel, domains, options, self.state.copy(), fitting=False)
+    def predict(
+        self, panel: Panel, domains: Sequence[Domain], options: FitOptions, shift: Cells | None = None
+    ) -> PredictiveDistribution:
+        """The method sees the values less `shift`. Nothing that it learns is kept, so no fill changes the next."""
+        options, state = options._replace(for_later=False), self.state.copy()
+        if shift is not None:
+            # The last fitted rows are not at the shifted level.
+            state.arrays.pop(TAIL, None)
+        predicted = _uncalibrated(self.method, panel, domains, options, state, shift, fitting=False)
         return PredictiveDistribution(*predicted, self.calibration, self.means, options.seed)
 
     @classmethod
@@ -85,7 +94,10 @@ class PanelModel:
         )
         calibration = calibration._replace(linear=calibration.linear | constant[:, None], checked=checked)
         means = MeanCalibration.fit(held_out, calibration, panel.values, np.array([one.least for one in domains]))
-        model = cls(method, state, calibration, means)
+        if options.for_later:
+            levels.record(panel, state)
+        kept = state if options.keep_rows else state.without_rows()
+        model = cls(method, kept, calibration, means, cache(partial(past_only.fit, panel, domains, options.keep_rows)))
         distribution = PredictiveDistribution(*predicted, model.calibration, means, options.seed)
         scaler = Scaler.fit(panel.series)
         own_gaps = _own_gaps(panel, distribution, wanted)
@@ -96,10 +108,13 @@ class PanelModel:
     def save(self) -> Checkpoint:
         """The arrays and notes of the saved format."""
         arrays, notes = self.method.save()
-        state = {
-            name: {str(place): part for place, part in enumerate(parts)} for name, parts in self.state.arrays.items()
+        arrays |= {
+            "memory": self.state.as_tree(),
+            "corrections": self.calibration._asdict(),
+            "means": self.means._asdict(),
         }
-        arrays |= {"memory": state, "corrections": self.calibration._asdict(), "means": self.means._asdict()}
+        if causal := self.causal():
+            arrays, notes = arrays | {"causal": causal.state.as_tree()}, notes | {"causal": causal.stations}
         return Checkpoint(arrays, notes | {"method": self.method.name, "arrangement": self.method.layout})
 
     @classmethod
@@ -109,19 +124,27 @@ class PanelModel:
         stations, wide = notes["arrangement"]
         method = registry.method_class(notes["method"], thorough="variables" in arrays)
         # An empty state is not stored.
-        stored = arrays.get("memory", {})
-        state = FittedState({name: tuple(parts[str(n)] for n in range(len(parts))) for name, parts in stored.items()})
+        state, causal = FittedState.of_tree(arrays.get("memory", {})), None
+        if "causal" in arrays:
+            causal = CausalModel(tuple(notes["causal"]), FittedState.of_tree(arrays["causal"]))
         calibrations = TableCalibration(**arrays["corrections"]), MeanCalibration(**arrays["means"])
-        return cls(method.load(checkpoint, LayoutChoice(tuple(stations), wide)), state, *calibrations)
+        return cls(method.load(checkpoint, LayoutChoice(tuple(stations), wide)), state, *calibrations, lambda: causal)
 
 
 def _uncalibrated(
-    method: Method, panel: Panel, domains: Sequence[Domain], options: FitOptions, state: FittedState, *, fitting: bool
+    method: Method,
+    panel: Panel,
+    domains: Sequence[Domain],
+    options: FitOptions,
+    state: FittedState,
+    shift: Cells | None = None,
+    *,
+    fitting: bool,
 ) -> tuple[Encoding, GapPrediction]:
     stations = method.layout.stations
     encoding = Encoding.fit(panel, domains, stations, state)
     predict = partial(method.predict, state=state, options=options)
-    return encoding, encoding.predict(predict, stations, state, fitting=fitting)
+    return encoding, encoding.predict(predict, stations, state, shift, fitting=fitting)
 
 
 def _round_as_written(held_out: HeldOutCells, domains: Sequence[Domain]) -> None:

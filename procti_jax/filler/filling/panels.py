@@ -55,6 +55,6 @@ def panel_of(
     local = table.grid.wall.astype(np.int64) / 1e6 if table.has_calendar and table.grid.wall is not None else None
     positions = None
     if times is not None and table.grid.fine_step:
-        positions = np.where(table.grid.inserted, np.nan, (times - times.min()).astype(float))
+        positions = np.where(table.grid.inserted, np.nan, (times.astype(np.int64) - clock.origin).astype(float))
     timing = starts, series_names, timed, clock.cycles, series.seconds, local, holidays, positions
     return Panel(series.values, series.lengths, *timing, helpers=len(helpers))

@@ -33,11 +33,13 @@ def cells(filling: Filling, level: float) -> pd.DataFrame:
     for text, applies in reversed(reasons.items()):
         reason[applies] = text
     chosen = filling.fitted.accuracy.columns["method"].replace("procti", filling.fitted.model.method.name)
+    is_past_only = np.broadcast_to(filling.hindsight.is_past_only, len(filling.suspects))[slots]
     methods = np.array([_HELD.get(table.kinds.get(name, ""), chosen.get(name, "")) for name in table.columns], object)
+    methods = np.where(is_past_only & ~np.isin(methods, [*_HELD.values()])[columns], "past only", methods[columns])
     readings = table.series(tuple(table.columns))
     lengths = GapPlaces.of(readings, ~(table.grid.inserted & bool(table.grid.fine_step))[:, None]).length
     figures = [values[rows, columns] for values in (filling.values, *filling.interval(level))]
-    found = np.take(STATUSES, status), reason, methods[columns] * is_written, lengths[slots, columns]
+    found = np.take(STATUSES, status), reason, methods * is_written, lengths[slots, columns]
     lines = dict(zip(_FIELDS, (*found, _originals(filling, rows, columns), *figures), strict=True))
     return pd.DataFrame(_labels(filling, rows, columns) | lines)
 

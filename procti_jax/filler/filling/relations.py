@@ -28,6 +28,8 @@ _LEAST_ROWS_BY_CHANCE = 10
 _FEW_COLUMNS = 8
 _SHARE_OF_TIES = 0.05
 _ROUNDS = 12
+# A later table may break a relation in this share of its rows, by a slip, and still be made to keep it.
+_TOLERATED_BREACHES = 0.05
 _TINY = 1e-12
 
 
@@ -80,6 +82,29 @@ class Relations(NamedTuple):
         direct = [(a, b) for a, b in self.orders if not any({(a, n), (n, b)} <= pairs for n in range(len(names)))]
         return formulas + [f"{names[a]} <= {names[b]}" for a, b in direct]
 
+    def _breaches(self, values: Cells, domains: Sequence[Domain]) -> Iterator[tuple[Sequence[int], np.ndarray]]:
+        """Each sum's and order's columns, and for each row 1 if it breaks the rule, 0 if not, or NaN for a gap."""
+        for columns, signs in self.sums:
+            terms = values[:, columns] * signs
+            rounding = sum(domains[column].least for column in columns) + _FLOAT_ERROR * np.abs(terms).max(axis=1)
+            yield columns, np.heaviside(np.abs(terms.sum(axis=1)) - rounding, 0)
+        for low, high in self.orders:
+            yield (low, high), np.heaviside(values[:, low] - values[:, high], 0)
+
+    def obeyed_by(self, values: Cells, domains: Sequence[Domain]) -> "Relations":
+        """Without those that more than a few of these rows break."""
+        holds = [not _is_broken(breaches)[-1] for _, breaches in self._breaches(values, domains)]
+        sums, orders = itertools.compress(self.sums, holds), itertools.compress(self.orders, holds[len(self.sums) :])
+        return Relations(list(sums), list(orders), [one for one in self.accumulations if one.fits(values)])
+
+    def broken_so_far(self, values: Cells, series: Int[np.ndarray, " row"], domains: Sequence[Domain]) -> CellMask:
+        """The cells whose column is in a sum or an order that the series' rows up to theirs do not obey."""
+        broken = np.zeros(values.shape, bool)
+        for columns, breaches in self._breaches(values, domains):
+            of_series = np.split(breaches, np.flatnonzero(np.diff(series)) + 1)
+            broken[:, list(columns)] |= np.concatenate([*map(_is_broken, of_series)])[:, None]
+        return broken
+
     def enforce(self, cells: Cells, free: CellMask, spreads: Cells, domains: Sequence[Domain]) -> None:
         """Move the `free` cells, in place, until the relations hold. A cell with a wider spread moves further."""
         rows = np.flatnonzero(free.any(axis=1))
@@ -95,6 +120,10 @@ class Relations(NamedTuple):
         for columns, _ in self.sums:
             settled[:, columns] |= ~known[:, columns] & ((~known[:, columns]).sum(axis=1, keepdims=True) == 1)
         return settled
+
+
+def _is_broken(breaches: np.ndarray) -> Bool[np.ndarray, " row"]:
+    return np.nancumsum(breaches) > _TOLERATED_BREACHES * np.cumsum(~np.isnan(breaches))
 
 
 def _sums(values: Cells, lengths: np.ndarray, columns: list[int], domains: Sequence[Domain]) -> Iterator[Sum]:

@@ -14,10 +14,10 @@ from procti_jax.errors import ProctiError
 from procti_jax.filler.data.panel import CellMask, Cells
 from procti_jax.filler.filling import outliers
 from procti_jax.filler.filling.bounds import PLAIN_MEAN, BoundedDistribution
-from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.job import TablePrediction
 from procti_jax.filler.filling.limits import UNCHECKED, GapPlaces, Limits
 from procti_jax.filler.filling.panels import Clock, panel_of
+from procti_jax.filler.filling.spliced import Distribution
 from procti_jax.filler.filling.table_model import TableModel
 from procti_jax.filler.tables import edits
 from procti_jax.filler.tables.columns.domains import Domain
@@ -50,7 +50,7 @@ def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | N
     return resolved
 
 
-def _announce(fitted: TableModel, table: Table) -> None:
+def _announce(fitted: TableModel, table: Table, *, two_sided: bool) -> None:
     methods, linear = fitted.accuracy.columns["method"].to_dict(), []
     unfilled: dict[str, list[str]] = {}
     for (name, column), values in zip(table.columns.items(), table.values.T, strict=True):
@@ -59,7 +59,7 @@ def _announce(fitted: TableModel, table: Table) -> None:
             unfilled.setdefault(
                 "there are no values" if is_empty else "the model was fitted on other columns", []
             ).append(name)
-        elif methods[name] == "linear" and np.isnan(values).any():
+        elif two_sided and methods[name] == "linear" and np.isnan(values).any():
             linear.append(name)
     for reason, names in unfilled.items():
         _log.warning("Not filled, because %s: %s.", reason, listed(names))
@@ -98,36 +98,47 @@ class Filling:
         rows: edits.OutputRows,
         marked: tuple[int, ...] = (),
     ) -> None:
-        self.suspects = prediction.suspects
+        self.suspects, self.relations, self.hindsight = prediction.suspects, prediction.relations, prediction.hindsight
+        is_past_only = np.broadcast_to(self.hindsight.is_past_only, len(self.suspects))
         self.as_read = table
         if prediction.replaces_suspects and self.suspects.any():
             table = outliers.as_gaps(table, fitted.features, self.suspects)
         self.fitted, self.table, self.rows, self._marked = fitted, table, rows, marked
         self.gaps: Bool[np.ndarray, "row column"] = edits.gaps(table, self.rows)
         series, bounds = table.series(fitted.features), resolve_bounds(table, bounds)
-        _announce(fitted, table)
-        _announce_unmeasured(table, fitted.features, limits)
+        _announce(fitted, table, two_sided=not is_past_only.all())
+        if not self.hindsight.is_later:
+            _announce_unmeasured(table, fitted.features, limits)
         self.domains: dict[str, Domain] = {}
         self.trusted = series.without(self.suspects > 0)
         for name, learned, values in zip(fitted.features, fitted.domains, self.trusted.values.T, strict=True):
-            known = values[~np.isnan(values)]
+            known = values[~np.isnan(values) & ~is_past_only]
             shows_domain = not fitted.knows_domains and len(known) >= _VALUES_FOR_A_DOMAIN
             domain = Domain.of(known) if shows_domain else learned.admitting(known)
+            # Later rows may widen the range, which a fill from the past has kept to by itself, but set no precision.
+            domain = domain.reaching(values[is_past_only])
             domain = domain.bounded(bounds[name]) if name in bounds else domain
             self.domains[name] = domain.held_by(table.source.columns[table.columns[name].position].dtype)
         self.places = [table.places[name] for name in fitted.features]
         # Why each cell of the model's features stays, if it is empty.
         self.left = ReadingSchedule(table.schedule.reason_of_cell[:, self.places], list(table.schedule.reasons))
-        for reason, cells in limits.left(table, series, self.left.expected, is_later=prediction.is_later).items():
+        for reason, cells in limits.left(table, series, self.left.expected, self.hindsight).items():
             self.left.leave(cells, reason)
         if limits.extrapolate == "auto":
-            self.left.leave(self._unchecked(prediction.distribution, series), UNCHECKED)
+            self.left.leave(self._unchecked(prediction.distribution, series) & ~is_past_only[:, None], UNCHECKED)
         domains, wanted = list(self.domains.values()), self.left.expected
         self.distribution = BoundedDistribution(
-            prediction.distribution, series, domains, wanted, fitted.relations, limits.estimate, self.suspects > 0
+            prediction.distribution,
+            series,
+            domains,
+            wanted,
+            self.relations,
+            limits.estimate,
+            self.suspects > 0,
+            is_past_only,
         )
 
-    def _unchecked(self, distribution: PredictiveDistribution, series: Series) -> CellMask:
+    def _unchecked(self, distribution: Distribution, series: Series) -> CellMask:
         places = GapPlaces.of(series, self.left.expected)
         cells = (places.length > _UNCHECKED_TIMES * self.fitted.model.calibration.checked) & self.left.expected
         if not cells.any():
@@ -157,11 +168,26 @@ class Filling:
         """Whether the model has filled any cell. Without one, its accuracy says nothing."""
         return bool((self.written & np.isnan(self.trusted.values)).any())
 
+    @property
+    def formulas(self) -> list[str]:
+        """The relations that every fill keeps."""
+        kept = self.relations
+        if self.hindsight.is_past_only.any():
+            kept = kept.obeyed_by(self.trusted.values, self.fitted.domains)._replace(accumulations=())
+        return kept.described(self.fitted.features)
+
     def expected_values(self) -> BoundedDistribution:
         """With the mean in every gap that is filled, and in the place of every suspect reading."""
         wanted, domains = self.left.expected | (self.suspects > 0), list(self.domains.values())
         return BoundedDistribution(
-            self.distribution.unbounded, self.trusted, domains, wanted, self.fitted.relations, PLAIN_MEAN
+            self.distribution.unbounded,
+            self.trusted,
+            domains,
+            wanted,
+            self.relations,
+            PLAIN_MEAN,
+            False,
+            self.hindsight.is_past_only,
         )
 
     @cached_property

@@ -1,6 +1,6 @@
 """`procti evaluate`: hide known cells, fit and fill the rest as usual, and compare with simple fills."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,16 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.data.windows import Windows
 from procti_jax.errors import ProctiError
 from procti_jax.filler.data.fitted_state import FittedState
+from procti_jax.filler.data.layouts import plausible_layouts
 from procti_jax.filler.data.panel import Panel
 from procti_jax.filler.filling import outliers
 from procti_jax.filler.filling.accuracy import by_column, by_kind, shortest
 from procti_jax.filler.filling.bounds import BoundedDistribution
+from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.hiding import cells_to_hide
 from procti_jax.filler.filling.job import fit_table, learnable
 from procti_jax.filler.filling.methods.interface import FitOptions
 from procti_jax.filler.filling.panels import Clock, panel_of
-from procti_jax.filler.filling.validation import plausible_layouts
 from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 from procti_jax.filler.tables.table import Table
 from procti_jax.inference import simple_fills
@@ -72,9 +73,10 @@ def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool 
     shown = series.without(hidden)
     without_hidden = outliers.as_gaps(table, names, hidden)
     fitted, prediction = fit_table(without_hidden, options)
-    domains, checked, distribution, scaler = fitted.domains, fitted.accuracy, prediction.distribution, Scaler.fit(shown)
+    domains, checked, scaler = fitted.domains, fitted.accuracy, Scaler.fit(shown)
+    distribution = cast(PredictiveDistribution, prediction.distribution)
     bounded = BoundedDistribution(
-        distribution, shown, domains, np.isnan(shown.values), fitted.relations, suspect=prediction.suspects > 0
+        distribution, shown, domains, np.isnan(shown.values), prediction.relations, suspect=prediction.suspects > 0
     )
 
     scaled = scaler.scale(shown).values

@@ -294,7 +294,7 @@ def predict(
     shift, missing = effects.shift * plain, np.isnan(panel.values)
     inner = method(replace(panel, values=panel.values - shift))
     # Known cells on the same day tell the method how this one differs from its examples.
-    doubt = np.sqrt(np.minimum(inner.gaps.length / panel.cycles.times_a_day, 1))
+    doubt = np.sqrt(np.minimum(inner.gaps.length / max(panel.cycles.times_a_day, 1), 1))
     return _Shifted(inner, shift[missing], doubt * (effects.spread * plain)[missing])
 
 

@@ -1,7 +1,7 @@
 """A model fitted on one table, with what it knows of that table's columns and time, and its saved form."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from procti_jax.filler.filling.panels import Clock
 from procti_jax.filler.filling.relations import Relations
 from procti_jax.filler.filling.screening.panels import Screen
 from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.tables.fitted_schedule import FittedSchedule
 from procti_jax.filler.tables.options import FittedSchema
 from procti_jax.filler.tables.table import Table
 from procti_jax.inference import checkpoints, migration
@@ -32,15 +33,19 @@ class TableModel:
     clock: Clock
     schema: FittedSchema
     model: PanelModel
+    screen: Screen
     # False for a launcher's run, which does not record its columns' signs and precision.
     knows_domains: bool = True
     # The helpers' names and domains. The model reads them after the features.
     helpers: tuple[str, ...] = ()
     helper_domains: tuple[Domain, ...] = ()
     holidays: str = ""
-    relations: Relations = Relations()
-    # None for a model that trusts every reading.
-    screen: Screen | None = None
+    # None if the model has not looked for any.
+    relations: Relations | None = None
+    schedule: FittedSchedule = FittedSchedule()
+    # The step just after each fitted series' last row, and the digest of the fitted values.
+    ends: dict[str, int] = field(default_factory=dict)
+    digest: str = ""
 
     @property
     def needs_dates(self) -> bool:
@@ -76,9 +81,12 @@ class TableModel:
             "helpers": list(zip(self.helpers, self.helper_domains, strict=True)),
             "holidays": self.holidays,
             "relations": self.relations,
-            "screened": self.screen and self.screen.stations,
+            "screened": self.screen.stations,
+            "schedule": self.schedule,
+            "ends": self.ends,
+            "digest": self.digest,
         }
-        if self.screen is not None:
+        if self.screen.stations:
             arrays["screen"] = {"norms": self.screen.norms}
         notes |= {"features": self.features, "table": table}
         checkpoints.write(folder, Checkpoint(arrays, json.loads(json.dumps(notes))))
@@ -92,7 +100,9 @@ class TableModel:
         columns = pd.DataFrame(table["accuracy"], index=pd.Index(features, name="column"))
         schema = {key: tuple(part) if isinstance(part, list) else part for key, part in table["schema"].items()}
         helpers = {name: Domain(*domain) for name, domain in table["helpers"]}
-        stations = table["screened"]
+        screen = Screen.empty(len(features) + len(helpers))
+        if table["screened"]:
+            screen = Screen(tuple(table["screened"]), checkpoint.arrays["screen"]["norms"])
         fitted = cls(
             *(features, domains, Accuracy(columns, table["pooled"], table["kinds"]), Clock.from_notes(table["clock"])),
             schema=FittedSchema(**schema),  # type: ignore[arg-type]
@@ -101,8 +111,11 @@ class TableModel:
             helpers=tuple(helpers),
             helper_domains=tuple(helpers.values()),
             holidays=table["holidays"],
-            relations=Relations.from_notes(table["relations"]),
-            screen=None if stations is None else Screen(tuple(stations), checkpoint.arrays["screen"]["norms"]),
+            relations=table["relations"] and Relations.from_notes(table["relations"]),
+            screen=screen,
+            schedule=FittedSchedule(*table["schedule"]),
+            ends=table["ends"],
+            digest=table["digest"],
         )
         return fitted, table["settings"]
 

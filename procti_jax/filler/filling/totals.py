@@ -143,8 +143,8 @@ def _labels(table: Table, names: tuple[str, ...], periods: Periods) -> dict[str,
     period, feature = np.divmod(np.arange(len(periods.firsts) * len(names)), len(names))
     lines: dict[str, object] = {}
     for position in table.ids:
-        name, labels = table.source.names[position], table.source.columns[position]
-        lines[f"{name}_" if name in _OWN_NAMES else name] = labels.iloc[table.grid.origin[periods.firsts[period]]].array
+        name = table.source.names[position]
+        lines[f"{name}_" if name in _OWN_NAMES else name] = table.ids_at(position, periods.firsts[period]).array
     return lines | {"period": periods.starts[period], "column": np.array(names, object)[feature]}
 
 

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.gaps import last_and_linear
-from procti_jax.data.limits import MAX_CELLS
 from procti_jax.filler.data.fitted_state import FittedState
-from procti_jax.filler.data.layouts import Layout, LayoutChoice, PerCell
+from procti_jax.filler.data.layouts import Layout, LayoutChoice, PerCell, plausible_layouts
 from procti_jax.filler.data.panel import CellMask, Panel
 from procti_jax.filler.data.predictions import GapPrediction
 from procti_jax.filler.filling.hiding import cells_to_hide
@@ -35,12 +34,6 @@ _COLUMNS_OF_ALL_FOLDS = 32
 _SPARSE_STRETCHES = 6
 _HIDING_STREAM = 103
 
-# Series stand side by side only if they fill this share of the matrix, and if that is not much over the size limit.
-_LEAST_OCCUPANCY = 1 / 6
-_MOST_WIDE_CELLS = 1.5 * MAX_CELLS
-# With fewer values in each column, series may do better stacked, where they pool their few rows.
-_VALUES_FOR_WIDE = 200
-_MOST_SERIES_PER_STEP = 10
 
 # Predicts at least the wanted cells of a panel, fitting whatever the state lacks.
 Predict = Callable[[Panel, FittedState, CellMask], GapPrediction]
@@ -208,22 +201,3 @@ def _hidden_cells(panel: Panel, layout: Layout, generator: np.random.Generator) 
         cells[own_rows] = stacked.to_panel(cells_to_hide(stacked, generator))
         hidden = layout.to_matrix(cells, False)
     return hidden & (layout.features < panel.targets)[:, None]
-
-
-def plausible_layouts(panel: Panel) -> list[LayoutChoice]:
-    """Series that run at the same time stand side by side, and others are stacked. For short series, both may do."""
-    wide = LayoutChoice(panel.names, wide=True)
-    stacked = LayoutChoice(panel.names, wide=False)
-    series = len(panel.names)
-    rows, features = panel.values.shape
-    if series == 1:
-        return [wide]
-    wide_rows = panel.span * series
-    too_empty = rows < _LEAST_OCCUPANCY * wide_rows
-    if not panel.timed or too_empty or wide_rows * features > _MOST_WIDE_CELLS or not panel.overlaps_in_time():
-        return [stacked]
-    if (~np.isnan(panel.values)).sum() >= _VALUES_FOR_WIDE * series * features:
-        return [wide]
-    # Hours since admission are the same numbers for all patients, and not the same hours.
-    counts_own_time = series > panel.span and not any(panel.cycles)
-    return [stacked] if counts_own_time or series > _MOST_SERIES_PER_STEP * panel.span else [wide, stacked]

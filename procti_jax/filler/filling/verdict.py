@@ -11,12 +11,12 @@ if TYPE_CHECKING:
 _NO_ERROR = 1e-9
 
 
-def accuracy_sentences(pooled: dict[str, float], level: float = 0.9, *, of_another_table: bool = False) -> list[str]:
+def accuracy_sentences(pooled: dict[str, float], level: float = 0.9) -> list[str]:
     """How the error compares with linear interpolation's, and how often the intervals of this `level` held."""
     cells = f"{pooled['cells']:,.0f} known values"
     if is_too_small(pooled):
         return [f"The table is too small to judge the fill: only {cells} could be hidden to check it."]
-    checked = f"Checked on {cells}" + " of the table that the model was fitted on" * of_another_table
+    checked = f"Checked on {cells}"
     if not pooled["linear"] > _NO_ERROR:
         return [f"{checked}: a straight line across each gap is exact."]
     ratio = pooled["ratio"]
@@ -27,9 +27,17 @@ def accuracy_sentences(pooled: dict[str, float], level: float = 0.9, *, of_anoth
     ]
 
 
+def unchecked_sentences(filling: "Filling") -> list[str]:
+    """Why the accuracy that was checked in fitting is not that of these fills, if it is not."""
+    if filling.hindsight.is_past_only.any():
+        return ["Each fill used only earlier rows and the rest of its own row. Their accuracy has not been checked."]
+    unchecked = "The accuracy of these fills has not been checked: the model was fitted on another table."
+    return [f"{unchecked} `procti evaluate` checks this one."] * filling.hindsight.is_later
+
+
 def relation_sentences(filling: "Filling") -> list[str]:
     """The rules that the fills keep, if there are any."""
-    formulas = filling.fitted.relations.described(filling.fitted.features)
+    formulas = filling.formulas
     exception = ", except beside a suspect reading that stays" * bool(
         (filling.suspects * (filling.table is filling.as_read)).any()
     )

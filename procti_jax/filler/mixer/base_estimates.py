@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from procti_jax.filler.data.fitted_state import FittedState
+from procti_jax.filler.data.fitted_state import BANK, FittedState
 from procti_jax.filler.data.matrix import Column, Rows
 from procti_jax.filler.mixer.estimators import nonlinear, ridge
 from procti_jax.filler.mixer.estimators.nonlinear import TrainingRows
@@ -38,6 +38,7 @@ _SUBSTITUTE = "levels"
 _ROWS_FITTED = 9000
 _CELLS_FITTED = 110_000
 _FIRST_PASS_THINNING = 3
+_FEWEST_NEIGHBOURS = 60
 # The most rows in each fold of the nearest neighbours' bank.
 _BANK_SIZE = 128
 # In a large table, these two take the place of _ROWS_FITTED and _BANK_SIZE.
@@ -272,6 +273,10 @@ class _Estimators:
     def _neighbours(
         self, levels: Column, ranked: Int[np.ndarray, " covariate"], visible_share: Column
     ) -> RidgeEstimate:
+        # A saved model may hold no rows. The table's own then serve, or the regression if they are few.
+        is_later = self._state.has("splines/ridge")
+        if is_later and not self._state.scoped("prototypes").has(BANK) and len(self._fitted_rows) < _FEWEST_NEIGHBOURS:
+            return RidgeEstimate(levels)
         profiles = self._profiles("far", "long")
         harmonics = self._inputs.fixed.harmonics
         inputs = np.concatenate([levels[None], self._inputs.fill[ranked], profiles, harmonics])

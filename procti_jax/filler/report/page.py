@@ -9,13 +9,14 @@ from typing import Any
 
 import jinja2
 import numpy as np
+import pandas as pd
 
 from procti_jax import __version__
 from procti_jax.filler.data.outages import KIND_LABELS
 from procti_jax.filler.data.predictions import Contribution
 from procti_jax.filler.filling.result import EMPTY, FILLED, REPLACED, Filling
 from procti_jax.filler.filling.screening.rules import MEANINGS, REASONS
-from procti_jax.filler.filling.verdict import accuracy_sentences, relation_sentences
+from procti_jax.filler.filling.verdict import accuracy_sentences, relation_sentences, unchecked_sentences
 from procti_jax.filler.report.packing import pack, pack_column
 from procti_jax.runtime import atomic
 
@@ -84,11 +85,11 @@ def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]
     return {"level": level, "series": series, "times": _times(filling, shown), "columns": columns}
 
 
-def _rows(filling: Filling, drew_on: list[dict[str, list[str]]]) -> list[dict[str, Any]]:
+def _rows(filling: Filling, checked: pd.DataFrame, drew_on: list[dict[str, list[str]]]) -> list[dict[str, Any]]:
     """The table of columns."""
     filled = np.isin(filling.status, (FILLED, REPLACED)).sum(axis=0)
     gaps, rows = filled + (filling.status == EMPTY).sum(axis=0), []
-    for (name, accuracy), own in zip(filling.fitted.accuracy.columns.to_dict("index").items(), drew_on, strict=True):
+    for (name, accuracy), own in zip(checked.to_dict("index").items(), drew_on, strict=True):
         place = filling.table.places[str(name)]
         leading = [
             f"{station}: {labels[0]}" if station else labels[0] for station, labels in sorted(own.items()) if labels
@@ -104,6 +105,11 @@ def write_report(filling: Filling, level: float, title: str, notices: Sequence[s
     environment.filters["figure"] = lambda value, form: "–" if np.isnan(value) else format(value, form)
     script = f"/*\n{_asset('uplot/LICENSE')}*/\n{_asset('uplot/uPlot.iife.min.js')}\n{_asset('page.js')}"
     accuracy, drew_on, table = filling.fitted.accuracy, _drew_on(filling), filling.table
+    if unchecked := unchecked_sentences(filling):
+        figures = accuracy.columns.select_dtypes(float).columns
+        accuracy = accuracy._replace(
+            columns=accuracy.columns.assign(**dict.fromkeys(figures, np.nan), cells=0), kinds={}
+        )
     page = environment.from_string(_asset("page.html.jinja")).render(
         title=title,
         version=__version__,
@@ -113,13 +119,13 @@ def write_report(filling: Filling, level: float, title: str, notices: Sequence[s
         filled=filling.count(FILLED, REPLACED),
         left=filling.count(EMPTY),
         left_out=table.untouched | {name: "not learned" for name in table.columns if name not in filling.domains},
-        verdict=accuracy_sentences(accuracy.pooled) if accuracy.pooled and filling.has_estimates else [],
+        verdict=(unchecked or accuracy_sentences(accuracy.pooled)) if filling.has_estimates else [],
         suspects=int((filling.suspects > 0).sum()),
         replaced=filling.count(REPLACED),
         meanings={REASONS[reason]: MEANINGS[reason] for reason in np.unique(filling.suspects) if reason},
         relations=relation_sentences(filling),
         kinds={KIND_LABELS[kind]: row for kind, row in accuracy.kinds.items() if row["gap_share"]},
-        columns=_rows(filling, drew_on),
+        columns=_rows(filling, accuracy.columns, drew_on),
         plotted=_plotted(filling, level, drew_on),
         style=_asset("uplot/uPlot.min.css") + _asset("page.css"),
         script=script,

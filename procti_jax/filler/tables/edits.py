@@ -124,6 +124,9 @@ def make_edits(table: Table, rows: OutputRows, filled: Float[np.ndarray, "row co
             wall.astype("datetime64[D]").astype(wall.dtype) if is_date and (ahead != np.timedelta64(0)).any() else wall
         )
         changes |= {position: Change(new, *cells) for position, cells in timeline.write(wall, like).items()}
+    if table.added_series:
+        ids = table.ids_at(table.ids[0], rows.slot[new]).astype(str)
+        changes[table.ids[0]] = Change(new, ids.to_numpy(object), ids.tolist())
     return Edits(rows.origin, rows.inserted, _labels(table) - changes.keys(), changes)
 
 

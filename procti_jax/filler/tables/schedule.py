@@ -97,7 +97,7 @@ class ReadingSchedule(NamedTuple):
             if 2 * len(series) >= len(visits) > 2:
                 schedule.leave(~np.isin(grid.times, visits)[:, None], "no series has a row at those times")
         for present in (seen,) if has_row is None else (seen, has_row):
-            for column, partner in _taking_turns(present, grid.lengths):
+            for column, partner in taking_turns(present, grid.lengths):
                 schedule.leave(present[:, partner] & ~present[:, column], TAKES_TURNS, np.s_[:, column])
         return schedule
 
@@ -200,7 +200,7 @@ def _off_in_cycle(seen: CellMask, cycle: Cycle, strictness: np.ndarray) -> CellM
     return np.asarray(off[cycle.number, cycle.place] & ~seen)
 
 
-def _taking_turns(seen: CellMask, lengths: Int[np.ndarray, " series"]) -> Iterator[tuple[int, int]]:
+def taking_turns(seen: CellMask, lengths: Int[np.ndarray, " series"]) -> Iterator[tuple[int, int]]:
     """Each column, and another that has its readings just when this one has none, as tariff registers do."""
     shares = seen.mean(axis=0)
     columns = np.flatnonzero((shares > 0) & (shares <= 1 - _LEAST_SHARE_OFF))[:_MOST_COLUMNS_IN_TURN]

@@ -4,11 +4,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float
+import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.series import Series
 from procti_jax.filler.tables.columns import states
 from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn
+from procti_jax.filler.tables.fitted_schedule import FittedSchedule
 from procti_jax.filler.tables.options import FittedSchema
 from procti_jax.filler.tables.schedule import ReadingSchedule
 from procti_jax.filler.tables.source import Source
@@ -42,11 +44,23 @@ class Table:
     helpers: dict[str, Float[np.ndarray, " slot"]] = field(default_factory=dict)
     # The columns of events that the user has not asked for.
     unnamed_events: tuple[str, ...] = ()
+    # From a fitted model: its names for the series, the number of them that have no row here, and its schedules.
+    series_labels: tuple[str, ...] = ()
+    added_series: int = 0
+    fitted_schedule: FittedSchedule | None = None
+    # Whether later rows must not change the schedule of earlier ones, so that the fitted one alone counts.
+    keeps_schedule: bool = False
+    # By column: each series' state just before the table.
+    earlier_states: dict[str, Float[np.ndarray, " series"]] = field(default_factory=dict)
 
     @cached_property
     def values(self) -> Float[np.ndarray, "slot column"]:
         """The readings on the grid. A state holds its last value and events are otherwise 0, so neither has gaps."""
         values = self.readings.copy() if self.of_kind("state") or self.of_kind("events") else self.readings
+        firsts = np.cumsum(self.grid.lengths) - self.grid.lengths
+        for name, earlier in self.earlier_states.items():
+            own = values[firsts, self.places[name]]
+            values[firsts, self.places[name]] = np.where(np.isnan(own), earlier, own)
         for place in self.of_kind("state"):
             values[:, place] = states.held(values[:, place], self.grid.lengths)
         for place in self.of_kind("events"):
@@ -65,7 +79,11 @@ class Table:
             schedule.leave(self.grid.inserted[:, None], "the times are uneven")
         elif self.follows_schedule and not self.grid.upsampled:
             has_row = ~np.column_stack([*map(self.lacks_row, self.places.values())]) if self.variables else None
-            schedule = ReadingSchedule.learn(~np.isnan(self.readings), has_row, self.grid, self.has_calendar)
+            seen = ~np.isnan(self.readings)
+            if not self.keeps_schedule:
+                schedule = ReadingSchedule.learn(seen, has_row, self.grid, self.has_calendar)
+            if self.fitted_schedule:
+                self.fitted_schedule.apply(schedule, seen, self.grid, self.series_names(), self.places)
             schedule.reason_of_cell[:, self.of_kind("state") + self.of_kind("events")] = 0
             for place in self.of_kind("state"):
                 schedule.leave(self.lacks_row(place), _UNCHANGED, np.s_[:, place])
@@ -73,6 +91,20 @@ class Table:
             if name in self.places:
                 schedule.leave(np.isnan(self.readings[:, self.places[name]]), NO_EVENT, np.s_[:, self.places[name]])
         return schedule
+
+    def schedule_to_keep(self) -> FittedSchedule:
+        """What a model remembers of `schedule`."""
+        if not self.follows_schedule or self.grid.fine_step or self.grid.upsampled:
+            return FittedSchedule()
+        off, seen = ~self.schedule.expected & self.has_calendar, ~np.isnan(self.values)
+        return FittedSchedule.of(off & ~seen, seen, self.grid, self.series_names(), list(self.columns))
+
+    def ids_at(self, position: int, slots: Int[np.ndarray, " cell"]) -> pd.Series:
+        """What an id column holds at these slots, or would in a row that is added there."""
+        ids = self.source.columns[position].iloc[self.grid.origin[slots]]
+        series = np.searchsorted(np.cumsum(self.grid.lengths), slots, side="right")
+        is_added = series >= len(self.grid.lengths) - self.added_series
+        return ids.astype(object).mask(is_added, np.take(self.series_labels, series)) if is_added.any() else ids
 
     def lacks_row(self, place: int) -> Bool[np.ndarray, " slot"]:
         """True where the file has no cell at all for the column at this place."""
@@ -109,6 +141,8 @@ class Table:
 
     def series_names(self) -> list[str]:
         """Each series' ids, joined by commas; empty if there are no ids."""
+        if self.series_labels:
+            return list(self.series_labels)
         firsts = self.grid.origin[np.cumsum(self.grid.lengths) - self.grid.lengths]
         labels = [map(str, self.source.columns[position].iloc[firsts].tolist()) for position in self.ids]
         return [", ".join(parts) for parts in zip(*labels, strict=True)] or [""] * len(firsts)

@@ -10,6 +10,7 @@ from scipy import special
 from experiments.pretrain.network import MixerNetwork
 from procti_jax import Imputer, ProctiError
 from procti_jax.filler import threads
+from procti_jax.filler.data.layouts import plausible_layouts
 from procti_jax.filler.data.panel import Panel
 from procti_jax.filler.filling import validation
 from procti_jax.filler.filling.calibration import TableCalibration
@@ -139,7 +140,7 @@ def test_chunks_and_groups_of_a_large_matrix_fill_as_well_as_the_whole(monkeypat
 
 def test_the_values_hidden_for_validation_reach_no_fill():
     panel = Panel(GAPPY.to_numpy(), np.array([300]), np.array([0]), ("",), True)
-    mixer = MixerMethod(mixer_weights.pretrained(), validation.plausible_layouts(panel)[0])
+    mixer = MixerMethod(mixer_weights.pretrained(), plausible_layouts(panel)[0])
     (one,) = validation.Validation(panel, [Domain.of(np.zeros(0))] * 3, 0).folds(mixer.layout, count=1)
     poisoned = one._replace(whole=Panel(panel.values + 1e3 * one.hidden, panel.lengths, panel.starts, ("",), True))
     honest, other = (mixer.validate([each]) for each in (one, poisoned))

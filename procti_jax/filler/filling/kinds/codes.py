@@ -1,5 +1,7 @@
 """Codes, filled as numbers but for the switch from one to another."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from procti_jax.data.gaps import gap_ends, last_and_linear
@@ -43,3 +45,14 @@ class Code:
 
     def draw(self, centre: Column, by_quantile: Column, fill: Band, drawn: Column) -> Column:
         return by_quantile
+
+
+class HeldCode(Code):
+    """From the past only, a code's likeliest value is its last."""
+
+    def __init__(self, panel: Panel, values: Column) -> None:
+        super().__init__(panel, values)
+        self._last = replace(panel, values=values[:, None]).last_values()[:, 0]
+
+    def _switched(self, fill: Column) -> Column:
+        return np.where(np.isnan(self._last), fill, self._last)

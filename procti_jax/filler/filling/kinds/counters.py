@@ -1,12 +1,13 @@
 """Running totals, filled as increments that add up to the known rise across each gap."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from procti_jax.filler.data.fitted_state import Arrays, FittedState
+from procti_jax.filler.data.fitted_state import LAST_READINGS, Arrays, FittedState
 from procti_jax.filler.data.panel import Panel
 from procti_jax.filler.filling.kinds.interface import Band, Column
 
@@ -19,6 +20,9 @@ _BALANCING_ROUNDS = 4
 # A reset is daily if it explains this share of the falls, and is seen on this share of the days.
 _REGULAR = 0.7
 _DAY_SECONDS = 86_400
+_AVERAGED_READINGS = 12
+# The spread of a rise that is estimated from the usual rate, as a share of it.
+_DOUBT_OF_A_RISE = 0.5
 
 
 def _daily_resets(panel: Panel, values: Column, state: FittedState) -> Bool[np.ndarray, " row"]:
@@ -52,17 +56,23 @@ def _daily_resets(panel: Panel, values: Column, state: FittedState) -> Bool[np.n
 def _carried_in(
     panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState
 ) -> Float[np.ndarray, "2 series"]:
-    """For a series that follows the fitted table: its last reading there, and the likely rise since. Else NaN."""
+    """For a series that follows the fitted table: its last reading there, and the likely rise since. Else NaN.
+
+    A model that keeps no readings has the mean of the last few in the place of the last one.
+    """
     places = {name: place for place, name in enumerate(stations)}
     place = np.array([places.get(name, -1 if len(stations) > 1 else 0) for name in panel.names])
 
-    def fit() -> Arrays:
+    def fit(last: int) -> Arrays:
         readings = pd.DataFrame({"tick": panel.ticks, "value": values}, place[panel.series_of_row]).dropna()
         steps = readings.groupby(level=0).diff().query("value >= 0").groupby(level=0).sum()
-        ends = readings.groupby(level=0).last().assign(rate=steps["value"] / steps["tick"])
+        ends = readings.groupby(level=0).tail(last).groupby(level=0).mean().assign(rate=steps["value"] / steps["tick"])
         return (ends.reindex(range(len(stations))).to_numpy(float).T,)
 
-    tick, value, rate = state.get_or_fit("ends", fit)[0][:, place]
+    if not state.has("rate"):
+        state.get_or_fit(LAST_READINGS, partial(fit, 1))
+        state.get_or_fit("trend", partial(fit, _AVERAGED_READINGS))
+    tick, value, rate = state.get(LAST_READINGS if state.has(LAST_READINGS) else "trend")[0][:, place]
     follows = (place >= 0) & panel.timed & (panel.starts > tick)
     return np.where(follows, [value, np.nan_to_num(rate) * (panel.starts - tick - 1)], np.nan)
 
@@ -105,16 +115,20 @@ class CounterHistory(NamedTuple):
     # Whether the panel at hand is the fitted one.
     is_fitted_panel: bool
     resets: Bool[np.ndarray, " row"]
+    # For each row, its series' likely reading just before the panel, and the spread of that; or NaN.
+    start: Float[np.ndarray, "2 row"]
 
     @classmethod
     def fit(cls, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState) -> "CounterHistory":
         """Its daily reset, last readings and usual rate are fitted on this panel, unless `state` has them."""
         is_fitted_panel = not state.has("rate")
         resets = _daily_resets(panel, values, state)
-        stretches = _Stretches.of(panel, values, resets, _carried_in(panel, values, stations, state))
+        last, rise = carried_in = _carried_in(panel, values, stations, state)
+        stretches = _Stretches.of(panel, values, resets, carried_in)
         rates = stretches.rates()
         (usual_rate,) = state.get_or_fit("rate", lambda: (np.nansum(rates) / max((~np.isnan(rates)).sum(), 1),))
-        return cls(stretches, usual_rate, is_fitted_panel, resets)
+        start = np.array([last + rise, _DOUBT_OF_A_RISE * rise])[:, panel.series_of_row]
+        return cls(stretches, usual_rate, is_fitted_panel, resets, start)
 
 
 class Counter:
@@ -126,7 +140,7 @@ class Counter:
         self._first = panel.ticks == panel.starts[series]
         self._unread = _never_read(panel, values)
         self._stretch, self._starts, self._sizes, self._before, self._after = history.stretches
-        self._usual = history.usual_rate
+        self._usual, self._doubt = history.usual_rate, np.nan_to_num(history.start[1]) * self._unread
         self._capacity = self._roll_overs()
 
         known = ~np.isnan(values)
@@ -207,7 +221,7 @@ class Counter:
         ahead, closed = np.maximum(whole - behind, 0), ~np.isnan(self._rise)[self._stretch]
         open_ended = np.where(np.isnan(self._before) & ~np.isnan(self._after), 1, 0)[self._stretch]
         variance = np.where(closed, behind * ahead / (whole + 1e-300), np.where(open_ended, ahead, behind))
-        spread = np.sqrt(variance) * np.where(closed, 0.7 * size**0.25, size**0.3)
+        spread = np.sqrt(variance) * np.where(closed, 0.7 * size**0.25, size**0.3) + self._doubt
         return Band(self._shown(self._levels(increments)), spread, spread)
 
     def linear(self) -> Column:

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from procti_jax.filler.data.fitted_state import FittedState
-from procti_jax.filler.data.panel import CellMask, Panel
+from procti_jax.filler.data.panel import CellMask, Cells, Panel
 from procti_jax.filler.data.predictions import GapPrediction
 from procti_jax.filler.filling import special_days
 from procti_jax.filler.filling.kinds.angles import Angle
-from procti_jax.filler.filling.kinds.codes import Code
+from procti_jax.filler.filling.kinds.codes import Code, HeldCode
 from procti_jax.filler.filling.kinds.counters import Counter, CounterHistory
 from procti_jax.filler.filling.kinds.interface import Band, Column, ColumnEncoder
+from procti_jax.filler.filling.kinds.running_counters import RunningCounter
 from procti_jax.filler.tables.columns.domains import Domain
 
 # Medians, and the distances to the 5% and the 95% quantile, in the inputs' own units.
@@ -36,7 +37,15 @@ class Encoding:
     owners: Int[np.ndarray, " input"]
 
     @classmethod
-    def fit(cls, source: Panel, domains: Sequence[Domain], stations: tuple[str, ...], state: FittedState) -> "Encoding":
+    def fit(
+        cls,
+        source: Panel,
+        domains: Sequence[Domain],
+        stations: tuple[str, ...],
+        state: FittedState,
+        *,
+        past_only: bool = False,
+    ) -> "Encoding":
         """Encode a panel. What `state` lacks about its counters is fitted on it."""
         encoders: dict[int, ColumnEncoder] = {}
         for feature, (domain, values) in enumerate(zip(domains, source.values.T, strict=True)):
@@ -44,9 +53,9 @@ class Encoding:
                 encoders[feature] = Angle(source, values, domain.turn)
             elif domain.kind == "counter":
                 history = CounterHistory.fit(source, values, stations, state.scoped("counters").scoped(feature))
-                encoders[feature] = Counter(source, values, history)
+                encoders[feature] = (RunningCounter if past_only else Counter)(source, values, history)
             elif domain.kind == "code":
-                encoders[feature] = Code(source, values)
+                encoders[feature] = (HeldCode if past_only else Code)(source, values)
         second_inputs = {feature: encoder.inputs[1] for feature, encoder in encoders.items() if len(encoder.inputs) > 1}
         panel = (
             replace(source, values=np.column_stack([source.values, *second_inputs.values()])) if encoders else source
@@ -56,10 +65,19 @@ class Encoding:
         return cls(source, domains, encoders, panel, np.array([*range(len(domains)), *second_inputs]))
 
     def predict(
-        self, method: Callable[[Panel], GapPrediction], stations: tuple[str, ...], state: FittedState, *, fitting: bool
+        self,
+        method: Callable[[Panel], GapPrediction],
+        stations: tuple[str, ...],
+        state: FittedState,
+        shift: Cells | None = None,
+        *,
+        fitting: bool,
     ) -> GapPrediction:
-        """The method's prediction for the inputs, which it sees with the effects of special days taken out."""
+        """The method's prediction for the inputs, which it sees without any `shift` or effects of special days."""
         effects = special_days.effects_of(self.source, stations, state, fitting=fitting)
+        if shift is not None:
+            own, spread = effects or (0, 0 * shift)
+            effects = special_days.Effects(own + shift, spread)
         if effects is not None:
             effects = special_days.Effects(*(part[:, self.owners] for part in effects))
         return special_days.predict(method, self.panel, effects, ~np.isin(self.owners, list(self.encoders)))

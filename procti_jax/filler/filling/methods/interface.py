@@ -43,6 +43,12 @@ class FitOptions(NamedTuple):
     # The code of a calendar of holidays, or nothing.
     holidays: str = ""
     thorough: bool = False
+    # True, False, or "auto" for the rows that are later than the fitted ones.
+    past_only: bool | str = False
+    # Whether the model keeps its last rows and a sample of the others.
+    keep_rows: bool = False
+    # Whether the mixer fits its estimators anew on a later table, whose levels they do not suit.
+    relearn: bool = False
 
     @property
     def trained(self) -> str:
@@ -107,7 +113,9 @@ def _checked(config: Any, method: str, fitting: bool) -> dict[str, Any]:
             )
         return given
     if not METHODS[method].recipe:
-        raise ProctiError("The mixer has no settings. Choose the method fast or paper, or leave out the config.")
+        raise ProctiError("The mixer has no settings. Choose another method, or leave out the config.")
+    if given.get("model.network"):
+        raise ProctiError("model.network is for the launcher. Train on this table with --config=configs/table.py.")
     defaults = configuration.make_config(method)
     typed = configuration.flatten(configuration.overridden(defaults, given))
     if unused := [key for key in given if not key.startswith(_TABLE_KEYS)]:

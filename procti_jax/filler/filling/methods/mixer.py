@@ -87,7 +87,7 @@ class MixerMethod:
         """Fill the panel, in as many blocks as it takes."""
         plain = Mixer(self.weights, panel.cycles, every_column=options.for_later, fills=options.fills)
         with self._with_progress(plain, "Filling" if options.fills else "Fitting", [panel]) as mixer:
-            filled = blocks.fill_blocks(mixer, panel, self.layout, state)
+            filled = blocks.fill_blocks(mixer, panel, self.layout, FittedState.empty() if options.relearn else state)
         return MixerPrediction(panel, self.layout.stations, filled, self._with_shapes(panel, state, alternatives))
 
     def _with_shapes(self, panel: Panel, state: FittedState, alternatives: Sequence[Cells]) -> Sequence[Cells]:

@@ -55,7 +55,7 @@ def blended_config(series: Series, options: FitOptions) -> ConfigDict:
 
 
 def method_config(series: Series, options: FitOptions) -> ConfigDict:
-    """The settings of `fast` or `paper` that suit this table, under those that the user gave."""
+    """The settings of a method that trains, which suit this table, under those that the user gave."""
     longest = int(series.lengths.max())
     takes_whole_series = longest <= LONGEST_WINDOW and len(series.lengths) >= _FEWEST_WINDOWS
     window = max(longest if takes_whole_series else min(_padded_window(series), longest), configuration.SHORTEST_WINDOW)
@@ -64,8 +64,12 @@ def method_config(series: Series, options: FitOptions) -> ConfigDict:
     config = configuration.make_config(options.method)
     config.data.window = options.config.get("data.window") or window
     windows = len(covering(series.lengths, config.data.window, stride=config.data.window))
-    config.train.batch_size = min(PAPER_BATCH, windows)
-    if "train.epochs" not in options.config:
+    config.train.batch_size = min(PAPER_BATCH, config.train.batch_size)
+    if not config.train.crops:
+        config.train.batch_size = min(config.train.batch_size, windows)
+    if "train.epochs" in options.config:
+        config.train.steps = 0
+    elif not config.train.steps:
         steps_per_epoch = math.ceil(windows / options.config.get("train.batch_size", config.train.batch_size))
         config.train.epochs = max(config.train.epochs, math.ceil(_FEWEST_PAPER_STEPS / steps_per_epoch))
     return _with_users_settings(config, series, options)

@@ -1,4 +1,4 @@
-"""The recipes that are trained on windows, `fast` and `paper`, as a method."""
+"""The recipes that are trained on windows, such as `fast` and `paper`, as a method."""
 
 import logging
 from dataclasses import dataclass, replace

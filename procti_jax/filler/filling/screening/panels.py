@@ -14,7 +14,7 @@ from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 
 Reasons = Int[np.ndarray, "row feature"]
-_FEWEST_READINGS = 48
+FEWEST_READINGS = 48
 # With more series than this, norms are kept for none, and only values far from those of all series are suspect.
 _MOST_SERIES = 500
 # Where more than this share of a column is suspect, it is the rules that do not suit the column.
@@ -32,15 +32,18 @@ class Screen(NamedTuple):
         """One that knows no series yet."""
         return cls((), np.zeros((0, features, len(Norms._fields))))
 
+    def norms_for(self, panel: Panel) -> dict[str, Float[np.ndarray, "feature norm"]]:
+        """A model of one series serves one of any name. Without times, a later series 3 is not the fitted series 3."""
+        if len(self.stations) == len(panel.names) == 1:
+            return {panel.names[0]: self.norms[0]}
+        return dict(zip(self.stations, self.norms, strict=True)) if panel.timed else {}
+
     def apply(self, panel: Panel, domains: Sequence[Domain]) -> tuple[Reasons, "Screen"]:
         """Each cell's place in `rules.REASONS`, and this panel's own norms."""
         reasons = np.zeros(panel.values.shape, np.int8)
         stations = panel.names if len(panel.names) <= _MOST_SERIES else ()
         own = np.full((len(stations), len(domains), len(Norms._fields)), np.nan)
-        # A model of one series serves a series of any name. Without times, a later series 3 is not the fitted series 3.
-        fitted = dict(zip(self.stations, self.norms, strict=True)) if panel.timed else {}
-        if len(self.stations) == len(stations) == 1:
-            fitted = {stations[0]: self.norms[0]}
+        fitted = self.norms_for(panel)
 
         def screen_feature(feature: int) -> None:
             values, domain = np.ascontiguousarray(panel.values[:, feature]), domains[feature]
@@ -51,12 +54,12 @@ class Screen(NamedTuple):
                 first = panel.first_rows[series]
                 rows = first + np.flatnonzero(unscreened[first : first + panel.lengths[series]])
                 earlier = fitted[station][feature] if station in fitted else own[series, feature]
-                if len(rows) >= _FEWEST_READINGS or (len(rows) > 2 and np.isfinite(earlier).all()):
+                if len(rows) >= FEWEST_READINGS or (len(rows) > 2 and np.isfinite(earlier).all()):
                     reasons[rows, feature], own[series, feature] = _of_column(
                         values[rows], rows, domain, Norms(*earlier)
                     )
                     unscreened[rows] = False
-            if unscreened.sum() >= _FEWEST_READINGS and domain.kind == "continuous":
+            if unscreened.sum() >= FEWEST_READINGS and domain.kind == "continuous":
                 reasons[unscreened, feature] = rules.SPIKE * rules.cut_off(values[unscreened], among_series=True)
 
         threads.for_each(screen_feature, range(len(domains)), threaded=len(reasons) >= threads.FEWEST_ROWS)
@@ -69,7 +72,7 @@ def _of_column(readings: rules.Readings, rows: np.ndarray, domain: Domain, earli
     norms = earlier
     for _ in range(2):
         left = reasons == 0
-        has_own_norms = left.sum() >= _FEWEST_READINGS
+        has_own_norms = left.sum() >= FEWEST_READINGS
         if has_own_norms:
             own = Norms.of(readings[left])
             norms = own.widened(earlier) if np.isfinite(earlier).all() else own

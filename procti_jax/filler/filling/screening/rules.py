@@ -125,15 +125,20 @@ def _is_resting(values: Float[np.ndarray, " run"], lengths: Int[np.ndarray, " ru
     return np.isin(values, distinct[(counts >= _RESTS) & (counts > _RESTS * others)])
 
 
+def is_too_long(values: Readings, lengths: Int[np.ndarray, " reading"], norms: Norms) -> Suspect:
+    """Whether runs of these values and lengths are far longer than is normal."""
+    # A dry river, a full tank and water at freezing stay at one end of their range.
+    within = (values > norms.low) & (values < norms.high) & (values != 0)
+    return within & (lengths >= max(_SHORTEST_STUCK_RUN, _TIMES_LONG_RUNS * norms.long_run))
+
+
 def stuck(readings: Readings, norms: Norms) -> Suspect:
     """All but the first of a run of one value, in a column that otherwise moves."""
     starts, lengths = runs(readings)
     values = readings[starts]
     suspect = np.zeros(len(readings), bool)
-    is_long = lengths >= max(_SHORTEST_STUCK_RUN, _TIMES_LONG_RUNS * norms.long_run)
-    # A dry river, a full tank and water at freezing stay at one end of their range.
-    within = (values > norms.low) & (values < norms.high) & (values != 0)
-    for run in np.flatnonzero(is_long & within & ~_is_resting(values, lengths)) if is_long.any() else ():
+    is_long = is_too_long(values, lengths, norms)
+    for run in np.flatnonzero(is_long & ~_is_resting(values, lengths)) if is_long.any() else ():
         start, end = starts[run], starts[run] + lengths[run]
         around = readings[max(start - lengths[run], 0) : start + 1], readings[end - 1 : end + lengths[run]]
         repeats = np.concatenate([np.diff(side) == 0 for side in around])

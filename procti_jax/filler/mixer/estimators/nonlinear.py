@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from procti_jax.filler.data.fitted_state import Arrays, FittedState
+from procti_jax.filler.data.fitted_state import BANK, Arrays, FittedState
 from procti_jax.filler.data.matrix import Column, Rows
 from procti_jax.filler.mixer.estimators import ridge
 from procti_jax.filler.mixer.estimators.ridge import Inputs, PerCase, Ridge, RidgeEstimate
@@ -81,7 +81,7 @@ def nearest_neighbours(
         chosen = np.array([(rows if len(rows) else fitted)[np.arange(size) * len(rows) // size] for rows in folds])
         return inputs.T[chosen].astype(np.float16), target[chosen], np.array(stretch)
 
-    stored_inputs, stored_targets, stretch = state.get_or_fit("bank", store)
+    stored_inputs, stored_targets, stretch = state.get_or_fit(BANK, store)
     stored = stored_inputs.reshape(-1, len(inputs)).T.astype(np.float32)
     # The weighted squared distance, as one product and without the term that depends on the query alone. The squares
     # whose weight is the same in every row are added up beforehand.

@@ -46,12 +46,18 @@ class Domain(NamedTuple):
 
     def admitting(self, known: ColumnValues) -> "Domain":
         """Widened to what another table has shown."""
-        found = Domain.of(known)
         codes = np.union1d(self.codes, known).tolist() if self.kind == "code" else ()
         # Every code is written in full, the rarest too.
-        decimals = max(self.decimals, found.decimals, *(decimals_of(np.array([code])) for code in codes[:100]))
-        high = math.inf if (known > self.high).any() else self.high
-        return self._replace(low=min(self.low, found.low), high=high, decimals=decimals, codes=codes)
+        decimals = max(self.decimals, decimals_of(known), *(decimals_of(np.array([code])) for code in codes[:100]))
+        return self.reaching(known)._replace(decimals=decimals, codes=codes)
+
+    def reaching(self, values: ColumnValues) -> "Domain":
+        """Without a bound that some of these values pass."""
+        low, high = (
+            min(self.low, -math.inf if (values < 0).any() else 0.0),
+            math.inf if (values > self.high).any() else self.high,
+        )
+        return self._replace(low=low, high=high)
 
     def bounded(self, bounds: Sequence[float | None]) -> "Domain":
         """The user's bounds take the place of the inferred ones."""

@@ -1,0 +1,146 @@
+"""A fill from the past only never changes when later rows arrive."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from builders import sensors
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import TimeSeriesSplit, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from procti_jax import Imputer
+from procti_jax.filler.causal.signals import decayed_sums
+
+pytestmark = pytest.mark.usefixtures("one_fold")
+FITTED = 500
+
+
+def every_kind(rows=900, seed=0):
+    """With a counter, an angle, a code, rain, a sum, a spike, a stuck sensor and a late first negative value."""
+    generator, (truth, _) = np.random.default_rng(seed), sensors(rows, seed)
+    truth["level"] = 4 + np.sin(np.arange(rows) / 30) + generator.normal(0, 0.05, rows) - 6 * (np.arange(rows) > 800)
+    truth["meter"] = (5000 + truth["count"].cumsum()).round()
+    truth["wind_dir"] = (generator.normal(0, 15, rows).cumsum() % 360).round()
+    truth["mode"] = np.repeat(generator.choice([1, 4, 9], rows // 30), 30)
+    truth["rain"] = (generator.exponential(2, rows) * (generator.random(rows) < 0.2)).round(1)
+    truth["both"] = truth["temperature"] + truth["pressure"]
+    gappy = truth.mask(generator.random(truth.shape) < 0.15)
+    gappy.iloc[600:630], gappy.iloc[700, 1], gappy.iloc[720:760, 0] = np.nan, 5000, 1.25
+    return truth, gappy
+
+
+def outputs(result):
+    return result.filled, *result.interval(0.9)
+
+
+def assert_same_start(fill, table, cuts):
+    whole = fill(table)
+    for cut in cuts:
+        part = fill(table[:cut])
+        for early, late in zip(outputs(part), outputs(whole), strict=True):
+            pd.testing.assert_frame_equal(early, late[:cut], check_exact=True)
+        assert part.outliers["row"].tolist() == [row for row in whole.outliers["row"] if row < cut]
+    return whole
+
+
+@pytest.mark.parametrize("settings", [{}, {"estimate": "mean", "max_gap": 9, "outliers": "replace", "holidays": "US"}])
+def test_fills_intervals_and_suspects_stay_to_the_bit(settings):
+    _, gappy = every_kind()
+    kinds = {"meter": "counter", "wind_dir": "angle", "mode": "code"}
+    imputer = Imputer(past_only=True, kind=kinds, **settings).fit(gappy[:FITTED])
+    whole = assert_same_start(imputer.impute, gappy[FITTED:], [4, 57, 105, 125, 201, 250, 303])
+    assert {"spike", "stuck"} <= set(whole.outliers["reason"])
+    assert set(whole.cells.query("status == 'filled'")["method"]) == {"past only"}
+    # The outage's first rows are filled, since nobody knew then how long it would be.
+    assert whole.filled["count"].iloc[99:130].notna().sum() >= 6
+    assert whole.filled.notna().all(axis=None) == (not settings)
+    assert whole.filled["level"][-80:].max() < 0
+
+
+def network(rows=700):
+    parts = {name: sensors(rows, 0)[0] + shift for name, shift in (("north", 0), ("south", 3), ("new", 9))}
+    truth = pd.concat(parts, names=["station"]).reset_index().sort_values("time", kind="stable", ignore_index=True)
+    hidden = np.random.default_rng(1).random(truth.shape) < 0.15 * (np.arange(truth.shape[1]) > 1)
+    return truth, truth.mask(hidden)
+
+
+def test_stations_inform_each_other_and_a_stranger_is_filled_too():
+    truth, gappy = network()
+    imputer = Imputer(past_only=True).fit(gappy[:1500].query("station != 'new'"))
+    whole = assert_same_start(imputer.impute, gappy[1500:], [30, 303])
+    errors = (whole.filled["temperature"] - truth["temperature"])[gappy["temperature"].isna()].abs()
+    assert errors.groupby(truth["station"]).median().lt([0.5, 0.1, 0.1]).all()
+
+
+def test_with_no_model_each_fill_is_learned_from_earlier_rows_alone():
+    _, gappy = sensors(700)
+    gappy.iloc[0] = sensors(700)[0].iloc[0]
+    assert_same_start(lambda table: Imputer(past_only=True).impute(table), gappy, [100, 600])
+
+
+def test_the_command_leaves_what_has_nothing_before_it(procti):
+    _, gappy = sensors()
+    gappy.iloc[:3, 0] = np.nan, np.nan, 1
+    gappy.to_csv("in.csv")
+    said = procti("impute", "in.csv", "-o", "out.csv", "--past-only", "--report", "report.html").out
+    assert "no earlier row has a reading" in said
+    assert "straight line" not in said
+    assert pd.read_csv("out.csv")["temperature"].isna().tolist() == [True] * 2 + [False] * 298
+
+
+def test_it_beats_the_last_value_with_intervals_that_hold():
+    truth, gappy = sensors(2000, missing=0.25)
+    result = Imputer(past_only=True).fit(gappy[:1000]).impute(gappy[1000:])
+    hidden, truth, (lower, upper) = gappy[1000:].isna().to_numpy(), truth[1000:], result.interval()
+    ours, last = (
+        ((one - truth).abs() / truth.std()).to_numpy()[hidden].mean() for one in (result.filled, gappy.ffill()[1000:])
+    )
+    assert ours < 0.3 * last
+    assert 0.86 < ((lower <= truth) & (truth <= upper)).to_numpy()[hidden].mean() < 0.96
+
+
+def test_transform_sees_no_future_in_later_rows_and_both_sides_in_fitted_ones():
+    _, gappy = sensors(700)
+    imputer = Imputer()
+    own, whole = imputer.fit_transform(gappy[:FITTED]), imputer.transform(gappy)
+    pd.testing.assert_frame_equal(whole[:FITTED], imputer.impute(gappy[:FITTED]).filled)
+    assert (whole[:FITTED] - own).abs().div(own.std()).mean(axis=None) < 0.005
+    pd.testing.assert_frame_equal(imputer.transform(gappy[:600]), whole[:600], check_exact=True)
+    two_sided = imputer.impute(gappy[FITTED:]).filled
+    assert not two_sided.equals(imputer.transform(gappy[FITTED:]))
+    pd.testing.assert_frame_equal(imputer.set_params(past_only=False).transform(gappy[FITTED:]), two_sided)
+
+
+def test_independent_windows_and_series_stay_two_sided():
+    windows = sensors(960)[1].to_numpy().reshape(40, 24, 3)
+    imputer = Imputer().fit(windows[:30])
+    np.testing.assert_array_equal(imputer.transform(windows[30:]), imputer.impute(windows[30:]).filled)
+    patients = sensors(960)[1].assign(patient=np.repeat(np.arange(40), 24))
+    imputer = Imputer(id="patient").fit(patients[:720])
+    pd.testing.assert_frame_equal(imputer.transform(patients[720:]), imputer.impute(patients[720:]).filled)
+
+
+def test_a_pipeline_cannot_predict_a_random_walk():
+    generator = np.random.default_rng(0)
+    steps = generator.standard_normal(2401)
+    walk = pd.DataFrame({"level": steps.cumsum()[:-1]}).mask(generator.random((2400, 1)) < 0.5)
+
+    def area(**settings):
+        change = FunctionTransformer(lambda table: np.diff(table, axis=0, prepend=np.asarray(table)[:1]))
+        pipeline = make_pipeline(Imputer(**settings), change, LogisticRegression())
+        return cross_val_score(pipeline, walk, steps[1:] > 0, cv=TimeSeriesSplit(3), scoring="roc_auc").mean()
+
+    assert area() < 0.53 < 0.56 < area(past_only=False)
+
+
+@given(st.lists(st.integers(1, 30), min_size=1, max_size=3), st.integers(1, 4))
+def test_decayed_sums_stay_within_their_series(lengths, lag):
+    position = np.concatenate([np.arange(length) for length in lengths])
+    signal = np.random.default_rng(0).random(len(position))
+    expected = [
+        sum(0.5 ** (k / 9) * signal[row - k * lag] for k in range(at // lag + 1)) for row, at in enumerate(position)
+    ]
+    np.testing.assert_allclose(decayed_sums(signal, position, 9, lag), expected, rtol=1e-5)
