@@ -215,8 +215,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 self._options(fitting=False),
                 None if history is None else self._read(history, refit=False)[0],
             )
+            is_stack = containers.is_array(data) and bool(container.source.id_names)
             # The series of an array are windows or patients, whose steps are not later than the fitted ones.
-            if self.past_only == "auto" and not looks_ahead and np.ndim(data if containers.is_array(data) else 0) < 3:
+            if self.past_only == "auto" and not looks_ahead and not is_stack:
                 options = options._replace(past_only="auto")
             table = matched(self._fitted, table, earlier)
             prediction = predict_table(self._fitted, table, options, earlier)

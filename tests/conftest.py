@@ -10,7 +10,7 @@ from hypothesis import settings
 
 from procti_jax.runtime.process import compile_in_less_memory, prepare_process, share_batch_among_cores
 
-RECIPES = ("paper", "fast")
+RECIPES = ("paper", "fast", "tuned")
 
 # Set before JAX is imported, and inherited by every process that a test starts.
 SCRATCH = Path(tempfile.gettempdir()) / f"procti-tests-{os.getuid()}"

@@ -12,7 +12,7 @@ from builders import four_sensors, sensors, tiny_settings
 from procti_jax import Imputer, ProctiError
 
 pytestmark = [pytest.mark.usefixtures("one_fold"), pytest.mark.trains]
-METHODS = pytest.mark.parametrize("method", ["mixer", "fast", "paper"])
+METHODS = pytest.mark.parametrize("method", ["mixer", "fast", "paper", "tuned"])
 
 
 def flags(method):

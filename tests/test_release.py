@@ -155,7 +155,7 @@ def test_commands_keep_their_outputs(procti, tmp_path):
     assert {"ratio", "coverage", "gap_share"} <= kinds["short"].keys()
 
     outputs = ("-o", "out.csv", "--intervals", "bands.csv", "--draws", 1, "--draws-dir", "draws")
-    assert "of linear interpolation's" in procti("impute", "in.csv", "--model", SAVED / "imputer", *outputs).out
+    assert "Filled 26 cells" in procti("impute", "in.csv", "--model", SAVED / "imputer", *outputs).out
     assert list(pd.read_csv(tmp_path / "bands.csv")) == ["row", "time", "column", "value", "lower", "upper"]
     assert pd.read_csv(tmp_path / "draws" / "draw_001.csv").notna().all(axis=None)
 

@@ -84,6 +84,15 @@ def beside(figures: pd.DataFrame, row: str, dataset: str, protocol: str) -> floa
 # CSDI (Tashiro et al., NeurIPS 2021) on PhysioNet 2012: MAE and CRPS by share hidden. Quoted at second hand.
 CSDI_ON_POINTS = {0.1: (0.217, 0.238), 0.5: (None, 0.330), 0.9: (0.481, 0.522)}
 
+# HELIX (Zhang et al., ICML 2026) on TSI-Bench.
+HELIX = {
+    (name, mask): error
+    for name, errors in (
+        ("etth1", (0.128, 0.189, 0.429, 0.489, 0.372)),
+        ("beijing", (0.073, 0.102, 0.190, 0.166, 0.131)),
+    )
+    for mask, error in zip(("point0.1", "point0.5", "point0.9", "subsequence", "block"), errors, strict=True)
+}
 # TSI-Bench (Du et al., 2024): its best learned model, that model's MAE, and linear interpolation's.
 TSI_BENCH = {
     ("etth1", "point0.1"): ("SAITS", 0.144, 0.197),

@@ -4,7 +4,6 @@ The authors' scripts give that module the complete window, in training and in sc
 mean. This file is the only place where that can be switched on.
 """
 
-
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd

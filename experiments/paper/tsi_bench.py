@@ -25,6 +25,7 @@ def table(rows: pd.DataFrame) -> pd.DataFrame:
         lines.append(
             {"run": f"{recipe}, {size}, {split}", "data": name, "mask": mask, "MAE": ours}
             | {"best, quoted": f"{best:.3f} ({model})", "ratio": ours / best}
+            | {"HELIX, quoted": quoted.HELIX.get((name, mask))}
             | {"linear": means.loc["linear", "mae"], "linear, quoted": linear}
             | {"coverage": f"{means.loc['procti', 'pi90_coverage']:.0%}"}
         )
@@ -32,7 +33,7 @@ def table(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = study.parser(__doc__, SETS, seeds=1, recipes=("mixer", "fast", "paper"))
+    parser = study.parser(__doc__, SETS, seeds=1, recipes=("mixer", "fast", "paper", "tuned"))
     parser.add_argument("--masks", nargs="+", choices=MASKS, default=MASKS)
     parser.add_argument("--split", choices=("test", "validation"), default="test")
     flags = parser.parse_args()

@@ -34,6 +34,12 @@ def test_outside_predictions_meet_the_launchers_cells(masked, finished):
     np.testing.assert_allclose(scored, launched.loc[scored.index], rtol=1e-5)
 
 
+def test_a_mask_may_have_any_name():
+    test = np.arange(8.0).reshape(1, 8, 1)
+    rows = exchange.score({"test": test, "keep_mine": test % 4 != 1}, {"mine": test + 1}, "yours")
+    assert rows[["mask", "level", "mae"]].values.tolist() == [["mine", 0.25, 1], ["mine", 0.25, 0]]
+
+
 def test_draws_from_a_file_are_scored_exactly(command, tmp_path):
     command("export", "regimes", tmp_path / "masked")
     truth = np.load(tmp_path / "masked")["test"]

@@ -202,8 +202,9 @@ def test_only_the_leaking_query_sees_the_mean_of_the_whole_window():
     series = join([np.arange(16.0)[:, None]])
     windows = cut(LeakyScaler(np.zeros(1), np.ones(1), np.zeros(5, bool)).scale(series), tiles(series.lengths, 16), 16)
     shown = windows.hide(windows.values < 4)
+    sizes = {key: value for key, value in tiny_config().model.items() if key != "network"}
     for network, mean in ((ProCTI, 6 / 16), (LeakyNetwork, 7.5)):
-        tokens = network(1, **tiny_config().model).apply({"params": {"strength": 0.1}}, shown, method="tokens")
+        tokens = network(1, **sizes).apply({"params": {"strength": 0.1}}, shown, method="tokens")
         np.testing.assert_allclose(tokens.mean((1, 2)), [[mean, 0.25]])
 
 

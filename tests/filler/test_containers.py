@@ -47,12 +47,12 @@ def test_names_are_as_scikit_learns_imputers_have_them():
     np.testing.assert_array_equal(named.transform(GAPPY.to_numpy()), named.transform(GAPPY.reset_index(drop=True)))
 
 
-def test_one_row_with_none_gets_a_float_and_another_step_a_notice(caplog):
+def test_one_row_with_none_gets_a_float_and_another_step_an_error(caplog):
     imputer = Imputer().fit(GAPPY)
     row = pd.DataFrame({"temperature": [None], "pressure": [1008.0], "count": [10]}, TRUTH.index[-1:])
     assert imputer.transform(row)["temperature"].dtype == float and not caplog.text
-    imputer.transform(GAPPY.set_axis(pd.date_range("2022", periods=80)))
-    assert "fitted on steps of 1:00:00" in caplog.text
+    with pytest.raises(ValueError, match="fitted on steps of 1:00:00"):
+        imputer.transform(GAPPY.set_axis(pd.date_range("2022", periods=80)))
 
 
 def test_one_later_row_is_read_as_the_fitted_table_was():

@@ -98,7 +98,7 @@ def test_the_command_uses_the_saved_settings_as_python_does(procti):
 
 def test_a_schedule_is_kept_until_readings_break_it(procti):
     truth, _ = sensors(24 * 30)
-    is_night, is_weekend = truth.index.hour < 6, truth.index.dayofweek > 4
+    is_night, is_weekend = truth.index.hour < 6, truth.index.day_of_week > 4
     table = truth.assign(pressure=truth["pressure"].mask(is_night), count=truth["count"].mask(is_weekend))
     table[:-48].to_csv("first.csv")
     procti("fit", "first.csv", "--model", "m")

@@ -14,12 +14,21 @@ import pytest
 from builders import sensors, tiny_config, tiny_settings
 
 from procti_jax import Imputer, train_and_score
+from procti_jax.filler.filling.relations import Relations
 
 pytestmark = pytest.mark.trains
 SAVED = Path(__file__).parents[1] / "saved"
 SECOND_RELEASE = SAVED / "cdc1f79"
 VERSIONS = pytest.mark.parametrize("version", [1, 2])
 KINDS = {"meter": "counter", "wind_dir": "angle", "mode": "code"}
+
+
+@pytest.fixture
+def as_released(monkeypatch):
+    """Without what a model now takes from the rows that it is given: their faults, their sums and a seed."""
+    monkeypatch.setattr("procti_jax.filler.filling.relations.Relations.find", lambda *_: Relations())
+    monkeypatch.setattr("procti_jax.filler.data.panel.Panel.digest", lambda _: "0")
+    return lambda folder: Imputer.load(folder).set_params(outliers="trust")
 
 
 def table_outputs(imputer):
@@ -52,8 +61,8 @@ def fleet_outputs(imputer):
     return np.array([frame.select_dtypes("number") for frame in (result.filled, *result.interval(0.9))])
 
 
-def test_a_saved_imputer_of_stations_and_kinds_fills_as_it_did():
-    found = fleet_outputs(Imputer.load(SAVED / "v2" / "fleet"))
+def test_a_saved_imputer_of_stations_and_kinds_fills_as_it_did(as_released):
+    found = fleet_outputs(as_released(SAVED / "v2" / "fleet"))
     assert (np.abs(found - np.load(SAVED / "v2" / "fleet.npy")) <= [0.011, 1, 0.021, 1, 0]).all()
 
 
@@ -77,6 +86,22 @@ def assert_resumes(saved, config, tmp_path):
     np.testing.assert_allclose(found[["mae", "crps", "pi90_width"]], expected[["mae", "crps", "pi90_width"]], rtol=0.01)
 
 
+@VERSIONS
+def test_an_old_model_screens_readings_keeps_sums_and_fills_from_the_past(version):
+    truth, gappy = sensors(rows=200, seed=1)
+    truth["pressure"] = truth["temperature"] + truth["count"]
+    gappy = truth.where(gappy.notna())
+    gappy.iloc[100] = 900, np.nan, 3
+    imputer = Imputer.load(SAVED / f"v{version}" / "imputer")
+    result = imputer.impute(gappy)
+    assert result.outliers["row"].tolist() == [100]
+    assert result.relations == ["pressure = temperature + count"]
+    assert result.filled.eval("pressure - temperature - count").drop(gappy.index[100]).abs().max() < 0.011
+    whole = imputer.set_params(past_only=True).transform(gappy)
+    assert whole.notna().all(axis=None)
+    pd.testing.assert_frame_equal(imputer.transform(gappy[:150]), whole[:150], check_exact=True)
+
+
 def fleet_with_an_unmeasured_variable(rows, seed):
     table = fleet(rows, seed)
     return table.assign(count=table["count"].where(table["station"] == "s0"))
@@ -96,8 +121,8 @@ def config_with_every_part(recipe):
 
 
 @pytest.mark.parametrize("name", ["mixer", "thorough"])
-def test_a_table_model_of_the_second_release_fills_and_draws_as_it_did(name):
-    found = every_output(Imputer.load(SECOND_RELEASE / name))
+def test_a_table_model_of_the_second_release_fills_and_draws_as_it_did(name, as_released):
+    found = every_output(as_released(SECOND_RELEASE / name))
     assert (np.abs(found - np.load(SECOND_RELEASE / f"{name}.npy")) <= [0.011, 1, 0.021, 1, 0]).all()
 
 

@@ -142,7 +142,11 @@ def from_the_past(
     wanted[rows[chosen], : raw.targets] = True
     stations, panel = model.method.layout.stations, raw.without(suspects > 0)
     encoding = Encoding.fit(panel, domains, stations, model.state.copy(), past_only=True)
-    parts = [Splice(past_only.predict(causal, encoding, wanted, options.seed), rows, wanted[rows, : raw.targets])]
+    parts = [
+        Splice(
+            past_only.predict(causal, encoding, model.state, wanted, options.seed), rows, wanted[rows, : raw.targets]
+        )
+    ]
     unknown = (
         np.isnan(parts[0].distribution.centre[rows]) & np.isnan(panel.values[rows, : raw.targets]) & parts[0].cells
     )

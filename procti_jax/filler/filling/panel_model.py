@@ -97,7 +97,9 @@ class PanelModel:
         if options.for_later:
             levels.record(panel, state)
         kept = state if options.keep_rows else state.without_rows()
-        model = cls(method, kept, calibration, means, cache(partial(past_only.fit, panel, domains, options.keep_rows)))
+        model = cls(
+            method, kept, calibration, means, cache(partial(past_only.fit, panel, domains, kept, options.keep_rows))
+        )
         distribution = PredictiveDistribution(*predicted, model.calibration, means, options.seed)
         scaler = Scaler.fit(panel.series)
         own_gaps = _own_gaps(panel, distribution, wanted)

@@ -64,7 +64,7 @@ class FloorsAndCeilings(NamedTuple):
                 level = standard[column]
                 if day and day % 1 == 0:
                     # The end of the fitted table is on the matrix, and not among the panel's cells.
-                    at_limit = side * matrix.values[column] >= np.nanmin(side * level) - _TOLERANCE
+                    at_limit = side * matrix.values[column] >= np.fmin.reduce(side * level) - _TOLERANCE
                     at_limit = np.where(np.isnan(known[column]), at_limit, side * known[column] >= side * limit[column])
                     certain[column, _certain_by_time_of_day(matrix, column, at_limit, int(day))] = side
                 near = (side * (level - centre) < _NEAR * inward[column]) | (certain[column] == side)

@@ -91,7 +91,11 @@ def test_counters_that_start_afresh_or_are_seldom_read(event):
 
 def test_a_saved_counter_goes_on_from_its_last_reading(tmp_path):
     frame = gappy("a", (50 + LOAD.cumsum()).round(2), power=LOAD)
-    Imputer(kind={"a": "counter"}).fit(frame[:400]).save(tmp_path / "model")
+    without_rows = Imputer(kind={"a": "counter"}).fit(frame[:400])
+    for past_only in (False, True):
+        lower, upper = without_rows.set_params(past_only=past_only).impute(frame[400:401].assign(a=np.nan)).interval()
+        assert lower["a"].item() < frame["a"].iloc[400] < upper["a"].item() < lower["a"].item() + 20
+    Imputer(kind={"a": "counter"}, keep_rows=True).fit(frame[:400]).save(tmp_path / "model")
     loaded = Imputer.load(tmp_path / "model")
     assert loaded.transform(frame[400:401].assign(a=np.nan))["a"].item() == pytest.approx(frame["a"].iloc[400], abs=0.5)
     with pytest.raises(ProctiError, match="fitted with 'a' as counter"):

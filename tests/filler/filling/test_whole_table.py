@@ -133,7 +133,7 @@ def test_chunks_and_groups_of_a_large_matrix_fill_as_well_as_the_whole(monkeypat
     truth, gappy = stations(1200, 6)
     for name, value in {"_CHUNK_ROWS": 500, "_MARGIN_ROWS": 100, "_GROUP_COLUMNS": (3, 3)}.items():
         monkeypatch.setattr(passes, name, value)
-    imputer = Imputer()
+    imputer = Imputer(keep_rows=True)
     filled = imputer.fit_transform(gappy)
     assert error(filled["a"][200:320], truth["a"][200:320]) < 0.2 and filled.equals(imputer.transform(gappy))
 

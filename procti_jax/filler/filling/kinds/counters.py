@@ -22,7 +22,7 @@ _REGULAR = 0.7
 _DAY_SECONDS = 86_400
 _AVERAGED_READINGS = 12
 # The spread of a rise that is estimated from the usual rate, as a share of it.
-_DOUBT_OF_A_RISE = 0.5
+_DOUBT_OF_A_RISE = 1.2
 
 
 def _daily_resets(panel: Panel, values: Column, state: FittedState) -> Bool[np.ndarray, " row"]:

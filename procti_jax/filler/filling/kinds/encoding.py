@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from procti_jax.filler.data.fitted_state import FittedState
 from procti_jax.filler.data.panel import CellMask, Cells, Panel
@@ -64,6 +64,11 @@ class Encoding:
             panel.values[:, feature] = encoder.inputs[0]
         return cls(source, domains, encoders, panel, np.array([*range(len(domains)), *second_inputs]))
 
+    @property
+    def is_plain(self) -> Bool[np.ndarray, " input"]:
+        """The inputs that are a feature's own values."""
+        return ~np.isin(self.owners, list(self.encoders))
+
     def predict(
         self,
         method: Callable[[Panel], GapPrediction],
@@ -80,7 +85,7 @@ class Encoding:
             effects = special_days.Effects(own + shift, spread)
         if effects is not None:
             effects = special_days.Effects(*(part[:, self.owners] for part in effects))
-        return special_days.predict(method, self.panel, effects, ~np.isin(self.owners, list(self.encoders)))
+        return special_days.predict(method, self.panel, effects, self.is_plain)
 
     def filled_inputs(self, bands: Bands, feature: int) -> list[Band]:
         """A feature's inputs as they were filled, with their data wherever they have any."""
