@@ -11,7 +11,7 @@ import pytest
 from builders import ROOT, tiny_settings
 
 from procti_jax import config as configuration
-from procti_jax import train_and_score
+from procti_jax import load_model, train_and_score
 from procti_jax.runtime.folders import config_file
 
 pytestmark = pytest.mark.usefixtures("one_fold")
@@ -20,9 +20,10 @@ SAMPLE = ROOT / "procti_jax" / "cli" / "sample" / "airport_weather.csv.gz"
 
 def launch(flags):
     given = dict(flag.removeprefix("--").split("=") for flag in flags)
-    config, workdir = runpy.run_path(config_file(given.pop("config")))["get_config"](), given.pop("workdir")
+    path, _, recipe = given.pop("config").partition(":")
+    config, workdir = runpy.run_path(config_file(path))["get_config"](recipe or "paper"), given.pop("workdir")
     config = configuration.overridden(config, {key.removeprefix("config."): value for key, value in given.items()})
-    least = tiny_settings("paper") | {"eval.max_windows": 5, "eval.ratios": (0.3,), "eval.sampling_steps": 50}
+    least = tiny_settings(config.recipe) | {"eval.max_windows": 5, "eval.ratios": (0.3,), "eval.sampling_steps": 50}
     train_and_score(configuration.overridden(config, least), workdir)
 
 
@@ -73,11 +74,22 @@ def test_training_procti_on_your_own_data(follow, monkeypatch):
     assert pd.read_csv("december_filled.csv")["pressure"].notna().all()
 
 
-def test_changing_the_model(follow):
+def test_a_daily_job_and_a_backtest(follow):
+    names = follow("daily-job-and-backtest.md", "month > 9")
+    today, filled = pd.read_csv("today.csv"), pd.read_csv("today_filled.csv")
+    assert today.isna().any(axis=None) and filled.notna().all(axis=None) and len(filled) == 24
+    assert names["scores"].min() > 0.8
+
+
+def test_changing_the_model(follow, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("procti_jax.inference.held_out._FEWEST_WINDOWS", 8)
     second_training = 'print(f"Without high frequencies {error_of(fill_with(WithoutHighFrequencies(**small))):.3f}")'
     names = follow("changing-the-model.md", "month > 0", ("STEPS = 2000", "STEPS = 200"), (second_training, ""))
     known = ~np.isnan(names["gappy"])
     assert names["error_of"](names["filled"]) < 0.5 * names["error_of"](0)
     np.testing.assert_allclose(names["filled"][known], names["test"][known], atol=1e-6)
+    trained = load_model("runs/absolute", network="my_network:AbsoluteLoss").recipe.network
+    assert trained.error(np.array(1.0), np.array(4.0)) == 3 and len(pd.read_csv("runs/absolute/metrics.csv"))
     changed, ones = names["WithoutHighFrequencies"](features=1, alpha=0.0, variant="C"), np.ones((1, 2, 1))
     assert changed.apply({}, ones, ones, ones[0, :1], method="refine").tolist() == [[[0, 1], [0, 1]]]

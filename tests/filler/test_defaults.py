@@ -226,3 +226,10 @@ def test_at_a_terminal_it_asks_before_replacing_a_file(answer, flags, code, proc
         monkeypatch.setattr(f"sys.{stream}.isatty", lambda: True)
     assert ("Replace 'out.csv'?" in procti("impute", "in.csv", "-o", "out.csv", *flags, code=code).err) == (not flags)
     assert (Path("out.csv").read_text() == "mine") == bool(code)
+
+
+def test_a_blackout_is_known_beside_a_column_of_events(procti):
+    table = sensors(600)[0].assign(dose=np.where(np.arange(600) % 37 == 0, 5.0, np.nan))
+    table.mask(np.random.default_rng(0).random((600, 1)).repeat(4, axis=1) < 0.05).to_csv("in.csv")
+    said = procti("impute", "in.csv", "-o", "out.csv", "--kind", "dose=events").out
+    assert "every column out at once" in said and "gaps of up to 16 rows" not in said

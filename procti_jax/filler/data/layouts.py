@@ -169,7 +169,8 @@ class WideLayout:
         if tail is not None:
             values[:, : tail.shape[1]] = tail
         scaler = PowerScaler(*state.get_or_fit("units", lambda: PowerScaler.fit(values)))
-        matrix = Matrix(scaler.scale(values), np.arange(first, end), np.array([end - first]), scaler)
+        is_held = np.isin(columns % features, panel.held)
+        matrix = Matrix(scaler.scale(values), np.arange(first, end), np.array([end - first]), scaler, is_held)
         in_panel = placement.to_matrix(np.ones(panel.values.shape, bool), False)
         return cls(matrix, columns % features, columns // features, in_panel, placement)
 
@@ -281,7 +282,8 @@ class StackedLayout:
     @cached_property
     def matrix(self) -> Matrix:
         scaler = PowerScaler.identity(len(self.features)) if self._has_own_levels else self._scaler
-        return Matrix(self.scale(self._panel.values), self._panel.ticks, self._panel.lengths, scaler)
+        is_held = np.isin(self.features, self._panel.held)
+        return Matrix(self.scale(self._panel.values), self._panel.ticks, self._panel.lengths, scaler, is_held)
 
     @property
     def features(self) -> Int[np.ndarray, " column"]:

@@ -41,6 +41,8 @@ class Matrix:
     ticks: Int[np.ndarray, " row"]
     lengths: Int[np.ndarray, " series"]
     scaler: PowerScaler
+    # The columns of states and events, which have a value even in a blackout.
+    is_held: Bool[np.ndarray, " column"] | bool = False
 
     @cached_property
     def visible(self) -> Bool[np.ndarray, "column row"]:
@@ -77,7 +79,8 @@ class Matrix:
         reach = np.minimum(back, rows - self.first + 1) + np.minimum(ahead, self.last - rows + 1)
         length = (reach - 1).astype(np.int32)
         by_length = (length > LONGEST_SHORT_GAP).astype(np.int8) + (length > LONGEST_OUTAGE)
-        blackout = ~self.visible.any(axis=0) & (len(self.values) > 1)
+        sensors = self.visible[~np.broadcast_to(self.is_held, len(self.values))]
+        blackout = ~sensors.any(axis=0) & (len(sensors) > 1)
         after_previous = np.arange(1, len(rows) + 1, dtype=np.int32) - back.astype(np.int32)
         start = np.where(back < NO_NEIGHBOUR, after_previous, self.first.astype(np.int32))
         return GapShapes(np.where(blackout, np.int8(BLACKOUT), by_length), length, start)

@@ -39,6 +39,8 @@ class Panel:
     positions: Float[np.ndarray, " row"] | None = None
     # The last so many features only inform the fill.
     helpers: int = 0
+    # The features that are states or events, whose empty cells have been given a value.
+    held: tuple[int, ...] = ()
 
     @property
     def targets(self) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 
 from procti_jax.filler.data.cycles import Cycles
 from procti_jax.filler.data.panel import Panel
+from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 from procti_jax.filler.tables.table import Table
 from procti_jax.filler.tables.time.steps import Step
 
@@ -57,4 +58,5 @@ def panel_of(
     if times is not None and table.grid.fine_step:
         positions = np.where(table.grid.inserted, np.nan, (times.astype(np.int64) - clock.origin).astype(float))
     timing = starts, series_names, timed, clock.cycles, series.seconds, local, holidays, positions
-    return Panel(series.values, series.lengths, *timing, helpers=len(helpers))
+    held = tuple(place for place, name in enumerate(names) if table.kinds.get(name) in HELD_KINDS)
+    return Panel(series.values, series.lengths, *timing, helpers=len(helpers), held=held)
