@@ -94,6 +94,7 @@ def _table(arrays: trees.Tree, table: Notes, features: list[str], stations: list
     tail = arrays["memory"].get("tail")
     table["ends"] = dict.fromkeys(stations, int(tail["1"])) if tail else {}
     table["schema"] = {"measured": features, "fine_step": 0} | table.pop("precedent", {})
+    table["schema"]["step"] = None if table["schema"]["fine_step"] else table["clock"][0]
     if table["screened"] is not None:
         # The norms were stored flat, with one number added.
         shape = len(table["screened"]), len(features) + len(table["helpers"]), _NORMS

@@ -61,6 +61,19 @@ def test_a_day_with_its_history_is_filled_as_they_are_together(past_only):
         imputer.impute(gappy[:24], history=gappy[24:])
 
 
+@pytest.mark.parametrize("zoned", [True, False])
+def test_a_file_too_short_to_show_its_step_or_summer_time_follows_its_history(zoned):
+    times = pd.date_range("2021-03-10", periods=600, freq="h", tz="Europe/Paris")
+    gappy = sensors(600)[1].set_axis(times if zoned else times.tz_localize(None))
+    gappy.iloc[[590, 592], 0] = np.nan
+    imputer = Imputer(past_only=True, max_gap="9h").fit(gappy[:300])
+    rows = [590, 592]
+    together = imputer.impute(gappy.drop(gappy.index[591])).filled.loc[gappy.index[rows]]
+    for count in (1, 2):
+        filled = imputer.impute(gappy.iloc[rows[:count]], history=gappy[:590]).filled
+        np.testing.assert_allclose(filled, together[:count], atol=0 if zoned else 0.3)
+
+
 def test_the_history_counts_towards_max_gap_and_holds_a_state(procti):
     truth = sensors(400)[0].assign(setpoint=np.where(np.arange(400) % 50 == 0, 18 + np.arange(400) / 100, np.nan))
     truth.iloc[312:384, 0] = np.nan

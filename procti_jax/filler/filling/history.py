@@ -12,6 +12,15 @@ from procti_jax.filler.data.panel import Panel
 LONGEST_HISTORY = 10_080
 
 
+def on_the_clock_of(panel: Panel, history: Panel, step_seconds: float) -> Panel:
+    """A long history shows that its clock is on summer time, and is counted in standard time. One day is not."""
+    if panel.seconds is None or panel.local_seconds is None or history.seconds is None or history.local_seconds is None:
+        return history
+    nearest = np.abs(history.ticks - panel.starts[0]).argmin()
+    lead = (history.local_seconds - history.seconds)[nearest] - (panel.local_seconds - panel.seconds)[0]
+    return replace(history, starts=history.starts + round(lead / step_seconds), seconds=history.seconds + lead)
+
+
 def with_history(panel: Panel, history: Panel) -> tuple[Panel, Int[np.ndarray, " row"]]:
     """The longer panel, and the place there of each of `panel`'s rows. A series of the history alone comes last."""
     if len(panel.names) == len(history.names) == 1:

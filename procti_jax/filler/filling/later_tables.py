@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 from procti_jax.errors import ProctiError
 from procti_jax.filler.data.panel import Panel
 from procti_jax.filler.filling import levels, outliers
-from procti_jax.filler.filling.history import with_history
+from procti_jax.filler.filling.history import on_the_clock_of, with_history
 from procti_jax.filler.filling.job import TablePrediction, from_the_past
 from procti_jax.filler.filling.limits import Hindsight
 from procti_jax.filler.filling.methods.interface import FitOptions
@@ -22,8 +22,6 @@ from procti_jax.filler.tables.table import Table
 from procti_jax.runtime.notices import listed
 
 _log = logging.getLogger(__name__)
-# A series of so few rows may seem to have a longer step because it lacks some.
-_TOO_FEW_FOR_A_STEP = 3
 _NEVER = 2**62
 
 
@@ -42,12 +40,10 @@ def _check(fitted: TableModel, table: Table, what: str) -> None:
         )
     step, own = fitted.clock.step, table.grid.step
     if step and own and own != step and fitted.clock.calendar == table.has_calendar and not fitted.schema.fine_step:
-        is_weekdays = {step.unit, own.unit} == {"business day", "us"} and table.grid.lengths.max() <= 5
-        if not (is_weekdays or table.grid.lengths.max() <= _TOO_FEW_FOR_A_STEP and own.seconds > step.seconds):
-            raise ProctiError(
-                f"The model was fitted on steps of {step.label}, and {what} has steps of {own.label}. Fit a model on "
-                "this table. If it only lacks rows, give the model's step with --freq."
-            )
+        raise ProctiError(
+            f"The model was fitted on steps of {step.label}, and {what} has steps of {own.label}. Fit a model on this "
+            "table. If it only lacks rows, give the model's step with --freq."
+        )
     if lacking := [name for name in fitted.helpers if name not in table.helpers]:
         raise ProctiError(
             f"The model was fitted with the helpers {listed(lacking)}, which {what} lacks. Add them to it, or give "
@@ -83,7 +79,10 @@ def _panel(fitted: TableModel, table: Table) -> Panel:
 
 def _with_history(fitted: TableModel, panel: Panel, history: Table) -> tuple[Panel, Int[np.ndarray, " row"]]:
     _check(fitted, history, "the history")
-    return with_history(panel, _panel(fitted, stations.renamed(history, fitted.model.method.layout.stations)))
+    earlier = _panel(fitted, stations.renamed(history, fitted.model.method.layout.stations))
+    if history.grid.ahead_of_utc is None and history.grid.step:
+        earlier = on_the_clock_of(panel, earlier, history.grid.step.seconds)
+    return with_history(panel, earlier)
 
 
 def _first_later_ticks(fitted: TableModel, panel: Panel, own: Panel) -> Int[np.ndarray, " series"]:

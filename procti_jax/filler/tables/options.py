@@ -64,3 +64,5 @@ class FittedSchema(NamedTuple):
     helpers: tuple[str, ...] = ()
     # For uneven times, the step of their grid in microseconds. With 0 they count as evenly spaced; None is undecided.
     fine_step: int | None = None
+    # The size and the unit of a regular step.
+    step: tuple[int, str] | None = None

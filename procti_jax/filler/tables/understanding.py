@@ -195,7 +195,9 @@ def _schema(source: Source, order: _Order, measured: tuple[str, ...], codes: tup
     time, layout = (names(order.timelines[0].positions), order.timelines[0].format) if order.timelines else ((), "")
     variable = None if order.variable is None else source.names[order.variable]
     fine_step = order.grid.fine_step.size if order.grid.fine_step else 0
-    return FittedSchema(measured, False, time, layout, names(order.ids), variable, codes, fine_step=fine_step)
+    return FittedSchema(
+        measured, False, time, layout, names(order.ids), variable, codes, fine_step=fine_step, step=order.grid.step
+    )
 
 
 def _order_without_time(
@@ -243,7 +245,7 @@ def _order_in_time(
 
     series = series_of(source, ids, first.wall)
     apart = series if variable is None else series_of(source, [*ids, variable])
-    timeline, spacing, remarks = choice.likeliest(source, found[0], series, apart, options, schema.time_format)
+    timeline, spacing, remarks = choice.likeliest(source, found[0], series, apart, options, schema)
     timelines = [
         timeline,
         *_restatements(source, timeline, found[1:], numbers, [p for p in spare if p not in {*ids, variable}]),

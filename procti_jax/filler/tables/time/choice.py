@@ -5,10 +5,11 @@ import itertools
 import numpy as np
 
 from procti_jax.errors import ProctiError
-from procti_jax.filler.tables.options import ReadOptions
+from procti_jax.filler.tables.options import FittedSchema, ReadOptions
 from procti_jax.filler.tables.source import Source, as_text
 from procti_jax.filler.tables.time.evenness import Evenness
 from procti_jax.filler.tables.time.grid import Spacing
+from procti_jax.filler.tables.time.steps import Step
 from procti_jax.filler.tables.time.timelines import Timeline
 
 _YEAR_SECONDS = 3e7
@@ -58,19 +59,20 @@ def likeliest(
     series: np.ndarray,
     apart: np.ndarray,
     options: ReadOptions,
-    usual_format: str,
+    fitted: FittedSchema,
 ) -> tuple[Timeline, Spacing, list[str]]:
     """Only a regular grid against a ragged one settles the order of day, month and year.
 
     `apart` numbers the rows' series and variables together.
     """
-    readings = [reading for reading in readings if reading.format == usual_format] or readings
+    readings = [reading for reading in readings if reading.format == fitted.time_format] or readings
     if readings[0].offsets.unknown and not options.tz:
         raise ProctiError(
             f"The times end in {' and '.join(readings[0].offsets.unknown[:3])}, whose offsets are not known and do not "
             "show in the spacing. Name the zone with --tz, such as --tz America/Santiago."
         )
-    pairs = [(reading, Spacing(reading, series, apart, options.freq, options.tz)) for reading in readings]
+    step = Step(*fitted.step) if fitted.step else None
+    pairs = [(reading, Spacing(reading, series, apart, options.freq, options.tz, step)) for reading in readings]
     tightest = min(_raggedness(spacing) for _, spacing in pairs)
     contenders = [pair for pair in pairs if _raggedness(pair[1]) <= max(len(series), 4 * tightest)]
     # Few write a two-digit year first, but still fewer a run of years on the same day.

@@ -19,6 +19,8 @@ _DOUBTFUL_JUMP = 2000
 # Two steps differ if one is this many times the other. Months differ by less.
 _OTHER_STEP = 1.5
 _DAYS_IN_A_YEAR = 365
+# One week of business days looks daily. A stamp may be off by this share of a step.
+_TOO_FEW_FOR_A_STEP, _JITTER = 5, 0.1
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,19 @@ def in_order(series: Int[np.ndarray, " row"], rows: Int[np.ndarray, " row"]) -> 
 
 
 def _steady(
-    timeline: Timeline, rows: np.ndarray, series: np.ndarray, zone: str | None
+    timeline: Timeline, rows: np.ndarray, series: np.ndarray, zone: str | None, assumed: Step | None
 ) -> tuple[Times, Callable[[Times, np.ndarray], Times], list[str]]:
     """Those rows' times, undisturbed by daylight saving, and the way back to wall times."""
     wall, (seconds, absolute, _) = timeline.wall[rows], timeline.offsets
     distinct = np.unique(wall)
-    within_days = timeline.calendar and len(distinct) > 1 and np.median(np.diff(distinct).astype(np.int64)) < DAY / 2
+    usual = (
+        assumed.seconds * 1e6
+        if assumed
+        else np.median(np.diff(distinct).astype(np.int64))
+        if len(distinct) > 1
+        else DAY
+    )
+    within_days = timeline.calendar and usual < DAY / 2
     if zone and within_days and (seconds is None or not absolute):
         return daylight.in_zone(wall, series, zone), lambda times, _: daylight.to_wall(times, zone), []
     if seconds is not None:
@@ -76,6 +85,12 @@ def _steady(
         notice = f"The clock changes for daylight saving, as in {rules}; those hours are not gaps or repeats."
         return standard, lambda times, _: daylight.to_wall(times, rules), [notice]
     return wall, lambda times, _: times, []
+
+
+def _may_have(step: Step, times: Times) -> bool:
+    """Whether so few distinct times may have this step, and lack some rows."""
+    ticks = np.diff(step.ticks(times)) / step.size
+    return len(times) <= _TOO_FEW_FOR_A_STEP and bool((np.abs(ticks - np.round(ticks).clip(min=1)) < _JITTER).all())
 
 
 def _restarting_yearly(stamps: Times, step: Step, times: Times, ahead: np.ndarray) -> Times | None:
@@ -103,18 +118,21 @@ class Spacing:
         apart: Int[np.ndarray, " row"],
         freq: str | None,
         zone: str | None,
+        fitted: Step | None = None,
     ) -> None:
+        """`fitted` is a fitted model's step, which is assumed if the rows are too few to show another."""
         self._timed = ~np.isnat(timeline.wall)
         rows = np.flatnonzero(self._timed)
         series = np.unique(series[rows], return_inverse=True)[1]
-        steady, self._to_wall, self._notices = _steady(timeline, rows, apart[rows], zone)
+        assumed = fitted if fitted and _may_have(fitted, np.unique(timeline.wall[rows])) else None
+        steady, self._to_wall, self._notices = _steady(timeline, rows, apart[rows], zone, assumed)
         self._ahead: np.timedelta64 | None = None if timeline.offsets.seconds is None else np.timedelta64(0, "us")
         if zone and not (timeline.offsets.seconds is not None and timeline.offsets.absolute):
             self._ahead = daylight.standard_offset(zone)
         order = np.lexsort((steady, series))
         self._order, self._times, self._series = rows[order], steady[order], series[order]
         same_series, later = np.diff(self._series) == 0, np.diff(self._times) > np.timedelta64(0)
-        self.step = own = inferred_step(self._times, same_series & later, timeline.calendar)
+        self.step = own = assumed or inferred_step(self._times, same_series & later, timeline.calendar)
         if freq:
             self.step = None if freq.lower() == "none" else given_step(freq, timeline.calendar)
         self._is_irregular = not freq and own is None and (same_series & later).any()
