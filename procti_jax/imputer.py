@@ -211,10 +211,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if refit:
             prediction = self._fit(table, container)
         else:
-            options, earlier = (
-                self._options(fitting=False),
-                None if history is None else self._read(history, refit=False)[0],
-            )
+            options = self._options(fitting=False)
+            earlier = None if history is None else self._read(history, refit=False)[0]
             is_stack = containers.is_array(data) and bool(container.source.id_names)
             # The series of an array are windows or patients, whose steps are not later than the fitted ones.
             if self.past_only == "auto" and not looks_ahead and not is_stack:

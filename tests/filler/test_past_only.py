@@ -114,6 +114,13 @@ def test_transform_sees_no_future_in_later_rows_and_both_sides_in_fitted_ones():
     pd.testing.assert_frame_equal(imputer.set_params(past_only=False).transform(gappy[FITTED:]), two_sided)
 
 
+def test_an_array_is_taken_to_follow_the_fitted_one():
+    meter = 500 + np.random.default_rng(0).random(330).cumsum()
+    later = np.where(np.arange(30) < 2, np.nan, meter[300:])[:, None]
+    filled = Imputer(kind={0: "counter"}).fit(meter[:300, None]).transform(later)
+    np.testing.assert_allclose(filled[:, 0], meter[300:], atol=1.5)
+
+
 def test_independent_windows_and_series_stay_two_sided():
     windows = sensors(960)[1].to_numpy().reshape(40, 24, 3)
     imputer = Imputer().fit(windows[:30])

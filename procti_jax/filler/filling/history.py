@@ -51,12 +51,10 @@ def with_history(panel: Panel, history: Panel) -> tuple[Panel, Int[np.ndarray, "
             return None
         whole = np.full((lengths.sum(), *parts[0].shape[1:]), np.nan)
         whole[rows] = np.concatenate(parts)
-        # The rows between the history and the table have times too.
-        return (
-            np.interp(np.arange(len(whole)), *(one[np.argsort(rows)] for one in (rows, whole[rows])))
-            if "seconds" in name
-            else whole
-        )
+        if name.endswith("seconds"):
+            # The rows between the history and the table have times too.
+            whole = np.interp(np.arange(len(whole)), np.sort(rows), whole[np.sort(rows)])
+        return whole
 
     by_row = {name: joined(name) for name in ("values", "seconds", "local_seconds", "positions")}
     return replace(panel, lengths=lengths, starts=starts, names=names, **by_row), rows[: len(panel.values)]  # type: ignore[arg-type]

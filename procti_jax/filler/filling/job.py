@@ -142,15 +142,11 @@ def from_the_past(
     wanted[rows[chosen], : raw.targets] = True
     stations, panel = model.method.layout.stations, raw.without(suspects > 0)
     encoding = Encoding.fit(panel, domains, stations, model.state.copy(), past_only=True)
-    parts = [
-        Splice(
-            past_only.predict(causal, encoding, model.state, wanted, options.seed), rows, wanted[rows, : raw.targets]
-        )
-    ]
-    unknown = (
-        np.isnan(parts[0].distribution.centre[rows]) & np.isnan(panel.values[rows, : raw.targets]) & parts[0].cells
-    )
-    if (unknown := unknown & [domain.kind != "counter" for domain in fitted.domains]).any():
+    distribution = past_only.predict(causal, encoding, model.state, wanted, options.seed)
+    parts = [Splice(distribution, rows, cells := wanted[rows, : raw.targets])]
+    is_guessable = [domain.kind != "counter" for domain in fitted.domains]
+    unknown = np.isnan(distribution.centre[rows]) & np.isnan(panel.values[rows, : raw.targets]) & cells & is_guessable
+    if unknown.any():
         # With nothing before it, a gap gets what the model expects of a row that has no reading at all.
         first = raw.select(np.arange(len(raw.names)) == 0).before(raw.starts[0] + 1)
         usual = model.predict(first.without(np.ones(first.values.shape, bool)), domains, options._replace(fills=True))

@@ -7,14 +7,16 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from procti_jax.errors import ProctiError
-from procti_jax.filler.data.panel import Panel
+from procti_jax.filler.data.panel import Cells, Panel
 from procti_jax.filler.filling import levels, outliers
+from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.history import on_the_clock_of, with_history
 from procti_jax.filler.filling.job import TablePrediction, from_the_past
 from procti_jax.filler.filling.limits import Hindsight
 from procti_jax.filler.filling.methods.interface import FitOptions
 from procti_jax.filler.filling.panels import panel_of
 from procti_jax.filler.filling.relations import Relations
+from procti_jax.filler.filling.screening.panels import Reasons
 from procti_jax.filler.filling.spliced import Splice, SplicedDistribution
 from procti_jax.filler.filling.table_model import TableModel
 from procti_jax.filler.tables import stations
@@ -85,16 +87,34 @@ def _with_history(fitted: TableModel, panel: Panel, history: Table) -> tuple[Pan
     return with_history(panel, earlier)
 
 
-def _first_later_ticks(fitted: TableModel, panel: Panel, own: Panel) -> Int[np.ndarray, " series"]:
-    """Where each series passes the end of the fitted table. One that is independent of that table never does."""
+def _later_rows(fitted: TableModel, panel: Panel) -> tuple[Panel, Bool[np.ndarray, " row"]]:
+    """The rows past the end of the fitted table. A series that is independent of that table has none."""
     ends = fitted.ends
-    runs_together = len(ends) == len(own.names) == 1 or (own.timed and fitted.model.method.layout.wide)
-    unknown = max(ends.values()) if ends and runs_together else _NEVER
-    ticks = np.array([ends.get(name, unknown) for name in panel.names])
-    if own.timed:
-        return ticks
-    # Without times, any rows but the fitted ones are taken to follow them.
-    return np.where((ticks == _NEVER) | (fitted.digest in ("", own.digest())), _NEVER, -_NEVER)
+    runs_together = len(ends) == len(panel.names) == 1 or (panel.timed and fitted.model.method.layout.wide)
+    turn = np.array([ends.get(name, max(ends.values()) if ends and runs_together else _NEVER) for name in panel.names])
+    if not panel.timed:
+        # Without times, any rows but the fitted ones are taken to follow them.
+        turn = np.where(fitted.digest in ("", panel.digest()), _NEVER, turn)
+        panel = replace(panel, starts=np.where(turn == _NEVER, panel.starts, turn))
+    return panel, panel.ticks >= turn[panel.series_of_row]
+
+
+def _from_both_sides(
+    fitted: TableModel, panel: Panel, is_own: Bool[np.ndarray, " row"], options: FitOptions
+) -> tuple[PredictiveDistribution, Reasons]:
+    """`is_own` marks the table's rows, whose level counts, among those of their history."""
+    domains, model, suspects = (
+        fitted.domains + fitted.helper_domains,
+        fitted.model,
+        np.zeros(panel.values.shape, np.int8),
+    )
+    names = model.method.layout.stations
+    if options.outliers != "trust":
+        suspects, _ = outliers.screened(panel, domains, fitted.screen, names, model.state)
+    panel = panel.without(suspects > 0)
+    moved, relearn = levels.change(panel.without(~is_own[:, None]), domains, names, model.state)
+    shift = moved[panel.series_of_row] if moved.any() else None
+    return model.predict(panel, domains, options._replace(relearn=relearn), shift), suspects
 
 
 def predict_table(
@@ -106,51 +126,40 @@ def predict_table(
             f"The model was not fitted with the holidays {options.holidays}. Leave them out, or fit anew."
         )
     raw = own = _panel(fitted, table)
-    rows, domains, model = np.arange(len(own.values)), fitted.domains + fitted.helper_domains, fitted.model
+    rows, known, count = np.arange(len(own.values)), Hindsight(is_later=True), own.targets
     if history is not None:
         raw, rows = _with_history(fitted, own, history)
-    turn = np.full(len(raw.names), -_NEVER if options.past_only else _NEVER)
-    turn = _first_later_ticks(fitted, raw, own) if options.past_only == "auto" else turn
-    is_past_only = raw.ticks >= turn[raw.series_of_row]
+        has_history = own.starts > raw.starts[: len(own.names)]
+        known = known._replace(lead_in=np.where(has_history[:, None], raw.ages()[rows[own.first_rows] - 1, :count], -1))
+    is_past_only = np.full(len(raw.values), options.past_only is True)
+    if options.past_only == "auto":
+        raw, is_past_only = _later_rows(fitted, raw)
+    known, is_early = known._replace(is_past_only=is_past_only[rows]), ~is_past_only
 
     parts, suspects = [], np.zeros(raw.values.shape, np.int8)
-    every_column = np.ones((1, raw.targets), bool)
-    if not is_past_only[rows].all():
-        early = raw.before(turn) if is_past_only.any() else raw
-        if options.outliers != "trust":
-            found = outliers.screened(early, domains, fitted.screen, model.method.layout.stations, model.state)[0]
-            suspects[~is_past_only] = found
-        early = early.without(suspects[~is_past_only] > 0)
-        # The level is that of the table's own rows, and not of their history.
-        is_own = np.isin(np.flatnonzero(~is_past_only), rows)
-        moved, relearn = levels.change(
-            early.without(~is_own[:, None]), domains, model.method.layout.stations, model.state
-        )
-        shift = moved[early.series_of_row] if moved.any() else None
-        distribution = model.predict(early, domains, options._replace(relearn=relearn), shift)
-        parts.append(Splice(distribution, np.cumsum(~is_past_only)[rows] - 1, ~is_past_only[rows, None] & every_column))
-    if is_past_only[rows].any():
-        splices, found = from_the_past(fitted, raw, rows, is_past_only[rows], options, model.causal())
+    if is_early.any():
+        early = raw.before(raw.starts + np.add.reduceat(is_early, raw.first_rows, dtype=int))
+        is_own = np.isin(np.flatnonzero(is_early), rows)
+        distribution, suspects[is_early] = _from_both_sides(fitted, early, is_own, options)
+        parts.append(Splice(distribution, np.cumsum(is_early)[rows] - 1, is_early[rows, None].repeat(count, axis=1)))
+    if is_past_only.any():
+        splices, found = from_the_past(fitted, raw, rows, known.is_past_only, options, fitted.model.causal())
         parts, suspects[is_past_only] = parts + splices, found[is_past_only]
     spliced = SplicedDistribution(parts)
-    suspects = outliers.confirmed(suspects[rows, : raw.targets], own.values[:, : raw.targets], spliced)
-    relations = _obeyed(fitted, own.without(np.pad(suspects > 0, ((0, 0), (0, raw.helpers)))), is_past_only[rows])
-    earlier = rows[own.first_rows] - 1
-    lead_in = np.where((own.starts > raw.starts[: len(own.names)])[:, None], raw.ages()[earlier], -1)
-    hindsight = Hindsight(True, is_past_only[rows], lead_in[:, : raw.targets])
-    return TablePrediction(spliced, suspects, options.outliers == "replace", relations, hindsight)
+    suspects = outliers.confirmed(suspects[rows, :count], own.values[:, :count], spliced)
+    two_sided = np.where((suspects > 0) | known.is_past_only[:, None], np.nan, own.values[:, :count])
+    relations = _obeyed(fitted, two_sided, own.lengths)
+    return TablePrediction(spliced, suspects, options.outliers == "replace", relations, known)
 
 
-def _obeyed(fitted: TableModel, panel: Panel, is_past_only: Bool[np.ndarray, " row"]) -> Relations:
+def _obeyed(fitted: TableModel, values: Cells, lengths: Int[np.ndarray, " series"]) -> Relations:
     """The model's relations, without those that the rows break. A model that recorded none takes the rows' own."""
-    values = np.where(is_past_only[:, None], np.nan, panel.values[:, : panel.targets])
     if fitted.relations is None:
         if np.isnan(values).all(axis=0).any():
             return Relations()
-        return Relations.find(values, panel.lengths, fitted.domains, fitted.features)
+        return Relations.find(values, lengths, fitted.domains, fitted.features)
     kept = fitted.relations.obeyed_by(values, fitted.domains)
-    if dropped := [
-        one for one in fitted.relations.described(fitted.features) if one not in kept.described(fitted.features)
-    ]:
+    formulas = kept.described(fitted.features)
+    if dropped := [one for one in fitted.relations.described(fitted.features) if one not in formulas]:
         _log.warning("The new rows do not obey %s, so the fills are not made to.", listed(dropped))
     return kept

@@ -29,7 +29,8 @@ class LevelChange(NamedTuple):
 
 def _quantiles(panel: Panel, fewest: int) -> Float[np.ndarray, "share series feature"]:
     groups = pd.DataFrame(panel.values).groupby(panel.series_of_row)
-    return np.where(groups.count() >= fewest, [groups.quantile(share) for share in _SHARES], np.nan)
+    found = groups.quantile(np.array(_SHARES)).to_numpy().reshape(len(panel.names), len(_SHARES), -1)
+    return np.where(groups.count() >= fewest, found.swapaxes(0, 1), np.nan)
 
 
 def record(panel: Panel, state: FittedState) -> None:

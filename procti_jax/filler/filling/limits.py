@@ -45,16 +45,16 @@ class GapPlaces(NamedTuple):
 
     @classmethod
     def of(
-        cls, series: Series, counted: Bool[np.ndarray, "row #feature"], known: "Hindsight | None" = None
+        cls, series: Series, counted: Bool[np.ndarray, "row #feature"], known: Hindsight | None = None
     ) -> "GapPlaces":
         """Only the `counted` cells make up a gap's length. From the past only, that is its length so far."""
         previous, following = gap_ends(~np.isnan(series.values))
         first, end = (np.repeat(row, series.lengths)[:, None] for row in (series.starts, np.cumsum(series.lengths)))
         known = known or Hindsight()
-        lead_in = np.repeat(np.broadcast_to(known.lead_in, (len(series.lengths), previous.shape[1])), series.lengths, 0)
-        is_past_only = np.reshape(known.is_past_only, (-1, 1))
-        after_last = (following >= end) & ~is_past_only
-        following = np.where(is_past_only, np.minimum(following, np.arange(len(first))[:, None] + 1), following)
+        lead_in = np.broadcast_to(known.lead_in, (len(series.lengths), known.lead_in.shape[1])).astype(np.int32)
+        lead_in, after_last = np.repeat(lead_in, series.lengths, 0), (following >= end) & ~known.is_past_only[:, None]
+        if known.is_past_only.any():
+            np.minimum(following, np.arange(len(first))[:, None] + 1, out=following, where=known.is_past_only[:, None])
         so_far = np.cumsum(np.insert(counted, 0, False, axis=0), axis=0, dtype=np.int32)
         at_end, at_start = (
             np.take_along_axis(so_far, rows, axis=0)

@@ -73,7 +73,7 @@ def _carried_in(
         state.get_or_fit(LAST_READINGS, partial(fit, 1))
         state.get_or_fit("trend", partial(fit, _AVERAGED_READINGS))
     tick, value, rate = state.get(LAST_READINGS if state.has(LAST_READINGS) else "trend")[0][:, place]
-    follows = (place >= 0) & panel.timed & (panel.starts > tick)
+    follows = (place >= 0) & (panel.starts > tick)
     return np.where(follows, [value, np.nan_to_num(rate) * (panel.starts - tick - 1)], np.nan)
 
 
