@@ -55,6 +55,12 @@ def test_live_use_is_scored_beside_its_peers(run, tmp_path, one_fold):
     assert row["changed"] == 0
 
 
+def test_a_method_is_scored_beside_the_line(run, tmp_path, one_fold):
+    run("methods", "--results", tmp_path, "--tables", "station:2", "--methods", "mixer")
+    row = pd.read_csv(tmp_path / "methods.csv").iloc[0]
+    assert row["mae"] < row["linear"] and row["short_over_linear"] < 1
+
+
 def test_context_that_is_taken_away_is_missed(run, tmp_path):
     run("context", "--results", tmp_path)
     errors = pd.read_csv(tmp_path / "context.csv", index_col="part")["mae_all"]
