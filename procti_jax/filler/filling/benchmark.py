@@ -61,7 +61,9 @@ class MixerRun:
         unmeasured = np.isnan(panel.values).all(axis=0)
         panel.values[0, unmeasured] = scaler.mean[unmeasured]
         domains = [_UNROUNDED] * len(splits.features)
-        model, _, _ = PanelModel.fit(panel, splits.features, domains, FitOptions(seed=seed, fills=False))
+        # Without training rows to look up, it would look among the test windows.
+        options = FitOptions(seed=seed, fills=False, keep_rows=True)
+        model, _, _ = PanelModel.fit(panel, splits.features, domains, options)
         if sharding.is_writer():
             arrays, notes = model.save()
             notes |= {"config": configuration.flatten(config), "features": list(splits.features), "clock": clock}

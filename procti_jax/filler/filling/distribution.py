@@ -17,6 +17,8 @@ from procti_jax.filler.filling.kinds.interface import Column
 from procti_jax.filler.filling.means import MeanCalibration
 
 _SEEDS = 2**31
+# The normal score of the furthest quantiles that validation has enough errors for.
+_TRUSTED_SCORE = 2.0
 
 
 class _DecodedColumn:
@@ -85,8 +87,9 @@ class PredictiveDistribution:
         """Plausible fills, in which errors go together along each gap and across columns."""
         # By the table too, or the draws of one day's file would err just as the next day's do.
         seed = (self._seed + int(self.encoding.source.digest(), 16)) % _SEEDS
+        limits = self._limits_of_draws()
         for scores in self._inputs.draw_scores(count, seed):
-            inputs = self._inputs.quantile(scores)
+            inputs = self._inputs.quantile(scores).clip(*limits)
             decoded = {}
             if self._decoded:
                 score_of_cell = self._inputs.on_panel(scores, 0)
@@ -95,6 +98,13 @@ class PredictiveDistribution:
                     drawn = np.where(np.isnan(inputs[:, feature]), own.first_input.centre, inputs[:, feature])
                     decoded[feature] = own.encoder.draw(own.centre, by_quantile, own.first_input, drawn)
             yield self._merged(inputs, decoded)
+
+    def _limits_of_draws(self) -> tuple[Cells, Cells]:
+        """The far tails rest on a few errors of any column, and undoing a root can make them absurd."""
+        lowest, highest = (extreme.reduce(self.encoding.panel.values, axis=0) for extreme in (np.fmin, np.fmax))
+        lower, upper = (self._inputs.quantile(side * _TRUSTED_SCORE) for side in (-1, 1))
+        reach = np.fmax(highest - lowest, upper - lower)
+        return np.fmin(lowest, lower) - reach, np.fmax(highest, upper) + reach
 
     def gap_shapes(self) -> GapShapes:
         """The gap that each cell lies in, as the method saw it."""

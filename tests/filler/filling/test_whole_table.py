@@ -227,3 +227,11 @@ def test_fitting_alone_runs_no_last_pass_and_gives_the_same_model(monkeypatch, o
     fitted = Imputer().fit(GAPPY)
     assert cells[0] - cells[1] == GAPPY.isna().sum().sum()
     assert fitted.transform(GAPPY).equals(filled)
+
+
+def test_a_wild_tail_of_the_calibration_makes_no_absurd_draw():
+    levels = np.random.default_rng(0).lognormal(0, 1.5, 600).round(2)
+    gappy = pd.DataFrame({"dust": np.where(np.arange(600) % 3 == 1, np.nan, levels)})
+    imputer = Imputer(outliers="trust").fit(gappy)
+    imputer._fitted.model.calibration.quantiles[:, -7:] = 1000
+    assert levels.max() < max(draw["dust"].max() for draw in imputer.impute(gappy).draws(20)) < 10 * levels.max()
