@@ -233,3 +233,11 @@ def test_a_blackout_is_known_beside_a_column_of_events(procti):
     table.mask(np.random.default_rng(0).random((600, 1)).repeat(4, axis=1) < 0.05).to_csv("in.csv")
     said = procti("impute", "in.csv", "-o", "out.csv", "--kind", "dose=events").out
     assert "every column out at once" in said and "gaps of up to 16 rows" not in said
+
+
+def test_a_repeated_code_is_a_gap_even_where_wild_readings_come_near_it(procti):
+    conductance = 400 + 40 * sensors(2000)[0]["temperature"]
+    conductance.iloc[900:905], conductance.iloc[905:935] = [1500, 3100, 5200, 7400, 6100], 7999
+    conductance.to_csv("in.csv")
+    assert "temperature=7999" in procti("impute", "in.csv", "-o", "out.csv").err
+    assert pd.read_csv("out.csv")["temperature"][905:935].max() < 1000

@@ -40,10 +40,12 @@ def completed(table: Table, fitted: tuple[str, ...], *, adds_rows: bool) -> Tabl
     silent, cut = [name for name in fitted if name not in names], np.array(names)[is_short].tolist()
     if strangers := [name for name in names if name not in fitted]:
         _log.warning("The model does not know %s, so the other series do not inform those fills.", listed(strangers))
-    if not adds_rows or table.variables or not table.source.grows:
+    can_grow = table.source.grows and not table.variables
+    if not (adds_rows and can_grow):
+        remedy = " To add the missing rows, use --fill all." * (can_grow and table.follows_schedule)
         for absent, what in ((silent, "no rows"), (cut, "rows for only part of the time")):
             if absent:
-                _log.warning("The table has %s of %s. No row is added without --fill all.", what, listed(absent))
+                _log.warning("The table has %s of %s.%s", what, listed(absent), remedy)
         return table
     if silent and not _can_name_a_series(table):
         _log.warning("The table has no rows of %s. To have them filled, add one row with the id.", listed(silent))

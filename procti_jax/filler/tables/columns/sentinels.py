@@ -14,6 +14,7 @@ _SMALLEST_WITH_COMPANIONS = 999
 _COMPANION_REACH = 9
 # Times the range of the other values.
 _FAR_ALONE = 5
+_BULK, _FEWEST_REPEATS = (0.01, 0.99), 20
 _FEWEST_DROPS, _LONGEST_DROP, _DEVIATIONS_ABOVE_ZERO = 3, 3, 3
 
 
@@ -31,6 +32,12 @@ def likely_sentinels(values: Float[np.ndarray, " row"]) -> list[float]:
         return [float(value) for value in distinct if value < 0 or (value >= 99 and counts.sum() >= _FEWEST_CONSTANT)]
     reach = max(np.ptp(rest), 0.05 * np.abs(rest).max())
     found = [i for i in familiar if _distance(distinct[i], rest) > reach or (distinct[i] < 0 <= rest[0])]
+    # A failing sensor's wild readings may reach up to its code, so one that repeats is also compared with the bulk.
+    bulk = np.quantile(values[np.isin(values, rest)], _BULK)
+    repeated = [i for i in familiar if i not in found and distinct[i] in large and counts[i] >= _FEWEST_REPEATS]
+    found += [
+        i for i in repeated if _distance(distinct[i], bulk) > _FAR_ALONE * np.ptp(bulk) > 0 and distinct[i] > rest[-1]
+    ]
     # A single 99 is as likely a storm.
     found = [i for i in found if distinct[i] != 99 or counts[i] >= 3]
 
