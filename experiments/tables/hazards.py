@@ -26,6 +26,15 @@ _STUCK_RUNS, _STUCK_ROWS = 2, 48
 _HOLIDAYS_APART = 7
 
 
+def folder_parser(about: str) -> argparse.ArgumentParser:
+    """The flags that `frame_of` reads, and the folder for results."""
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("folder", type=Path, help="of tables with dates and one series each")
+    parser.add_argument("--exclude", nargs="*", default=[], help="columns that have no plain error, such as angles")
+    parser.add_argument("--results", type=Path, default=study.RESULTS)
+    return parser
+
+
 def frame_of(flags: study.Flags, name: str) -> pd.DataFrame:
     """NAME, or NAME:COUNT for its first so many columns."""
     name, _, count = name.partition(":")
@@ -82,7 +91,7 @@ def helpers(truth: pd.DataFrame, generator: np.random.Generator) -> Figures:
 def holidays(truth: pd.DataFrame, generator: np.random.Generator) -> Figures:
     """Every column is out on every seventh US holiday."""
     days = truth.index.to_numpy("datetime64[D]").astype(int)
-    dates = np.unique(days[calendar.recurrences(days, "US")[calendar.HOLIDAY] != calendar.NO_HOLIDAY])
+    dates = np.unique(days[calendar.is_holiday(days, "US")])
     gappy = truth.mask(np.isin(days, dates[::_HOLIDAYS_APART])[:, None] & truth.notna())
     result = Imputer(holidays="US").impute(gappy)
     lower, upper = result.interval()
@@ -126,12 +135,9 @@ TRIALS: dict[str, Callable[[pd.DataFrame, np.random.Generator], Figures]] = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="of tables with dates and one series each")
+    parser = folder_parser(__doc__)
     for name, trial in TRIALS.items():
         parser.add_argument(f"--{name}", nargs="*", default=[], metavar="TABLE[:COLUMNS]", help=trial.__doc__)
-    parser.add_argument("--exclude", nargs="*", default=[], help="columns that have no plain error, such as angles")
-    parser.add_argument("--results", type=Path, default=study.RESULTS)
     flags = parser.parse_args()
     batches = (
         pd.DataFrame([{"trial": name, "table": table} | trial(frame_of(flags, table), np.random.default_rng(1))])

@@ -4,10 +4,8 @@ A model is fitted on the first half of each table and scored on the second. Erro
 deviations.
 """
 
-import argparse
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,7 @@ import pandas as pd
 from sklearn.linear_model import RidgeCV
 
 from experiments.harness import records, study
-from experiments.tables.hazards import Figures, errors, frame_of, with_gaps
+from experiments.tables.hazards import Figures, errors, folder_parser, frame_of, with_gaps
 from procti_jax import Imputer
 
 _ROWS, _DAYS, _WEEKS = 8000, 10, 6
@@ -83,11 +81,8 @@ def trial(truth: pd.DataFrame) -> Figures:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="of tables with dates and one series each")
+    parser = folder_parser(__doc__)
     parser.add_argument("--tables", nargs="+", required=True, metavar="TABLE[:COLUMNS]")
-    parser.add_argument("--exclude", nargs="*", default=[], help="columns that have no plain error, such as angles")
-    parser.add_argument("--results", type=Path, default=study.RESULTS)
     flags = parser.parse_args()
     batches = (pd.DataFrame([{"table": name} | trial(frame_of(flags, name)[:_ROWS])]) for name in flags.tables)
     print(

@@ -3,15 +3,13 @@
 Errors are mean absolute errors in column deviations. Seconds include training and compiling.
 """
 
-import argparse
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from experiments.harness import records, study
-from experiments.tables.hazards import errors, frame_of
+from experiments.tables.hazards import errors, folder_parser, frame_of
 from procti_jax import Imputer
 from procti_jax.filler.data import outages
 from procti_jax.methods import METHODS
@@ -33,13 +31,10 @@ def measure(flags: study.Flags, name: str, method: str) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="of tables with dates and one series each")
+    parser = folder_parser(__doc__)
     parser.add_argument("--tables", nargs="+", required=True, metavar="TABLE[:COLUMNS]")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["mixer", "fast", "tuned"])
     parser.add_argument("--rows", type=int, default=4000)
-    parser.add_argument("--exclude", nargs="*", default=[], help="columns that have no plain error, such as angles")
-    parser.add_argument("--results", type=Path, default=study.RESULTS)
     flags = parser.parse_args()
     batches = (measure(flags, name, method) for name in flags.tables for method in flags.methods)
     rows = records.record(flags.results, "methods", batches, ["table", "method"])

@@ -31,15 +31,11 @@ _REMEDIES = {
 def left_alone(table: Table, filling: "Filling | None" = None) -> list[str]:
     """A line for each reason why cells are left empty; none if there is no such cell."""
     reason_of_cell, reasons = table.schedule.reason_of_cell.copy(), table.schedule.reasons
-    rows = edits.output_rows(table, insert=False)
     if filling:
-        reason_of_cell[:, filling.places], reasons, rows = (
-            filling.left.reason_of_cell,
-            filling.left.reasons,
-            filling.rows,
-        )
+        reason_of_cell[:, filling.places], reasons = filling.left.reason_of_cell, filling.left.reasons
     if not reason_of_cell.any():
         return []
+    rows = filling.rows if filling else edits.output_rows(table, insert=False)
     of_cells = reason_of_cell[rows.slot] * edits.gaps(filling.as_read if filling else table, rows)
     absent, _ = edits.absent_rows(table, np.ones(reason_of_cell.shape, bool))
     unwanted = np.setdiff1d(absent, edits.absent_rows(table, table.schedule.expected)[0])

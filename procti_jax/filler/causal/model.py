@@ -21,8 +21,8 @@ Quantiles = Float[np.ndarray, "3 row feature"]
 # Without a fitted model, one is fitted on the first so many steps, and again whenever they have grown to the next.
 _REFITS = (32, 128, *(512 * 2**power for power in range(24)))
 _POOLED_ROWS = 30_000
-# A last value that is carried forward is taken to err by this many mean steps, times the root of its age up to a limit.
-_STEPS_IN_A_SPREAD, _MOST_GROWTH = 2.3, 4
+# A last value that is carried forward is taken to err by a mean step, times the root of its age up to this limit.
+_MOST_GROWTH = 4
 
 
 class CausalModel(NamedTuple):
@@ -49,7 +49,7 @@ class CausalModel(NamedTuple):
         for chosen, name in self._blocks(panel):
             rows, state = chosen[panel.series_of_row], self.state.scoped(name)
             left = (wanted & np.isnan(quantiles[1]))[rows]
-            if left.any() and state.has("companions"):
+            if left.any() and state.has("covariates"):
                 own = panel.select(chosen)
                 layout = (
                     WideLayout.fit(own, self.stations, state) if name == "wide" else StackedLayout.alike(own, state)
@@ -68,9 +68,9 @@ class CausalModel(NamedTuple):
 
 def _fit(layout: Layout, panel: Panel, state: FittedState) -> None:
     signals = Signals.of(layout.matrix, panel.cycles, state, fitting=True)
-    (companions,) = state.get_or_fit("companions", lambda: (regression.companions(signals),))
+    (covariates,) = state.get_or_fit("covariates", lambda: (regression.covariates(signals),))
     fit = partial(AgeRegressions.fit, signals, layout.matrix.interpolate(layout.matrix.values))
-    fitted = threads.for_each(fit, companions, threaded=layout.matrix.values.shape[1] >= threads.FEWEST_ROWS)
+    fitted = threads.for_each(fit, covariates, threaded=layout.matrix.values.shape[1] >= threads.FEWEST_ROWS)
     for column, found in enumerate(fitted):
         if len(found.factors):
             state.get_or_fit(str(column), partial(tuple, found))
@@ -79,9 +79,9 @@ def _fit(layout: Layout, panel: Panel, state: FittedState) -> None:
 def _predict(layout: Layout, panel: Panel, wanted: CellMask, state: FittedState) -> Quantiles:
     signals, cells = Signals.of(layout.matrix, panel.cycles, state, fitting=False), layout.to_matrix(wanted, False)
     standard = np.full((3, *cells.shape), np.nan)
-    for column, companions in enumerate(state.get("companions")[0]):
+    for column, covariates in enumerate(state.get("covariates")[0]):
         if len(rows := np.flatnonzero(cells[column])) and state.has(str(column)):
-            centre, below, above = AgeRegressions(*state.get(str(column))).predict(signals, companions, rows)
+            centre, below, above = AgeRegressions(*state.get(str(column))).predict(signals, covariates, rows)
             standard[:, column, rows] = centre - below, centre, centre + above
     return np.array([layout.unscale(grid) for grid in standard])
 
@@ -104,5 +104,5 @@ def carried_forward(panel: Panel) -> Quantiles:
     steps = (values - last.groupby(series).shift()).abs()
     usual = (steps.fillna(0).groupby(series).cumsum() / steps.notna().groupby(series).cumsum()).to_numpy()
     step = np.where(np.isnan(usual), last.abs() / _MOST_GROWTH, usual)
-    spread = _STEPS_IN_A_SPREAD * step * np.minimum(np.sqrt(panel.ages()), _MOST_GROWTH)
+    spread = regression.USUAL_TAIL * step * np.minimum(np.sqrt(panel.ages()), _MOST_GROWTH)
     return np.array([last - spread, last, last + spread])

@@ -16,7 +16,7 @@ from procti_jax.filler.data.matrix import Column, Grid, Rows
 Design = Float[np.ndarray, "input cell"]
 # The oldest age, in rows, of each range.
 _AGES = np.array([1, 2, 4, 10, 28, 90, 360])
-_COMPANIONS = 6
+_COVARIATES = 6
 _FEWEST_EXAMPLES, _MOST_EXAMPLES = 16, 6000
 _FOLDS = 4
 # As multiples of the variance that the last reading leaves, over the number of examples.
@@ -24,11 +24,9 @@ _PENALTIES = np.array([2, 16, 128, 1024, 16_384])
 # Absolute errors are minimised by weighing each example down by its error, if that is over this share of the mean one.
 _SMALL_ERROR = 0.3
 _ROUNDS = 2
-# An example counts less, the more of its inputs had to be interpolated.
-_DISCOUNT = 1
 _TAILS = (0.05, 0.95)
 # With few examples the tails are taken to be this many mean errors long, and that counts for this many gaps.
-_USUAL_TAIL, _PRIOR_GAPS = 2.3, 10
+USUAL_TAIL, _PRIOR_GAPS = 2.3, 10
 # No error is expected to be under this share of the mean one, and no spread to grow by more than this factor.
 _NEVER_CERTAIN, _MOST_GROWTH = 0.03, 4
 # Each reading is checked against what was foreseen this many rows before it.
@@ -44,7 +42,7 @@ class _Examples(NamedTuple):
 
     inputs: Design
     level: Float[np.ndarray, " cell"]
-    # Whether there is a last reading; whether each companion had a reading then; and whether each has one now.
+    # Whether there is a last reading; whether each covariate had a reading then; and whether each has one now.
     pattern: Bool[np.ndarray, "condition cell"]
     # For each input, the place in `pattern` of what it needs; -1 if it is always there.
     needs: Int[np.ndarray, " input"]
@@ -52,7 +50,7 @@ class _Examples(NamedTuple):
 
     @classmethod
     def of(cls, signals: Signals, values: Grid, columns: Rows, rows: Rows, last: Rows) -> "_Examples":
-        """`columns` are the one to fill and then its companions, and `last` is the row of each cell's last reading."""
+        """`columns` are the one to fill and then its covariates, and `last` is the row of each cell's last reading."""
         first, visible, count = signals.matrix.first, signals.matrix.visible, len(columns)
         has_last, own, others = last >= first[rows], columns[:1], columns[1:]
         age, last = rows - last, np.where(has_last, last, rows)
@@ -90,7 +88,7 @@ class _Examples(NamedTuple):
         return np.array([np.ones_like(change), *self.volatility, change])
 
 
-def companions(signals: Signals) -> Int[np.ndarray, "column companion"]:
+def covariates(signals: Signals) -> Int[np.ndarray, "column covariate"]:
     """For each column, itself and then the others whose quick and slow movements are most like its own."""
     visible, likeness = signals.matrix.visible.astype(np.float32), np.zeros((len(signals.level),) * 2)
     for mean in (signals.means[1], signals.level):
@@ -100,11 +98,11 @@ def companions(signals: Signals) -> Int[np.ndarray, "column companion"]:
         # Counted over the rows in which both have a reading, and less if they are few.
         likeness += (moves @ moves.T) ** 2 / (squares * squares.T + _JITTER) * np.sqrt(visible @ visible.T)
     np.fill_diagonal(likeness, np.inf)
-    return np.argsort(-likeness, axis=1, kind="stable")[:, : 1 + _COMPANIONS]
+    return np.argsort(-likeness, axis=1, kind="stable")[:, : 1 + _COVARIATES]
 
 
 class AgeRegressions(NamedTuple):
-    """The fields are stored in this order. A bound is the case with every input, or with no companion's reading."""
+    """The fields are stored in this order. A bound is the case with every input, or with no covariate's reading."""
 
     # Cholesky factors of the moments of the inputs and, last, the target.
     factors: Float[np.ndarray, "age term term"]
@@ -144,7 +142,7 @@ class AgeRegressions(NamedTuple):
         errors, checks = matrix.values[own, rows] - centre, np.zeros((2, len(position)))
         checks[0, rows], checks[1, rows] = np.minimum(np.maximum(errors / above, -errors / below), _LARGEST_SCORE), 1
         total, count = decayed_sums(checks, position, _HALF_LIFE_OF_CHECKS)
-        return np.maximum((total * _USUAL_TAIL + _PRIOR_CHECKS * _DRIFT) / (count + _PRIOR_CHECKS), 1)
+        return np.maximum((total * USUAL_TAIL + _PRIOR_CHECKS * _DRIFT) / (count + _PRIOR_CHECKS), 1)
 
     def _bands(self, signals: Signals, columns: Rows, rows: Rows, last: Rows) -> Float[np.ndarray, "3 cell"]:
         """Like `predict`, before any widening, if the column's last readings were at the rows `last`."""
@@ -189,7 +187,8 @@ def _fit(examples: _Examples, target: np.ndarray, oldest: int) -> tuple[np.ndarr
     """One entry of each field of `AgeRegressions`."""
     terms, count = np.vstack([examples.inputs, target]), len(examples.inputs)
     folds = [slice(len(target) * fold // _FOLDS, len(target) * (fold + 1) // _FOLDS) for fold in range(_FOLDS)]
-    completeness = 1 / (1 + _DISCOUNT * (~examples.pattern).sum(axis=0)) ** 2
+    # An example counts less, the more of its inputs had to be interpolated.
+    completeness = 1 / (1 + (~examples.pattern).sum(axis=0)) ** 2
     # The penalty draws the weights towards this share of the last reading.
     persistence = np.clip(terms[0] @ target / (terms[0] @ terms[0] + _JITTER), 0, 1)
     prior = np.column_stack([np.eye(count), persistence * np.eye(count)[0]])
@@ -228,4 +227,4 @@ def _spreads(sizes: np.ndarray, errors: np.ndarray, counted: np.ndarray, age: in
     tails = np.abs(np.quantile(errors / expected, _TAILS, weights=counted, method="inverted_cdf"))
     # A lean to one side is partly the luck of the fitted period.
     tails, gaps = (tails + tails.mean()) / 2, len(errors) / age
-    return np.outer((gaps * tails + _PRIOR_GAPS * _USUAL_TAIL) / (gaps + _PRIOR_GAPS), weights)
+    return np.outer((gaps * tails + _PRIOR_GAPS * USUAL_TAIL) / (gaps + _PRIOR_GAPS), weights)

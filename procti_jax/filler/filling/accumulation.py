@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from procti_jax.filler.data.panel import CellMask, Cells
 from procti_jax.filler.tables.columns.domains import Domain
@@ -13,6 +13,12 @@ from procti_jax.filler.tables.columns.domains import Domain
 _FEWEST_ROWS, _MOST_COLUMNS = 12, 50
 # All but this share of the counter's steps must miss the other column by less than this share of their deviation.
 _EXCEPTIONS, _LARGEST_MISS = 0.02, 0.05
+
+
+def _steps_and_rates(values: Cells, counter: int, rate: int, lag: int) -> Float[np.ndarray, "2 step"]:
+    """The counter's steps and the rates that go with them, where both are known and the counter is not reset."""
+    steps, rates = np.diff(values[:, counter]), values[1 - lag : len(values) - lag, rate]
+    return np.array([steps, rates])[:, (steps >= 0) & ~np.isnan(rates)]
 
 
 class Accumulation(NamedTuple):
@@ -38,8 +44,7 @@ class Accumulation(NamedTuple):
 
     @classmethod
     def _fitted(cls, values: Cells, counter: int, rate: int, lag: int) -> "Accumulation | None":
-        steps, terms = np.diff(values[:, counter]), values[1 - lag : len(values) - lag, rate]
-        steps, terms = (line[(steps >= 0) & ~np.isnan(terms)] for line in (steps, terms))
+        steps, terms = _steps_and_rates(values, counter, rate, lag)
         if (terms > 0).sum() < _FEWEST_ROWS:
             return None
         factor = float(np.median(steps[terms > 0] / terms[terms > 0]))
@@ -48,8 +53,8 @@ class Accumulation(NamedTuple):
 
     def fits(self, values: Cells) -> bool:
         """Whether these rows obey it, or are too few to tell."""
-        steps, terms = np.diff(values[:, self.counter]), values[1 - self.lag : len(values) - self.lag, self.rate]
-        risen, expected = (line[(steps >= 0) & ~np.isnan(terms)] for line in (steps, self.factor * terms))
+        risen, terms = _steps_and_rates(values, self.counter, self.rate, self.lag)
+        expected = self.factor * terms
         return len(risen) < _FEWEST_ROWS or abs(np.median(risen - expected)) <= _LARGEST_MISS * expected.mean()
 
     def enforce(

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from procti_jax.errors import ProctiError
 
@@ -67,3 +67,8 @@ def recurrences(days: Days, code: str) -> Int[np.ndarray, "way day"]:
         is_free = (beside == NO_HOLIDAY) & (holiday == NO_HOLIDAY) & (near != NO_HOLIDAY)
         beside[is_free] = near[is_free] * len(_BESIDE) + place
     return np.array([holiday, beside, month * 32 + day, in_month + (day - 1) // 7, in_month + weeks_left])
+
+
+def is_holiday(days: Days, code: str) -> Bool[np.ndarray, " day"]:
+    """Whether each day is a holiday in the calendar `code`."""
+    return recurrences(days, code)[HOLIDAY] != NO_HOLIDAY

@@ -67,5 +67,4 @@ def _with_holidays(panel: Panel) -> Panel:
     if not panel.holidays or panel.local_seconds is None:
         return panel
     days = (panel.local_seconds // _DAY_SECONDS).astype(np.int64)
-    is_holiday = calendar.recurrences(days, panel.holidays)[calendar.HOLIDAY] != calendar.NO_HOLIDAY
-    return replace(panel, values=np.column_stack([panel.values, is_holiday]))
+    return replace(panel, values=np.column_stack([panel.values, calendar.is_holiday(days, panel.holidays)]))

@@ -45,10 +45,10 @@ class Periods(NamedTuple):
 
     def outside(self, table: Table, expected: CellMask) -> Figures:
         """How many cells each period should have before its series' first row, and after its last."""
-        lacking, lengths = np.zeros((len(self.firsts), expected.shape[1])), table.grid.lengths
-        for first, length in zip(np.cumsum(lengths) - lengths, lengths, strict=True):
-            own, (opening, closing) = expected[first : first + length], self.of_row[[first, first + length - 1]]
-            before, after, cycle = self._steps_outside(table, slice(first, first + length), opening, closing)
+        lacking = np.zeros((len(self.firsts), expected.shape[1]))
+        for slots in table.grid.series_slots:
+            own, (opening, closing) = expected[slots], self.of_row[[slots.start, slots.stop - 1]]
+            before, after, cycle = self._steps_outside(table, slots, opening, closing)
             for period, count, inward in ((opening, before, own), (closing, after, own[::-1])):
                 # The schedule repeats, so a solar plant's file that begins at dawn lacks no night.
                 cycles, rest = divmod(count, cycle or 1)

@@ -73,8 +73,9 @@ def _announce(fitted: TableModel, table: Table, *, two_sided: bool) -> None:
 
 
 def _announce_unmeasured(table: Table, names: tuple[str, ...], limits: Limits) -> None:
-    lacking = panel_of(table, names, Clock.of(table)).never_measured()
-    if len(lacking) > 1 and limits.extrapolate is True and lacking.any():
+    if len(table.grid.lengths) < 2 or limits.extrapolate is not True:
+        return
+    if (lacking := panel_of(table, names, Clock.of(table)).never_measured()).any():
         stations, variables = np.array(table.series_names())[lacking.any(axis=1)], np.array(names)[lacking.any(axis=0)]
         _log.warning(
             "%s never measured %s%s. Those cells are filled from how the variables relate in the other series, "

@@ -250,7 +250,7 @@ class Effects(NamedTuple):
 
 def _like_a_sunday(days: _Days, profile: ByDay, code: str) -> ByDay:
     """The spread of a holiday whose effect is lost in the weather, as in a city's load. It may be like a Sunday."""
-    is_holiday = calendar.recurrences(days.numbers, code)[calendar.HOLIDAY] != calendar.NO_HOLIDAY
+    is_holiday = calendar.is_holiday(days.numbers, code)
     distances = np.nan_to_num(np.abs(profile - profile[_SUNDAY]))
     return _SPREAD_OVER_SUNDAY * distances[days.numbers % _WEEK] * is_holiday[:, None, None]
 

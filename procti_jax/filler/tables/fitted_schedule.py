@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from procti_jax.filler.data.panel import CellMask
-from procti_jax.filler.tables.schedule import TAKES_TURNS, ReadingSchedule, Slots, taking_turns
+from procti_jax.filler.tables.schedule import LONGEST_MONTH, TAKES_TURNS, ReadingSchedule, Slots, taking_turns
 from procti_jax.filler.tables.time.grid import TimeGrid
 from procti_jax.filler.tables.time.steps import DAY
 
@@ -15,7 +15,6 @@ _REASON = "the table that the model was fitted on has no readings at those times
 _SHARE_OFF, _FEWEST_TIMES = 0.9, 2
 # A schedule is dropped once this share of the cells that it puts off have had a reading.
 _BROKEN = 0.2
-_LONGEST_MONTH = 31
 
 
 def _places(grid: TimeGrid) -> Iterator[Slots]:
@@ -27,11 +26,7 @@ def _places(grid: TimeGrid) -> Iterator[Slots]:
         yield from (micros % (days * DAY) // size for days in (1, 7))
         months = grid.wall.astype("datetime64[M]")
         yield (day := (grid.wall.astype("datetime64[D]") - months).astype(int))
-        yield months.astype(int) % 12 * _LONGEST_MONTH + day
-
-
-def _slots(grid: TimeGrid) -> list[slice]:
-    return [slice(end - length, end) for end, length in zip(np.cumsum(grid.lengths), grid.lengths, strict=True)]
+        yield months.astype(int) % 12 * LONGEST_MONTH + day
 
 
 class FittedSchedule(NamedTuple):
@@ -49,7 +44,7 @@ class FittedSchedule(NamedTuple):
         """From the cells that are `off` a table's schedule by the calendar, and those that have a reading."""
         found, left = [], off.copy()
         for cycle, places in enumerate(_places(grid) if off.any() else ()):
-            for name, slots in zip(series, _slots(grid), strict=True):
+            for name, slots in zip(series, grid.series_slots, strict=True):
                 for column in np.flatnonzero(left[slots].any(axis=0)):
                     own = places[slots]
                     times, new = np.bincount(own, off[slots, column]), np.bincount(own, left[slots, column])
@@ -62,7 +57,7 @@ class FittedSchedule(NamedTuple):
         self, schedule: ReadingSchedule, seen: CellMask, grid: TimeGrid, series: list[str], columns: dict[str, int]
     ) -> None:
         """Take the cells that the fitted table would have had empty out of a later table's `schedule`."""
-        places, slots_of = list(_places(grid)), dict(zip(series, _slots(grid), strict=True))
+        places, slots_of = list(_places(grid)), dict(zip(series, grid.series_slots, strict=True))
         for name, column, cycle, bits in self.off if places else ():
             if (slots := slots_of.get(name)) and column in columns:
                 is_off = np.flatnonzero(np.unpackbits(np.frombuffer(bytes.fromhex(bits), np.uint8)))

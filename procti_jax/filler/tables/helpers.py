@@ -71,11 +71,7 @@ def with_other(table: Table, other: Table, name: str) -> Table:
 
 
 def _series(table: Table) -> dict[str, slice]:
-    ends = np.cumsum(table.grid.lengths)
-    return {
-        name: slice(end - length, end)
-        for name, length, end in zip(table.series_names(), table.grid.lengths, ends, strict=True)
-    }
+    return dict(zip(table.series_names(), table.grid.series_slots, strict=True))
 
 
 def _seconds(table: Table, zoned: bool) -> Column:

@@ -44,7 +44,7 @@ _SHARE_IN_TURN, _CHANCE_OF_TURNS, _MOST_TARIFFS = 0.95, 0.001, 4
 # A pattern that is off and on this often within one cycle is a slower step, and no outage.
 _SWITCHES_OF_A_STEP = 6
 _CELLS_AT_ONCE = 4_000_000
-_LONGEST_MONTH = 31
+LONGEST_MONTH = 31
 
 
 class Cycle(NamedTuple):
@@ -75,9 +75,7 @@ class ReadingSchedule(NamedTuple):
     @classmethod
     def learn(cls, seen: CellMask, has_row: CellMask | None, grid: TimeGrid, has_calendar: bool) -> "ReadingSchedule":
         """`seen` is true where a cell has a reading and, in a long table, `has_row` where it has a row."""
-        schedule, width = cls.always(seen.shape), seen.shape[1]
-        firsts = np.cumsum(grid.lengths) - grid.lengths
-        series = [slice(first, first + length) for first, length in zip(firsts, grid.lengths, strict=True)]
+        schedule, width, series = cls.always(seen.shape), seen.shape[1], grid.series_slots
 
         def found_in(slots: slice, strictness: float) -> list[tuple[int, np.ndarray, str]]:
             # The rows' own schedule holds for every column, also for one with too few readings to show it.
@@ -140,7 +138,7 @@ def _calendar_cycles(grid: TimeGrid, slots: slice) -> Iterator[Cycle]:
     if size >= DAY or grid.step.unit == "month":
         # By month and day, so that a leap year shifts nothing.
         month = (months - years).astype(int)
-        in_year = (month * _LONGEST_MONTH + (days - months).astype(int)) // (size // DAY) if size else month
+        in_year = (month * LONGEST_MONTH + (days - months).astype(int)) // (size // DAY) if size else month
         yield Cycle((years - years[0]).astype(int), in_year, "no readings occur at that time of year")
 
 

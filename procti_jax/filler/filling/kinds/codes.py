@@ -1,12 +1,11 @@
 """Codes, filled as numbers but for the switch from one to another."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from procti_jax.data.gaps import gap_ends, last_and_linear
 from procti_jax.filler.data.panel import Panel
 from procti_jax.filler.filling.kinds.interface import Band, Column
+from procti_jax.filler.tables.columns.states import held
 
 # A column that skips a code in so many of its switches does not have to pass through those between.
 _SKIPPING = 0.15
@@ -52,7 +51,7 @@ class HeldCode(Code):
 
     def __init__(self, panel: Panel, values: Column) -> None:
         super().__init__(panel, values)
-        self._last = replace(panel, values=values[:, None]).last_values()[:, 0]
+        self._last = held(values, panel.lengths)
 
     def _switched(self, fill: Column) -> Column:
         return np.where(np.isnan(self._last), fill, self._last)

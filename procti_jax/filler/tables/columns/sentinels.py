@@ -33,11 +33,10 @@ def likely_sentinels(values: Float[np.ndarray, " row"]) -> list[float]:
     reach = max(np.ptp(rest), 0.05 * np.abs(rest).max())
     found = [i for i in familiar if _distance(distinct[i], rest) > reach or (distinct[i] < 0 <= rest[0])]
     # A failing sensor's wild readings may reach up to its code, so one that repeats is also compared with the bulk.
-    bulk = np.quantile(values[np.isin(values, rest)], _BULK)
-    repeated = [i for i in familiar if i not in found and distinct[i] in large and counts[i] >= _FEWEST_REPEATS]
-    found += [
-        i for i in repeated if _distance(distinct[i], bulk) > _FAR_ALONE * np.ptp(bulk) > 0 and distinct[i] > rest[-1]
-    ]
+    if repeated := [i for i in familiar if i not in found and distinct[i] in large and counts[i] >= _FEWEST_REPEATS]:
+        bulk = np.quantile(values[np.isin(values, rest)], _BULK)
+        far = [i for i in repeated if _distance(distinct[i], bulk) > _FAR_ALONE * np.ptp(bulk) > 0]
+        found += [i for i in far if distinct[i] > rest[-1]]
     # A single 99 is as likely a storm.
     found = [i for i in found if distinct[i] != 99 or counts[i] >= 3]
 

@@ -49,6 +49,11 @@ class TimeGrid:
         """True for the places that no row of the source has."""
         return self.slot[self.origin] != np.arange(len(self.origin))
 
+    @property
+    def series_slots(self) -> list[slice]:
+        """The places of each series."""
+        return [slice(end - length, end) for end, length in zip(np.cumsum(self.lengths), self.lengths, strict=True)]
+
 
 def in_order(series: Int[np.ndarray, " row"], rows: Int[np.ndarray, " row"]) -> TimeGrid:
     """A grid that takes each series as evenly spaced, in the order of `rows`."""
@@ -62,14 +67,8 @@ def _steady(
     """Those rows' times, undisturbed by daylight saving, and the way back to wall times."""
     wall, (seconds, absolute, _) = timeline.wall[rows], timeline.offsets
     distinct = np.unique(wall)
-    usual = (
-        assumed.seconds * 1e6
-        if assumed
-        else np.median(np.diff(distinct).astype(np.int64))
-        if len(distinct) > 1
-        else DAY
-    )
-    within_days = timeline.calendar and usual < DAY / 2
+    own = np.median(np.diff(distinct).astype(np.int64)) if len(distinct) > 1 else DAY
+    within_days = timeline.calendar and (assumed.seconds * 1e6 if assumed else own) < DAY / 2
     if zone and within_days and (seconds is None or not absolute):
         return daylight.in_zone(wall, series, zone), lambda times, _: daylight.to_wall(times, zone), []
     if seconds is not None:
