@@ -151,3 +151,14 @@ def test_decayed_sums_stay_within_their_series(lengths, lag):
         sum(0.5 ** (k / 9) * signal[row - k * lag] for k in range(at // lag + 1)) for row, at in enumerate(position)
     ]
     np.testing.assert_allclose(decayed_sums(signal, position, 9, lag), expected, rtol=1e-5)
+
+
+def test_a_column_that_was_calm_in_the_fit_does_not_throw_another_out_of_its_range():
+    generator = np.random.default_rng(0)
+    tide = generator.normal(0, 1, FITTED + 20)
+    truth = pd.DataFrame({"pressure": 1015 + tide, "haze": 10 + 0.01 * tide})
+    truth["haze"] += generator.normal(0, 0.002, len(truth))
+    later = truth[FITTED:].copy()
+    later.iloc[10:13] = np.column_stack([np.full(3, np.nan), [10.3, 10.6, 10.9]])
+    filled = Imputer(past_only=True, outliers="trust").fit(truth[:FITTED]).transform(later)
+    assert (filled["pressure"] - 1015).abs().max() < 6

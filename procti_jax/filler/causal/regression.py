@@ -33,6 +33,9 @@ _NEVER_CERTAIN, _MOST_GROWTH = 0.03, 4
 _AGE_OF_CHECKS, _HALF_LIFE_OF_CHECKS, _LARGEST_SCORE = 4, 100, 6
 # Before any check, spreads are widened by this factor, which counts for so many checks.
 _DRIFT, _PRIOR_CHECKS = 1.15, 30
+# A line fitted on calm rows says little about a storm. So a covariate counts for at most this many times its size in
+# the fit, and an estimate lies at most this many times the target's size beyond the level and the last reading.
+_FURTHEST_INPUT, _FURTHEST_ESTIMATE = 8, 4
 _SOLVED_AT_ONCE = 512
 _JITTER = 1e-9
 
@@ -81,6 +84,13 @@ class _Examples(NamedTuple):
     def present(self, patterns: np.ndarray) -> Bool[np.ndarray, "input pattern"]:
         """Which inputs there are in each of these patterns."""
         return np.concatenate([patterns, np.ones_like(patterns[:1])])[self.needs]
+
+    def estimate(self, weights: Design, usual: Float[np.ndarray, "term cell"]) -> Float[np.ndarray, " cell"]:
+        """The weighted inputs, within limits. `usual` is the root mean square in the fit of each, and of the target."""
+        limits = np.where((self.needs > 0)[:, None], _FURTHEST_INPUT * usual[:-1], np.inf)
+        inputs = np.nan_to_num(self.inputs).clip(-limits, limits)
+        last, reach = inputs[0] * self.pattern[0], _FURTHEST_ESTIMATE * usual[-1]
+        return _weighted_sum(weights, inputs).clip(np.minimum(last, 0) - reach, np.maximum(last, 0) + reach)
 
     def sizes(self, estimate: np.ndarray) -> Float[np.ndarray, "size cell"]:
         """What the size of an error goes with."""
@@ -158,7 +168,7 @@ class AgeRegressions(NamedTuple):
             for some in np.array_split(chosen, 1 + len(chosen) // _SOLVED_AT_ONCE)
         ]
         weights, variance = (np.concatenate(half)[case] for half in zip(*solved, strict=True))
-        estimate = _weighted_sum(weights.T, np.nan_to_num(examples.inputs))
+        estimate = examples.estimate(weights.T, np.sqrt(moments.diagonal(axis1=1, axis2=2))[band].T)
 
         least, most = self.variances[band].T
         lack = np.clip((variance - least) / (most - least + _JITTER**2), 0, 1)
