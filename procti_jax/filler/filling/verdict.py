@@ -31,7 +31,9 @@ def unchecked_sentences(filling: "Filling") -> list[str]:
     """Why the accuracy that was checked in fitting is not that of these fills, if it is not."""
     if filling.hindsight.is_past_only.any():
         return ["Each fill used only earlier rows and the rest of its own row. Their accuracy has not been checked."]
-    unchecked = "The accuracy of these fills has not been checked: the model was fitted on another table."
+    unchecked = (
+        "The accuracy of these fills has not been checked: a model is checked only on the table it is fitted on."
+    )
     return [f"{unchecked} `procti evaluate` checks this one."] * filling.hindsight.is_later
 
 

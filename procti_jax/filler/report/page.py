@@ -105,11 +105,7 @@ def write_report(filling: Filling, level: float, title: str, notices: Sequence[s
     environment.filters["figure"] = lambda value, form: "–" if np.isnan(value) else format(value, form)
     script = f"/*\n{_asset('uplot/LICENSE')}*/\n{_asset('uplot/uPlot.iife.min.js')}\n{_asset('page.js')}"
     accuracy, drew_on, table = filling.fitted.accuracy, _drew_on(filling), filling.table
-    if unchecked := unchecked_sentences(filling):
-        figures = accuracy.columns.select_dtypes(float).columns
-        accuracy = accuracy._replace(
-            columns=accuracy.columns.assign(**dict.fromkeys(figures, np.nan), cells=0), kinds={}
-        )
+    unchecked = unchecked_sentences(filling)
     page = environment.from_string(_asset("page.html.jinja")).render(
         title=title,
         version=__version__,
@@ -119,6 +115,8 @@ def write_report(filling: Filling, level: float, title: str, notices: Sequence[s
         filled=filling.count(FILLED, REPLACED),
         left=filling.count(EMPTY),
         left_out=table.untouched | {name: "not learned" for name in table.columns if name not in filling.domains},
+        is_checked=not unchecked,
+        is_past_only=filling.hindsight.is_past_only.all(),
         verdict=(unchecked or accuracy_sentences(accuracy.pooled)) if filling.has_estimates else [],
         suspects=int((filling.suspects > 0).sum()),
         replaced=filling.count(REPLACED),
