@@ -18,7 +18,7 @@ from ml_collections import ConfigDict, config_flags
 
 from procti_jax import stored_config
 from procti_jax.config import stored
-from procti_jax.errors import Interrupted, ProctiError
+from procti_jax.errors import ProctiError, exit_code
 from procti_jax.methods import METHODS
 from procti_jax.runtime.folders import config_file, run_folder
 from procti_jax.runtime.notices import show_notices
@@ -145,7 +145,7 @@ def main(_: Sequence[str]) -> None:
         _fail(error)
     except KeyboardInterrupt as stop:
         print("Stopped. Run the same command again to go on.", file=sys.stderr)
-        sys.exit(stop.exit_code if isinstance(stop, Interrupted) else 130)
+        sys.exit(exit_code(stop))
     if len(metrics) and sharding.is_writer():
         print(f"{summary.as_text(summary.summarise(metrics))}\nResults are in {workdir}.")
         if (config.recipe, config.data.protocol) == ("paper", "measured") and config.data.name in _IN_THE_PAPER:

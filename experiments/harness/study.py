@@ -10,7 +10,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from procti_jax import ProctiError
+from procti_jax.errors import ProctiError, exit_code
 from procti_jax.runtime.folders import local
 from procti_jax.runtime.notices import show_notices
 from procti_jax.runtime.process import prepare_process
@@ -131,3 +131,6 @@ def launch(main: Callable[[], None]) -> None:
     except ProctiError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+    except KeyboardInterrupt as stop:
+        print("Stopped. Run the same command again to go on.", file=sys.stderr)
+        sys.exit(exit_code(stop))

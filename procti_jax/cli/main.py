@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from procti_jax.cli.arguments import parse
-from procti_jax.errors import Interrupted, ProctiError
+from procti_jax.errors import Interrupted, ProctiError, exit_code
 from procti_jax.runtime.notices import show_notices
 from procti_jax.runtime.permissions import as_private_as
 from procti_jax.runtime.process import repeatable_on_gpu
@@ -36,5 +36,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         saved = isinstance(stop, Interrupted) and stop.saved
         advice = " Run the same command again to resume the training." if saved else ""
         print(f"Stopped. No file was left half written.{advice}", file=sys.stderr)
-        return stop.exit_code if isinstance(stop, Interrupted) else 130
+        return exit_code(stop)
     return 0

@@ -12,12 +12,14 @@ from builders import tiny_config
 from scipy import stats
 
 from experiments.harness import quoted, workers
+from experiments.harness.study import launch
 from experiments.paper import natural_gaps, points, prototypes, significance
 from experiments.paper.leak import LeakyNetwork, LeakyScaler
 from experiments.speed import against, benchmark, counts
 from procti_jax import ProctiError, load_model, nn
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, tiles
+from procti_jax.errors import Interrupted
 from procti_jax.inference.trained import newest_checkpoint
 from procti_jax.models.paper.network import ProCTI
 
@@ -314,3 +316,14 @@ def test_benchmark_counts_products_inside_loops():
 
     looped = jax.make_jaxpr(lambda a, b: jax.lax.scan(lambda x, _: (x @ b, None), a, length=7)[0])
     assert benchmark.product_flops(looped(np.ones((3, 5)), np.ones((5, 5))).jaxpr) == 7 * 2 * 3 * 5 * 5
+
+
+@pytest.mark.parametrize(("stop", "code"), [(KeyboardInterrupt(), 130), (Interrupted(15), 143)])
+def test_a_stopped_study_says_how_to_go_on(stop, code, monkeypatch, capsys):
+    def main():
+        raise stop
+
+    monkeypatch.setattr("experiments.harness.study.prepare", lambda: None)
+    with pytest.raises(SystemExit) as ended:
+        launch(main)
+    assert ended.value.code == code and "Run the same command again" in capsys.readouterr().err
