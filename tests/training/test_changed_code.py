@@ -39,13 +39,15 @@ def test_a_changed_loss_is_what_is_trained_and_then_sampled(finished, tmp_path, 
     def pull_the_bias_down(model, variables, *_, **__):
         return variables["params"]["head"]["out"]["bias"].sum(), {}
 
+    # That run is trained on first use, which must come before the loss is changed.
+    unchanged = finished("paper")
     monkeypatch.setattr(algorithms, "loss", pull_the_bias_down)
     rows = train_and_score(unused_config(1), tmp_path)
     # Under a constant gradient, each of Adam's steps is as long as the learning rate.
     earlier = checkpoints.read(tmp_path / "seed_1" / "checkpoints" / "8").arrays["variables"]["params"]["head"]["out"]
     np.testing.assert_allclose(head_of(tmp_path)["bias"], earlier["bias"] - 4e-3, atol=1e-6)
-    assert not head_of(tmp_path)["kernel"].any() and head_of(finished("paper"))["kernel"].all()
-    assert error_of(rows) != pytest.approx(error_of(results.read(finished("paper"))), rel=1e-3)
+    assert not head_of(tmp_path)["kernel"].any() and head_of(unchanged)["kernel"].all()
+    assert error_of(rows) != pytest.approx(error_of(results.read(unchanged)), rel=1e-3)
 
 
 def test_an_overridden_denoiser_is_what_is_trained_and_sampled(tmp_path, monkeypatch):
