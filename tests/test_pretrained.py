@@ -2,6 +2,8 @@
 
 import shutil
 
+import numpy as np
+import pandas as pd
 from builders import ROOT
 
 from procti_jax import config, train_and_score
@@ -20,6 +22,24 @@ def test_the_shipped_stock_model_scores_a_few_windows_by_its_stored_config(refer
     errors = errors_on_two_windows("stock", 0.1, reference, tmp_path)
     # An untrained network scores about as the training mean does.
     assert errors["linear"] < errors["procti"] < 0.7 * errors["mean"]
+
+
+def test_the_shipped_beijing_model_beats_a_straight_line(reference, tmp_path):
+    errors = errors_on_two_windows("beijing", 0.3, reference, tmp_path)
+    assert errors["procti"] < errors["linear"]
+
+
+def test_the_shipped_beijing_model_fills_a_test_stations_file_in_its_own_units(reference, procti):
+    whole = pd.read_csv(reference("data/beijing/PRSA_Data_Shunyi_20130301-20170228.csv"), nrows=96)
+    hidden = whole.index.isin(range(30, 54))
+    gappy = whole.assign(PM10=whole["PM10"].mask(hidden))
+    gappy.to_csv("station.csv", index=False)
+    procti("impute", "station.csv", "-o", "filled.csv", "--model", SHIPPED / "beijing", "--config", "eval.draws=5")
+    filled = pd.read_csv("filled.csv")
+    pd.testing.assert_frame_equal(filled.where(gappy.notna()), gappy, check_dtype=False)
+    assert filled.select_dtypes("number").notna().all(axis=None)
+    ours, mean = (np.abs(fill - whole["PM10"])[hidden].mean() for fill in (filled["PM10"], gappy["PM10"].mean()))
+    assert ours < mean
 
 
 def test_the_shipped_weights_take_at_most_30_mb():
