@@ -49,7 +49,7 @@ def measure(flags: study.Flags, config: ConfigDict, leaking: bool) -> pd.DataFra
 
 def table(rows: pd.DataFrame) -> pd.DataFrame:
     lines = []
-    for run, group in rows.groupby(records.RUN, sort=False):
+    for (*run, mask), group in rows.groupby([*records.RUN, "mask"], sort=False):
         by_seed = group.pivot_table("mae", "seed", "variant").dropna()
         for variant, other in (("A", None), ("E", "A"), (LEAKY, "A"), (LEAKY, "E"), ("linear", None)):
             errors = by_seed[variant]
@@ -57,7 +57,7 @@ def table(rows: pd.DataFrame) -> pd.DataFrame:
             if other:
                 line |= {"against": other, "gain": (by_seed[other] - errors).mean()}
                 line |= significance.paired_tests(errors, by_seed[other])
-            lines.append(records.describe(*run) | line)
+            lines.append(records.describe(*run) | {"mask": mask} | line)
     return pd.DataFrame(lines)
 
 
