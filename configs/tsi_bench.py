@@ -33,4 +33,8 @@ def get_config(choice="paper"):
     config.eval.update(ratios=(), drops=())
     if recipe == "paper":
         config.train.batch_size = 16
+    elif recipe in ("tuned", "large"):
+        # There are no dates, but each split begins at midnight, and a crop at any offset must still know its hour.
+        config.data.cycle = 24
+        config.train.masks = "few" if mask.startswith("point") else "borrowed"
     return config

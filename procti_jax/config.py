@@ -25,6 +25,7 @@ _SHARED: dict[str, Any] = {
         "seed": -1,
         "mask": "",
         "mask_level": 0.1,
+        "cycle": 0,
         "read": dict.fromkeys(_READING.split(), ""),
     },
     "eval": {
@@ -52,13 +53,16 @@ _CHOICES = {
     "diffusion.target": ("noise", "velocity"),
     "eval.split": ("test", "validation"),
     "model.dtype": DTYPES,
+    "model.guide": ("steps", "cells"),
     "model.loss": ("squared", "huber"),
     "model.query": ("window", "feature"),
-    "train.masks": ("varied", "point", "markov"),
+    "train.masks": ("varied", "point", "few", "borrowed", "markov"),
     "train.optimiser": ("adam", "muon"),
 }
 SHORTEST_WINDOW = 8
-_MAY_BE_ZERO = {"data.window", "train.steps", "train.weight_decay", "model.alpha", "model.cutoff"}
+_MAY_BE_ZERO = {"data.window", "train.steps", "train.weight_decay", "model.alpha", "model.cutoff", "eval.draws"}
+_MAY_BE_ZERO |= {"model.encoder_heads", "model.cell_dropout", "model.level_noise", "model.scale_noise"}
+_MAY_BE_ZERO |= {"train.averaging", "train.matrix_decay"}
 # These change where or how a run is computed and scored, never its weights.
 _FREE_TO_CHANGE = ("seeds", "eval.", "data.path", "train.checkpoint_", "train.seeds_at_once", "model.remat")
 # A run goes on if one of these is raised.
@@ -69,7 +73,7 @@ def make_config(recipe: str = "paper") -> ConfigDict:
     """A method's default settings.
 
     Args:
-        recipe: "paper", "tuned", "fast" or "mixer".
+        recipe: "paper", "tuned", "large", "fast" or "mixer".
 
     Returns:
         A config whose values can be changed, and to which no key can be added.
@@ -95,6 +99,9 @@ def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
 def unflatten(flat: dict[str, Any]) -> ConfigDict:
     """The inverse of `flatten`. A key that is left out takes its default."""
     config = make_config(flat["recipe"])
+    if "model.baseline" in flat and "model.guide" not in flat:
+        # Saved when the paper's guide was the only one, so all that it lacks was as in the paper.
+        config.update(ConfigDict(METHODS["paper"].settings))
     config.update_from_flattened_dict({k: tuple(v) if isinstance(v, list) else v for k, v in flat.items()})
     return config
 
@@ -138,6 +145,16 @@ def data_seed(data: ConfigDict, seed: int) -> int:
     return seed if data.seed < 0 else data.seed
 
 
+def estimates_by_sampling(config: ConfigDict) -> bool:
+    """Whether the estimate is the median of draws, which is slow, and not one pass of a network."""
+    return config.get("model", {}).get("guide") == "steps"
+
+
+def reads_covariates(config: ConfigDict) -> bool:
+    """Whether the method's network reads the clock, and any covariates beside it."""
+    return "model" in config and config.model.get("clock", config.model.get("guide") == "cells")
+
+
 def is_free(key: str) -> bool:
     """Whether a key may change in a workdir that already has checkpoints."""
     return key.startswith(_FREE_TO_CHANGE)
@@ -178,10 +195,17 @@ def validate(config: ConfigDict) -> None:
             require(value > 0 or (zero_allowed and value == 0), key, "0 or more" if zero_allowed else "above 0")
     require(-1 <= config.data.seed < 2**31, "data.seed", "a whole number from 0, or -1 to follow each seed")
     is_markov = flat.get("train.masks") == "markov"
-    require(not is_markov or METHODS[config.recipe].diffusion, "train.masks", "varied or point")
+    require(not is_markov or METHODS[config.recipe].diffusion, "train.masks", "varied, point, few or borrowed")
+    is_borrowed = flat.get("train.masks") == "borrowed"
+    require(not is_borrowed or config.train.batch_size > 1, "train.batch_size", "at least 2 for borrowed masks")
+    needs_draws = estimates_by_sampling(config) or not flat.get("eval.calibrate")
+    require(config.eval.draws > 0 or not needs_draws, "eval.draws", "above 0, except with a calibrated tuned or fast")
+    require(config.eval.draws > 0 or not config.eval.save_draws, "eval.draws", "above 0 with eval.save_draws")
     automatic = config.data.window == 0 and config.data.name == "table"
     require(config.data.window >= SHORTEST_WINDOW or automatic, "data.window", f"at least {SHORTEST_WINDOW}")
-    require(config.data.mask_level < 1, "data.mask_level", "below 1")
+    for key in ("data.mask_level", "model.cell_dropout", "train.averaging"):
+        require(flat.get(key, 0) < 1, key, "below 1")
+    require(flat.get("train.denoised_share", 0) <= 1, "train.denoised_share", "at most 1")
     require(bool(config.seeds) and all_within("seeds", int, 0, 2**31 - 1), "seeds", "distinct whole numbers")
     # Above 6/7 a chain with gaps of mean length 6 cannot hide enough.
     require(all_within("eval.ratios", float, 0.001, 6 / 7), "eval.ratios", "distinct shares from 0.001 to 0.85")
@@ -190,6 +214,8 @@ def validate(config: ConfigDict) -> None:
     require(all_within("eval.outages", int, 1, 10**6), "eval.outages", "distinct whole numbers from 1")
     if METHODS[config.recipe].diffusion:
         require(config.diffusion.steps >= 2, "diffusion.steps", "at least 2")
-        for width, heads in [("width", "heads"), ("encoder_width", "heads"), ("prototype_width", "prototype_heads")]:
+        heads_of = {"width": "heads", "encoder_width": "encoder_heads", "prototype_width": "prototype_heads"}
+        for width, heads in heads_of.items():
+            heads = heads if config.model[heads] else "heads"
             fits = config.model[width] % config.model[heads] == 0 and config.model[width] % 4 == 0
             require(fits, f"model.{width}", f"a multiple of 4 and of model.{heads}")

@@ -10,7 +10,7 @@ class MethodFacts(NamedTuple):
     about: str
     # The class that trains it on windows, as MODULE:CLASS. The mixer has none.
     recipe: str = ""
-    # Whether its estimate is the median of draws from a diffusion model, which is slow, and not one pass of a network.
+    # Whether it is `nn.ProCTI`, and so has the keys of a diffusion.
     diffusion: bool = False
     variants: tuple[str, ...] = ()
     # Its defaults, beside those in `config.py` that all share.
@@ -28,25 +28,41 @@ _PAPER = MethodFacts(
             **{"time_embedding": 128, "feature_embedding": 16, "prototype_width": 128, "prototype_heads": 8},
             **{"alpha": 0.1, "remat": False, "network": ""},
             **{"bypass": False, "baseline": False, "dropout": True, "loss": "squared", "query": "window"},
+            **{"guide": "steps", "encoder_heads": 0, "cell_dropout": 0.0, "level_noise": 0.0, "scale_noise": 0.0},
         },
         "train": {"batch_size": 64, "epochs": 50, "learning_rate": 1e-3, "weight_decay": 1e-6}
-        | {"masks": "markov", "crops": False, "decay": False, "optimiser": "adam"},
+        | {"masks": "markov", "crops": False, "decay": False, "optimiser": "adam"}
+        | {"averaging": 0.0, "matrix_decay": 0.0, "denoised_share": 1.0},
         "diffusion": {"steps": 50, "schedule": "quadratic", "target": "noise"},
         "eval": {"calibrate": False, "sampling_steps": 50, "mirrored": False},
     },
 )
-_TUNED_CHANGES: dict[str, dict[str, Any]] = {
-    "model": {"width": 32, "blocks": 2, "heads": 2, "slots": 16, "encoder_width": 32, "encoder_layers": 1}
-    | {"time_embedding": 16, "prototype_width": 32, "prototype_heads": 4}
-    | {"bypass": True, "baseline": True, "dropout": False, "loss": "huber"},
-    "train": {"steps": 1500, "batch_size": 8, "learning_rate": 4e-3}
-    | {"masks": "varied", "crops": True, "decay": True, "optimiser": "muon"},
-    "diffusion": {"target": "velocity"},
-    "eval": {"calibrate": True, "sampling_steps": 4, "mirrored": True},
-}
-_TUNED = _PAPER._replace(
-    about="is a small ProCTI with better training, and takes minutes",
-    settings={group: _PAPER.settings[group] | changes for group, changes in _TUNED_CHANGES.items()},
+
+
+def _changed(method: MethodFacts, about: str, **changes: dict[str, Any]) -> MethodFacts:
+    settings = {group: own | changes.get(group, {}) for group, own in method.settings.items()}
+    return method._replace(about=about, settings=settings)
+
+
+_TUNED = _changed(
+    _PAPER,
+    "is a small ProCTI with our guide, and takes minutes",
+    model={"guide": "cells", "encoder_width": 48, "encoder_layers": 3, "query": "feature"}
+    | {"cell_dropout": 0.05, "level_noise": 0.3, "scale_noise": 0.2}
+    | {"width": 32, "blocks": 1, "heads": 2, "slots": 8, "bypass": True, "dropout": False}
+    | {"time_embedding": 16, "prototype_width": 32, "prototype_heads": 4},
+    train={"steps": 2000, "batch_size": 8, "learning_rate": 5e-3, "weight_decay": 0.0}
+    | {"masks": "varied", "crops": True, "decay": True, "optimiser": "muon"}
+    | {"averaging": 0.995, "matrix_decay": 0.05, "denoised_share": 0.25},
+    diffusion={"target": "velocity"},
+    eval={"calibrate": True, "sampling_steps": 4},
+)
+_LARGE = _changed(
+    _TUNED,
+    "is tuned at a size for a GPU or TPU",
+    model={"encoder_width": 128, "encoder_layers": 4, "encoder_heads": 4, "blocks": 2},
+    train={"steps": 3000, "batch_size": 64, "learning_rate": 3e-3, "denoised_share": 1.0},
+    eval={"sampling_steps": 10},
 )
 _FAST = MethodFacts(
     "trains on the table for about a minute",
@@ -59,6 +75,7 @@ _FAST = MethodFacts(
         "eval": {"calibrate": True},
     },
 )
-METHODS = {"mixer": MethodFacts("is pretrained and takes seconds"), "fast": _FAST, "paper": _PAPER, "tuned": _TUNED}
+_MIXER = MethodFacts("is pretrained and takes seconds")
+METHODS = {"mixer": _MIXER, "fast": _FAST, "paper": _PAPER, "tuned": _TUNED, "large": _LARGE}
 # The filler's default, and the method that its effort "thorough" trains and blends with that.
 DEFAULT_METHOD, BLENDED_METHOD = "mixer", "fast"

@@ -4,7 +4,7 @@ docs/tutorials/changing-the-model.md has a whole training loop.
 """
 
 from procti_jax.data.windows import Windows
-from procti_jax.models.paper.algorithms import init, loss, sample
+from procti_jax.models.paper.algorithms import estimate, init, loss, sample
 from procti_jax.models.paper.blocks import Block
 from procti_jax.models.paper.denoiser import Conditioning, Denoiser
 from procti_jax.models.paper.diffusion import Schedule
@@ -20,6 +20,7 @@ __all__ = [
     "Schedule",
     "TokenProjection",
     "Windows",
+    "estimate",
     "init",
     "loss",
     "sample",

@@ -57,6 +57,8 @@ def train_and_score(config: ConfigDict, workdir: str | os.PathLike[str], mode: s
     splits = benchmark.splits(config.seeds[0])
     config = configuration.overridden(config, {"data.window": benchmark.window})
     masking.check_masks(config, splits)
+    if splits.train.covariates is not None and not configuration.reads_covariates(config):
+        _log.warning("%s does not read covariates. The recipes tuned, large and fast do.", config.recipe)
     with workdirs.claim(workdir):
         workdirs.check_config(workdir, config, also_free=_FREE_IN_SCORING if mode == "eval" else ())
         # Read now, so that a damaged file is reported before the work.
@@ -128,7 +130,8 @@ def _forecast(config: ConfigDict, splits: Splits, scoring_follows: bool) -> Fore
     windows = len(tiles(getattr(splits, config.eval.split).lengths, config.data.window))
     masks = len(masking.kinds_and_levels(config, splits)) + bool(config.data.mask) + len(splits.test_masks)
     to_score = scoring_follows * min(config.eval.max_windows or windows, windows) * masks
-    to_sample = (to_score + config.eval.calibrate * WINDOWS_IF_SAMPLED) * len(config.seeds)
+    to_calibrate = WINDOWS_IF_SAMPLED * (config.eval.calibrate and configuration.estimates_by_sampling(config))
+    to_sample = (to_score + to_calibrate) * len(config.seeds)
     other_choices = (
         "A smaller model needs a new --workdir. --config.eval.max_windows=16 scores fewer windows. "
         "--config=FILE:tuned, :fast and :mixer take minutes."
@@ -181,6 +184,10 @@ def _load(workdir: Path, seed: int, config: ConfigDict, benchmark: Benchmark) ->
             f"{workdir} was trained on the columns {listed(notes['features'])}, and this data has {listed(features)}. "
             "Give data with the same columns in the same order, or train in a new --workdir."
         )
+    units = checkpoint.arrays["scaler"].get("covariate_units"), benchmark.splits(seed).covariate_units
+    trained, given = (0 if own is None else own.shape[1] for own in units)
+    if trained != given:
+        raise ProctiError(f"{workdir} was trained with {trained} covariates, and this data has {given}. Give the same.")
     if not METHODS[config.recipe].recipe:
         from procti_jax.filler.filling.benchmark import MixerRun
 

@@ -1,5 +1,7 @@
 """Time of day, week and year as smooth inputs."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -10,6 +12,7 @@ _DAY = 86400.0
 _PERIODS = np.array([_DAY, _DAY / 2, 7 * _DAY, 3.5 * _DAY, 365.2425 * _DAY])
 _FULL_CYCLES = np.array([_DAY, _DAY, 7 * _DAY, 7 * _DAY, 365.2425 * _DAY])
 CLOCK_WIDTH = 2 * len(_PERIODS)
+_HARMONICS = 5
 
 
 def learnable_cycles(series: Series) -> Bool[np.ndarray, " cycle"]:
@@ -26,3 +29,11 @@ def clock_inputs(series: Series, cycles: Bool[np.ndarray, " cycle"]) -> Float[np
         return np.zeros((len(series.values), CLOCK_WIDTH), np.float32)
     angles = (2 * np.pi * (series.seconds[:, None] % _PERIODS) / _PERIODS).astype(np.float32)
     return np.concatenate([np.sin(angles) * cycles, np.cos(angles) * cycles], axis=1)
+
+
+def with_cycle(series: Series, rows: int) -> Series:
+    """With each row's place in a cycle of so many rows as more covariates. Every series begins a cycle."""
+    place = np.arange(len(series.values)) - np.repeat(series.starts, series.lengths)
+    angles = 2 * np.pi * (place[:, None] % rows) * np.arange(1, _HARMONICS + 1) / rows
+    own = [] if series.covariates is None else [series.covariates]
+    return replace(series, covariates=np.concatenate([*own, np.sin(angles), np.cos(angles)], axis=1).round(9))

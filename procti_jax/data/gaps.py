@@ -1,13 +1,10 @@
 """Where each gap begins and ends."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-# NumPy's arrays or JAX's.
-Visible = Bool[Any, "*window step feature"]
-Steps = Int[Any, "*window step feature"]
+Visible = Bool[np.ndarray, "*window step feature"]
+Steps = Int[np.ndarray, "*window step feature"]
 
 
 def runs(values: np.ndarray) -> tuple[Int[np.ndarray, " run"], Int[np.ndarray, " run"]]:
@@ -18,11 +15,11 @@ def runs(values: np.ndarray) -> tuple[Int[np.ndarray, " run"], Int[np.ndarray, "
 
 def gap_ends(visible: Visible) -> tuple[Steps, Steps]:
     """The step of the previous and of the next visible cell; -1 and the number of steps where there is none."""
-    arrays, steps = visible.__array_namespace__(), visible.shape[-2]
+    steps = visible.shape[-2]
     position = np.arange(steps, dtype=np.int32)[:, None]
-    previous = arrays.maximum.accumulate(arrays.where(visible, position, -1), axis=-2)
-    backwards = arrays.flip(arrays.where(visible, position, steps), -2)
-    return previous, arrays.flip(arrays.minimum.accumulate(backwards, axis=-2), -2)
+    previous = np.maximum.accumulate(np.where(visible, position, -1), axis=-2)
+    backwards = np.flip(np.where(visible, position, steps), -2)
+    return previous, np.flip(np.minimum.accumulate(backwards, axis=-2), -2)
 
 
 def gap_lengths(visible: Visible) -> Steps:

@@ -1,5 +1,7 @@
 """Random masks, drawn on the device. True means that the value stays visible."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,8 @@ Mask = Bool[Array, "window step feature"]
 Shape = tuple[int, ...]
 
 MEAN_GAP = 6.0
+# The share of each feature that the paper hides in training.
+TRAINING_RATE = 0.15
 
 
 def markov(key: PRNGKeyArray, shape: Shape, rate: ArrayLike, mean_gap: ArrayLike = MEAN_GAP) -> Mask:
@@ -16,13 +20,12 @@ def markov(key: PRNGKeyArray, shape: Shape, rate: ArrayLike, mean_gap: ArrayLike
     chances = jnp.moveaxis(jax.random.uniform(key, shape), 1, 0)
     ends = 1 / jnp.asarray(mean_gap)
     begins = ends * rate / (1 - jnp.asarray(rate))
-
-    def advance(hidden: Array, chance: Array) -> tuple[Array, Array]:
-        return jnp.where(hidden, chance >= ends, chance < begins), hidden
-
-    # The first chance sets the first state, so it goes last, where its effect is discarded.
-    _, hidden = jax.lax.scan(advance, chances[0] < rate, jnp.roll(chances, -1, axis=0))
-    return ~jnp.moveaxis(hidden, 0, 1)
+    step = jnp.arange(len(chances))[:, None, None]
+    after_hidden, after_visible = (jnp.where(step, turn, chances < rate) for turn in (chances >= ends, chances < begins))
+    # With no loop: a step sets the state, keeps it or flips it. So it is the last one set, and the flips since then.
+    flips = jnp.cumsum(after_visible & ~after_hidden, axis=0) % 2
+    latest = jax.lax.cummax(jnp.where(after_hidden == after_visible, 2 * step + (after_hidden ^ flips), 0), axis=0)
+    return jnp.moveaxis(latest % 2 == flips, 0, 1)
 
 
 def published_markov(seed: int, shape: Shape, rate: float) -> Bool[np.ndarray, "window step feature"]:
@@ -56,6 +59,24 @@ def scattered(key: PRNGKeyArray, shape: Shape) -> Mask:
     return jax.random.uniform(cell_key, shape) > 0.08 + 0.87 * jax.random.uniform(rate_key, (shape[0], 1, 1)) ** 2
 
 
+def few(key: PRNGKeyArray, shape: Shape) -> Mask:
+    """From 6% to 30% of single cells, for data whose own gaps are those that it is scored on."""
+    rate_key, cell_key = jax.random.split(key)
+    return jax.random.uniform(cell_key, shape) > jax.random.uniform(rate_key, (shape[0], 1, 1), minval=0.06, maxval=0.3)
+
+
+def borrowed(key: PRNGKeyArray, visible: Mask) -> Mask:
+    """The next window's gaps in 10% to 45% of the features, and a few cells. So the data teaches its own kind."""
+    share_key, feature_key, cell_key = jax.random.split(key, 3)
+    windows, _, features = visible.shape
+    # Padding comes last, and lends nothing.
+    number = jnp.arange(1, windows + 1)
+    other = jnp.asarray(visible)[number % jnp.max(number, where=visible.any(axis=(1, 2)), initial=1)]
+    share = jax.random.uniform(share_key, (windows, 1, 1), minval=0.1, maxval=0.45)
+    spared = jax.random.uniform(feature_key, (windows, 1, features)) > share
+    return (other | spared) & (jax.random.uniform(cell_key, visible.shape) > 0.03)
+
+
 def feature_drop(key: PRNGKeyArray, shape: Shape, count: ArrayLike, droppable: ArrayLike = True) -> Mask:
     """Hide `count` of the droppable features throughout each window."""
     order = jnp.where(droppable, jax.random.uniform(key, (shape[0], 1, shape[2])), 2.0)
@@ -73,7 +94,7 @@ def sensor(key: PRNGKeyArray, shape: Shape, outage: int = 48) -> Mask:
 
 
 def varied(key: PRNGKeyArray, shape: Shape, heaviest: float = 0.75) -> Mask:
-    """Every kind of gap that `fast` must handle, mixed from window to window."""
+    """Every kind of gap that a model must handle, mixed from window to window."""
     windows, steps, features = shape
     dial_key, gap_key, drop_key = jax.random.split(key, 3)
     kind, rate, gap, count, span, offset = jax.random.uniform(dial_key, (6, windows, 1, 1)[::-1]).T
@@ -89,3 +110,11 @@ def varied(key: PRNGKeyArray, shape: Shape, heaviest: float = 0.75) -> Mask:
     length = steps * jnp.where(has_outage, jnp.minimum(0.2 + 1.8 * span, 1), 0.02 + span**3)
     position = jnp.arange(steps)[:, None] - jnp.floor(offset * jnp.maximum(steps - length, 0))
     return gaps & ~((sensors_out | has_blackout) & (position >= 0) & (position < length))
+
+
+def for_training(kind: str, key: PRNGKeyArray, visible: Mask) -> Mask:
+    """A mask of the kind that `train.masks` names, for windows with these cells."""
+    if kind == "borrowed":
+        return borrowed(key, visible)
+    by_shape: dict[str, Callable[[PRNGKeyArray, Shape], Mask]] = {"varied": varied, "point": scattered, "few": few}
+    return markov(key, visible.shape, TRAINING_RATE) if kind == "markov" else by_shape[kind](key, visible.shape)

@@ -27,6 +27,7 @@ class Scaler(NamedTuple):
     mean: Float[np.ndarray, " feature"]
     deviation: Float[np.ndarray, " feature"]
     cycles: Bool[np.ndarray, " cycle"]
+    covariate_units: Float[np.ndarray, "2 covariate"] | None = None
 
     @classmethod
     def fit(cls, train: Series) -> "Scaler":
@@ -42,14 +43,20 @@ class Scaler(NamedTuple):
     @classmethod
     def for_splits(cls, splits: Splits) -> "Scaler":
         """The scaler that a data set's protocol asks for."""
-        return cls.fit(splits.scaled_by or splits.train)
+        return cls.fit(splits.scaled_by or splits.train)._replace(covariate_units=splits.covariate_units)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Its saved form."""
+        return {name: part for name, part in self._asdict().items() if part is not None}
 
     def scale(self, series: Series) -> Scaled:
         """From the series' own units to z-units, with the clock beside them."""
         values = np.clip((series.values - self.mean) / self.deviation, -_LARGEST, _LARGEST)
         scorable = np.ones(len(values), bool) if series.scorable is None else series.scorable
         clock = clock_inputs(series, self.cycles)
-        clock = clock if series.covariates is None else np.concatenate([clock, series.covariates], axis=1)
+        if series.covariates is not None:
+            mean, deviation = (0, 1) if self.covariate_units is None else self.covariate_units
+            clock = np.concatenate([clock, (series.covariates - mean) / deviation], axis=1, dtype=np.float32)
         return Scaled(values.astype(np.float32), clock, scorable, series.lengths)
 
     def unscale(self, values: Float[np.ndarray, "*cells feature"]) -> Float[np.ndarray, "*cells feature"]:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+SPLITS = ("train", "validation", "test")
+
 
 @dataclass(frozen=True)
 class Series:
@@ -17,7 +19,7 @@ class Series:
     seconds: Float[np.ndarray, " row"] | None = None
     # Rows that may be scored; the others only give context. None means all.
     scorable: Bool[np.ndarray, " row"] | None = None
-    # More inputs that are known at every row, in z-units. A model reads them as it does the clock.
+    # More inputs that are known at every row. A model reads them as it does the clock.
     covariates: Float[np.ndarray, "row covariate"] | None = None
 
     @property
@@ -79,6 +81,8 @@ class Splits:
     scaled_by: Series | None = None
     # The mean and deviation that errors are stated in, where a protocol fixes them.
     scoring_units: tuple[Float[np.ndarray, " feature"], Float[np.ndarray, " feature"]] | None = None
+    # The means and the deviations of the covariates, where those are not in z-units yet.
+    covariate_units: Float[np.ndarray, "2 covariate"] | None = None
     # The user's own masks by name, true where a cell of the test data stays visible.
     test_masks: Mapping[str, Bool[np.ndarray, "row feature"]] = field(default_factory=dict)
 

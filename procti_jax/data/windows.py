@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from procti_jax.data.clock import CLOCK_WIDTH
 from procti_jax.data.scaling import Scaled
 from procti_jax.errors import ProctiError
 
@@ -18,20 +19,32 @@ class Windows(NamedTuple):
 
     values: Float[Array | np.ndarray, "window step feature"]
     visible: Bool[Array | np.ndarray, "window step feature"]
+    # The clock, and then any covariates.
     clock: Float[Array | np.ndarray, "window step clock"]
     # False on padding and on rows that only give context.
     scorable: Bool[Array | np.ndarray, "window step"]
 
     @classmethod
-    def of(cls, values: Float[Array | np.ndarray, "window step feature"]) -> "Windows":
-        """From an array with NaN in its gaps."""
+    def of(
+        cls,
+        values: Float[Array | np.ndarray, "window step feature"],
+        covariates: Float[Array | np.ndarray, "window step covariate"] | None = None,
+    ) -> "Windows":
+        """From an array with NaN in its gaps, and any inputs that are known at each step. Both are in z-units."""
         arrays = values.__array_namespace__()
         if values.ndim != 3:
             raise ProctiError(f"Expected an array of [window, step, feature]; this one has shape {values.shape}.")
         visible = ~arrays.isnan(values)
-        no_clock = arrays.zeros((*values.shape[:2], 0), np.float32)
+        clock = arrays.zeros((*values.shape[:2], CLOCK_WIDTH), np.float32)
+        if covariates is not None:
+            if covariates.shape[:-1] != values.shape[:2]:
+                raise ProctiError(
+                    f"The covariates have shape {covariates.shape}. Give them as [window, step, covariate], for "
+                    f"{values.shape[0]} windows of {values.shape[1]} steps."
+                )
+            clock = arrays.concatenate([clock, arrays.where(arrays.isnan(covariates), 0, covariates)], -1, dtype="f")
         return cls(
-            arrays.where(visible, values, 0).astype(np.float32), visible, no_clock, arrays.ones(values.shape[:2], bool)
+            arrays.where(visible, values, 0).astype(np.float32), visible, clock, arrays.ones(values.shape[:2], bool)
         )
 
     def hide(self, keep: Bool[Array | np.ndarray, "window step feature"]) -> "Windows":

@@ -1,13 +1,16 @@
 """The benchmark sets by name."""
 
 import logging
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from procti_jax.config import SHORTEST_WINDOW, data_seed
-from procti_jax.data.series import Records, Splits
+from procti_jax.data.clock import with_cycle
+from procti_jax.data.series import SPLITS, Records, Splits
 from procti_jax.datasets import beijing, gait, own_table, physionet, physionet2012, regimes, stock, tsi_bench, weather
 from procti_jax.datasets.cache import cached
 from procti_jax.datasets.sources import locate
@@ -52,15 +55,24 @@ class Benchmark:
     def splits(self, seed: int) -> Splits:
         """The training, validation and test data of one seed."""
         if (seed := data_seed(self._data, seed)) not in self._latest:
-            self._latest = {seed: self._split(seed)}
+            self._latest = {seed: self._with_covariates(self._split(seed))}
         return self._latest[seed]
+
+    def _with_covariates(self, splits: Splits) -> Splits:
+        if self._data.cycle:
+            cyclic: dict[str, Any] = {name: with_cycle(getattr(splits, name), self._data.cycle) for name in SPLITS}
+            splits = replace(splits, **cyclic)
+        if (known := splits.train.covariates) is None:
+            return splits
+        deviation = np.where(known.std(axis=0) > 1e-6 * np.abs(known).max(axis=0), known.std(axis=0), 1)
+        return replace(splits, covariate_units=np.stack([known.mean(axis=0), deviation]))
 
     def _split(self, seed: int) -> Splits:
         data = self._data
         if data.name in regimes.NAMES:
             return regimes.generate(regimes.mixture(data.window, informative=regimes.NAMES[data.name]), seed)[0]
         splits = _SETS.get(data.name, own_table).split(self._records, data.protocol, seed)
-        longest = {name: getattr(splits, name).lengths.max(initial=0) for name in ("train", "validation", "test")}
+        longest = {name: getattr(splits, name).lengths.max(initial=0) for name in SPLITS}
         name = min(longest, key=longest.__getitem__)
         if longest[name] < self.window:
             remedy = f"or lower --config.data.window to {longest[name]} or less"

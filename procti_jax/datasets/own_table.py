@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 
 from procti_jax.config import SHORTEST_WINDOW
 from procti_jax.data import limits
-from procti_jax.data.series import Records, Series, Splits
+from procti_jax.data.series import SPLITS, Records, Series, Splits
 from procti_jax.datasets.splitting import split_by_owner, split_in_time
 from procti_jax.errors import ProctiError
 from procti_jax.runtime.folders import local
@@ -24,7 +24,6 @@ NAME = "table"
 # With this many series, whole series are held out. With fewer, the end of each series is.
 MANY_SERIES = 20
 _ARRAY_KEY = "X"
-_SPLIT_KEYS = ("train", "validation", "test")
 _MASK_KEY = re.compile(r"keep_([\w-]+)")
 _LONGEST_WINDOW = 96
 # An automatic window is short enough to fit all but this share of many series.
@@ -77,27 +76,43 @@ def _load_arrays(path: Path) -> dict[str, np.ndarray]:
 
 def _of_arrays(arrays: dict[str, np.ndarray], path: Path) -> Records:
     masks = {found[1]: array for key, array in arrays.items() if (found := _MASK_KEY.fullmatch(key))}
-    if set(arrays) not in ({_ARRAY_KEY}, {*_SPLIT_KEYS, *(f"keep_{name}" for name in masks)}):
+    keys = (_ARRAY_KEY,) if _ARRAY_KEY in arrays else SPLITS
+    others = set(arrays) - {*keys, *(f"keep_{name}" for name in masks if keys == SPLITS)}
+    if not set(keys) <= set(arrays) or others not in (set(), {f"{key}_covariates" for key in keys}):
         raise ProctiError(
             f"{path} holds {listed(list(arrays)) or 'no array'}. Save the data under the key {_ARRAY_KEY} alone, "
             f"as with numpy.savez(FILE, {_ARRAY_KEY}=array). For a split of your own, save train, validation and "
-            "test, and any masks as keep_NAME."
+            "test, and any masks as keep_NAME. Any covariates go beside each of those arrays, as in train_covariates."
         )
-    parts = [_series_of(arrays[key], path) for key in (_ARRAY_KEY, *_SPLIT_KEYS) if key in arrays]
+    parts = [replace(_series_of(arrays[key], path), covariates=_covariates(arrays, key, path)) for key in keys]
     features = parts[0].values.shape[1]
     if empty := np.flatnonzero(np.isnan(parts[0].values).all(axis=0)).tolist():
         raise ProctiError(f"Feature {empty[0]} of {path} has no value to learn from. Leave it out of the array.")
     records = Records(parts[0], tuple(map(str, range(features))), tuple(map(str, range(len(parts[0].lengths)))))
     if len(parts) == 1:
         return records
-    if any(part.values.shape[1] != features for part in parts):
-        raise ProctiError(f"The splits in {path} differ in their number of features. Give them the same ones.")
+    if len({(part.values.shape[1], np.shape(part.covariates)[1:]) for part in parts}) > 1:
+        raise ProctiError(f"The splits in {path} differ in their number of features or covariates. Give them the same.")
     for name, keep in masks.items():
         is_mask = keep.shape == arrays["test"].shape and np.isin(keep, (0, 1)).all()
         if not is_mask or np.isnan(arrays["test"][keep == 0]).all():
             raise ProctiError(f"keep_{name} in {path} must be shaped like test, and be false on the values to hide.")
     by_row = {name: keep.astype(bool).reshape(-1, features) for name, keep in masks.items()}
     return replace(records, splits=Splits(parts[0], parts[1], parts[2], records.features, test_masks=by_row))
+
+
+def _covariates(arrays: dict[str, np.ndarray], key: str, path: Path) -> np.ndarray | None:
+    if (known := arrays.get(f"{key}_covariates")) is None:
+        return None
+    if known.shape[:-1] != arrays[key].shape[:-1]:
+        raise ProctiError(
+            f"{key}_covariates in {path} has shape {known.shape}, and {key} has {arrays[key].shape}. "
+            "Give them the same shape but for the last axis, which holds the covariates."
+        )
+    values = _series_of(known, path).values
+    if np.isnan(values).any():
+        raise ProctiError(f"{key}_covariates in {path} has gaps. Make a covariate with gaps one of the features.")
+    return values
 
 
 def _series_of(array: np.ndarray, path: Path) -> Series:

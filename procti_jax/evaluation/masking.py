@@ -13,12 +13,11 @@ from ml_collections import ConfigDict
 from procti_jax.config import data_seed
 from procti_jax.data import masks, tsi_masks
 from procti_jax.data.scaling import Scaled, Scaler
-from procti_jax.data.series import Series, Splits
+from procti_jax.data.series import SPLITS, Series, Splits
 from procti_jax.data.windows import Spans, cut, rows_of, tiles
 from procti_jax.errors import ProctiError
 
 _SCORING_STREAM = 100
-_SPLITS = ("train", "validation", "test")
 # Each kind's own stream of random numbers.
 _STREAMS = {"markov": 0, "exact_count": 0, "drop": 1, "sensor": 2, "point": 3}
 # What the authors add to the seed of each split's masks.
@@ -63,7 +62,7 @@ def _own_masks(config: ConfigDict, splits: Splits) -> Mapping[str, np.ndarray]:
 def _data_mask(config: ConfigDict, splits: Splits, split: str, seed: int) -> Bool[np.ndarray, "window step feature"]:
     """What `data.mask` leaves visible in the whole windows of one split."""
     windows = len(tiles(getattr(splits, split).lengths, config.data.window))
-    generator = np.random.default_rng([data_seed(config.data, seed), _SCORING_STREAM, _SPLITS.index(split)])
+    generator = np.random.default_rng([data_seed(config.data, seed), _SCORING_STREAM, SPLITS.index(split)])
     shape = windows, config.data.window, len(splits.features)
     return tsi_masks.BY_NAME[config.data.mask](generator, shape, config.data.mask_level)
 

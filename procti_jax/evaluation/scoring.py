@@ -140,10 +140,11 @@ def _score_scenario(
     generator = np.random.default_rng(seed)
     for predicted in chunks:
         targets = predicted.targets
-        draws = predicted.draws(generator.random((len(targets), 1, targets.shape[2])))
+        offsets = generator.random((len(targets), 1, targets.shape[2]))
+        draws = stated(predicted.draws(offsets))[:, targets] if len(predicted.prediction.draws) else None
         grids = predicted.truth.values, predicted.prediction.centre, *predicted.interval()
         truth, centre, lower, upper = (stated(cells)[targets] for cells in grids)
-        sums["procti"].add(truth, centre, stated(draws)[:, targets], (lower, upper))
+        sums["procti"].add(truth, centre, draws, (lower, upper))
         for method, fill in fills.items():
             sums[method].add(truth, stated(fill(predicted.shown))[targets])
         advance(len(targets))

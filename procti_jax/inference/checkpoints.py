@@ -20,7 +20,9 @@ from procti_jax.inference import trees
 from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import is_bucket, plainly_named
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+# From this version on the layout is the same. Version 5 has keys in its config that earlier releases do not know.
+_PRESENT_LAYOUT = 4
 MANIFEST, ARRAYS = "manifest.json", "arrays.npz"
 # Where Orbax puts the item "manifest".
 _ORBAX_MANIFEST = "manifest/metadata"
@@ -121,11 +123,11 @@ def read(folder: Path) -> Checkpoint:
     try:
         path = folder / (MANIFEST if (folder / MANIFEST).exists() else _ORBAX_MANIFEST)
         manifest = json.loads(path.read_text(encoding="utf-8"))
-        if manifest["format_version"] < FORMAT_VERSION:
+        if manifest["format_version"] < _PRESENT_LAYOUT:
             from procti_jax.inference.migration import migrate
 
             return Checkpoint(*migrate(folder, manifest))
-        if manifest["format_version"] == FORMAT_VERSION:
+        if manifest["format_version"] <= FORMAT_VERSION:
             checkpoint = Checkpoint(_arrays(folder, manifest), manifest["notes"])
             if checkpoint.manifest()["sha256"] != manifest["sha256"]:
                 raise ValueError("its checksum does not match")

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from procti_jax.data import masks
 from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Cropper, cut, rows_of
@@ -74,8 +75,9 @@ def hide_and_predict(recipe: Recipe, variables: Variables, series: Scaled, seed:
     generator = np.random.default_rng([seed, _CALIBRATION_STREAM])
     spans = Cropper(series.lengths, window)(generator, int(_TOTAL_WINDOWS_FACTOR * count))
     key = jax.random.fold_in(jax.random.key(seed), _CALIBRATION_STREAM)
-    keep = np.asarray(jax.jit(recipe.mask, static_argnums=1)(key, (count, window, features)))
-    keep = np.concatenate([keep, _without_a_feature(generator, np.asarray(cut(series, spans[count:], window).visible))])
+    visible = np.asarray(cut(series, spans, window).visible)
+    keep = np.asarray(jax.jit(masks.for_training, static_argnums=0)(recipe.mask_kind, key, visible[:count]))
+    keep = np.concatenate([keep, _without_a_feature(generator, visible[count:])])
     predictor = Predictor(recipe, variables, draws=0, seed=seed, windows=len(spans))
     parts = []
     with Progress("Calibrating", len(spans), "window", shown=sharding.is_writer()) as progress:

@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from flax import traverse_util
 from ml_collections import ConfigDict
@@ -17,10 +18,13 @@ from procti_jax.models.registry import make_recipe
 from procti_jax.runtime.folders import run_folder
 from procti_jax.runtime.notices import listed
 
+if TYPE_CHECKING:
+    from procti_jax.models.paper.network import ProCTI
+
 
 @dataclass(frozen=True)
 class Model:
-    """A trained `paper` or `fast` model. `variables` are Flax's collections."""
+    """A trained model of any recipe. `variables` are Flax's collections."""
 
     config: ConfigDict
     recipe: Recipe
@@ -28,6 +32,13 @@ class Model:
     scaler: Scaler
     variables: Variables
     calibration: Calibration | None = None
+
+    @property
+    def network(self) -> "ProCTI":
+        """The `nn.ProCTI` that the variables belong to, with its schedule."""
+        if not hasattr(self.recipe, "network"):
+            raise ProctiError(f"A run of {self.config.recipe} has no nn.ProCTI. Fill with it by Imputer.load.")
+        return self.recipe.network
 
     def with_config(self, config: ConfigDict) -> "Model":
         """The same weights, sampled as `config.eval` says. A calibration holds only for the steps it was made with."""
@@ -37,7 +48,7 @@ class Model:
 
     def to_checkpoint(self) -> checkpoints.Checkpoint:
         """Its arrays and notes."""
-        arrays = {"variables": self.variables, "scaler": self.scaler._asdict()}
+        arrays = {"variables": self.variables, "scaler": self.scaler.arrays()}
         if self.calibration is not None:
             arrays["calibration"] = self.calibration._asdict()
         notes = {"config": configuration.flatten(self.config), "features": list(self.features)}
@@ -101,6 +112,6 @@ def load_model(workdir: str | os.PathLike[str], seed: int = 1, network: str = ""
         network: The run's `model.network`, if it has one. No code is imported because a saved file names it.
 
     Returns:
-        The model, with its `config`, `features`, `scaler` and Flax `variables`.
+        The model, with its `config`, `features`, `scaler`, `network` and Flax `variables`.
     """
     return Model.from_checkpoint(newest_checkpoint(run_folder(workdir), seed), network)

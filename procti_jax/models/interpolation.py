@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from procti_jax.data.gaps import gap_ends
 from procti_jax.data.masks import Mask
 from procti_jax.data.windows import Signal
 
@@ -21,10 +20,7 @@ class Gaps(NamedTuple):
     @classmethod
     def of(cls, visible: Mask) -> "Gaps":
         """Measure the gaps of a mask."""
-        steps, (previous, following) = visible.shape[1], gap_ends(visible)
-        position = jnp.arange(steps, dtype=jnp.float32)[:, None]
-        back = jnp.where(previous < 0, jnp.inf, position - previous)
-        return cls(visible, back, jnp.where(following == steps, jnp.inf, following - position))
+        return cls(visible, _distance(visible, reverse=False), _distance(visible, reverse=True))
 
     def interpolate(self, values: Signal) -> Signal:
         """Straight across gaps, level beyond the ends, and 0 for a feature with nothing visible."""
@@ -32,16 +28,23 @@ class Gaps(NamedTuple):
         return (1 - share) * carry(values, self.visible) + share * carry(values, self.visible, reverse=True)
 
 
+def _position(steps: int, reverse: bool) -> Float[Array, "step 1"]:
+    return (-1 if reverse else 1) * jnp.arange(steps, dtype=jnp.float32)[:, None]
+
+
+def _latest(visible: Mask, reverse: bool) -> Signal:
+    """A running maximum, since a loop over the steps would be several kernels for each of them."""
+    return jax.lax.cummax(jnp.where(visible, _position(visible.shape[1], reverse), -jnp.inf), 1, reverse)
+
+
+def _distance(visible: Mask, reverse: bool) -> Signal:
+    return _position(visible.shape[1], reverse) - _latest(visible, reverse)
+
+
 def carry(values: Signal, visible: Mask, *, reverse: bool = False) -> Signal:
-    """The latest visible value at each step. A scan, because a gather's gradient is a slow scatter."""
-
-    def advance(latest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        latest = jnp.where(step[1], step[0], latest)
-        return latest, latest
-
-    start = jnp.zeros_like(values[:, 0])
-    by_step = values.swapaxes(0, 1), visible.swapaxes(0, 1)
-    return jax.lax.scan(advance, start, by_step, reverse=reverse)[1].swapaxes(0, 1)
+    """The latest visible value at each step, or 0 before the first."""
+    step = jnp.minimum(jnp.abs(_latest(visible, reverse)), visible.shape[1]).astype(jnp.int32)
+    return jnp.take_along_axis(values, step, axis=1, mode="fill", fill_value=0)
 
 
 def shift(signal: Float[Array, "window step width"], steps: int) -> Float[Array, "window step width"]:

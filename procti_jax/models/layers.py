@@ -122,6 +122,17 @@ class LayerNorm(nn.Module):
         return (normalised * scale + bias).reshape(inputs.shape).astype(inputs.dtype)
 
 
+class RMSNorm(nn.Module):
+    """Division by the root mean square, and a scale. Flax's own is slow for the same reason as its `LayerNorm`."""
+
+    @nn.compact
+    def __call__(self, inputs: Float[Array, "*cells width"]) -> Float[Array, "*cells width"]:
+        rows = inputs.reshape(-1, inputs.shape[-1]).astype(jnp.float32)
+        normalised = rows * jax.lax.rsqrt(jnp.mean(rows**2, -1, keepdims=True) + 1e-6)
+        scale = self.param("scale", nn.initializers.ones, inputs.shape[-1:])
+        return (normalised * scale).reshape(inputs.shape).astype(inputs.dtype)
+
+
 def gelu(inputs: Array) -> Array:
     """The exact GELU, by the error function."""
     return 0.5 * inputs * (1 + jax.lax.erf(inputs / math.sqrt(2)))

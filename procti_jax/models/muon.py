@@ -63,7 +63,7 @@ def muon(is_hidden_matrix: Callable[[str], bool]) -> optax.GradientTransformatio
         stacks, rest, unpack = pack(gradients)
         stacks, matrix_state = momentum.update(stacks, state[0])
         rest, rest_state = adam.update(rest, state[1])
-        stacks = {shape: jax.lax.map(_orthogonalise, stack) for shape, stack in stacks.items()}
+        stacks = {shape: jax.vmap(_orthogonalise)(stack) for shape, stack in stacks.items()}
         return unpack(stacks, rest), (matrix_state, rest_state)
 
     return optax.GradientTransformation(initialise, update)

@@ -10,7 +10,6 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Key, PRNGKeyArray
 
-from procti_jax.data.masks import Mask, Shape
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Spans, Windows
 
@@ -49,6 +48,8 @@ class Plan(NamedTuple):
     validate_every: int
     # Validations without a better score before training stops, keeping the best. 0 keeps the last weights.
     patience: int
+    # Whether the best weights may be the initial ones.
+    may_keep_initial: bool = True
 
 
 class Recipe(Protocol):
@@ -71,6 +72,10 @@ class Recipe(Protocol):
         """The decay of the moving average of weights that is validated and kept; 0 for none."""
 
     @property
+    def mask_kind(self) -> str:
+        """The gaps that it is trained and calibrated on."""
+
+    @property
     def estimates_by_sampling(self) -> bool:
         """Whether its estimate is the median of its draws, which so must be made even if none is asked for."""
 
@@ -87,13 +92,10 @@ class Recipe(Protocol):
         """The initial variables, with any part that is fitted on `train` before training."""
 
     def weight_shapes(self, variables: Variables) -> Variables:
-        """The shapes of the "params" that the network uses. Only the other collections of `variables` are read."""
+        """The shapes of the "params" that the network uses. `variables` only tell the shape of its data."""
 
     def fallback(self, variables: Variables) -> Variables | None:
         """Weights whose estimate is linear interpolation, if the recipe has such."""
-
-    def mask(self, key: PRNGKeyArray, shape: Shape) -> Mask:
-        """The gaps that the recipe is trained and calibrated on."""
 
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
         """Hide some visible cells, and score the model on them."""

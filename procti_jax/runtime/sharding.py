@@ -33,7 +33,7 @@ def window_shards(array: jax.Array) -> int:
     return jax.typeof(array).sharding.mesh.shape.get("window", 1)
 
 
-def sum_over_devices(term: Callable[[Any, Any], jax.Array], shared: Any, by_window: Any) -> jax.Array:
+def sum_over_devices(term: Callable[[Any, Any], Any], shared: Any, by_window: Any) -> Any:
     """Each device computes `term` from `shared` and from its own windows, and the results are added.
 
     This is for a loop over windows, which the compiler would otherwise run in full on every device.
@@ -42,14 +42,14 @@ def sum_over_devices(term: Callable[[Any, Any], jax.Array], shared: Any, by_wind
     if window_shards(first) == 1:
         return term(shared, by_window)
     terms = jax.shard_map(
-        lambda *inputs: term(*inputs)[None],
+        lambda *inputs: jax.tree.map(lambda total: total[None], term(*inputs)),
         mesh=jax.typeof(first).sharding.mesh,
         in_specs=(PartitionSpec(), PartitionSpec("window")),
         out_specs=PartitionSpec("window"),
         axis_names={"window"},
         check_vma=False,
     )
-    return terms(shared, by_window).sum()
+    return jax.tree.map(jax.numpy.sum, terms(shared, by_window))
 
 
 def place(tree: Any, sharding: NamedSharding) -> Any:

@@ -77,6 +77,8 @@ class SeedRun:
     def observe(self, score: float, state: State | None) -> None:
         """Take a validation score into account: keep the best weights if given them, and run out of patience."""
         progress = self.progress
+        if not (progress.step or self.plan.may_keep_initial):
+            return
         if math.isfinite(score) and (progress.best_score is None or score < progress.best_score):
             progress.best_score, progress.best_step, progress.stale = score, progress.step, 0
             if state is not None:
@@ -129,4 +131,6 @@ def fingerprint(splits: Splits) -> str:
         # Single precision, so that the last bits of another machine's parser or BLAS do not count.
         digest.update(np.nan_to_num(part.values.astype(np.float32), nan=-1.5).tobytes())
         digest.update(part.lengths.astype(np.int64).tobytes())
+        if splits.covariate_units is not None:
+            digest.update(np.asarray(part.covariates, np.float32).tobytes())
     return digest.hexdigest()

@@ -68,7 +68,7 @@ class MixerRun:
             arrays, notes = model.save()
             notes |= {"config": configuration.flatten(config), "features": list(splits.features), "clock": clock}
             notes |= {"seed": seed, "data": fingerprint(splits), "progress": {"step": 0, "finished": True}}
-            checkpoints.write(folder / "0", Checkpoint(arrays | {"scaler": scaler._asdict()}, notes))
+            checkpoints.write(folder / "0", Checkpoint(arrays | {"scaler": scaler.arrays()}, notes))
         return cls(config, splits.features, scaler, clock, model)
 
     @classmethod

@@ -60,6 +60,11 @@ def _of_run(checkpoint: Checkpoint) -> tuple[TableModel, dict[str, Any]]:
     notes = checkpoint.notes
     config = configuration.unflatten(notes["config"])
     features = tuple(notes["features"])
+    if "covariate_units" in checkpoint.arrays["scaler"] and configuration.reads_covariates(config):
+        raise ProctiError(
+            "The run was trained with covariates, which a table does not have. Open it with load_model and give them "
+            "to nn.estimate, or train a run without them."
+        )
     if not notes["progress"]["finished"]:
         _log.warning("The run has not finished training; it fills as it was at step %d.", notes["progress"]["step"])
     if not {"calibration", "corrections"} & checkpoint.arrays.keys():

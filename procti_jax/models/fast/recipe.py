@@ -153,13 +153,10 @@ class FastRecipe:
         weights = {"params": variables["params"]["conditioner"]}
         return self.conditioner.apply(weights, self._readable(windows), *_fitted(variables))
 
-    def mask(self, key: PRNGKeyArray, shape: masks.Shape) -> masks.Mask:
-        return masks.scattered(key, shape) if self.mask_kind == "point" else masks.varied(key, shape)
-
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
         check_windows(windows, self.window, self.denoiser.features)
         mask_key, noise_key = jax.random.split(key)
-        keep = self.mask(mask_key, windows.values.shape)
+        keep = masks.for_training(self.mask_kind, mask_key, jnp.asarray(windows.visible))
         targets = windows.targets(keep)
         truth = jnp.where(targets, windows.values, 0)
         estimate: Estimate = self._estimate(variables, windows.hide(keep))

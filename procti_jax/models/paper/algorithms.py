@@ -10,27 +10,29 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from procti_jax.data import masks
 from procti_jax.data.windows import Signal, Windows
+from procti_jax.errors import ProctiError
 from procti_jax.models.paper import batching
 from procti_jax.models.paper.baseline import Statistics
 from procti_jax.models.paper.blocks import AttentionMaps
 from procti_jax.models.paper.network import Context, ProCTI
-from procti_jax.models.recipe import Variables, shapes_of
+from procti_jax.models.recipe import Loss, Variables, shapes_of
 
-TRAINING_RATE = 0.15
 DRAWS = 20
+# Beside the error of the estimate, in z-units.
+_SCALE_WEIGHT, _DENOISER_WEIGHT = 0.05, 0.1
 
 
 def init(model: ProCTI, key: PRNGKeyArray, windows: Windows) -> Variables:
     """The `model`'s initial "params" and "batch_stats", drawn from `key`, for `windows` of this shape.
 
-    A model with a `baseline` also measures that on the windows, so give it a few hundred.
+    A model with a `baseline` or the guide `cells` also measures the line's errors on the windows, so give it a few hundred.
     """
     one = shapes_of(windows.take(slice(1)))
     variables = dict(model.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
     # PyTorch's encoder starts its layers as copies of one.
     encoder = variables["params"].get("encoder", {})
     encoder |= {name: jax.tree.map(jnp.copy, encoder["layer0"]) for name in encoder if name.startswith("layer")}
-    if model.baseline:
+    if "baseline" in variables.get("constants", {}):
         variables["constants"] |= {"baseline": jax.jit(Statistics.fit)(windows)._asdict()}
     return variables
 
@@ -41,7 +43,7 @@ def loss(
     key: PRNGKeyArray,
     windows: Windows,
     *,
-    rate: float = TRAINING_RATE,
+    rate: float = masks.TRAINING_RATE,
     training: bool = True,
     mask: Callable[[PRNGKeyArray, masks.Shape], masks.Mask] | None = None,
 ) -> tuple[Float[Array, ""], Variables]:
@@ -56,28 +58,84 @@ def loss(
         mask: Draws M from a key and a shape, in place of the paper's Markov chain and its `rate`.
 
     Returns:
-        L_diff, the noise's mean squared error over the hidden cells; and {"batch_stats": ...}, for `variables`.
+        L_diff, the noise's mean squared error over the hidden cells; and {"batch_stats": ...}, for `variables`. With
+        the guide `cells`, the first is the estimate's absolute error, plus a little of the scale's loss and of L_diff.
     """
+    found = losses(model, variables, key, windows, training, mask or partial(masks.markov, rate=rate))
+    return found.objective, found.updated
+
+
+def losses(
+    model: ProCTI,
+    variables: Variables,
+    key: PRNGKeyArray,
+    windows: Windows,
+    training: bool,
+    mask: Callable[[PRNGKeyArray, masks.Shape], masks.Mask],
+    denoised_share: float = 1.0,
+) -> Loss:
+    """As `loss`, with the score to report. Under the guide `cells`, the denoiser trains on a share of the keys only."""
     mask_key, noise_key, dropout_key = jax.random.split(key, 3)
-    keep = (mask or partial(masks.markov, rate=rate))(mask_key, windows.values.shape)
-    shown, targets = windows.hide(keep), jnp.asarray(windows.targets(keep))
-    encoder_key, denoiser_key = jax.random.split(dropout_key)
-    context, updated = model.apply(
-        variables, shown, training, method="condition", rngs={"dropout": encoder_key}, mutable=["batch_stats"]
-    )
-    clean = jnp.where(windows.visible, context.diffused(windows.values), 0)
-    noisy, step, noise = model.schedule.corrupt(noise_key, clean)
+    keep = mask(mask_key, windows.values.shape)
+    if model.guide == "cells":
+        term, updated = partial(_window_by_cells, model, training, denoised_share), {}
+        shared, by_window = (variables, jax.random.uniform(noise_key)), (windows, keep)
+    else:
+        encoder_key, dropout_key = jax.random.split(dropout_key)
+        # BatchNorm needs the windows side by side.
+        inputs, rngs = (windows.hide(keep), training), {"dropout": encoder_key}
+        context, updated = model.apply(variables, *inputs, method="condition", rngs=rngs, mutable=["batch_stats"])
+        corrupted = model.schedule.corrupt(noise_key, jnp.where(windows.visible, context.diffused(windows.values), 0))
+        term, shared = partial(_window_by_steps, model, training), (variables, context.conditioning.side)
+        by_window = context.with_side(()), corrupted, windows.targets(keep)
+    sums = batching.sum_over_windows(term, shared, (by_window, jax.random.split(dropout_key, len(keep))))
+    objective, score = (total / jnp.maximum(windows.targets(keep).sum(), 1) for total in sums)
+    return Loss(objective, score, dict(updated))
 
-    def error_of_window(shared: Any, window: Any) -> Array:
-        variables, side = shared
-        context, noisy, step, noise, targets, key = jax.tree.map(lambda part: part[None], window)
-        inputs = context.with_side(side), noisy, step, None, training
-        predicted: Any = model.apply(variables, *inputs, method="denoise", rngs={"dropout": key[0]})
-        return jnp.sum(model.error(predicted, noise), where=targets)
 
-    by_window = context.with_side(()), noisy, step, noise, targets, jax.random.split(denoiser_key, len(step))
-    error = batching.sum_over_windows(error_of_window, (variables, context.conditioning.side), by_window)
-    return error / jnp.maximum(targets.sum(), 1), dict(updated)
+def _as_batch(window: Any) -> Any:
+    return jax.tree.map(lambda part: part[None], window)
+
+
+def _window_by_steps(model: ProCTI, training: bool, shared: Any, window: Any) -> batching.Sums:
+    (variables, side), (context, corrupted, targets), key = shared, _as_batch(window[0]), window[1]
+    error = _denoising_error(model, variables, key, context.with_side(side), corrupted, targets, training)
+    return error, error
+
+
+def _window_by_cells(model: ProCTI, training: bool, denoised_share: float, shared: Any, window: Any) -> batching.Sums:
+    (variables, chance), (windows, keep) = shared, _as_batch(window[0])
+    guide_key, gap_key, noise_key, denoiser_key = jax.random.split(window[1], 4)
+    context: Any = model.apply(variables, windows.hide(keep), training, method="condition", rngs={"dropout": guide_key})
+    truth, targets = jnp.where(windows.visible, windows.values, 0), windows.targets(keep)
+
+    def denoising() -> Array:
+        # A natural gap has no truth. Noise is more like what the sampler meets there than 0 is.
+        clean = jnp.where(windows.visible, context.diffused(truth), jax.random.normal(gap_key, truth.shape))
+        corrupted = model.schedule.corrupt(noise_key, jax.lax.stop_gradient(clean))
+        return _denoising_error(model, variables, denoiser_key, context, corrupted, targets, training)
+
+    errors = model.estimate_error(context.start.centre, truth) + _SCALE_WEIGHT * context.start.scale_error(truth)
+    objective = jnp.sum(errors, where=targets)
+    if denoised_share:
+        of_denoiser = jax.lax.cond(chance < denoised_share, denoising, lambda: 0.0) if denoised_share < 1 else denoising()
+        objective += _DENOISER_WEIGHT * of_denoiser
+    return objective, jnp.sum(jnp.abs(context.start.centre - truth), where=targets)
+
+
+def _denoising_error(
+    model: ProCTI,
+    variables: Variables,
+    key: PRNGKeyArray,
+    context: Context,
+    corrupted: tuple[Signal, Array, Signal],
+    targets: masks.Mask,
+    training: bool,
+) -> Float[Array, ""]:
+    noisy, step, target = corrupted
+    inputs = context, noisy, step, None, training
+    predicted: Any = model.apply(variables, *inputs, method="denoise", rngs={"dropout": key})
+    return jnp.sum(model.error(predicted, target), where=targets)
 
 
 def condition(model: ProCTI, variables: Variables, windows: Windows) -> tuple[Context, list[AttentionMaps]]:
@@ -135,3 +193,20 @@ def sample(
 
     samples = reverse_process(model, variables, condition(model, variables, windows), noise, draws, steps)
     return jnp.where(windows.visible, windows.values, samples)
+
+
+@partial(jax.jit, static_argnums=0)
+def estimate(model: ProCTI, variables: Variables, windows: Windows) -> Signal:
+    """The guide's own estimate, which needs no sampling. Only the guide `cells` has one.
+
+    Args:
+        model, variables: The network, and its trained collections.
+        windows: A batch with gaps, in z-units.
+
+    Returns:
+        Complete windows, which keep every visible value.
+    """
+    if model.guide != "cells":
+        raise ProctiError("The paper's guide makes no estimate of its own. Take the median of nn.sample's draws.")
+    context: Any = model.apply(variables, windows, method="condition")
+    return jnp.where(windows.visible, windows.values, context.start.centre)

@@ -57,8 +57,6 @@ class Baseline(NamedTuple):
 
     fill: Signal
     unit: Float[Array, "window 1 feature"]
-    # For each cell: whether it is visible, its level, and how far the nearest reading is.
-    hints: Float[Array, "window step feature 3"]
 
     @classmethod
     def of(cls, shown: Windows, statistics: Statistics) -> "Baseline":
@@ -71,8 +69,25 @@ class Baseline(NamedTuple):
         variance = covariance.diagonal() - jnp.sum(weights * covariance, axis=1, keepdims=True)
         fill = jnp.where(seen, line, jnp.matmul(line, weights, precision=EXACT))
         unit = jnp.where(seen, statistics.unit, jnp.sqrt(jnp.maximum(variance, _SMALLEST_UNIT**2)))
+        return cls(fill, unit)
+
+    def diffused(self, values: Signal) -> Signal:
+        """From z-units to what is diffused."""
+        return (values - self.fill) / self.unit
+
+    def restored(self, diffused: Float[Array, "*draws window step feature"]) -> Array:
+        """The inverse of `diffused`."""
+        return self.fill + self.unit * diffused
+
+    def level(self, offset: Float[Array, "window 1 feature"] | float = 0.0) -> Signal:
+        """The fill, with its tails drawn in."""
+        return _HIGHEST_LEVEL * jnp.tanh((self.fill + offset) / _HIGHEST_LEVEL)
+
+    def hints(self, visible: masks.Mask) -> Float[Array, "window step feature 3"]:
+        """For each cell: whether it is visible, its level, and how far the nearest reading is."""
+        gaps = Gaps.of(visible)
         distance = jnp.log1p(jnp.minimum(jnp.minimum(gaps.back, gaps.ahead), _FURTHEST_READING)) / 2
-        return cls(fill, unit, jnp.stack([visible, _HIGHEST_LEVEL * jnp.tanh(fill / _HIGHEST_LEVEL), distance], -1))
+        return jnp.stack([visible, self.level(), distance], -1)
 
     @property
     def shape(self) -> Signal:

@@ -15,8 +15,10 @@ from jaxtyping import Array, Float, Int
 from procti_jax.runtime import sharding
 from procti_jax.runtime.process import cores
 
-# From what all windows share and what one has of its own, to that window's share of a sum.
-Term = Callable[[Any, Any], Float[Array, ""]]
+# A share of what is minimised, and one of a figure that is only reported.
+Sums = tuple[Float[Array, ""], Float[Array, ""]]
+# From what all windows share and what one has of its own, to that window's shares.
+Term = Callable[[Any, Any], Sums]
 
 # Past this, windows in turn would leave most of a device's cores idle.
 _MOST_CORES_FOR_TURNS = 2
@@ -27,11 +29,11 @@ _STREAM_BYTES, _MAP_BYTES = 40, 8
 _MOST_SAMPLING_BYTES = 8e9
 
 
-def sum_over_windows(term: Term, shared: Any, by_window: Any) -> Float[Array, ""]:
-    """The sum of `term` over the leading axis of `by_window`."""
+def sum_over_windows(term: Term, shared: Any, by_window: Any) -> Sums:
+    """The sums of `term` over the leading axis of `by_window`."""
 
-    def side_by_side(shared: Any, by_window: Any) -> Array:
-        return jax.vmap(term, (None, 0))(shared, by_window).sum()
+    def side_by_side(shared: Any, by_window: Any) -> Sums:
+        return jax.tree.map(jnp.sum, jax.vmap(term, (None, 0))(shared, by_window))
 
     if cores() > _MOST_CORES_FOR_TURNS * jax.local_device_count():
         return side_by_side(shared, by_window)
@@ -40,26 +42,26 @@ def sum_over_windows(term: Term, shared: Any, by_window: Any) -> Float[Array, ""
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _sum_in_turn(term: Term, shared: Any, by_window: Any) -> Float[Array, ""]:
-    return jax.lax.map(partial(term, shared), by_window).sum()
+def _sum_in_turn(term: Term, shared: Any, by_window: Any) -> Sums:
+    return jax.tree.map(jnp.sum, jax.lax.map(partial(term, shared), by_window))
 
 
-def _sum_and_gradient(term: Term, shared: Any, by_window: Any) -> tuple[Float[Array, ""], Any]:
+def _sum_and_gradient(term: Term, shared: Any, by_window: Any) -> tuple[Sums, Any]:
     """Each term's gradient is taken at once, so that nothing is kept from one window for a later backward pass."""
 
     def of_floats(gradient: Any) -> Any:
         return jax.tree.map(lambda leaf: None if leaf.dtype == jax.dtypes.float0 else leaf, gradient)
 
     def add(of_shared: Any, window: Any) -> tuple[Any, Any]:
-        value, (more, of_window) = jax.value_and_grad(term, (0, 1), allow_int=True)(shared, window)
+        value, (more, of_window) = jax.value_and_grad(term, (0, 1), has_aux=True, allow_int=True)(shared, window)
         return optax.tree.add(of_shared, more), (value, of_floats(of_window))
 
     of_shared, (values, of_windows) = jax.lax.scan(add, optax.tree.zeros_like(shared), by_window)
-    return values.sum(), (of_shared, of_windows)
+    return jax.tree.map(jnp.sum, values), (of_shared, of_windows)
 
 
-def _scaled_gradient(term: Term, gradient: Any, slope: Float[Array, ""]) -> Any:
-    return jax.tree.map(lambda leaf: (slope * leaf).astype(leaf.dtype), gradient)
+def _scaled_gradient(term: Term, gradient: Any, slopes: Sums) -> Any:
+    return jax.tree.map(lambda leaf: (slopes[0] * leaf).astype(leaf.dtype), gradient)
 
 
 _sum_in_turn.defvjp(_sum_and_gradient, _scaled_gradient)

@@ -1,23 +1,29 @@
-"""ProCTI as published: the FGTI backbone with a prototype module."""
+"""ProCTI: the FGTI backbone with a prototype module, under the paper's guide or under ours."""
 
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
 from procti_jax.data.windows import Signal, Windows
+from procti_jax.errors import ProctiError
 from procti_jax.models import frequency
 from procti_jax.models.paper.baseline import Baseline, Statistics
 from procti_jax.models.paper.blocks import AttentionMaps, Block
+from procti_jax.models.paper.cell_guide import CellGuide, Estimate
+from procti_jax.models.paper.cell_inputs import CellInputs
 from procti_jax.models.paper.denoiser import Conditioning, Denoiser
 from procti_jax.models.paper.diffusion import Denoise, Schedule
 from procti_jax.models.paper.encoder import Encoder, Guide, Side, SideInformation
 from procti_jax.models.prototypes import PrototypeModule, Retrieval
 
 _HUBER_DELTA = 0.5
+# With the guide `cells`, a short window has one dominant bin for this many steps, or they would hold all of it.
+_STEPS_PER_BIN = 6
 
 
 class Variant(NamedTuple):
@@ -49,15 +55,16 @@ class Context(NamedTuple):
     dominant: Signal
     retrieval: Retrieval
     conditioning: Conditioning
-    baseline: Baseline | None = None
+    # What the diffusion starts from. The paper has nothing here.
+    start: Baseline | Estimate | None = None
 
     def diffused(self, values: Signal) -> Signal:
         """From z-units to what is diffused. In the paper the two are the same."""
-        return values if self.baseline is None else (values - self.baseline.fill) / self.baseline.unit
+        return values if self.start is None else self.start.diffused(values)
 
     def restored(self, diffused: Float[Array, "*draws window step feature"]) -> Array:
         """The inverse of `diffused`."""
-        return diffused if self.baseline is None else self.baseline.fill + self.baseline.unit * diffused
+        return diffused if self.start is None else self.start.restored(diffused)
 
     def with_side(self, side: Side) -> "Context":
         """A copy with other side information, which is the one part that has no axis of windows."""
@@ -96,6 +103,13 @@ class ProCTI(nn.Module):
     dropout: bool = True
     loss: str = "squared"
     query: str = "window"
+    # `steps` is the paper's guide. `cells` is ours, which the fields after this one are for.
+    guide: str = "steps"
+    # 0 is as many as the denoiser's `heads`.
+    encoder_heads: int = 0
+    cell_dropout: float = 0.0
+    level_noise: float = 0.0
+    scale_noise: float = 0.0
     # A subclass may name its own kind of block.
     block_class: ClassVar[type[Block]] = Block
 
@@ -105,12 +119,18 @@ class ProCTI(nn.Module):
         self.retriever = PrototypeModule(*sizes, attend=variant.attend, frozen=variant.frozen_bank)
         learned = variant.learn_alpha
         self.strength = self.param("strength", nn.initializers.constant(self.alpha), ()) if learned else self.alpha
-        self.encoder = Encoder(self.encoder_width, self.encoder_layers, self.heads, self.dtype)
         self.side = SideInformation(self.time_embedding, self.feature_embedding)
-        self.guide = Guide(self.width, self.dtype)
-        widths = self.features, self.width, self.blocks, self.heads, self.slots, self.encoder_width
+        encoder = self.encoder_width, self.encoder_layers, self.encoder_heads or self.heads
+        if self.guide == "cells":
+            self.cells = CellGuide(*encoder, self.width, self.dtype)
+        elif self.guide == "steps":
+            self.encoder, self.spread = Encoder(*encoder, self.dtype), Guide(self.width, self.dtype, name="guide")
+        else:
+            raise ProctiError(f"There is no guide {self.guide!r}. Choose steps or cells.")
+        step_width = self.width if self.guide == "cells" else self.encoder_width
+        widths = self.features, self.width, self.blocks, self.heads, self.slots, step_width
         self.denoiser = Denoiser(*widths, self.dtype, self.remat, self.bypass, self.block_class)
-        if self.baseline:
+        if self.baseline or self.guide == "cells":
             self.statistics = self.variable(
                 "constants", "baseline", lambda: Statistics.neutral(self.features)._asdict()
             )
@@ -137,26 +157,51 @@ class ProCTI(nn.Module):
     def condition(self, windows: Windows, training: bool = False) -> Context:
         """Lines 1 to 3 of Algorithm 2, and the encoding of their result h."""
         windows = windows.hide(windows.visible)
+        return (self._by_cells if self.guide == "cells" else self._by_steps)(windows, training)
+
+    @nn.nowrap
+    def _by_steps(self, windows: Windows, training: bool) -> Context:
+        visible = jnp.asarray(windows.visible)
         baseline = Baseline.of(windows, Statistics(**self.statistics.value)) if self.baseline else None
         values = jnp.asarray(windows.values) if baseline is None else baseline.shape
-        count, steps, features = values.shape
-        spectrum = frequency.analyse(values)
-        high = frequency.high_pass(spectrum, steps, self.cutoff)
-        dominant = frequency.dominant(spectrum, steps, self.dominant_bins)
-
-        variant = VARIANTS[self.variant]
-        retrieval = Retrieval(jnp.zeros((count, 0)), jnp.zeros((count, features)))
-        if variant.into_dominant or variant.into_high:
-            tokens = self.tokens(windows)
-            # The query is a mean over tokens. With a step's cells joined into one, it keeps the features apart.
-            retrieval = self.retriever(tokens.reshape(count, steps, -1) if self.query == "feature" else tokens)
-
+        high, dominant, retrieval = self._signals(values, windows, self.dominant_bins)
         is_real = jnp.any(windows.scorable, axis=1)
         encoded = self.encoder(self.refine(high, dominant, retrieval.regime), is_real, training)
-        side = self.side(steps, features)
-        guide, hints = self.guide(encoded, side, features), None if baseline is None else baseline.hints
-        conditioning = Conditioning(values, jnp.asarray(windows.visible), guide, side, hints)
-        return Context(high, dominant, retrieval, conditioning, baseline)
+        side = self.side(*values.shape[1:])
+        guide, hints = self.spread(encoded, side, values.shape[2]), baseline and baseline.hints(visible)
+        return Context(high, dominant, retrieval, Conditioning(values, visible, guide, side, hints), baseline)
+
+    @nn.nowrap
+    def _by_cells(self, windows: Windows, training: bool) -> Context:
+        visible, (count, steps, features) = jnp.asarray(windows.visible), windows.values.shape
+        baseline = Baseline.of(windows, Statistics(**self.statistics.value))
+        level = baseline.level()
+        if training:
+            # Later data may lie at other levels, and vary more or less, than any that was trained on.
+            offset, own, shared = jax.random.normal(self.make_rng("dropout"), (3, count, 1, features))
+            stretch = jnp.exp(self.scale_noise * (shared[..., :1] + own / 2))
+            level, baseline = baseline.level(self.level_noise * offset), baseline._replace(unit=stretch * baseline.unit)
+        bins = min(self.dominant_bins, max(steps // _STEPS_PER_BIN, 1))
+        high, dominant, retrieval = self._signals(baseline.shape, windows._replace(values=level), bins)
+        signals = self.refine(high, dominant, retrieval.regime).reshape(count, steps, features, -1)
+        inputs = CellInputs(visible, baseline, level, signals, jnp.asarray(windows.clock))
+        estimate, guide, hints = self.cells(inputs, self.cell_dropout * training)
+        hints = jnp.concatenate([hints, visible[..., None]], axis=-1)
+        conditioning = Conditioning(baseline.shape, visible, guide, self.side(steps, features), hints)
+        return Context(high, dominant, retrieval, conditioning, estimate)
+
+    @nn.nowrap
+    def _signals(self, values: Signal, windows: Windows, bins: int) -> tuple[Signal, Signal, Retrieval]:
+        """h^hf and h^dom of the `values`, and what the `windows` retrieve from the bank."""
+        count, steps, features = values.shape
+        spectrum = frequency.analyse(values)
+        high, dominant = frequency.high_pass(spectrum, steps, self.cutoff), frequency.dominant(spectrum, steps, bins)
+        variant = VARIANTS[self.variant]
+        if not (variant.into_dominant or variant.into_high):
+            return high, dominant, Retrieval(jnp.zeros((count, 0)), jnp.zeros((count, features)))
+        tokens = self.tokens(windows)
+        # The query is a mean over tokens. With a step's cells joined into one, it keeps the features apart.
+        return high, dominant, self.retriever(tokens.reshape(count, steps, -1) if self.query == "feature" else tokens)
 
     def attention_maps(self, context: Context) -> list[AttentionMaps]:
         """The denoiser's attention maps, for a sampler to reuse."""
@@ -179,6 +224,11 @@ class ProCTI(nn.Module):
         if self.loss == "huber":
             return 2 * jnp.asarray(optax.huber_loss(predicted, target, delta=_HUBER_DELTA))
         return (predicted - target) ** 2
+
+    @nn.nowrap
+    def estimate_error(self, centre: Signal, truth: Signal) -> Signal:
+        """With the guide `cells`, each cell's share of the loss of the estimate, in z-units."""
+        return jnp.abs(centre - truth)
 
     @nn.nowrap
     def draw(self, denoiser: Denoise, noise: Callable[[Array], Signal], steps: int | None) -> Signal:

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from flax import traverse_util
 from jaxtyping import Array, Float, Key, PRNGKeyArray
 from ml_collections import ConfigDict
 
 from procti_jax.data import masks
+from procti_jax.data.clock import CLOCK_WIDTH
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Cropper, Spans, Windows, covering, cut, tiles
 from procti_jax.errors import ProctiError
@@ -22,11 +24,15 @@ from procti_jax.models.muon import muon
 from procti_jax.models.noise import row_noise
 from procti_jax.models.paper import algorithms, batching
 from procti_jax.models.paper.blocks import AttentionMaps
+from procti_jax.models.paper.cell_guide import Estimate
 from procti_jax.models.paper.diffusion import Schedule
 from procti_jax.models.paper.network import Context, ProCTI
 from procti_jax.models.recipe import Loss, Plan, Prediction, Variables, check_windows, window_shapes
 
 _VALIDATION_BATCHES, _VALIDATIONS_OF_CROPS = 4, 10
+_STEPS_PER_VALIDATION_BATCH, _MOST_VALIDATED = 6, 512
+# About 80% of the errors lie within this many of the guide's scales.
+_SPREAD_OVER_SCALE = 2
 _WARM_UP_STEPS, _LARGEST_GRADIENT = 50, 1.0
 _BASELINE_WINDOWS = 512
 
@@ -53,7 +59,13 @@ class PaperRecipe:
     optimiser_kind: str = "adam"
     mirrored: bool = False
     averaging: float = 0.0
-    estimates_by_sampling: bool = True
+    matrix_decay: float = 0.0
+    denoised_share: float = 1.0
+
+    @property
+    def estimates_by_sampling(self) -> bool:
+        """The guide `cells` has an estimate of its own."""
+        return self.network.guide != "cells"
 
     @classmethod
     def from_config(cls, config: ConfigDict, features: int) -> "PaperRecipe":
@@ -74,14 +86,19 @@ class PaperRecipe:
             decay=config.train.decay,
             optimiser_kind=config.train.optimiser,
             mirrored=config.eval.mirrored,
+            averaging=config.train.averaging,
+            matrix_decay=config.train.matrix_decay,
+            denoised_share=config.train.denoised_share,
         )
 
     def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
-        """Epochs over windows that do not overlap, or over as many random crops. The last weights are kept."""
+        """Epochs over windows that do not overlap, or over as many random crops.
+
+        The paper's guide keeps its last weights, and the guide `cells` those whose estimate validates best.
+        """
         spans = (
             covering(train.lengths, self.window, self.window) if self.every_row else tiles(train.lengths, self.window)
         )
-        held_out = tiles(validation.lengths, self.window)
         per_epoch = max(1, (math.floor if self.as_published else math.ceil)(len(spans) / self.batch_size))
         steps = steps or self.epochs * per_epoch
 
@@ -94,9 +111,15 @@ class PaperRecipe:
             order = np.random.default_rng([seed, epoch]).permutation(len(spans))
             return spans[order[index * self.batch_size : (index + 1) * self.batch_size]]
 
-        held_out = np.random.default_rng(seed).permutation(held_out)[: _VALIDATION_BATCHES * self.batch_size]
         every = math.ceil(steps / _VALIDATIONS_OF_CROPS) if self.crops else max(per_epoch, 10)
-        return Plan(steps, batch, held_out, validate_every=min(every, math.ceil(steps / 4)), patience=0)
+        every, generator = min(every, math.ceil(steps / 4)), np.random.default_rng(seed)
+        if self.estimates_by_sampling:
+            held_out = generator.permutation(tiles(validation.lengths, self.window))
+            return Plan(steps, batch, held_out[: _VALIDATION_BATCHES * self.batch_size], every, patience=0)
+        count = np.clip(every // _STEPS_PER_VALIDATION_BATCH, _VALIDATION_BATCHES, _MOST_VALIDATED // self.batch_size + 1)
+        held_out = Cropper(validation.lengths, self.window)(generator, count * self.batch_size)
+        # The initial estimate is the line, which is hard to beat on a random walk, but the draws are then untrained.
+        return Plan(steps, batch, held_out, every, patience=steps, may_keep_initial=False)
 
     def optimiser(self) -> optax.GradientTransformation:
         """Adam, with a little of the weights added to the gradient."""
@@ -104,7 +127,9 @@ class PaperRecipe:
         if self.optimiser_kind == "muon":
             step = optax.chain(muon(_is_hidden_matrix), optax.scale(-self.learning_rate))
         clipping = [optax.clip_by_global_norm(_LARGEST_GRADIENT)] * self.decay
-        return optax.chain(*clipping, optax.add_decayed_weights(self.weight_decay), step)
+        shrinking = [optax.add_decayed_weights(-self.learning_rate * self.matrix_decay, _hidden_matrices)]
+        decay = optax.add_decayed_weights(self.weight_decay)
+        return optax.chain(*clipping, decay, step, *shrinking * bool(self.matrix_decay))
 
     def pace(self, step: Array | np.ndarray, steps: Array | np.ndarray) -> Float[Array, ""]:
         """The learning rate is constant. With `decay` it warms up, and falls to zero over the second half."""
@@ -120,24 +145,23 @@ class PaperRecipe:
 
     def weight_shapes(self, variables: Variables) -> Variables:
         """Found by tracing the network, with nothing computed."""
-        one = window_shapes(self.window, self.network.features)
+        # The data's covariates decide how many inputs the guide `cells` has beside the clock.
+        clock = variables["params"].get("cells", {}).get("clock", {}).get("kernel", range(CLOCK_WIDTH))
+        one = window_shapes(self.window, self.network.features, len(clock))
         return jax.eval_shape(partial(algorithms.init, self.network), jax.random.key(0), one)["params"]
 
     def fallback(self, variables: Variables) -> None:
         """None, since the paper's model is scored as it is."""
         return None
 
-    def mask(self, key: PRNGKeyArray, shape: masks.Shape) -> masks.Mask:
-        """The keep-mask M of training. The paper's is a Markov chain that hides 15% of each feature."""
-        if self.mask_kind == "markov":
-            return masks.markov(key, shape, algorithms.TRAINING_RATE)
-        return masks.scattered(key, shape) if self.mask_kind == "point" else masks.varied(key, shape)
-
     def loss(self, variables: Variables, key: PRNGKeyArray, windows: Windows, training: bool) -> Loss:
         """One round of Algorithm 1: L_diff, the squared error of the noise, over the cells that M hides."""
         check_windows(windows, self.window, self.network.features)
-        error, updated = algorithms.loss(self.network, variables, key, windows, training=training, mask=self.mask)
-        return Loss(error, error, updated)
+
+        def mask(key: PRNGKeyArray, _: masks.Shape) -> masks.Mask:
+            return masks.for_training(self.mask_kind, key, jnp.asarray(windows.visible))
+
+        return algorithms.losses(self.network, variables, key, windows, training, mask, self.denoised_share * training)
 
     def condition(self, variables: Variables, windows: Windows) -> tuple[Context, list[AttentionMaps]]:
         """Lines 1 to 3 of Algorithm 2, with the attention maps that follow from them."""
@@ -145,10 +169,10 @@ class PaperRecipe:
         return algorithms.condition(self.network, variables, windows)
 
     def sample(self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int) -> Prediction:
-        """Lines 4 to 8 of Algorithm 2, once for each draw. The estimate is the draws' median."""
+        """Lines 4 to 8 of Algorithm 2, once for each draw. The estimate is the guide's, or else the draws' median."""
         chex.assert_shape(keys, (None, self.window))
         count = draws or algorithms.DRAWS
-        pairs = count // 2 * self.mirrored
+        pairs = count // 2 * (self.mirrored and self.estimates_by_sampling)
 
         def noise(draw: Array, index: Array) -> Array:
             """The chains after the last draw are the first ones again, with opposite noise."""
@@ -159,6 +183,10 @@ class PaperRecipe:
         chains = count + pairs
         samples = algorithms.reverse_process(self.network, variables, condition, noise, chains, self.sampling_steps)
         context, _ = condition
+        if isinstance(context.start, Estimate):
+            centre, spread = context.start.centre, _SPREAD_OVER_SCALE * context.start.scale
+            # The compiler leaves the sampler out if no draw is wanted.
+            return Prediction(centre, spread, spread, samples[:draws], context.retrieval.weights)
         lower, upper = jnp.quantile(samples[:count], jnp.array([0.05, 0.95]), axis=0)
         if pairs:
             centre = jnp.median(jnp.concatenate([samples[:pairs], samples[count:]]), axis=0)
@@ -176,7 +204,11 @@ class PaperRecipe:
 
 
 def _is_hidden_matrix(path: str) -> bool:
-    return path.startswith(("block", "encoder/layer", "head/hidden")) and path.endswith("kernel")
+    return path.startswith(("block", "encoder/layer", "cells/layer", "head/hidden")) and path.endswith("kernel")
+
+
+def _hidden_matrices(params: Variables) -> Variables:
+    return traverse_util.path_aware_map(lambda path, _: _is_hidden_matrix("/".join(path)), params)
 
 
 def _network_class(name: str) -> type[ProCTI]:

@@ -1,4 +1,4 @@
-"""Inputs for `fast` from beyond any window, which so tell nothing of its hidden cells: other weeks and other series."""
+"""Inputs from beyond any window, which so tell nothing of its hidden cells: other weeks and other series."""
 
 import numpy as np
 

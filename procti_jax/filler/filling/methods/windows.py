@@ -20,10 +20,9 @@ from procti_jax.filler.filling.methods.window_prediction import SelfCalibratedPr
 from procti_jax.filler.filling.validation import Validation
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.inference.trained import Model
-from procti_jax.methods import METHODS
 
 _log = logging.getLogger(__name__)
-# Validation hides cells in at most this many rows. A diffusion model is slow to sample, so it gets fewer.
+# Validation hides cells in at most this many rows. The paper's guide must sample, so it gets fewer.
 _VALIDATED_ROWS, _VALIDATED_ROWS_OF_DIFFUSION = 60_000, 2400
 
 
@@ -35,7 +34,7 @@ class WindowMethod:
 
     model: Model
     layout: LayoutChoice
-    # Whether it reads covariates from the whole table, as `fast` does unless the launcher trained it.
+    # Whether it reads covariates from the whole table, as `fast` and `tuned` do unless the launcher trained it.
     has_covariates: bool
     # The features that get linear interpolation, if the network carries its own calibration.
     linear: Bool[np.ndarray, " feature"] | bool = False
@@ -48,7 +47,7 @@ class WindowMethod:
     def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["WindowMethod", Scorer]:
         """Train on all but the cells of one fold, and score the model on those."""
         config = window_training.method_config(validation.panel.series, options)
-        has_covariates = not METHODS[options.method].diffusion
+        has_covariates = not configuration.estimates_by_sampling(config)
         fold = validation.sparse_fold(_VALIDATED_ROWS if has_covariates else _VALIDATED_ROWS_OF_DIFFUSION)
         shown = fold.encoded(FittedState.empty()).panel
         rows_to_fill = np.array([fold.hidden.any(axis=1), np.isnan(validation.panel.values).any(axis=1)])
@@ -69,7 +68,7 @@ class WindowMethod:
         if self.model.calibration is not None:
             # Its table calibration expects normal scores, so the model keeps its own, even for other sampling steps.
             model = replace(model, calibration=self.model.calibration)
-        reads_clock = model.config.model.get("clock", False) and model.scaler.cycles.any()
+        reads_clock = configuration.reads_covariates(model.config) and model.scaler.cycles.any()
         if reads_clock and panel.seconds is None:
             _log.warning("The model was trained with dates, and this table has none, so its fills may be poorer.")
         if model.calibration is not None:
