@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-device lint
 
 demo: $(VENV)/installed
 	$(BIN)/procti demo
 
 test: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder
+
+# On whatever device JAX finds. For an accelerator, first add its extra: .venv/bin/pip install ".[cuda]"
+test-device: $(VENV)/installed
+	PROCTI_TEST_DEVICE=1 $(BIN)/pytest -m on_device
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -41,6 +41,7 @@ _SHARED: dict[str, Any] = {
 }
 
 _TRAINED: dict[str, Any] = {
+    "eval": {"dtype": "auto"},
     "model": {"variant": "E", "prototypes": 32, "cutoff": 0.3, "dominant_bins": 10, "dtype": "float32"},
     "train": {"steps": 0, "seeds_at_once": 0, "checkpoint_every": 0, "checkpoint_seconds": 300.0},
 }
@@ -51,6 +52,7 @@ _CHOICES = {
     "data.protocol": ("measured", "published", "published_drops"),
     "diffusion.schedule": ("quadratic", "linear", "cosine"),
     "diffusion.target": ("noise", "velocity"),
+    "eval.dtype": ("auto", *DTYPES),
     "eval.split": ("test", "validation"),
     "model.dtype": DTYPES,
     "model.guide": ("steps", "cells"),
@@ -80,7 +82,8 @@ def make_config(recipe: str = "paper") -> ConfigDict:
     """
     if recipe not in METHODS:
         raise ProctiError(f"There is no recipe {recipe!r}. Choose one of: {', '.join(METHODS)}.")
-    config = ConfigDict({"recipe": recipe, **_SHARED, **(_TRAINED if METHODS[recipe].recipe else {})})
+    config = ConfigDict({"recipe": recipe, **_SHARED})
+    config.update(ConfigDict(_TRAINED if METHODS[recipe].recipe else {}))
     config.update(ConfigDict(METHODS[recipe].settings))
     return config.lock()
 

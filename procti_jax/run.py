@@ -149,9 +149,10 @@ def _train(configs: Mapping[Path, ConfigDict], benchmark: Benchmark, scoring_fol
     def make_run(workdir: Path, seed: int) -> SeedRun:
         splits = _training_splits(config, benchmark, seed)
         run = SeedRun(configs[workdir], recipe, seed, splits, checkpoint_folder(workdir, seed))
+        run.name += f" of {workdir.name}" * (len(configs) > 1)
         if run.progress.step:
             verb = "finished at" if run.progress.finished else "resumes from"
-            _log.info("Seed %d %s step %d.", seed, verb, run.progress.step)
+            _log.info("%s %s step %d.", run.name, verb, run.progress.step)
         return run
 
     devices = f"{jax.device_count()} {jax.default_backend()} device(s)"

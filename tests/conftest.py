@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from procti_jax.runtime.process import compile_in_less_memory, prepare_process, share_batch_among_cores
+from procti_jax.runtime.process import compile_in_less_memory, prepare_process, repeatable_on_gpu, share_batch_among_cores
 
 RECIPES = ("paper", "fast", "tuned")
 
@@ -21,17 +21,21 @@ os.environ |= {
     "JAX_COMPILATION_CACHE_DIR": str(SCRATCH / "cache" / "compiled"),
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.01",
     "PROCTI_OFFLINE": "1",
-    "JAX_PLATFORMS": "cpu",
     # Each worker has one core, on which spare threads would only spin.
     "OMP_NUM_THREADS": "1",
-    # The tests' models are tiny, so compiling is most of their time.
-    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     # Labelling each operation with its source and its module only serves a profiler.
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
     "FLAX_PROFILE": "false",
 }
-# It also compiles three times as fast.
-compile_in_less_memory()
+if os.environ.get("PROCTI_TEST_DEVICE"):
+    # The tests' tolerances are for whole float32 products, and for sums in a fixed order.
+    os.environ["JAX_DEFAULT_MATMUL_PRECISION"] = "highest"
+    repeatable_on_gpu()
+else:
+    # The tests' models are tiny, so compiling is most of their time.
+    os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    # It also compiles three times as fast.
+    compile_in_less_memory()
 # One device, unless a test asks for more. Commands then leave XLA's flags alone, and so share the compiled programs.
 share_batch_among_cores(batch_size=1)
 
@@ -40,6 +44,13 @@ gc.set_threshold(50_000, 20, 100)
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_report_header():
+    if os.environ.get("PROCTI_TEST_DEVICE"):
+        import jax
+
+        return f"JAX {jax.__version__} on {jax.devices()}"
 
 
 @pytest.hookimpl(tryfirst=True)

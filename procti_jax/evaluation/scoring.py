@@ -69,7 +69,7 @@ def predictions(
 ) -> Iterator[Predicted]:
     """Run the model over one scenario, a chunk of windows at a time."""
     window = config.data.window
-    predictor = Predictor(model.recipe, model.variables, config.eval.draws, seed, len(masked.spans))
+    predictor = Predictor(model.sampler, model.variables, config.eval.draws, seed, len(masked.spans))
     for chunk in predictor.chunks():
         truth, keep = cut(masked.series, masked.spans[chunk], window), scenario.keep[chunk]
         shown = truth.hide(keep)
@@ -113,7 +113,7 @@ class ScorableRecipe:
         module = sys.modules.get(config.model.get("network", "").partition(":")[0])
         source = Path(file).read_bytes() if (file := getattr(module, "__file__", None)) else None
         sampling = config.eval.get("sampling_steps"), config.eval.get("mirrored")
-        return self._model.variables, calibration, sampling, config.model.dtype, source
+        return self._model.variables, calibration, sampling, self._model.sampling_dtype, source
 
     def predictions(
         self, config: ConfigDict, masked: MaskedWindows, scenario: Scenario, seed: int

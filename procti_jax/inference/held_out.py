@@ -95,7 +95,7 @@ def hide_and_predict(recipe: Recipe, variables: Variables, series: Scaled, seed:
 
 def calibrated(model: Model, validation: Scaled, seed: int) -> Model:
     """The model with its calibration, and with the recipe's fallback weights if it loses to linear interpolation."""
-    recipe, variables = model.recipe, model.variables
+    recipe, variables = model.sampler, model.variables
     held_out = hide_and_predict(recipe, variables, validation, seed)
     if not held_out.beats_linear and (plain := recipe.fallback(variables)) is not None:
         _log.warning("Seed %d does not beat linear interpolation on validation data, and falls back to it.", seed)

@@ -11,9 +11,10 @@ from jaxtyping import Array, Int
 from procti_jax.data.windows import Windows
 from procti_jax.models.recipe import Prediction, Recipe, Variables
 from procti_jax.runtime import memory, sharding
+from procti_jax.runtime.process import quick_to_compile
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1), compiler_options=quick_to_compile())
 def predict(
     recipe: Recipe, draws: int, variables: Variables, windows: Windows, rows: Int[Array, "window step"], seed: Array
 ) -> Prediction:
@@ -65,7 +66,7 @@ class Predictor:
 
     def __call__(self, windows: Windows, rows: Int[np.ndarray, "window step"]) -> Prediction:
         """Predict one chunk. Visible cells come back as they went in."""
-        with memory.advising("sampling", "Set model.dtype=bfloat16, or lower eval.draws or data.window."):
+        with memory.advising("sampling", "Set eval.dtype=bfloat16, or lower eval.draws or data.window."):
             padded = predict(self._recipe, self._draws, self._variables, *self._placed(windows, rows), self._seed)
             (centre, below, above, draws, weights), count = sharding.fetch(padded), len(rows)
         return Prediction(centre[:count], below[:count], above[:count], draws[:, :count], weights[:count])

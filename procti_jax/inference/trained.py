@@ -15,6 +15,7 @@ from procti_jax.inference import checkpoints
 from procti_jax.inference.calibration import Calibration
 from procti_jax.models.recipe import Recipe, Variables
 from procti_jax.models.registry import make_recipe
+from procti_jax.runtime import sharding
 from procti_jax.runtime.folders import run_folder
 from procti_jax.runtime.notices import listed
 
@@ -39,6 +40,17 @@ class Model:
         if not hasattr(self.recipe, "network"):
             raise ProctiError(f"A run of {self.config.recipe} has no nn.ProCTI. Fill with it by Imputer.load.")
         return self.recipe.network
+
+    @property
+    def sampling_dtype(self) -> str:
+        """What `eval.dtype` means on this device."""
+        automatic = "bfloat16" if sharding.has_bfloat16() else self.config.model.dtype
+        return automatic if self.config.eval.dtype == "auto" else self.config.eval.dtype
+
+    @property
+    def sampler(self) -> Recipe:
+        """The recipe, in the type that it samples in."""
+        return self.recipe.in_dtype(self.sampling_dtype)
 
     def with_config(self, config: ConfigDict) -> "Model":
         """The same weights, sampled as `config.eval` says. A calibration holds only for the steps it was made with."""

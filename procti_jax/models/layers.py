@@ -12,12 +12,29 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 EPSILON = 1e-5
 DROPOUT = 0.1
-# Past this, a product is taken to be quicker on a GPU's matrix units than as a sum.
-_MOST_TERMS = 16
 # A TPU rounds a float32 product's inputs to bfloat16 unless told otherwise. Large terms that cancel do not survive it.
 EXACT = jax.lax.Precision.HIGHEST
 
-he_normal = nn.initializers.variance_scaling(2.0, "fan_in", "normal")
+_FEWEST_NORMALS = 2**17
+
+
+def normal(deviation: float) -> Initializer:
+    """An initialiser that draws what `jax.random.normal` does, times `deviation`."""
+
+    def initialise(key: PRNGKeyArray, shape: Any, dtype: Any = jnp.float32, out_sharding: Any = None) -> Array:
+        if isinstance(key, jax.core.Tracer):
+            return deviation * jax.random.normal(key, shape, dtype)
+        # Every shape's numbers begin one sequence, so one compiled generator serves them all.
+        size = math.prod(shape)
+        numbers = np.asarray(jax.random.normal(key, (max(_FEWEST_NORMALS, 2 ** size.bit_length()),), dtype))
+        return jax.device_put(numbers[:size].reshape(shape) * np.float32(deviation))
+
+    return initialise
+
+
+def he_normal(key: PRNGKeyArray, shape: Any, dtype: Any = jnp.float32, out_sharding: Any = None) -> Array:
+    """A kernel's initialiser, with a variance of 2 / fan-in."""
+    return normal(np.sqrt(np.float32(2 / math.prod(shape[:-1]))))(key, shape, dtype)
 
 
 def uniform(limit: float) -> Initializer:
@@ -38,18 +55,6 @@ def matmul(inputs: Float[Array, "*cells inner"], kernel: Float[Array, "inner out
     rows = inputs.reshape(-1, inputs.shape[-1]).astype(dtype)
     product = jnp.dot(rows, kernel.astype(dtype), preferred_element_type=jnp.result_type(inputs, dtype))
     return product.reshape(*inputs.shape[:-1], kernel.shape[-1])
-
-
-def short_product(left: Float[Array, "*batch row inner"], right: Float[Array, "*#batch inner column"]) -> Array:
-    """`left @ right`. With only a few terms, a GPU adds them up within the kernels before and after it."""
-
-    def as_sum(left: Array, right: Array) -> Array:
-        terms = left[..., None].astype(jnp.float32) * right[..., None, :, :]
-        return terms.sum(axis=-2).astype(left.dtype)
-
-    if left.shape[-1] > _MOST_TERMS:
-        return left @ right
-    return jax.lax.platform_dependent(left, right, cuda=as_sum, default=jnp.matmul)
 
 
 class Dense(nn.Module):
@@ -75,14 +80,6 @@ class Dense(nn.Module):
         if bias is not None:
             outputs = (outputs + bias).astype(outputs.dtype)
         return outputs.reshape(*inputs.shape[:-1], kernel.shape[-1])
-
-
-class NarrowDense(Dense):
-    """For very few inputs, and in float32."""
-
-    @nn.nowrap
-    def _affine(self, inputs: Float[Array, "*cells inner"], kernel: Array, bias: Array | None) -> Any:
-        return short_product(inputs, kernel) + (0 if bias is None else bias)
 
 
 class DensePair(Dense):

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-from procti_jax.models.layers import EPSILON, Dense, LayerNorm, output_projection, projection, split_heads
+from procti_jax.models.layers import EPSILON, Dense, LayerNorm, normal, output_projection, projection, split_heads
 
 _INITIAL_BANK_DEVIATION = 0.02
 
@@ -55,7 +54,7 @@ class PrototypeCrossAttention(nn.Module):
     @nn.compact
     def __call__(self, inputs: Float[Array, "window *query"]) -> Retrieval:
         def initial_bank(key: Array) -> Array:
-            return _INITIAL_BANK_DEVIATION * jax.random.normal(key, (self.count, self.width))
+            return normal(_INITIAL_BANK_DEVIATION)(key, (self.count, self.width))
 
         if self.frozen:
             # Outside "params", where even weight decay cannot reach it.

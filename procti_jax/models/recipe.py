@@ -48,7 +48,7 @@ class Plan(NamedTuple):
     validate_every: int
     # Validations without a better score before training stops, keeping the best. 0 keeps the last weights.
     patience: int
-    # Whether the best weights may be the initial ones.
+    # Whether the best weights may be the initial ones, which are then validated too.
     may_keep_initial: bool = True
 
 
@@ -78,6 +78,9 @@ class Recipe(Protocol):
     @property
     def estimates_by_sampling(self) -> bool:
         """Whether its estimate is the median of its draws, which so must be made even if none is asked for."""
+
+    def in_dtype(self, dtype: str) -> "Recipe":
+        """The same, with another compute type."""
 
     def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
         """`steps` of 0 asks for the recipe's own budget."""

@@ -1,6 +1,7 @@
 """Where caches and data sets live, and which paths can be used at all."""
 
 import contextlib
+import importlib.util
 import os
 import re
 import tempfile
@@ -46,6 +47,8 @@ def run_folder(path: str | os.PathLike[str]) -> Path:
         return local(path).expanduser().absolute()
     if os.environ.get("PROCTI_OFFLINE"):
         raise ProctiError(f"{os.fspath(path)} is a URL, and PROCTI_OFFLINE is set. Unset it, or give a local path.")
+    if not importlib.util.find_spec("gcsfs"):
+        raise ProctiError(f'{os.fspath(path)} is in a bucket, which needs a cloud client. Run `pip install ".[gcs]"`.')
     from etils import epath
 
     return cast(Path, epath.Path(path))

@@ -75,9 +75,19 @@ def _ask_xla(flag: str, value: str) -> None:
         os.environ["XLA_FLAGS"] = f"{flags} --{flag}={value}".strip()
 
 
+def _has_gpu_plugin() -> bool:
+    return any(map(importlib.util.find_spec, _GPU_PLUGINS))
+
+
+def quick_to_compile() -> dict[str, bool] | None:
+    """XLA's options for one program. A GPU otherwise times dozens of Triton programs for each matrix product."""
+    flag = "xla_gpu_enable_triton_gemm"
+    return {flag: False} if _has_gpu_plugin() and flag not in os.environ.get("XLA_FLAGS", "") else None
+
+
 def repeatable_on_gpu() -> None:
     """A GPU otherwise adds in whatever order its threads finish."""
-    if any(map(importlib.util.find_spec, _GPU_PLUGINS)):
+    if _has_gpu_plugin():
         _ask_xla("xla_gpu_deterministic_ops", "true")
 
 

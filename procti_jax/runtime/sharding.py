@@ -1,5 +1,6 @@
 """Laying seeds and windows out over every visible device, on one host or several."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -79,3 +80,18 @@ def agree(number: int) -> int:
 def on_cpu() -> bool:
     """Whether JAX computes on the CPU."""
     return jax.default_backend() == "cpu"
+
+
+def on_host() -> contextlib.AbstractContextManager[Any]:
+    """Within this, JAX computes on the CPU, unless `JAX_PLATFORMS` leaves that out."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return contextlib.nullcontext()
+
+
+def has_bfloat16() -> bool:
+    """Whether the device multiplies bfloat16 natively, as a TPU does and NVIDIA's cards have since Ampere."""
+    device = jax.local_devices()[0]
+    major = str(getattr(device, "compute_capability", "")).partition(".")[0]
+    return device.platform == "tpu" or (major.isdigit() and int(major) >= 8)

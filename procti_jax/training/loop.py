@@ -20,6 +20,8 @@ from procti_jax.training.saving import Saver
 from procti_jax.training.seed_run import SeedRun
 from procti_jax.training.step import Position, State, jitted_train_step, validation_step
 
+# On an H100, Triton's products save a tenth of a step's 28 ms, and take some 90 s to choose.
+_LONG_RUN_STEPS = 30_000
 _LESS_MEMORY = (
     "Set train.seeds_at_once=1, or with the paper's model model.remat=True; neither changes the result. Otherwise set "
     "model.dtype=bfloat16, or lower train.batch_size, data.window or model.width, in a new workdir."
@@ -37,7 +39,7 @@ class Group:
     def __init__(self, recipe: Recipe, runs: Sequence[SeedRun]) -> None:
         self.recipe, self.runs = recipe, runs
         self.layout = sharding.DeviceLayout(len(runs))
-        self._step = jitted_train_step(self.layout.by_seed)
+        self._step = jitted_train_step(self.layout.by_seed, max(run.plan.steps for run in runs) > _LONG_RUN_STEPS)
         self.state: State = sharding.place(stack([run.state for run in runs]), self.layout.by_seed)
 
     def _inputs(self, steps: Sequence[int], sources: Sequence[tuple[Scaled, Spans]]) -> tuple[Position, Windows]:
@@ -95,7 +97,7 @@ def train(recipe: Recipe, runs: Sequence[SeedRun], forecast: Forecast | None = N
         contextlib.closing(Saver(runs[0].model.config.train)) as saver,
     ):
         group = Group(recipe, runs)
-        _validate(group, monitor, [run for run in runs if run.progress.step == 0])
+        _validate(group, monitor, [run for run in runs if run.progress.step == 0 and run.plan.may_keep_initial])
         losses = group.advance()
         while active := [run for run in runs if not run.progress.finished]:
             for run in active:
@@ -134,7 +136,7 @@ def _record(monitor: Monitor, runs: Sequence[SeedRun], losses: np.ndarray) -> No
         if not np.isfinite(loss):
             kept = f" The last good checkpoint, if one was saved, is still in {run.folder}." if run.folder else ""
             raise ProctiError(
-                f"The loss of seed {run.seed} is not finite at step {run.progress.step}.{kept} "
+                f"The loss of {run.name.lower()} is not finite at step {run.progress.step}.{kept} "
                 "Look for extreme values in the data, or lower train.learning_rate."
             )
         monitor.scalar(run, "loss", float(loss))

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from procti_jax.runtime import sharding
@@ -14,6 +14,8 @@ from procti_jax.training.seed_run import SeedRun
 _log = logging.getLogger(__name__)
 # The first step compiles, so the pace is taken from those after it.
 _TIMED_STEPS, _TIMED_SECONDS = 20, 3.0
+# In a bucket, each flush uploads the whole file.
+_FLUSH_SECONDS = 30.0
 
 
 class Monitor:
@@ -40,7 +42,7 @@ class Monitor:
         """Record a validation score, and log it where no bar is shown."""
         self.scalar(run, "validation", score)
         if self._bar.disable and run.folder:
-            _log.info("Seed %d, step %d of %d: validation %.4f", run.seed, run.progress.step, run.plan.steps, score)
+            _log.info("%s, step %d of %d: validation %.4f", run.name, run.progress.step, run.plan.steps, score)
 
     def stepped(self) -> None:
         """Count a step. After the first few, say how long the rest will take."""
@@ -70,22 +72,35 @@ class _Scalars:
 
         assert run.folder is not None
         folder = run.folder.parent / "tensorboard"
-        folder.mkdir(parents=True, exist_ok=True)
-        self._records = RecordWriter(str(folder / f"events.out.tfevents.{time.time():.6f}"))
+        self._flushed, self._has_failed = time.monotonic(), False
+        with self._tolerantly():
+            folder.mkdir(parents=True, exist_ok=True)
+            self._records = RecordWriter(str(folder / f"events.out.tfevents.{time.time():.6f}"))
         self._write(file_version="brain.Event:2")
         # Tells TensorBoard to forget the steps after the checkpoint, which are about to be run again.
         self._write(step=run.progress.step + 1, session_log={"status": "START"})
 
+    @contextlib.contextmanager
+    def _tolerantly(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # A cloud client has errors of its own, and no curve is worth a run.
+            if not self._has_failed:
+                _log.warning("TensorBoard's scalars could not be written (%s). Training goes on.", error)
+            self._has_failed = True
+
     def _write(self, **fields: Any) -> None:
         from tensorboardX.proto.event_pb2 import Event
 
-        with contextlib.suppress(OSError):
+        with self._tolerantly():
             self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
-            self._records.flush()
+            if time.monotonic() - self._flushed >= _FLUSH_SECONDS:
+                self._flushed = time.monotonic()
+                self._records.flush()
 
     def add_scalar(self, name: str, value: float, step: int) -> None:
         self._write(step=step, summary={"value": [{"tag": name, "simple_value": value}]})
 
     def close(self) -> None:
-        with contextlib.suppress(OSError):
+        with self._tolerantly():
             self._records.close()

@@ -41,6 +41,8 @@ class SeedRun:
 
     def __init__(self, config: ConfigDict, recipe: Recipe, seed: int, splits: Splits, folder: Path | None = None):
         self.seed, self.folder, self._fingerprint = seed, folder, fingerprint(splits)
+        # What the log calls it.
+        self.name = f"Seed {seed}"
         if folder and (checkpoint := checkpoints.read_newest(folder)):
             check_resumable(checkpoint, config, splits, folder)
             saved_model = Model.from_checkpoint(checkpoint, config.model.get("network", ""))
@@ -77,8 +79,6 @@ class SeedRun:
     def observe(self, score: float, state: State | None) -> None:
         """Take a validation score into account: keep the best weights if given them, and run out of patience."""
         progress = self.progress
-        if not (progress.step or self.plan.may_keep_initial):
-            return
         if math.isfinite(score) and (progress.best_score is None or score < progress.best_score):
             progress.best_score, progress.best_step, progress.stale = score, progress.step, 0
             if state is not None:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Windows
 from procti_jax.models.recipe import Recipe, Variables
+from procti_jax.runtime.process import quick_to_compile
 
 # Independent streams of one seed's randomness.
 _INITIAL, _TRAINING, _VALIDATION = range(3)
@@ -71,9 +72,10 @@ def _over_seeds(function: Any, *arguments: Any) -> Any:
 
 
 @cache
-def jitted_train_step(layout: jax.sharding.Sharding | None = None) -> Any:
+def jitted_train_step(layout: jax.sharding.Sharding | None = None, is_long_run: bool = False) -> Any:
     """The new state is laid out like the old one; left to choose, the compiler would have to compile twice."""
-    return jax.jit(train_step, static_argnums=0, donate_argnums=1, out_shardings=layout)
+    options = None if is_long_run else quick_to_compile()
+    return jax.jit(train_step, static_argnums=0, donate_argnums=1, out_shardings=layout, compiler_options=options)
 
 
 def train_step(recipe: Recipe, state: State, position: Position, batch: Windows) -> tuple[State, Float[Array, " seed"]]:
@@ -104,7 +106,7 @@ def train_step(recipe: Recipe, state: State, position: Position, batch: Windows)
     return _over_seeds(update, state, position, batch)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0, compiler_options=quick_to_compile())
 def validation_step(recipe: Recipe, state: State, position: Position, batch: Windows) -> Float[Array, " seed"]:
     """`position.step` numbers the validation batch, so that every validation sees the same masks."""
 

@@ -31,28 +31,40 @@ def _free_bytes() -> int:
     return psutil.virtual_memory().available // jax.local_device_count()
 
 
-def _seeds_that_fit(recipe: Recipe, run: SeedRun) -> int:
-    needed = step_bytes(Group(recipe, [run]).traced().lower().compile())
+def _fewest_of_hosts(count: float) -> int:
+    return max(1, -sharding.agree(-int(min(count, 2**20))))
+
+
+def _seeds_that_fit_the_host(run: SeedRun) -> int:
     data = sum(part.nbytes for part in (*run.train, *run.validation))
-    fitting = _USABLE_SHARE * min(_free_bytes() / needed, psutil.virtual_memory().available / data)
-    return max(1, -sharding.agree(-int(min(fitting, 2**20))))
+    return _fewest_of_hosts(_USABLE_SHARE * psutil.virtual_memory().available / data)
+
+
+def _seeds_that_fit_the_devices(recipe: Recipe, group: Sequence[SeedRun]) -> int:
+    """From the whole group's step, which is the very program that will run if they all fit."""
+    if len(group) == 1:
+        return 1
+    try:
+        needed = step_bytes(Group(recipe, group).traced().lower().compile())
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        return _seeds_that_fit_the_devices(recipe, group[: len(group) // 2])
+    return _fewest_of_hosts(len(group) * min(_USABLE_SHARE * _free_bytes() / needed, 1))
 
 
 def groups(recipe: Recipe, makers: Sequence[Callable[[], SeedRun]], at_once: int) -> Iterator[list[SeedRun]]:
-    """Runs in groups of `at_once`, or of as many as fit if that is 0. Each group is made when it is due."""
-    group: list[SeedRun] = []
-    for position, make in enumerate(makers):
-        run = make()
-        if run.progress.finished:
+    """Runs in groups of `at_once`, or of as many as fit if that is 0. No more are made than the host can hold."""
+    waiting: list[SeedRun] = []
+    for left, make in zip(reversed(range(len(makers))), makers, strict=True):
+        if (run := make()).progress.finished:
             yield [run]
-            continue
-        if not at_once:
-            at_once = _seeds_that_fit(recipe, run) if position < len(makers) - 1 else 1
-            if at_once < len(makers) - position:
+        else:
+            waiting.append(run)
+        if waiting and not at_once and (not left or len(waiting) >= _seeds_that_fit_the_host(waiting[0])):
+            at_once = _seeds_that_fit_the_devices(recipe, waiting)
+            if at_once < len(waiting) + left:
                 _log.info("Memory allows %d seeds at a time.", at_once)
-        group.append(run)
-        if len(group) == at_once:
-            yield group
-            group = []
-    if group:
-        yield group
+        while waiting and at_once and (len(waiting) >= at_once or not left):
+            yield waiting[:at_once]
+            waiting = waiting[at_once:]

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -75,6 +75,10 @@ class FastRecipe:
         denoiser = FlowDenoiser(features, model.dtype)
         settings = config.data.window, train.batch_size, train.learning_rate, train.masks
         return cls(conditioner, denoiser, model.clock, *settings, model.stand_ins)
+
+    def in_dtype(self, dtype: str) -> "FastRecipe":
+        conditioner, denoiser = self.conditioner.clone(dtype=dtype), self.denoiser.clone(dtype=dtype)
+        return replace(self, conditioner=conditioner, denoiser=denoiser)
 
     def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
         steps = steps or self._budget(*train.values.shape)

@@ -16,6 +16,7 @@ from procti_jax.models.paper.baseline import Statistics
 from procti_jax.models.paper.blocks import AttentionMaps
 from procti_jax.models.paper.network import Context, ProCTI
 from procti_jax.models.recipe import Loss, Variables, shapes_of
+from procti_jax.runtime import sharding
 
 DRAWS = 20
 # Beside the error of the estimate, in z-units.
@@ -28,13 +29,15 @@ def init(model: ProCTI, key: PRNGKeyArray, windows: Windows) -> Variables:
     A model with a `baseline` or the guide `cells` also measures the line's errors on the windows, so give it a few hundred.
     """
     one = shapes_of(windows.take(slice(1)))
-    variables = dict(model.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
+    # The weights are made by hundreds of small operations, each of which an accelerator would be slow to compile.
+    with sharding.on_host():
+        variables = dict(model.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
+        if "baseline" in variables.get("constants", {}):
+            variables["constants"] |= {"baseline": jax.jit(Statistics.fit)(windows)._asdict()}
     # PyTorch's encoder starts its layers as copies of one.
     encoder = variables["params"].get("encoder", {})
-    encoder |= {name: jax.tree.map(jnp.copy, encoder["layer0"]) for name in encoder if name.startswith("layer")}
-    if "baseline" in variables.get("constants", {}):
-        variables["constants"] |= {"baseline": jax.jit(Statistics.fit)(windows)._asdict()}
-    return variables
+    encoder |= {name: encoder["layer0"] for name in encoder if name.startswith("layer")}
+    return jax.device_put(jax.device_get(variables), may_alias=False)
 
 
 def loss(

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from procti_jax.data.clock import CLOCK_WIDTH
 from procti_jax.data.windows import Signal
 from procti_jax.errors import ProctiError
-from procti_jax.models.layers import Dense, RMSNorm, split_heads
+from procti_jax.models.layers import Dense, RMSNorm, normal, split_heads
 from procti_jax.models.paper.blocks import Stream
 from procti_jax.models.paper.cell_inputs import CellInputs
 
@@ -64,9 +64,9 @@ class Attention(nn.Module):
         self, cells: Float[Array, "window group token width"], bias: Float[Array, "head token token"]
     ) -> Float[Array, "window group token width"]:
         # With one batch axis fewer, a CPU takes a quarter less time.
-        width, normal = cells.shape[-1], RMSNorm(name="norm")(cells.reshape(-1, *cells.shape[2:]))
+        width, normed = cells.shape[-1], RMSNorm(name="norm")(cells.reshape(-1, *cells.shape[2:]))
         query, key, value = (
-            split_heads(_dense(width, name, self.dtype)(normal), self.heads).swapaxes(1, 2)
+            split_heads(_dense(width, name, self.dtype)(normed), self.heads).swapaxes(1, 2)
             for name in ("query", "key", "value")
         )
         logits = (query / math.sqrt(query.shape[-1]) @ key.mT).astype(jnp.float32) + bias
@@ -95,8 +95,8 @@ class Layer(nn.Module):
         by_pair = _BIAS_GAIN * self.param("pair_bias", _ZEROS, (self.heads, features, features))
         across = Attention(self.heads, self.dtype, name="feature")(cells.swapaxes(1, 2), by_pair)
         cells += _dropped(self, across.swapaxes(1, 2), dropout)
-        normal = RMSNorm(name="norm")(cells)
-        gate, signal = (_dense(2 * width, name, self.dtype)(normal) for name in ("gate", "signal"))
+        normed = RMSNorm(name="norm")(cells)
+        gate, signal = (_dense(2 * width, name, self.dtype)(normed) for name in ("gate", "signal"))
         return cells + _dropped(self, _dense(width, "out", self.dtype, closed=True)(nn.silu(gate) * signal), dropout)
 
     @nn.nowrap
@@ -146,7 +146,7 @@ class CellGuide(nn.Module):
             _check_covariates(inputs.clock.shape[-1], len(self.get_variable("params", "clock")["kernel"]))
 
         def embedding(name: str, count: int) -> Array:
-            return self.param(name, nn.initializers.normal(_EMBEDDING_DEVIATION), (count, self.width))
+            return self.param(name, normal(_EMBEDDING_DEVIATION), (count, self.width))
 
         positions = embedding("positions", window)
         if steps != window:

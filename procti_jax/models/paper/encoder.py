@@ -15,6 +15,7 @@ from procti_jax.models.layers import (
     gelu,
     he_normal,
     matmul,
+    normal,
     output_projection,
     projection,
     split_heads,
@@ -98,7 +99,7 @@ class SideInformation(nn.Module):
         entry = np.arange(self.time_width)
         angles = np.arange(steps)[:, None] / 10000 ** ((entry - entry % 2) / self.time_width)
         time = np.where(entry % 2, np.cos(angles), np.sin(angles)).astype(np.float32)
-        feature = self.param("feature_embedding", nn.initializers.normal(1.0), (features, self.feature_width))
+        feature = self.param("feature_embedding", normal(1.0), (features, self.feature_width))
         return jnp.asarray(time)[None], feature[:, None]
 
 

@@ -2,7 +2,7 @@
 
 import math
 import pkgutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -91,6 +91,10 @@ class PaperRecipe:
             denoised_share=config.train.denoised_share,
         )
 
+    def in_dtype(self, dtype: str) -> "PaperRecipe":
+        """The same, with another compute type."""
+        return replace(self, network=self.network.clone(dtype=dtype))
+
     def plan(self, train: Scaled, validation: Scaled, seed: int, steps: int) -> Plan:
         """Epochs over windows that do not overlap, or over as many random crops.
 
@@ -115,10 +119,11 @@ class PaperRecipe:
         every, generator = min(every, math.ceil(steps / 4)), np.random.default_rng(seed)
         if self.estimates_by_sampling:
             held_out = generator.permutation(tiles(validation.lengths, self.window))
-            return Plan(steps, batch, held_out[: _VALIDATION_BATCHES * self.batch_size], every, patience=0)
+            held_out = held_out[: _VALIDATION_BATCHES * self.batch_size]
+            return Plan(steps, batch, held_out, every, patience=0, may_keep_initial=False)
         count = np.clip(every // _STEPS_PER_VALIDATION_BATCH, _VALIDATION_BATCHES, _MOST_VALIDATED // self.batch_size + 1)
         held_out = Cropper(validation.lengths, self.window)(generator, count * self.batch_size)
-        # The initial estimate is the line, which is hard to beat on a random walk, but the draws are then untrained.
+        # The initial estimate is the line, which is hard to beat on a random walk, but its draws are untrained.
         return Plan(steps, batch, held_out, every, patience=steps, may_keep_initial=False)
 
     def optimiser(self) -> optax.GradientTransformation:

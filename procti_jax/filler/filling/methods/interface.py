@@ -19,7 +19,7 @@ from procti_jax.runtime.notices import listed
 
 _log = logging.getLogger(__name__)
 # The keys that decide how a trained model is sampled, and all that mean anything outside the launcher.
-SAMPLING_KEYS = ("eval.draws", "eval.sampling_steps")
+SAMPLING_KEYS = ("eval.draws", "eval.sampling_steps", "eval.dtype")
 # Reports on cells that a method did not see.
 Scorer = Callable[[], HeldOutCells]
 _TABLE_KEYS = ("model.", "train.", "data.window", *SAMPLING_KEYS)

@@ -37,7 +37,7 @@ def stitch(
     taper = np.sin(np.pi * (np.arange(window) + 0.5) / window).astype(np.float32)[:, None] ** 2
     totals = np.zeros((3 + draws, *series.values.shape), np.float32)
     weights = np.zeros((len(series.values), 1), np.float32)
-    predictor = Predictor(model.recipe, model.variables, draws, seed, len(chosen))
+    predictor = Predictor(model.sampler, model.variables, draws, seed, len(chosen))
     attention = []
     with Progress("Sampling", len(chosen), "window") as progress:
         for chunk in predictor.chunks():
