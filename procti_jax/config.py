@@ -43,7 +43,7 @@ _SHARED: dict[str, Any] = {
 _TRAINED: dict[str, Any] = {
     "eval": {"dtype": "auto"},
     "model": {"variant": "E", "prototypes": 32, "cutoff": 0.3, "dominant_bins": 10, "dtype": "float32"},
-    "train": {"steps": 0, "seeds_at_once": 0, "checkpoint_every": 0, "checkpoint_seconds": 300.0},
+    "train": {"steps": 0, "seeds_at_once": 0, "checkpoint_every": 0, "checkpoint_seconds": 300.0, "start_from": ""},
 }
 
 DTYPES = ("float32", "bfloat16")
@@ -121,23 +121,37 @@ def overridden(config: ConfigDict, settings: Mapping[str, Any]) -> ConfigDict:
     """A checked copy with these dotted keys changed. A value may be given as text, as on a command line."""
     flat = flatten(config)
     for key, value in settings.items():
+        if key not in flat and key.startswith("model.") and settings.get("model.network", flat.get("model.network")):
+            given = own_fields(flat["network.fields"]) | {key.removeprefix("model."): value}
+            flat["network.fields"] = json.dumps(given, sort_keys=True)
+            continue
         if key not in flat or key == "recipe":
             close = difflib.get_close_matches(key, flat.keys() - {"recipe"}, 1)
             hint = f"Did you mean {close[0]}? " if close else ""
             raise ProctiError(f"{config.recipe} has no setting {key!r}. {hint}docs/reference.md lists the keys.")
-        flat[key] = _like(flat[key], value, key)
+        flat[key] = like_default(flat[key], value, key)
     changed = unflatten(flat)
     validate(changed)
     return changed
 
 
-def _like(default: Any, value: Any, key: str) -> Any:
-    """The value, as the type of the default."""
+def own_fields(text: str) -> dict[str, Any]:
+    """The values that `network.fields` gives to the fields which a subclass adds to the network."""
+    with contextlib.suppress(ValueError):
+        if isinstance(given := json.loads(text or "{}"), dict):
+            return given
+    raise ProctiError(f"""config.network.fields is {text!r}; it must be a JSON object, such as {{"gain": 2}}.""")
+
+
+def like_default(default: Any, value: Any, key: str) -> Any:
+    """The value, as the type of the default. Without a default of a plain type, text is read as a literal."""
     kind = type(default)
     parsed = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, str) and kind is not str:
         with contextlib.suppress(ValueError, SyntaxError):
             parsed = ast.literal_eval(value.strip().capitalize() if kind is bool else value.strip())
+    if kind not in (bool, int, float, str, tuple):
+        return parsed
     if type(parsed) is kind or (type(parsed), kind) in ((int, float), (list, tuple)):
         return kind(parsed)
     raise ProctiError(f"The setting {key} is {value!r}; it must be of the same type as its default, {default!r}.")

@@ -284,11 +284,14 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._fitted.save(Path(folder), settings)
 
     @classmethod
-    def load(cls, folder: str | os.PathLike[str]) -> "Imputer":
-        """Return the fitted imputer in `folder`, which `save`, `procti fit` or the launcher has written."""
+    def load(cls, folder: str | os.PathLike[str], network: str = "") -> "Imputer":
+        """Return the fitted imputer in `folder`, which `save`, `procti fit` or the launcher has written.
+
+        A run with a `model.network` opens only if you name that again, as `network`.
+        """
         from procti_jax.filler.filling.launcher_runs import open_model
 
-        fitted, settings = open_model(folder)
+        fitted, settings = open_model(folder, network)
         imputer = cls(**settings["arguments"])
         imputer._adopt(fitted, settings["names"], settings["marked"], named=settings["named"])
         return imputer

@@ -1,12 +1,13 @@
 """Train and score ProCTI on a benchmark set, or on your own data.
 
-python -m procti_jax.main --config=configs/physionet.py[:tuned|:fast|:mixer] [--workdir=DIR] [--mode=train|eval]
+python -m procti_jax.main --config=configs/physionet.py[:tuned|:large|:fast|:mixer] [--workdir=DIR] [--mode=train|eval]
 python -m procti_jax.main --workdir=DIR --mode=eval
 """
 
 import argparse
 import itertools
 import logging
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,7 +18,7 @@ from absl import logging as absl_logging
 from ml_collections import ConfigDict, config_flags
 
 from procti_jax import stored_config
-from procti_jax.config import stored
+from procti_jax.config import make_config, overridden, stored
 from procti_jax.errors import ProctiError, exit_code
 from procti_jax.methods import METHODS
 from procti_jax.runtime.folders import config_file, run_folder
@@ -29,6 +30,7 @@ _CONFIG = config_flags.DEFINE_config_file("config", None, f"A config file, then 
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for checkpoints and results. Default: runs/DATASET-RECIPE.")
 _MODE = flags.DEFINE_enum("mode", None, ["train", "eval"], "Only train, or only score. Default: both.")
 _LEARNING_RATES = flags.DEFINE_list("learning_rates", [], "Train each seed with each of these, side by side.")
+_ACCEPT = flags.DEFINE_bool("accept_changed_code", False, "Go on with weights that other code has trained.")
 _COORDINATOR = flags.DEFINE_string("coordinator", None, "With several hosts, host 0's ADDRESS:PORT, or auto.")
 _HOSTS = flags.DEFINE_integer("hosts", None, "With several hosts, how many there are.", lower_bound=1)
 _HOST_ID = flags.DEFINE_integer("host_id", None, "With several hosts, which one this is, from 0.", lower_bound=0)
@@ -71,10 +73,20 @@ def _with_stored_config(argv: list[str]) -> list[str]:
     return [argv[0], f"--config={stored_config.__file__}:{run}", *workdir, *rest]
 
 
+def _is_own_field(word: str) -> bool:
+    """Whether a flag sets a `model` key that no recipe has, and so a field of the user's network."""
+    found = re.match(r"--config\.model\.(\w+)=", word)
+    return bool(found and not any(found[1] in make_config(name).get("model", ()) for name in METHODS))
+
+
 def _parse(argv: list[str]) -> list[str]:
+    fields = dict(word.removeprefix("--config.").split("=", 1) for word in argv if _is_own_field(word))
+    # The config's flag looks for its keys in `sys.argv`, whatever is parsed.
+    sys.argv[:] = argv = [word for word in argv if not _is_own_field(word)]
     try:
         stray = flags.FLAGS(_with_config_found(_with_stored_config(argv)))[1:]
-        config = _CONFIG.value
+        if (config := _CONFIG.value) is not None and fields:
+            config.update(overridden(config, fields))
     except ProctiError as error:
         _fail(error)
     except (flags.Error, OSError, AttributeError, KeyError, TypeError, ValueError, SyntaxError) as error:
@@ -131,23 +143,25 @@ def main(_: Sequence[str]) -> None:
         from procti_jax.evaluation import summary
         from procti_jax.run import sweep_learning_rates, train_and_score
         from procti_jax.runtime import sharding
+        from procti_jax.training.workdir import results_folder
 
         _join_hosts()
         show_notices(logging.INFO if sharding.is_writer() else logging.ERROR)
         with as_private_as([Path(config.data.path).expanduser()] if config.data.path else []):
             if _LEARNING_RATES.value:
-                _compare(
-                    sweep_learning_rates(config, workdir, _LEARNING_RATES.value, _MODE.value), sharding.is_writer()
-                )
+                runs = sweep_learning_rates(config, workdir, _LEARNING_RATES.value, _MODE.value, _ACCEPT.value)
+                _compare(runs, sharding.is_writer())
                 return
-            metrics = train_and_score(config, workdir, _MODE.value)
+            metrics = train_and_score(config, workdir, _MODE.value, _ACCEPT.value)
     except (ProctiError, OSError) as error:
         _fail(error)
     except KeyboardInterrupt as stop:
         print("Stopped. Run the same command again to go on.", file=sys.stderr)
         sys.exit(exit_code(stop))
     if len(metrics) and sharding.is_writer():
-        print(f"{summary.as_text(summary.summarise(metrics))}\nResults are in {workdir}.")
+        name = "procti" if METHODS[config.recipe].diffusion else config.recipe
+        table = summary.summarise(metrics.replace({"method": {"procti": name}}))
+        print(f"{summary.as_text(table)}\nResults are in {results_folder(workdir)}.")
         if (config.recipe, config.data.protocol) == ("paper", "measured") and config.data.name in _IN_THE_PAPER:
             print(
                 "These scores are on real measurements only, and the paper's are on a protocol of its own. For figures "

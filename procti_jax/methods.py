@@ -23,6 +23,7 @@ _PAPER = MethodFacts(
     diffusion=True,
     variants=tuple("ABCDEFG"),
     settings={
+        "network": {"fields": ""},
         "model": {
             **{"width": 128, "blocks": 4, "heads": 8, "slots": 128, "encoder_width": 128, "encoder_layers": 4},
             **{"time_embedding": 128, "feature_embedding": 16, "prototype_width": 128, "prototype_heads": 8},

@@ -32,6 +32,8 @@ def tiny_config(recipe="paper"):
     config.eval.update(draws=3, max_windows=5, ratios=(0.3,), drops=(1,))
     if recipe == "mixer":
         return config
+    # The stored scores are from whole float32 products.
+    config.eval.dtype = "float32"
     config.train.update(steps=12, batch_size=6, checkpoint_every=4)
     config.model.update(width=8, prototypes=4, dominant_bins=3)
     if recipe != "fast":

@@ -8,7 +8,12 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from procti_jax.runtime.process import compile_in_less_memory, prepare_process, repeatable_on_gpu, share_batch_among_cores
+from procti_jax.runtime.process import (
+    compile_in_less_memory,
+    prepare_process,
+    repeatable_on_gpu,
+    share_batch_among_cores,
+)
 
 RECIPES = ("paper", "fast", "tuned")
 

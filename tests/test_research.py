@@ -145,8 +145,9 @@ def test_a_runs_config_file_starts_another_run(finished, tmp_path):
 
 def test_tuned_is_the_papers_recipe_with_other_settings():
     paper, tuned = (flatten(make_config(name)) for name in ("paper", "tuned"))
-    assert paper.keys() == tuned.keys()
-    switches = ("model.bypass", "model.baseline", "train.crops", "train.decay", "eval.mirrored")
+    assert paper.keys() == tuned.keys() == flatten(make_config("large")).keys()
+    assert (paper["model.guide"], tuned["model.guide"]) == ("steps", "cells")
+    switches = ("model.bypass", "train.crops", "train.decay", "eval.calibrate")
     assert [(paper[key], tuned[key]) for key in switches] == [(False, True)] * len(switches)
 
 

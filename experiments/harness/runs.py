@@ -24,6 +24,7 @@ from procti_jax.inference.trained import Model, newest_checkpoint
 from procti_jax.models.recipe import Recipe
 from procti_jax.run import load_splits, open_benchmark
 from procti_jax.runtime import atomic
+from procti_jax.runtime.source import code_digest
 from procti_jax.training import loop
 from procti_jax.training.seed_run import SeedRun
 
@@ -60,7 +61,7 @@ def score(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
 def scores_of(workdir: Path, config: ConfigDict) -> pd.DataFrame:
     """A stopped study does not score again what the same code has scored with the same weights and settings."""
     weights = [newest_checkpoint(workdir, seed).manifest()["sha256"] for seed in config.seeds]
-    setting = repr((configuration.flatten(config), scoring.code_digest(), weights))
+    setting = repr((configuration.flatten(config), code_digest(), weights))
     path = workdir / f"scored-{hashlib.sha256(setting.encode()).hexdigest()[:8]}.csv"
     return remembered(path, lambda: train_and_score(config, workdir, "eval"))
 

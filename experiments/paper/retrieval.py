@@ -16,7 +16,7 @@ def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
     """One row per number. A signal's `place` is its step; attention's is its prototype."""
     run = runs.Run.of(flags, config)
     model, shown = run.model, run.windows.hide(run.masked.scenarios[0].keep)
-    context, _ = jax.device_get(jax.jit(model.recipe.condition)(model.variables, shown))
+    context = jax.device_get(jax.jit(model.recipe.condition)(model.variables, shown))
     alpha, rows = float(model.variables["params"]["strength"]), []
     for window, (weights, regime) in enumerate(zip(*context.retrieval, strict=True)):
         signals = {("attention", ""): weights}

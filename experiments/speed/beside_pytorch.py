@@ -21,7 +21,8 @@ import pandas as pd
 from experiments.harness import records, study, timing
 from experiments.speed import benchmark, parity
 from procti_jax import ProctiError, nn
-from procti_jax.models.paper.algorithms import DRAWS, TRAINING_RATE
+from procti_jax.data.masks import TRAINING_RATE
+from procti_jax.models.paper.algorithms import DRAWS
 from procti_jax.models.registry import make_recipe
 from procti_jax.runtime import sharding
 from procti_jax.runtime.process import reuse_freed_memory

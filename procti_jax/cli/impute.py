@@ -111,7 +111,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
 
     fitted = history = None
     if arguments.model:
-        fitted, settings = open_model(arguments.model)
+        fitted, settings = open_model(arguments.model, dict(arguments.config).get("model.network", ""))
         saved_settings.adopt(arguments, fitted, settings)
     options = fit_options(arguments)
     if arguments.history:

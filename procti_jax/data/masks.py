@@ -21,17 +21,21 @@ def markov(key: PRNGKeyArray, shape: Shape, rate: ArrayLike, mean_gap: ArrayLike
     ends = 1 / jnp.asarray(mean_gap)
     begins = ends * rate / (1 - jnp.asarray(rate))
     step = jnp.arange(len(chances))[:, None, None]
-    after_hidden, after_visible = (jnp.where(step, turn, chances < rate) for turn in (chances >= ends, chances < begins))
+    after_hidden, after_visible = (
+        jnp.where(step, turn, chances < rate) for turn in (chances >= ends, chances < begins)
+    )
     # With no loop: a step sets the state, keeps it or flips it. So it is the last one set, and the flips since then.
     flips = jnp.cumsum(after_visible & ~after_hidden, axis=0) % 2
     latest = jax.lax.cummax(jnp.where(after_hidden == after_visible, 2 * step + (after_hidden ^ flips), 0), axis=0)
     return jnp.moveaxis(latest % 2 == flips, 0, 1)
 
 
-def published_markov(seed: int, shape: Shape, rate: float) -> Bool[np.ndarray, "window step feature"]:
+def published_markov(
+    generator: np.random.Generator | np.random.RandomState, shape: Shape, rate: float
+) -> Bool[np.ndarray, "window step feature"]:
     """The same chain, from NumPy's random numbers in the order that the authors' scripts use them."""
     windows, steps, features = shape
-    first, *later = np.moveaxis(np.random.default_rng(seed).random((windows, features, 1 + steps)), -1, 0)
+    first, *later = np.moveaxis(generator.random((windows, features, 1 + steps)), -1, 0)
     keep = [first < 1 - rate]
     for chance in later[:-1]:
         keep.append(keep[-1] ^ (chance < np.where(keep[-1], rate / (1 - rate), 1) / MEAN_GAP))

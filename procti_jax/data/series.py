@@ -1,6 +1,6 @@
 """Many series of unequal length, stored end to end."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -75,8 +75,8 @@ class Splits:
     droppable: tuple[str, ...] | None = None
     # Whether scoring also hides an exact count of cells, beside running the Markov chain.
     exact_masks: bool = False
-    # Whether the Markov chain takes the very random numbers of the authors' scripts.
-    published_masks: bool = False
+    # From a seed, a ratio and a split to the very random numbers that the authors' scripts give the Markov chain.
+    published_masks: Callable[[int, float, str], np.random.Generator | np.random.RandomState] | None = None
     # The part of the training data that the scaler's means and deviations come from, if not all of it.
     scaled_by: Series | None = None
     # The mean and deviation that errors are stated in, where a protocol fixes them.

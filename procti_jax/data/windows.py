@@ -9,8 +9,9 @@ from procti_jax.data.clock import CLOCK_WIDTH
 from procti_jax.data.scaling import Scaled
 from procti_jax.errors import ProctiError
 
-# Each window's first row and its number of real rows; the rest of it is padding.
-Spans = Int[np.ndarray, "window 2"]
+# Each window's first row and its number of real rows; the rest of it is padding. A third number, if there is one, is
+# that of its first rows that only give context.
+Spans = Int[np.ndarray, "window bound"]
 Signal = Float[Array, "window step feature"]
 
 
@@ -80,6 +81,12 @@ def covering(lengths: Int[np.ndarray, " series"], window: int, stride: int) -> S
     return np.array(spans).reshape(-1, 2)
 
 
+def each_row_once(lengths: Int[np.ndarray, " series"], window: int) -> Spans:
+    """Tiles, and for each tail or short series one more window, in which the rows of a tile only give context."""
+    spans = covering(lengths, window, stride=window)
+    return np.column_stack([spans, np.maximum(np.append(0, spans.sum(axis=1)[:-1]) - spans[:, 0], 0)])
+
+
 class Cropper:
     """Draws windows at random offsets, preferring series that fill a window to those that need padding."""
 
@@ -102,7 +109,7 @@ def pad_spans(spans: Spans, count: int) -> Spans:
 
 def rows_of(spans: Spans, window: int) -> tuple[Int[np.ndarray, "window step"], Bool[np.ndarray, "window step"]]:
     """The row behind each step, and whether the step is real."""
-    real = np.arange(window) < spans[:, 1:]
+    real = np.arange(window) < spans[:, 1:2]
     return np.where(real, spans[:, :1] + np.arange(window), 0), real
 
 
@@ -112,4 +119,5 @@ def cut(series: Scaled, spans: Spans, window: int) -> Windows:
     values = series.values[rows]
     visible = ~np.isnan(values) & real[..., None]
     clock = series.clock[rows] * real[..., None]
-    return Windows(np.where(visible, values, np.float32(0)), visible, clock, series.scorable[rows] & real)
+    scorable = series.scorable[rows] & real & (np.arange(window) >= spans[:, 2:].sum(axis=1, keepdims=True))
+    return Windows(np.where(visible, values, np.float32(0)), visible, clock, scorable)

@@ -1,5 +1,6 @@
 """The benchmark sets by name."""
 
+import hashlib
 import logging
 from dataclasses import replace
 from functools import cached_property
@@ -48,6 +49,18 @@ class Benchmark:
         return records
 
     @cached_property
+    def digest(self) -> str:
+        """Tells one file's values from another's, whatever the seed. Generated data has none."""
+        if self._data.name in regimes.NAMES:
+            return ""
+        own = self._records.splits
+        parts = [own.test.values, own.validation.values, *own.test_masks.values()] if own else []
+        digest = hashlib.sha256()
+        for part in parts or [self._records.series.values]:
+            digest.update(np.nan_to_num(part.astype(np.float32), nan=np.inf).tobytes())
+        return digest.hexdigest()[:8]
+
+    @cached_property
     def window(self) -> int:
         """The config's window, or for a user's table with a window of 0, one that suits it."""
         return self._data.window or own_table.automatic_window(self._records)
@@ -55,7 +68,7 @@ class Benchmark:
     def splits(self, seed: int) -> Splits:
         """The training, validation and test data of one seed."""
         if (seed := data_seed(self._data, seed)) not in self._latest:
-            self._latest = {seed: self._with_covariates(self._split(seed))}
+            self._latest = {seed: self._with_covariates(self.split_by(seed))}
         return self._latest[seed]
 
     def _with_covariates(self, splits: Splits) -> Splits:
@@ -67,7 +80,8 @@ class Benchmark:
         deviation = np.where(known.std(axis=0) > 1e-6 * np.abs(known).max(axis=0), known.std(axis=0), 1)
         return replace(splits, covariate_units=np.stack([known.mean(axis=0), deviation]))
 
-    def _split(self, seed: int) -> Splits:
+    def split_by(self, seed: int) -> Splits:
+        """As `splits`, but by this very seed whatever `data.seed` is, and with no covariates added."""
         data = self._data
         if data.name in regimes.NAMES:
             return regimes.generate(regimes.mixture(data.window, informative=regimes.NAMES[data.name]), seed)[0]

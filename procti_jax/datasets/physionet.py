@@ -65,7 +65,7 @@ def split(records: Records, protocol: str, seed: int) -> Splits:
         return splits
     # The units are those of the measurements in the training windows, before any gap is filled.
     measured = splits.train.pieces(*tiles(splits.train.lengths, PUBLISHED_WINDOW).T)
-    mean, deviation, _ = Scaler.fit(measured)
+    mean, deviation, *_ = Scaler.fit(measured)
     splits = replace(splits, scaled_by=measured, scoring_units=(mean, deviation))
     if protocol == "published_drops":
         return splits
@@ -73,4 +73,8 @@ def split(records: Records, protocol: str, seed: int) -> Splits:
         replace(part, values=np.where(np.isnan(part.values), mean.astype(part.values.dtype), part.values))
         for part in map(Series.carried, (splits.train, splits.validation, splits.test))
     )
-    return replace(splits, train=train, validation=validation, test=test, published_masks=True)
+    return replace(splits, train=train, validation=validation, test=test, published_masks=_mask_numbers)
+
+
+def _mask_numbers(seed: int, ratio: float, split: str) -> np.random.Generator:
+    return np.random.default_rng(1000 * seed + round(100 * ratio) + {"validation": 11, "test": 29}[split])

@@ -14,14 +14,12 @@ from procti_jax.config import data_seed
 from procti_jax.data import masks, tsi_masks
 from procti_jax.data.scaling import Scaled, Scaler
 from procti_jax.data.series import SPLITS, Series, Splits
-from procti_jax.data.windows import Spans, cut, rows_of, tiles
+from procti_jax.data.windows import Spans, cut, each_row_once, rows_of, tiles
 from procti_jax.errors import ProctiError
 
 _SCORING_STREAM = 100
 # Each kind's own stream of random numbers.
 _STREAMS = {"markov": 0, "exact_count": 0, "drop": 1, "sensor": 2, "point": 3}
-# What the authors add to the seed of each split's masks.
-_PUBLISHED_OFFSETS = {"validation": 11, "test": 29}
 
 
 class Scenario(NamedTuple):
@@ -59,9 +57,13 @@ def _own_masks(config: ConfigDict, splits: Splits) -> Mapping[str, np.ndarray]:
     return splits.test_masks if config.eval.split == "test" else {}
 
 
-def _data_mask(config: ConfigDict, splits: Splits, split: str, seed: int) -> Bool[np.ndarray, "window step feature"]:
-    """What `data.mask` leaves visible in the whole windows of one split."""
-    windows = len(tiles(getattr(splits, split).lengths, config.data.window))
+def scored_spans(config: ConfigDict, series: Series) -> Spans:
+    """Every row of a user's data. The benchmarks' protocols drop what does not fill a window."""
+    return (each_row_once if config.data.name == "table" else tiles)(series.lengths, config.data.window)
+
+
+def _data_mask(config: ConfigDict, splits: Splits, split: str, seed: int, windows: int) -> tsi_masks.Keep:
+    """What `data.mask` leaves visible in so many windows of one split."""
     generator = np.random.default_rng([data_seed(config.data, seed), _SCORING_STREAM, SPLITS.index(split)])
     shape = windows, config.data.window, len(splits.features)
     return tsi_masks.BY_NAME[config.data.mask](generator, shape, config.data.mask_level)
@@ -74,7 +76,7 @@ def for_training(config: ConfigDict, splits: Splits, seed: int) -> Splits:
         series: Series = getattr(splits, split)
         rows, _ = rows_of(tiles(series.lengths, config.data.window), config.data.window)
         hidden = np.ones(series.values.shape, bool)
-        hidden[rows] = ~_data_mask(config, splits, split, seed)
+        hidden[rows] = ~_data_mask(config, splits, split, seed, len(rows))
         return series.without(hidden)
 
     return replace(splits, train=masked("train"), validation=masked("validation")) if config.data.mask else splits
@@ -91,7 +93,7 @@ def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) 
     """Depends on the data and the seed, never on the model, so that all methods meet the same cells."""
     source, seed = getattr(splits, config.eval.split), data_seed(config.data, seed)
     series = scaler.scale(source)
-    spans = tiles(series.lengths, config.data.window)
+    spans = scored_spans(config, source)
     shape = (len(spans), config.data.window, len(splits.features))
     count = min(config.eval.max_windows or len(spans), len(spans))
     chosen = np.linspace(0, len(spans) - 1, count).astype(int)
@@ -103,8 +105,7 @@ def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) 
             key = jax.random.fold_in(key, label)
         keep: masks.Mask | np.ndarray
         if kind == "markov" and splits.published_masks:
-            offset = _PUBLISHED_OFFSETS[config.eval.split]
-            keep = masks.published_markov(1000 * seed + round(100 * level) + offset, shape, level)
+            keep = masks.published_markov(splits.published_masks(seed, level, config.eval.split), shape, level)
         elif kind == "markov":
             keep = masks.markov(key, shape, level)
         elif kind == "exact_count":
@@ -119,7 +120,7 @@ def mask_windows(config: ConfigDict, splits: Splits, scaler: Scaler, seed: int) 
 
     scenarios = [scenario(kind, level) for kind, level in kinds_and_levels(config, splits)]
     if config.data.mask:
-        keep = _data_mask(config, splits, config.eval.split, seed)[chosen]
+        keep = _data_mask(config, splits, config.eval.split, seed, len(spans))[chosen]
         scenarios.append(Scenario(config.data.mask, config.data.mask_level, keep))
     for name, own in _own_masks(config, splits).items():
         hidden_share = round(float(1 - own[~np.isnan(source.values)].mean()), 3)

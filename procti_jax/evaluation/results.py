@@ -11,7 +11,7 @@ from procti_jax.evaluation import summary
 from procti_jax.runtime import atomic
 
 _METRICS = "metrics.csv"
-# The split of rows that were written without one.
+# For rows that were written without their split, or without how they were scored.
 _UNKNOWN = "unknown"
 
 
@@ -21,8 +21,9 @@ def read(workdir: Path) -> pd.DataFrame:
     if not path.exists():
         return pd.DataFrame(columns=["seed", "split"])
     try:
-        rows = pd.read_csv(io.BytesIO(path.read_bytes()))
-        return rows.assign(split=rows.get("split", _UNKNOWN), seed=rows["seed"].astype(int), level=rows["level"] * 1.0)
+        rows = pd.read_csv(io.BytesIO(path.read_bytes()), dtype={"mask": str})
+        rows = rows.assign(split=rows.get("split", _UNKNOWN), scoring=rows.get("scoring", _UNKNOWN))
+        return rows.assign(seed=rows["seed"].astype(int), level=rows["level"] * 1.0)
     except (ValueError, KeyError, TypeError) as error:
         raise ProctiError(f"{path} cannot be read ({error}). Move it away, and score again.") from error
 

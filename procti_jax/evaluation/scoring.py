@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import importlib.metadata
 import json
 import sys
 from collections.abc import Callable, Iterator
@@ -18,9 +17,9 @@ from procti_jax.data.gaps import gap_lengths
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut, rows_of
-from procti_jax.evaluation.draws import saving
 from procti_jax.evaluation.masking import MaskedWindows, Scenario, for_training, mask_windows
 from procti_jax.evaluation.metrics import ErrorSums
+from procti_jax.evaluation.saved_predictions import Scored, WindowValues, saving
 from procti_jax.inference import simple_fills
 from procti_jax.inference.calibration import Calibration, gap_classes
 from procti_jax.inference.prediction import Predictor
@@ -28,10 +27,10 @@ from procti_jax.inference.trained import Model
 from procti_jax.models.recipe import Prediction
 from procti_jax.runtime import atomic, sharding
 from procti_jax.runtime.progress import Progress
+from procti_jax.runtime.source import code_digest
 
 _LEVEL = 0.9
 Scores = dict[str, Any]
-WindowValues = Float[np.ndarray, "window step feature"]
 
 
 class Predicted(NamedTuple):
@@ -59,9 +58,16 @@ class Predicted(NamedTuple):
 
     def draws(self, offsets: np.ndarray) -> Float[np.ndarray, "draw window step feature"]:
         """The model's draws, moved onto the calibrated quantiles if there are any."""
-        if self.calibration is None:
+        if self.calibration is None or not len(self.prediction.draws):
             return np.asarray(self.prediction.draws)
         return self.calibration.draws(self.prediction, self._gaps(), offsets)
+
+    def scored(self, generator: np.random.Generator) -> Scored:
+        """With the 90% interval and the draws that are scored. In all of them a visible cell has its reading."""
+        draws = self.draws(generator.random((len(self.targets), 1, self.targets.shape[2])))
+        grids = self.prediction.centre, *self.interval(), draws
+        kept = (np.where(self.shown.visible, self.shown.values, cells) for cells in grids)
+        return Scored(self.truth, self.shown, self.targets, *kept)
 
 
 def predictions(
@@ -100,7 +106,7 @@ class Scorable(Protocol):
 
 
 class ScorableRecipe:
-    """A trained `paper` or `fast` model as a `Scorable`."""
+    """A trained recipe as a `Scorable`."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -122,33 +128,26 @@ class ScorableRecipe:
         return predictions(self._model, config, masked, scenario, seed)
 
 
-def _in_scoring_units(scaler: Scaler, splits: Splits) -> Callable[[Any], np.ndarray]:
-    if splits.scoring_units is None:
-        return np.asarray
-    mean, deviation = splits.scoring_units
-    return lambda cells: (scaler.unscale(np.asarray(cells)) - mean) / deviation
-
-
 def _score_scenario(
-    chunks: Iterator[Predicted],
+    chunks: Iterator[Scored],
     fills: dict[str, Callable[[Windows], WindowValues]],
     stated: Callable[[Any], np.ndarray],
-    seed: int,
     advance: Callable[[int], Any],
 ) -> dict[str, Scores]:
     sums = {method: ErrorSums() for method in ("procti", *fills)}
-    generator = np.random.default_rng(seed)
-    for predicted in chunks:
-        targets = predicted.targets
-        offsets = generator.random((len(targets), 1, targets.shape[2]))
-        draws = stated(predicted.draws(offsets))[:, targets] if len(predicted.prediction.draws) else None
-        grids = predicted.truth.values, predicted.prediction.centre, *predicted.interval()
+    for chunk in chunks:
+        targets, grids = chunk.targets, (chunk.truth.values, chunk.estimate, chunk.lower, chunk.upper)
         truth, centre, lower, upper = (stated(cells)[targets] for cells in grids)
-        sums["procti"].add(truth, centre, draws, (lower, upper))
+        sums["procti"].add(truth, centre, stated(chunk.draws)[:, targets] if len(chunk.draws) else None, (lower, upper))
         for method, fill in fills.items():
-            sums[method].add(truth, stated(fill(predicted.shown))[targets])
+            sums[method].add(truth, stated(fill(chunk.shown))[targets])
         advance(len(targets))
     return {method: error_sums.result() for method, error_sums in sums.items()}
+
+
+def _file_name(config: ConfigDict, splits: Splits, scenario: Scenario) -> str:
+    name = scenario.mask + f"-{scenario.level:g}" * (scenario.mask not in splits.test_masks)
+    return name if config.eval.split == "test" else f"{name}.{config.eval.split}"
 
 
 def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None) -> list[Scores]:
@@ -160,7 +159,12 @@ def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder
     fills = simple_fills.by_name(model.scaler.scale(for_training(config, splits, seed).train).values)
     common = (model.identity(config), masked.series.values, masked.spans)
     setting = _digest(common, f"{code_digest()} {config.eval.draws} {config.eval.save_draws}")
-    rows, stated = [], _in_scoring_units(model.scaler, splits)
+    rows, scaler = [], model.scaler
+    units = Scaler(*splits.scoring_units, scaler.cycles) if splits.scoring_units else scaler
+
+    def stated(cells: Any) -> np.ndarray:
+        return np.asarray(cells) if units is scaler else (scaler.unscale(cells) - units.mean) / units.deviation
+
     windows = len(masked.scenarios) * len(masked.spans)
     with Progress(f"Scoring seed {seed}", windows, "window", shown=sharding.is_writer()) as pace:
         for scenario in masked.scenarios:
@@ -168,11 +172,12 @@ def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder
             results = _recall(path)
             # Hosts must all compute a scenario, or none.
             if sharding.agree(results is None) or results is None:
-                chunks = model.predictions(config, masked, scenario, seed)
+                scored = functools.partial(Predicted.scored, generator=np.random.default_rng(seed))
+                chunks: Iterator[Scored] = map(scored, model.predictions(config, masked, scenario, seed))
                 if config.eval.save_draws and folder and sharding.is_writer():
-                    name = scenario.mask + f"-{scenario.level:g}" * (scenario.mask not in splits.test_masks)
-                    chunks = saving(chunks, folder.with_name("draws") / f"{name}.npy", model.scaler, len(masked.spans))
-                results = _score_scenario(chunks, fills, stated, seed, pace.advance)
+                    name = _file_name(config, splits, scenario)
+                    chunks = saving(chunks, folder.parent, name, scaler, units, len(masked.spans))
+                results = _score_scenario(chunks, fills, stated, pace.advance)
                 if path and sharding.is_writer():
                     path.parent.mkdir(parents=True, exist_ok=True)
                     atomic.write_text(path, json.dumps(results))
@@ -191,13 +196,6 @@ def finish(folder: Path) -> None:
     if sharding.is_writer():
         for path in folder.glob("*.json"):
             path.unlink()
-
-
-@functools.cache
-def code_digest() -> str:
-    """Changes with any edit to the package's source, and with the versions of JAX and Flax."""
-    sources = [np.frombuffer(path.read_bytes(), np.uint8) for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    return _digest(sources, " ".join(map(importlib.metadata.version, ("jax", "flax"))))
 
 
 def _digest(tree: Any, salt: str) -> str:

@@ -6,15 +6,17 @@ METRICS = ["mae", "rmse", "crps", "crps_csdi", "pi90_coverage", "pi90_width"]
 
 
 def summarise(metrics: pd.DataFrame) -> pd.DataFrame:
-    """The mean and deviation of each metric over the seeds."""
-    grouped = metrics.groupby(["dataset", "protocol", "split", "mask", "level", "method"], sort=False)
+    """The mean and deviation of each metric over the seeds that were scored alike."""
+    grouped = metrics.groupby(["dataset", "protocol", "split", "scoring", "mask", "level", "method"], sort=False)
     summary = grouped[METRICS].mean().join(grouped[METRICS].std().add_suffix("_std"))
     summary = summary.assign(seeds=grouped["seed"].nunique()).reset_index()
-    return summary[[*summary.columns.drop("split"), "split"]]
+    return summary[[*summary.columns.drop(["split", "scoring"]), "split", "scoring"]]
 
 
 def as_text(summary: pd.DataFrame) -> str:
     """The summary as a table for the terminal."""
+    if summary["scoring"].nunique() > 1:
+        return "\n\n".join(f"With {how}\n{as_text(own)}" for how, own in summary.groupby("scoring", sort=False))
 
     def cell(mean: float, deviation: float) -> str:
         return "" if pd.isna(mean) else f"{mean:.3f}" + ("" if pd.isna(deviation) else f" ±{deviation:.3f}")

@@ -23,6 +23,10 @@ if TYPE_CHECKING:
     from procti_jax.models.paper.network import ProCTI
 
 
+class Trusted(str):
+    """The name of a network that the caller has named too. No saved file can hold one of these."""
+
+
 @dataclass(frozen=True)
 class Model:
     """A trained model of any recipe. `variables` are Flax's collections."""
@@ -53,8 +57,9 @@ class Model:
         return self.recipe.in_dtype(self.sampling_dtype)
 
     def with_config(self, config: ConfigDict) -> "Model":
-        """The same weights, sampled as `config.eval` says. A calibration holds only for the steps it was made with."""
-        same_steps = all(config.eval.get(key) == self.config.eval.get(key) for key in ("sampling_steps", "mirrored"))
+        """The same weights, sampled as `config.eval` says. A calibration of draws holds only for their steps."""
+        keys = ("sampling_steps", "mirrored") * self.recipe.estimates_by_sampling
+        same_steps = all(config.eval[key] == self.config.eval[key] for key in keys)
         recipe = make_recipe(config, len(self.features))
         return replace(self, config=config, recipe=recipe, calibration=self.calibration if same_steps else None)
 
@@ -73,10 +78,10 @@ class Model:
         config, features = configuration.unflatten(notes["config"]), tuple(notes["features"])
         if "variables" not in arrays:
             raise ProctiError("This is a run of the mixer, which has no Flax variables. Open it with Imputer.load.")
-        if (own := config.model.get("network", "")) != network:
+        if (own := config.model.get("network", "")) != network and not isinstance(own, Trusted):
             raise ProctiError(
                 f"The run was trained with the network {own or 'procti_jax.nn:ProCTI'}. If you trust that code, "
-                f"name it as model.network on the command line, or with network={own!r} in Python."
+                f"set model.network to it on the command line, or give network={own!r} in Python."
             )
         calibration = Calibration(**arrays["calibration"]) if "calibration" in arrays else None
         recipe = make_recipe(config, len(features))

@@ -1,12 +1,15 @@
 """JAX's cache of compiled programs."""
 
 import contextlib
+from typing import Any
 
 from procti_jax.runtime.folders import cache_folder
 
 # JAX lists the whole cache whenever it adds to it, so the cache is small, and quick programs stay out.
 _MOST_BYTES = 200_000_000
 _LEAST_SECONDS = 0.05
+# XLA's options for a program that takes far longer to optimise than to run.
+FOR_ONE_CALL: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
 
 def keep_compiled_programs() -> None:

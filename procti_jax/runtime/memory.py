@@ -14,7 +14,8 @@ def advising(work: str, remedy: str) -> Iterator[None]:
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if "RESOURCE_EXHAUSTED" not in str(error):
+        # A full disk has the same code, and its error is already one of ours.
+        if isinstance(error, ProctiError) or "RESOURCE_EXHAUSTED" not in str(error):
             raise
         raise ProctiError(
             f"The device ran out of memory while {work}. {remedy} Also check that no other program is using it."

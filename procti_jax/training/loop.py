@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,6 +23,8 @@ from procti_jax.training.step import Position, State, jitted_train_step, validat
 
 # On an H100, Triton's products save a tenth of a step's 28 ms, and take some 90 s to choose.
 _LONG_RUN_STEPS = 30_000
+# After the steps that the forecast times.
+_REHEARSAL_STEP = 30
 _LESS_MEMORY = (
     "Set train.seeds_at_once=1, or with the paper's model model.remat=True; neither changes the result. Otherwise set "
     "model.dtype=bfloat16, or lower train.batch_size, data.window or model.width, in a new workdir."
@@ -116,6 +119,9 @@ def train(recipe: Recipe, runs: Sequence[SeedRun], forecast: Forecast | None = N
             finished_losses, losses = losses, losses if pausing else group.advance()
             _record(monitor, runs, sharding.fetch(finished_losses))
             saver.check()
+            if active[0].progress.step == _REHEARSAL_STEP:
+                # So that a checkpoint on a signal need not wait for the compiler.
+                saver.rehearse(partial(active[0].observed, active[0].model))
             if not pausing:
                 continue
             _validate(group, monitor, to_validate)

@@ -30,6 +30,10 @@ class Saver:
         self._writing = [self._thread.submit(write) for write in writes]
         self._last = time.monotonic()
 
+    def rehearse(self, work: Callable[[], object]) -> None:
+        """Do some of a write's work ahead of it. If that fails, so will the write."""
+        self._thread.submit(work)
+
     def check(self) -> None:
         """Raise the error of a write that has failed, so that no more work is done which cannot be kept."""
         if self._writing and all(write.done() for write in self._writing):

@@ -16,12 +16,13 @@ from procti_jax import config as configuration
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
 from procti_jax.errors import ProctiError
-from procti_jax.inference import checkpoints, trees
+from procti_jax.inference import behaviour, checkpoints, trees
 from procti_jax.inference.held_out import calibrated
 from procti_jax.inference.trained import Model
 from procti_jax.models.recipe import Recipe
 from procti_jax.runtime import sharding
 from procti_jax.training.step import State, initial_state, with_optimiser
+from procti_jax.training.warm_start import started_from
 
 
 @dataclass
@@ -37,15 +38,28 @@ class RunProgress:
 
 
 class SeedRun:
-    """Starts from the newest checkpoint in `folder`, if there is one. Without a folder nothing is saved."""
+    """Starts from the newest checkpoint in `folder`, if there is one. Without a folder nothing is saved.
 
-    def __init__(self, config: ConfigDict, recipe: Recipe, seed: int, splits: Splits, folder: Path | None = None):
+    With `watches_code`, its checkpoints record how the code behaves, and `changes` tells how that has changed.
+    """
+
+    def __init__(
+        self,
+        config: ConfigDict,
+        recipe: Recipe,
+        seed: int,
+        splits: Splits,
+        folder: Path | None = None,
+        watches_code: bool = False,
+    ):
+        self._watches_code, self.changes = watches_code, behaviour.Changes()
         self.seed, self.folder, self._fingerprint = seed, folder, fingerprint(splits)
         # What the log calls it.
         self.name = f"Seed {seed}"
         if folder and (checkpoint := checkpoints.read_newest(folder)):
             check_resumable(checkpoint, config, splits, folder)
             saved_model = Model.from_checkpoint(checkpoint, config.model.get("network", ""))
+            self.changes = behaviour.changes(saved_model, checkpoint.notes)
             self.model = replace(saved_model.with_config(config), recipe=recipe)
             self.progress = RunProgress(**checkpoint.notes["progress"])
             budget = {key: value for key, value in configuration.flatten(config).items() if key in configuration.BUDGET}
@@ -59,6 +73,8 @@ class SeedRun:
         else:
             scaler, self.progress = Scaler.for_splits(splits), RunProgress()
             self.state = initial_state(recipe, seed, scaler.scale(splits.train))
+            if source := config.train.start_from:
+                self.state = jax.device_get(with_optimiser(recipe, started_from(source, seed, self.state.variables)))
             self.model = Model(config, recipe, splits.features, scaler, self.state.served())
         self.train, self.validation = map(self.model.scaler.scale, (splits.train, splits.validation))
         self.plan = recipe.plan(self.train, self.validation, seed, config.train.steps)
@@ -101,7 +117,15 @@ class SeedRun:
         arrays, notes = self.model.to_checkpoint()
         arrays["state"] = trees.of_leaves({_names(path): leaf for path, leaf in jax.tree.leaves_with_path(state)})
         notes |= {"seed": self.seed, "data": self._fingerprint, "progress": asdict(self.progress)}
-        return partial(checkpoints.write_step, self.folder, self.progress.step, checkpoints.Checkpoint(arrays, notes))
+        folder, step, model = self.folder, self.progress.step, self.model
+        return lambda: checkpoints.write_step(
+            folder, step, checkpoints.Checkpoint(arrays, notes | self.observed(model))
+        )
+
+    def observed(self, model: Model) -> dict[str, Any]:
+        """The notes on how the code behaves with this model. The first call compiles."""
+        is_wanted = self._watches_code and sharding.is_writer()
+        return {"behaviour": behaviour.observe(model, self.train.clock.shape[1])} if is_wanted else {}
 
 
 def check_resumable(checkpoint: checkpoints.Checkpoint, config: ConfigDict, splits: Splits, folder: Path) -> None:

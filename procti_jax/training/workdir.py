@@ -1,7 +1,9 @@
 """A run's folder: one run at a time, and one config for good."""
 
 import contextlib
+import hashlib
 import json
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,8 +13,18 @@ from ml_collections import ConfigDict
 from procti_jax import config as configuration
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic, sharding
-from procti_jax.runtime.folders import is_bucket
+from procti_jax.runtime.folders import cache_folder, is_bucket
 from procti_jax.training.seed_run import different_config
+
+# A workdir with this file keeps its scores and its weights as they are.
+FROZEN = "FROZEN.txt"
+
+
+def results_folder(workdir: Path) -> Path:
+    """The workdir, unless it is frozen or read-only. Then its new scores go to the cache."""
+    if is_bucket(workdir) or not workdir.is_dir() or (os.access(workdir, os.W_OK) and not (workdir / FROZEN).exists()):
+        return workdir
+    return cache_folder() / "scores" / f"{workdir.name}-{hashlib.sha256(bytes(workdir)).hexdigest()[:8]}"
 
 
 @contextlib.contextmanager

@@ -82,4 +82,23 @@ def test_the_published_chain_takes_its_random_numbers_window_by_window_and_featu
         for step in range(20):
             expected[window, step, feature] = kept
             kept ^= generator.random() < (0.3 / 0.7 if kept else 1) / 6
-    np.testing.assert_array_equal(masks.published_markov(1059, expected.shape, 0.3), expected)
+    np.testing.assert_array_equal(masks.published_markov(np.random.default_rng(1059), expected.shape, 0.3), expected)
+
+
+@pytest.mark.parametrize(("rate", "mean_gap"), [(0.15, 6.0), (0.7, 2.4), (0.45, 1.0)])
+def test_the_markov_mask_is_the_chain_taken_step_by_step(rate, mean_gap):
+    key, shape = jax.random.key(3), (5, 40, 3)
+    chances = np.asarray(jax.random.uniform(key, shape))
+    hidden = [chances[:, 0] < rate]
+    for chance in chances.swapaxes(0, 1)[1:]:
+        hidden.append(np.where(hidden[-1], chance >= 1 / mean_gap, chance < rate / (1 - rate) / mean_gap))
+    np.testing.assert_array_equal(masks.markov(key, shape, rate, mean_gap), ~np.stack(hidden, axis=1))
+
+
+def test_borrowed_gaps_are_those_of_the_next_real_window():
+    visible = np.ones((4, 50, 400), bool)
+    visible[0, :10] = visible[1, 20:30] = visible[2, 40:] = visible[3] = False
+    hidden = ~np.asarray(masks.borrowed(jax.random.key(0), visible))
+    for window, lender in enumerate((1, 2, 0)):
+        assert 0.1 < hidden[window][~visible[lender]].mean() < 0.5
+        assert hidden[window][visible[lender]].mean() == pytest.approx(0.03, abs=0.005)

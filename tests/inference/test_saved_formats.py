@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 from builders import sensors, tiny_config, tiny_settings
 
-from procti_jax import Imputer, train_and_score
+from procti_jax import Imputer, ProctiError, load_model, train_and_score
+from procti_jax.config import stored
 from procti_jax.filler.filling.relations import Relations
 
 pytestmark = pytest.mark.trains
@@ -171,6 +172,21 @@ def test_a_mixer_fills_long_gaps_at_the_stride_that_it_was_fitted_with(release, 
         found = opened.impute(sensors(2500, seed=1, missing=0.4)[1]).filled.to_numpy()
         # At the other stride, most fills differ.
         assert np.isclose(found, expected, rtol=1e-6).mean() > 0.995
+
+
+@pytest.mark.parametrize("name", ["mixer", "tuned"])
+def test_a_table_model_of_version_4_fills_as_it_did(name):
+    found = shop_outputs(Imputer.load(SAVED / "9f3b5aa" / name))
+    assert np.abs(found - np.load(SAVED / "9f3b5aa" / f"{name}.npy")).max() <= 1
+
+
+@pytest.mark.trains("tuned")
+def test_a_half_trained_tuned_run_of_version_4_resumes_with_its_own_guide(tmp_path):
+    saved = SAVED / "9f3b5aa" / "tuned_run"
+    assert load_model(saved).network.guide == "steps"
+    assert_resumes(saved, stored(saved / "config.json"), tmp_path)
+    with pytest.raises(ProctiError, match="model.guide: 'steps' in the workdir, 'cells' now"):
+        train_and_score(tiny_config("tuned"), tmp_path / "run")
 
 
 def save_half_trained(config, workdir):

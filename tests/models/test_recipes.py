@@ -1,4 +1,4 @@
-"""What must hold for the networks of both recipes."""
+"""What must hold for the networks of every recipe."""
 
 import functools
 
@@ -26,7 +26,7 @@ from procti_jax.training.loop import stack
 from procti_jax.training.step import Position, initial_state, jitted_train_step, train_step
 
 pytestmark = pytest.mark.trains
-BOTH = pytest.mark.parametrize("name", ["paper", "fast"])
+EACH = pytest.mark.parametrize("name", ["paper", "fast", "tuned"])
 
 
 @functools.cache
@@ -48,7 +48,8 @@ def run(recipe, variables, windows, first=0):
     return Predictor(recipe, variables, 3, seed=1, windows=len(rows))(windows, rows)
 
 
-@BOTH
+@pytest.mark.on_device
+@EACH
 @pytest.mark.parametrize("poison", [np.nan, 1e9, -3.0])
 def test_hidden_values_change_nothing_and_visible_ones_come_back(name, poison):
     recipe, variables, _, windows = shaken(name)
@@ -94,14 +95,15 @@ def test_luck_on_wholly_hidden_features_does_not_decide_against_linear(in_gaps, 
     assert HeldOut(zeros, zeros, gap, zeros, np.array([1, 9]), centre, ones, ones).beats_linear == beats
 
 
-@BOTH
+@pytest.mark.on_device
+@EACH
 def test_a_window_is_filled_alike_in_any_chunk(name):
     recipe, variables, _, windows = shaken(name)
     alone = run(recipe, variables, windows.take(slice(3, 4)), first=3)
     np.testing.assert_allclose(alone.draws[:, 0], run(recipe, variables, windows).draws[:, 3], rtol=1e-4, atol=1e-4)
 
 
-@BOTH
+@EACH
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_step_and_sampler_lower_for_accelerators_without_host_calls(name, dtype):
     recipe, variables, series, windows = shaken(name, dtype=dtype)
@@ -188,7 +190,7 @@ def test_an_absent_feature_borrows_its_roughness_from_those_that_predict_it():
     np.testing.assert_allclose(inputs.borrowed_roughness(frame, gaps, prior)[0, 0], [np.log(4), 0, 0], rtol=0.03)
 
 
-@BOTH
+@EACH
 def test_awkward_features_give_finite_losses_and_gradients(name):
     generator = np.random.default_rng(0)
     noise = generator.standard_normal(60)
@@ -222,7 +224,7 @@ def test_the_papers_model_fills_a_lone_feature():
     assert np.isfinite(run(recipe, variables, windows).draws).all()
 
 
-@BOTH
+@EACH
 def test_the_train_step_and_the_sampler_trace_once(name):
     recipe, variables, series, windows = shaken(name)
     chex.clear_trace_counter()
@@ -239,7 +241,7 @@ def test_the_train_step_and_the_sampler_trace_once(name):
         sampler.eval_shape(recipe, 3, variables, windows, rows, np.int32(0))
 
 
-@BOTH
+@EACH
 @pytest.mark.parametrize("part", ["values", "visible", "clock", "scorable"])
 def test_a_shape_that_would_broadcast_is_refused(name, part):
     recipe, variables, _, windows = shaken(name)

@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import jax
 import pytest
 from builders import ROOT, sensors, tiny_config
 
@@ -79,6 +81,39 @@ def test_with_a_gpu_plugin_xla_is_asked_to_repeat_itself_unless_the_user_has_cho
         assert os.environ["XLA_FLAGS"] == given + added
     # XLA aborts on a flag that it does not know.
     subprocess.run([sys.executable, "-c", "import jax; jax.devices()"], check=True)
+
+
+def test_triton_is_left_out_of_a_gpus_programs_unless_the_user_has_chosen(monkeypatch):
+    monkeypatch.setattr(process, "_GPU_PLUGINS", ("absent_plugin",))
+    assert process.quick_to_compile() is None
+    monkeypatch.setattr(process, "_GPU_PLUGINS", ("json",))
+    # XLA refuses an option that it does not know.
+    assert jax.jit(abs, compiler_options=process.quick_to_compile())(-2) == 2
+    assert process.quick_to_compile() == {"xla_gpu_enable_triton_gemm": False}
+    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_enable_triton_gemm=true")
+    assert process.quick_to_compile() is None
+
+
+@pytest.mark.trains("paper")
+@pytest.mark.parametrize(
+    ("platform", "capability", "asked", "dtype"),
+    [("cpu", "", "auto", "float32"), ("gpu", "7.5", "auto", "float32"), ("gpu", "9.0", "auto", "bfloat16")]
+    + [("tpu", "", "auto", "bfloat16"), ("gpu", "12.0", "float32", "float32"), ("cpu", "", "bfloat16", "bfloat16")],
+)
+def test_sampling_takes_bfloat16_where_the_device_has_it(platform, capability, asked, dtype, finished, monkeypatch):
+    model = load_model(finished("paper"))
+    model.config.eval.dtype = asked
+    monkeypatch.setattr(
+        "jax.local_devices", lambda: [SimpleNamespace(platform=platform, compute_capability=capability)]
+    )
+    assert (model.sampler.network.dtype, model.network.dtype) == (dtype, "float32")
+
+
+def test_a_bucket_without_its_client_names_the_extra(monkeypatch):
+    monkeypatch.delenv("PROCTI_OFFLINE")
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.raises(ProctiError, match=r"\[gcs\]"):
+        load_model("gs://bucket/run")
 
 
 @pytest.mark.parametrize(("release", "flags"), [("0.10.2", "--xla_cpu_use_fusion_emitters=false"), ("0.12.1", "")])

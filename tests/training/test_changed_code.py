@@ -12,7 +12,7 @@ from procti_jax import ProctiError, config, load_model, nn, train_and_score
 from procti_jax.evaluation import results, scoring
 from procti_jax.inference import checkpoints
 from procti_jax.inference.trained import Model
-from procti_jax.models.paper import algorithms
+from procti_jax.models.recipe import Loss
 
 pytestmark = pytest.mark.trains("paper")
 
@@ -37,11 +37,11 @@ def unused_config(epochs):
 
 def test_a_changed_loss_is_what_is_trained_and_then_sampled(finished, tmp_path, monkeypatch):
     def pull_the_bias_down(model, variables, *_, **__):
-        return variables["params"]["head"]["out"]["bias"].sum(), {}
+        return Loss(*[variables["params"]["head"]["out"]["bias"].sum()] * 2, {})
 
     # That run is trained on first use, which must come before the loss is changed.
     unchanged = finished("paper")
-    monkeypatch.setattr(algorithms, "loss", pull_the_bias_down)
+    monkeypatch.setattr("procti_jax.models.paper.recipe.losses", pull_the_bias_down)
     rows = train_and_score(unused_config(1), tmp_path)
     # Under a constant gradient, each of Adam's steps is as long as the learning rate.
     earlier = checkpoints.read(tmp_path / "seed_1" / "checkpoints" / "8").arrays["variables"]["params"]["head"]["out"]
@@ -101,7 +101,7 @@ def test_an_interrupted_scoring_resumes_only_with_the_same_code(edited, masks_le
 
 
 def test_any_edit_to_the_package_changes_its_digest(tmp_path, monkeypatch):
-    monkeypatch.setattr(scoring, "__file__", str(tmp_path / "evaluation" / "scoring.py"))
+    monkeypatch.setattr("procti_jax.runtime.source.__file__", str(tmp_path / "runtime" / "source.py"))
     (source := tmp_path / "models" / "diffusion.py").parent.mkdir()
     digests = [source.write_text(text) and scoring.code_digest.__wrapped__() for text in ("a = 1", "a = 2", "a = 1")]
     assert digests[0] == digests[2] != digests[1]

@@ -50,12 +50,14 @@ def copy(finished, tmp_path):
     return shutil.copytree(finished("paper"), tmp_path / "copy")
 
 
-@pytest.mark.parametrize("recipe", ["paper", "fast"])
+@pytest.mark.on_device
+@pytest.mark.parametrize("recipe", ["paper", "fast", "tuned"])
 def test_a_run_writes_what_it_promises(recipe, finished):
     folder = finished(recipe)
     metrics = pd.read_csv(folder / "metrics.csv")
     assert ",".join(metrics) == (
-        "dataset,protocol,method,seed,mask,level,mae,rmse,crps,crps_csdi,pi90_coverage,pi90_width,draws,cells,split"
+        "dataset,protocol,method,seed,mask,level,mae,rmse,crps,crps_csdi,pi90_coverage,pi90_width,draws,cells,split,"
+        "scoring"
     )
     assert set(metrics["method"]) == {"procti", "linear", "last", "mean", "regression"}
     assert (metrics.groupby("mask")["cells"].nunique() == 1).all()
@@ -63,10 +65,12 @@ def test_a_run_writes_what_it_promises(recipe, finished):
     assert metrics.query("method == 'procti'").notna().all().all()
     assert next((folder / "seed_1" / "tensorboard").iterdir()).stat().st_size > 500
     model = load_model(folder)
-    assert model.config.train.steps == 12 and (model.calibration is not None) == (recipe == "fast")
+    assert model.config.train.steps == 12 and (model.calibration is not None) == (recipe != "paper")
 
 
-@pytest.mark.parametrize(("recipe", "number"), [("paper", signal.SIGTERM), ("fast", signal.SIGINT)])
+@pytest.mark.parametrize(
+    ("recipe", "number"), [("paper", signal.SIGTERM), ("fast", signal.SIGINT), ("tuned", signal.SIGINT)]
+)
 def test_a_signal_saves_and_the_resumed_run_is_the_unbroken_one(recipe, number, finished, tmp_path, monkeypatch):
     unbroken = finished(recipe)
     with monkeypatch.context() as patch, pytest.raises(Interrupted):
@@ -78,7 +82,8 @@ def test_a_signal_saves_and_the_resumed_run_is_the_unbroken_one(recipe, number, 
     assert (tmp_path / "metrics.csv").read_bytes() == (unbroken / "metrics.csv").read_bytes()
 
 
-@pytest.mark.parametrize("recipe", ["paper", "fast"])
+@pytest.mark.on_device
+@pytest.mark.parametrize("recipe", ["paper", "fast", "tuned"])
 def test_each_seed_of_a_sweep_matches_its_solo_run(recipe, finished, tmp_path):
     config = tiny_config(recipe)
     config.seeds, config.train.seeds_at_once = (2, 1), 2
@@ -120,9 +125,50 @@ def test_seeds_with_different_budgets_share_a_sweep_and_one_compilation():
 def test_a_sweep_is_grouped_when_memory_is_short(monkeypatch):
     recipe, make, _ = runs_with_unequal_data(())
     monkeypatch.setattr(sweeps, "_free_bytes", lambda: 3000)
-    monkeypatch.setattr(sweeps, "step_bytes", lambda _: 1000)
+    monkeypatch.setattr(sweeps, "step_bytes", lambda compiled: 1000 * len(compiled.out_info[1]))
     makers = [partial(make, seed) for seed in (1, 2, 3)]
     assert [[run.seed for run in group] for group in sweeps.groups(recipe, makers, 0)] == [[1, 2], [3]]
+
+
+def test_a_sweep_compiles_its_step_once(tmp_path, caplog):
+    config = tiny_config()
+    # A recipe that no other test has compiled.
+    config.seeds, config.train.epochs, config.train.steps = (1, 2), 7, 2
+    with jax.log_compiles():
+        train_and_score(config, tmp_path, "train")
+    assert caplog.text.count("Finished XLA compilation of jit(train_step)") == 1
+
+
+def test_scalars_are_flushed_by_time_and_a_failure_to_write_them_stops_no_run(finished, tmp_path, monkeypatch, caplog):
+    class TooManyRequests(Exception):
+        pass
+
+    def refuse(name):
+        def call(_):
+            calls.append(name)
+            raise TooManyRequests(429)
+
+        return call
+
+    calls, unbroken = [], finished("paper")
+    for name in ("flush", "close"):
+        monkeypatch.setattr(f"tensorboardX.record_writer.RecordWriter.{name}", refuse(name))
+    for seconds, flushes in ((1e9, 0), (0, 18)):
+        calls.clear()
+        monkeypatch.setattr("procti_jax.training.monitor._FLUSH_SECONDS", seconds)
+        train_and_score(tiny_config(), tmp_path / str(seconds), "train")
+        assert calls == ["flush"] * flushes + ["close"]
+        assert_same_weights(tmp_path / str(seconds), unbroken)
+    assert caplog.text.count("could not be written") == 2
+
+
+def test_a_disk_that_fills_during_a_write_is_not_called_memory(tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise ValueError("RESOURCE_EXHAUSTED: Failed to write: No space left on device [source locations]")
+
+    monkeypatch.setattr("orbax.checkpoint.CheckpointManager.save", full)
+    with pytest.raises(ProctiError, match="^Cannot write.*No space left"):
+        train_and_score(tiny_config(), tmp_path)
 
 
 def test_training_stops_early_and_keeps_the_best_weights():

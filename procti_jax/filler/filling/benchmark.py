@@ -90,12 +90,14 @@ class MixerRun:
         truth = cut(masked.series, masked.spans, config.data.window)
         shown = truth.hide(scenario.keep)
         panel, order = _shuffled_windows(masked.source, masked.spans, self.clock, seed)
-        panel = panel.without(~np.asarray(shown.visible)[order].reshape(panel.values.shape))
+        real = rows_of(masked.spans[order], config.data.window)[1]
+        panel = panel.without(~np.asarray(shown.visible)[order][real])
         distribution = self.model.predict(panel, [_UNROUNDED] * len(self.features), FitOptions(seed=seed))
 
         def as_windows(cells: Cells) -> Float[np.ndarray, "window step feature"]:
-            scaled = ((cells - self.scaler.mean) / self.scaler.deviation).astype(np.float32)
-            return np.where(shown.visible, shown.values, scaled.reshape(shown.values.shape)[np.argsort(order)])
+            scaled = np.zeros(shown.values.shape, np.float32)
+            scaled[real] = (cells - self.scaler.mean) / self.scaler.deviation
+            return np.where(shown.visible, shown.values, scaled[np.argsort(order)])
 
         centre = as_windows(distribution.centre)
         lower, upper = map(as_windows, distribution.interval(_LEVEL))
@@ -114,10 +116,10 @@ def _clock_of(series: Series) -> Clock:
 def _shuffled_windows(series: Series, spans: Spans, clock: Clock, seed: int) -> tuple[Panel, np.ndarray]:
     """The windows as a panel, and their order. It is random, so that none is helped by its neighbours in time."""
     order = np.random.default_rng([seed, _SHUFFLING_STREAM]).permutation(len(spans))
-    first_rows, lengths = spans[order].T
-    rows, _ = rows_of(spans[order], lengths.max())
+    first_rows, lengths = spans[order, :2].T
+    rows, real = rows_of(spans[order], lengths.max())
     starts = np.zeros(len(spans), int)
     if clock.step is not None and series.seconds is not None:
         starts = np.round(series.seconds[first_rows] / clock.step.seconds).astype(int)
-    values = series.values[rows.ravel()].astype(float)
+    values = series.values[rows[real]].astype(float)
     return Panel(values, lengths, starts, tuple(f"window {number}" for number in order), False, clock.cycles), order

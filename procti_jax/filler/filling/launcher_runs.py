@@ -34,8 +34,11 @@ _log = logging.getLogger(__name__)
 _DIGITS_BELOW_DEVIATION = 3
 
 
-def open_model(folder: str | os.PathLike[str]) -> tuple[TableModel, dict[str, Any]]:
-    """A model and its settings, from `procti fit`, from `Imputer.save` or from the launcher."""
+def open_model(folder: str | os.PathLike[str], network: str = "") -> tuple[TableModel, dict[str, Any]]:
+    """A model and its settings, from `procti fit`, from `Imputer.save` or from the launcher.
+
+    A run's own `network` is imported only if the caller names it too.
+    """
     if not (folder := run_folder(folder)).exists():
         atomic.recover(folder)
     checkpoint = checkpoints.read(folder) if checkpoints.holds_one(folder) else _newest_of_run(folder)
@@ -44,6 +47,12 @@ def open_model(folder: str | os.PathLike[str]) -> tuple[TableModel, dict[str, An
             f"{folder} holds no table model, and no run with a checkpoint. Make one with `procti fit`, "
             "`Imputer.save` or the launcher."
         )
+    if network:
+        from procti_jax.inference.trained import Trusted
+
+        if (own := checkpoint.notes.get("config", {}).get("model.network")) != network:
+            raise ProctiError(f"{folder} was not trained with {network}. Name {own or 'no network'}.")
+        checkpoint.notes["config"]["model.network"] = Trusted(network)
     if "table" in checkpoint.notes:
         return TableModel.from_checkpoint(checkpoint)
     return _of_run(checkpoint)

@@ -13,20 +13,19 @@ from procti_jax.data.windows import Signal, Windows
 from procti_jax.errors import ProctiError
 from procti_jax.models.paper import batching
 from procti_jax.models.paper.baseline import Statistics
-from procti_jax.models.paper.blocks import AttentionMaps
+from procti_jax.models.paper.losses import losses
 from procti_jax.models.paper.network import Context, ProCTI
-from procti_jax.models.recipe import Loss, Variables, shapes_of
+from procti_jax.models.paper.reuse import maps_are_exact
+from procti_jax.models.recipe import Variables, shapes_of
 from procti_jax.runtime import sharding
 
 DRAWS = 20
-# Beside the error of the estimate, in z-units.
-_SCALE_WEIGHT, _DENOISER_WEIGHT = 0.05, 0.1
 
 
 def init(model: ProCTI, key: PRNGKeyArray, windows: Windows) -> Variables:
     """The `model`'s initial "params" and "batch_stats", drawn from `key`, for `windows` of this shape.
 
-    A model with a `baseline` or the guide `cells` also measures the line's errors on the windows, so give it a few hundred.
+    With a `baseline` or the guide `cells`, the line's errors are measured on the windows, so give it a few hundred.
     """
     one = shapes_of(windows.take(slice(1)))
     # The weights are made by hundreds of small operations, each of which an accelerator would be slow to compile.
@@ -68,96 +67,21 @@ def loss(
     return found.objective, found.updated
 
 
-def losses(
-    model: ProCTI,
-    variables: Variables,
-    key: PRNGKeyArray,
-    windows: Windows,
-    training: bool,
-    mask: Callable[[PRNGKeyArray, masks.Shape], masks.Mask],
-    denoised_share: float = 1.0,
-) -> Loss:
-    """As `loss`, with the score to report. Under the guide `cells`, the denoiser trains on a share of the keys only."""
-    mask_key, noise_key, dropout_key = jax.random.split(key, 3)
-    keep = mask(mask_key, windows.values.shape)
-    if model.guide == "cells":
-        term, updated = partial(_window_by_cells, model, training, denoised_share), {}
-        shared, by_window = (variables, jax.random.uniform(noise_key)), (windows, keep)
-    else:
-        encoder_key, dropout_key = jax.random.split(dropout_key)
-        # BatchNorm needs the windows side by side.
-        inputs, rngs = (windows.hide(keep), training), {"dropout": encoder_key}
-        context, updated = model.apply(variables, *inputs, method="condition", rngs=rngs, mutable=["batch_stats"])
-        corrupted = model.schedule.corrupt(noise_key, jnp.where(windows.visible, context.diffused(windows.values), 0))
-        term, shared = partial(_window_by_steps, model, training), (variables, context.conditioning.side)
-        by_window = context.with_side(()), corrupted, windows.targets(keep)
-    sums = batching.sum_over_windows(term, shared, (by_window, jax.random.split(dropout_key, len(keep))))
-    objective, score = (total / jnp.maximum(windows.targets(keep).sum(), 1) for total in sums)
-    return Loss(objective, score, dict(updated))
-
-
-def _as_batch(window: Any) -> Any:
-    return jax.tree.map(lambda part: part[None], window)
-
-
-def _window_by_steps(model: ProCTI, training: bool, shared: Any, window: Any) -> batching.Sums:
-    (variables, side), (context, corrupted, targets), key = shared, _as_batch(window[0]), window[1]
-    error = _denoising_error(model, variables, key, context.with_side(side), corrupted, targets, training)
-    return error, error
-
-
-def _window_by_cells(model: ProCTI, training: bool, denoised_share: float, shared: Any, window: Any) -> batching.Sums:
-    (variables, chance), (windows, keep) = shared, _as_batch(window[0])
-    guide_key, gap_key, noise_key, denoiser_key = jax.random.split(window[1], 4)
-    context: Any = model.apply(variables, windows.hide(keep), training, method="condition", rngs={"dropout": guide_key})
-    truth, targets = jnp.where(windows.visible, windows.values, 0), windows.targets(keep)
-
-    def denoising() -> Array:
-        # A natural gap has no truth. Noise is more like what the sampler meets there than 0 is.
-        clean = jnp.where(windows.visible, context.diffused(truth), jax.random.normal(gap_key, truth.shape))
-        corrupted = model.schedule.corrupt(noise_key, jax.lax.stop_gradient(clean))
-        return _denoising_error(model, variables, denoiser_key, context, corrupted, targets, training)
-
-    errors = model.estimate_error(context.start.centre, truth) + _SCALE_WEIGHT * context.start.scale_error(truth)
-    objective = jnp.sum(errors, where=targets)
-    if denoised_share:
-        of_denoiser = jax.lax.cond(chance < denoised_share, denoising, lambda: 0.0) if denoised_share < 1 else denoising()
-        objective += _DENOISER_WEIGHT * of_denoiser
-    return objective, jnp.sum(jnp.abs(context.start.centre - truth), where=targets)
-
-
-def _denoising_error(
-    model: ProCTI,
-    variables: Variables,
-    key: PRNGKeyArray,
-    context: Context,
-    corrupted: tuple[Signal, Array, Signal],
-    targets: masks.Mask,
-    training: bool,
-) -> Float[Array, ""]:
-    noisy, step, target = corrupted
-    inputs = context, noisy, step, None, training
-    predicted: Any = model.apply(variables, *inputs, method="denoise", rngs={"dropout": key})
-    return jnp.sum(model.error(predicted, target), where=targets)
-
-
-def condition(model: ProCTI, variables: Variables, windows: Windows) -> tuple[Context, list[AttentionMaps]]:
-    """Lines 1 to 3 of Algorithm 2, with the attention maps that follow from them."""
-    bound = model.bind(variables)
-    context = bound.condition(windows)
-    return context, bound.attention_maps(context)
+def condition(model: ProCTI, variables: Variables, windows: Windows) -> Context:
+    """Lines 1 to 3 of Algorithm 2."""
+    return model.bind(variables).condition(windows)
 
 
 def reverse_process(
     model: ProCTI,
     variables: Variables,
-    conditioned: tuple[Context, list[AttentionMaps]],
+    context: Context,
     noise: Callable[[Array, Array], Signal],
     draws: int,
     steps: int | None,
 ) -> Float[Array, "draw window step feature"]:
     """Lines 4 to 8 of Algorithm 2, once for each draw. `noise(draw, i)` is the i-th noise of that draw."""
-    context, maps = conditioned
+    maps = model.bind(variables).attention_maps(context) if maps_are_exact(model, variables, context) else None
 
     def denoiser(noisy: Signal, step: Array) -> Any:
         return model.apply(variables, context, noisy, step, maps, method="denoise")
@@ -211,5 +135,5 @@ def estimate(model: ProCTI, variables: Variables, windows: Windows) -> Signal:
     """
     if model.guide != "cells":
         raise ProctiError("The paper's guide makes no estimate of its own. Take the median of nn.sample's draws.")
-    context: Any = model.apply(variables, windows, method="condition")
-    return jnp.where(windows.visible, windows.values, context.start.centre)
+    start: Any = condition(model, variables, windows).start
+    return jnp.where(windows.visible, windows.values, start.centre)

@@ -1,12 +1,12 @@
 """The blocks of the paper's denoiser.
 
 Queries and keys come from the guide, and not from the cells, so each attention is a linear map of its values that is
-the same for every diffusion step and draw. A sampler makes these maps once. Cells are laid out
-[window, feature, step, width], and are held in the compute type.
+the same for every diffusion step and draw. A sampler makes these maps once, unless an edit has broken that. Cells are
+laid out [window, feature, step, width], and are held in the compute type.
 """
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,7 @@ class TimeAttention(nn.Module):
     def mix(
         self, guide: Stream, values: Float[Array, "window feature head step value"], training: bool
     ) -> Float[Array, "window feature head step value"]:
-        """Attention over the L steps, for each feature and head. It must be linear in `values`."""
+        """Attention over the L steps, for each feature and head."""
         query = self._by_head(self.query(guide)) / math.sqrt(self.width // self.heads)
         return attend(query, self._by_head(self.key(guide)), values, dropout_seed(self) if training else None)
 
@@ -116,7 +116,7 @@ class FeatureAttention(nn.Module):
         self.value_slots = self.param("value_slots", initial, (self.features, self.slots))
 
     def mix(self, guide: Stream, values: ByHead) -> ByHead:
-        """Attention over the slots, for each step and head. It must be linear in `values`."""
+        """Attention over the slots, for each step and head."""
         query, key = (split_heads(layer(guide), self.heads) for layer in (self.query, self.key))
         key_slots = (self.key_slots / math.sqrt(query.shape[-1])).T.astype(self.dtype)
         value_slots = self.value_slots.T.astype(self.dtype)
@@ -186,11 +186,14 @@ class Block(nn.Module):
     dtype: str
     # Whether a residual connection goes round the feature attention. The published block has none.
     bypass: bool = False
+    # A subclass may name its own kind of either.
+    time_attention_class: ClassVar[type[TimeAttention]] = TimeAttention
+    feature_attention_class: ClassVar[type[FeatureAttention]] = FeatureAttention
 
     def setup(self) -> None:
         self.step = Dense(self.width)
-        self.time = TimeAttention(self.width, self.heads, self.dtype)
-        self.feature = FeatureAttention(self.width, self.heads, self.features, self.slots, self.dtype)
+        self.time = self.time_attention_class(self.width, self.heads, self.dtype)
+        self.feature = self.feature_attention_class(self.width, self.heads, self.features, self.slots, self.dtype)
         self.side = SideProjection(2 * self.width, self.dtype)
         self.gate = Dense(2 * self.width, self.dtype, he_normal)
         self.out = DensePair(2 * self.width, self.dtype, he_normal)

@@ -226,6 +226,15 @@ class ProCTI(nn.Module):
         return (predicted - target) ** 2
 
     @nn.nowrap
+    def step_weight(self, step: Int[Array, " window"]) -> Float[Array, " window"]:
+        """The factor on each window's `error`, by its diffusion step t - 1. In the paper all steps count alike."""
+        return jnp.ones(step.shape)
+
+    def penalty(self, context: Context) -> Float[Array, "#window"]:
+        """A term of the loss for each window, as on `context.retrieval`. The paper has none."""
+        return jnp.zeros(())
+
+    @nn.nowrap
     def estimate_error(self, centre: Signal, truth: Signal) -> Signal:
         """With the guide `cells`, each cell's share of the loss of the estimate, in z-units."""
         return jnp.abs(centre - truth)

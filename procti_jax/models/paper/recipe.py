@@ -2,7 +2,7 @@
 
 import math
 import pkgutil
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from flax import traverse_util
 from jaxtyping import Array, Float, Key, PRNGKeyArray
 from ml_collections import ConfigDict
 
+from procti_jax.config import like_default, own_fields
 from procti_jax.data import masks
 from procti_jax.data.clock import CLOCK_WIDTH
 from procti_jax.data.scaling import Scaled
@@ -23,11 +24,12 @@ from procti_jax.errors import ProctiError
 from procti_jax.models.muon import muon
 from procti_jax.models.noise import row_noise
 from procti_jax.models.paper import algorithms, batching
-from procti_jax.models.paper.blocks import AttentionMaps
 from procti_jax.models.paper.cell_guide import Estimate
 from procti_jax.models.paper.diffusion import Schedule
+from procti_jax.models.paper.losses import losses
 from procti_jax.models.paper.network import Context, ProCTI
 from procti_jax.models.recipe import Loss, Plan, Prediction, Variables, check_windows, window_shapes
+from procti_jax.runtime.notices import listed
 
 _VALIDATION_BATCHES, _VALIDATIONS_OF_CROPS = 4, 10
 _STEPS_PER_VALIDATION_BATCH, _MOST_VALIDATED = 6, 512
@@ -71,9 +73,8 @@ class PaperRecipe:
     def from_config(cls, config: ConfigDict, features: int) -> "PaperRecipe":
         """The recipe that a config describes, for data with K `features`."""
         schedule = Schedule(config.diffusion.steps, config.diffusion.schedule, config.diffusion.target)
-        fields = config.model.to_dict()
         return cls(
-            network=_network_class(fields.pop("network"))(features=features, schedule=schedule, **fields),
+            network=_network(config, features, schedule),
             window=config.data.window,
             batch_size=config.train.batch_size,
             epochs=config.train.epochs,
@@ -121,7 +122,9 @@ class PaperRecipe:
             held_out = generator.permutation(tiles(validation.lengths, self.window))
             held_out = held_out[: _VALIDATION_BATCHES * self.batch_size]
             return Plan(steps, batch, held_out, every, patience=0, may_keep_initial=False)
-        count = np.clip(every // _STEPS_PER_VALIDATION_BATCH, _VALIDATION_BATCHES, _MOST_VALIDATED // self.batch_size + 1)
+        count = np.clip(
+            every // _STEPS_PER_VALIDATION_BATCH, _VALIDATION_BATCHES, _MOST_VALIDATED // self.batch_size + 1
+        )
         held_out = Cropper(validation.lengths, self.window)(generator, count * self.batch_size)
         # The initial estimate is the line, which is hard to beat on a random walk, but its draws are untrained.
         return Plan(steps, batch, held_out, every, patience=steps, may_keep_initial=False)
@@ -166,17 +169,17 @@ class PaperRecipe:
         def mask(key: PRNGKeyArray, _: masks.Shape) -> masks.Mask:
             return masks.for_training(self.mask_kind, key, jnp.asarray(windows.visible))
 
-        return algorithms.losses(self.network, variables, key, windows, training, mask, self.denoised_share * training)
+        return losses(self.network, variables, key, windows, training, mask, self.denoised_share * training)
 
-    def condition(self, variables: Variables, windows: Windows) -> tuple[Context, list[AttentionMaps]]:
-        """Lines 1 to 3 of Algorithm 2, with the attention maps that follow from them."""
+    def condition(self, variables: Variables, windows: Windows) -> Context:
+        """Lines 1 to 3 of Algorithm 2."""
         check_windows(windows, self.window, self.network.features)
         return algorithms.condition(self.network, variables, windows)
 
     def sample(self, variables: Variables, condition: Any, keys: Key[Array, "window step"], draws: int) -> Prediction:
         """Lines 4 to 8 of Algorithm 2, once for each draw. The estimate is the guide's, or else the draws' median."""
         chex.assert_shape(keys, (None, self.window))
-        count = draws or algorithms.DRAWS
+        context, count = condition, draws or algorithms.DRAWS
         pairs = count // 2 * (self.mirrored and self.estimates_by_sampling)
 
         def noise(draw: Array, index: Array) -> Array:
@@ -185,13 +188,14 @@ class PaperRecipe:
                 return row_noise(keys, self.network.features, draw, index)
             return jnp.where(draw < count, 1, -1) * row_noise(keys, self.network.features, draw % count, index)
 
-        chains = count + pairs
-        samples = algorithms.reverse_process(self.network, variables, condition, noise, chains, self.sampling_steps)
-        context, _ = condition
+        def drawn(chains: int) -> Array:
+            return algorithms.reverse_process(self.network, variables, context, noise, chains, self.sampling_steps)
+
         if isinstance(context.start, Estimate):
             centre, spread = context.start.centre, _SPREAD_OVER_SCALE * context.start.scale
-            # The compiler leaves the sampler out if no draw is wanted.
-            return Prediction(centre, spread, spread, samples[:draws], context.retrieval.weights)
+            samples = drawn(draws) if draws else jnp.zeros((0, *centre.shape))
+            return Prediction(centre, spread, spread, samples, context.retrieval.weights)
+        samples = drawn(count + pairs)
         lower, upper = jnp.quantile(samples[:count], jnp.array([0.05, 0.95]), axis=0)
         if pairs:
             centre = jnp.median(jnp.concatenate([samples[:pairs], samples[count:]]), axis=0)
@@ -214,6 +218,17 @@ def _is_hidden_matrix(path: str) -> bool:
 
 def _hidden_matrices(params: Variables) -> Variables:
     return traverse_util.path_aware_map(lambda path, _: _is_hidden_matrix("/".join(path)), params)
+
+
+def _network(config: ConfigDict, features: int, schedule: Schedule) -> ProCTI:
+    settings = config.model.to_dict()
+    network, given = _network_class(settings.pop("network")), own_fields(config.network.fields)
+    own = {field.name: field.default for field in fields(network) if field.name not in ProCTI.__dataclass_fields__}
+    if unknown := given.keys() - own.keys():
+        choices = f"Its own fields are {listed(list(own))}." if own else "It has none of its own."
+        raise ProctiError(f"{network.__name__} has no field {min(unknown)!r}. {choices}")
+    typed = {name: like_default(own[name], value, f"model.{name}") for name, value in given.items()}
+    return network(features=features, schedule=schedule, **settings, **typed)
 
 
 def _network_class(name: str) -> type[ProCTI]:

@@ -9,6 +9,8 @@ from experiments.speed import parity
 from procti_jax.models.noise import row_noise
 from procti_jax.models.registry import make_recipe
 
+pytestmark = pytest.mark.on_device
+
 
 def test_filters_and_retrieval_match_pytorch():
     network, variables, windows, expected = parity.Case.load()

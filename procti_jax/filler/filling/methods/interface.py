@@ -107,7 +107,7 @@ def _checked(config: Any, method: str, fitting: bool) -> dict[str, Any]:
         raise ProctiError(f"config is {config!r}; it must map keys to values, such as {{'model.width': 32}}.")
     given = configuration.flatten(config)
     if not fitting:
-        if fixed := [key for key in given if key not in SAMPLING_KEYS]:
+        if fixed := [key for key in given if key not in (*SAMPLING_KEYS, "model.network")]:
             raise ProctiError(
                 f"{listed(fixed)} cannot be set on a model that is trained already. Only {listed(SAMPLING_KEYS)} can."
             )

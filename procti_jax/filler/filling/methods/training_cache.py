@@ -12,10 +12,10 @@ import filelock
 import numpy as np
 from ml_collections import ConfigDict
 
-from procti_jax import __version__
 from procti_jax import config as configuration
 from procti_jax.data.series import Series
 from procti_jax.runtime.folders import cache_folder
+from procti_jax.runtime.source import code_digest
 
 _RUNS_KEPT = 3
 _LOCK = ".lock"
@@ -24,7 +24,7 @@ _DIGEST_LENGTH = 16
 
 @contextlib.contextmanager
 def claimed_folder(config: ConfigDict, series: Series) -> Iterator[Path | None]:
-    """A folder that is named after the data and the settings; None if it is in use, or cannot be made."""
+    """A folder that is named after the code, the data and the settings; None if it is in use, or cannot be made."""
     folder = cache_folder() / "training" / _digest(config, series)
     with contextlib.ExitStack() as held:
         try:
@@ -40,7 +40,7 @@ def claimed_folder(config: ConfigDict, series: Series) -> Iterator[Path | None]:
 
 def _digest(config: ConfigDict, series: Series) -> str:
     settings = {key: value for key, value in configuration.flatten(config).items() if not configuration.is_free(key)}
-    digest = hashlib.sha256(json.dumps([__version__, config.seeds, settings], sort_keys=True).encode())
+    digest = hashlib.sha256(json.dumps([code_digest(), config.seeds, settings], sort_keys=True).encode())
     for part in (series.values, series.lengths, series.seconds, series.covariates):
         digest.update(b"" if part is None else np.ascontiguousarray(part).tobytes())
     return digest.hexdigest()[:_DIGEST_LENGTH]
