@@ -1,6 +1,6 @@
 """The paper's feature-drop experiment on Beijing: its gaps are filled, and its stations joined end to end.
 
-    python -m procti_jax.main --config=configs/beijing_drops.py[:tuned|:fast|:mixer]
+    python -m procti_jax.main --config=configs/beijing_drops.py[:tuned|:large|:fast|:mixer]
 
 docs/reproducing.md describes the protocol.
 """

@@ -1,6 +1,6 @@
 """Gait: gyroscope and accelerometer, in the OU-ISIR file layout.
 
-    python -m procti_jax.main --config=configs/gait.py[:tuned|:fast|:mixer]
+    python -m procti_jax.main --config=configs/gait.py[:tuned|:large|:fast|:mixer]
 
 Scores and run times are in docs/results.md.
 """

@@ -1,6 +1,6 @@
 """PhysioNet 2019: 38 hourly variables from intensive care.
 
-    python -m procti_jax.main --config=configs/physionet.py[:tuned|:fast|:mixer]
+    python -m procti_jax.main --config=configs/physionet.py[:tuned|:large|:fast|:mixer]
 
 Scores and run times are in docs/results.md.
 """
@@ -19,4 +19,9 @@ def get_config(recipe="paper"):
         config.model.slots = 32
     elif recipe == "fast":
         config.model.stand_ins = 7
+    elif recipe == "tuned":
+        config.train.update(steps=3000, batch_size=4)
+    if recipe in ("tuned", "large"):
+        # There is too much data to overfit, and nothing drifts.
+        config.model.update(cell_dropout=0.0, level_noise=0.0, scale_noise=0.0)
     return config

@@ -1,6 +1,6 @@
 """PhysioNet 2012: 35 hourly variables from intensive care, with single cells hidden. Seeds 1 to 5 are its folds.
 
-    python -m procti_jax.main --config=configs/physionet2012.py[:tuned|:fast|:mixer]
+    python -m procti_jax.main --config=configs/physionet2012.py[:tuned|:large|:fast|:mixer]
 
 Scores and run times are in docs/results.md.
 """
@@ -19,4 +19,10 @@ def get_config(recipe="paper"):
     elif recipe == "fast":
         config.train.update(masks="point", steps=4500)
         config.model.cell_width = 32
+    elif recipe == "tuned":
+        config.train.steps = 8000
+    if recipe in ("tuned", "large"):
+        # Dropout does harm here, and nothing drifts.
+        config.model.update(cell_dropout=0.0, level_noise=0.0, scale_noise=0.0)
+        config.train.masks = "point"
     return config

@@ -1,6 +1,6 @@
 """The paper's feature-drop experiment on PhysioNet 2019: five vital signs, with the full-width model.
 
-    python -m procti_jax.main --config=configs/physionet_drops.py[:tuned|:fast|:mixer]
+    python -m procti_jax.main --config=configs/physionet_drops.py[:tuned|:large|:fast|:mixer]
 
 docs/reproducing.md describes the protocol.
 """

@@ -1,6 +1,6 @@
 """Your own data: any table that `procti` reads, or a .npy or .npz (key X) of [sample, step, feature].
 
-    python -m procti_jax.main --config=configs/table.py[:tuned|:fast|:mixer] --config.data.path=FILE
+    python -m procti_jax.main --config=configs/table.py[:tuned|:large|:fast|:mixer] --config.data.path=FILE
 
 docs/tutorials/procti-on-your-data.md says how it is split, and how to fill later data with the finished run.
 """

@@ -13,6 +13,11 @@ MASKS = {"point0.1": ("point", 0.1), "point0.5": ("point", 0.5), "point0.9": ("p
 MASKS |= {"subsequence": ("subsequence", 0.5)}
 # These hide about half of the cells. Pedestrian has one column, and so no blocks.
 BLOCK_FACTORS = {"etth1": 0.36, "beijing": 0.0055}
+# For `tuned` and `large`. ETTh1 is small, and drifts.
+NOISE = {"etth1": {"cell_dropout": 0.1, "level_noise": 0.5}}
+NOISE["beijing"] = {"cell_dropout": 0.0, "level_noise": 0.2, "scale_noise": 0.0}
+BUDGETS = {("tuned", "etth1"): {"batch_size": 16}, ("tuned", "beijing"): {"steps": 4000, "batch_size": 2}}
+BUDGETS["large", "beijing"] = {"batch_size": 16}
 
 
 def masks_of(name):
@@ -37,4 +42,6 @@ def get_config(choice="paper"):
         # There are no dates, but each split begins at midnight, and a crop at any offset must still know its hour.
         config.data.cycle = 24
         config.train.masks = "few" if mask.startswith("point") else "borrowed"
+        config.model.update(NOISE.get(name, {}))
+        config.train.update(BUDGETS.get((recipe, name), {}))
     return config

@@ -1,6 +1,6 @@
 """The paper's feature-drop experiment on Jena weather: the main table's data, with a larger batch.
 
-    python -m procti_jax.main --config=configs/weather_drops.py[:tuned|:fast|:mixer]
+    python -m procti_jax.main --config=configs/weather_drops.py[:tuned|:large|:fast|:mixer]
 
 docs/reproducing.md describes the protocol.
 """

@@ -64,7 +64,7 @@ _CHOICES = {
 SHORTEST_WINDOW = 8
 _MAY_BE_ZERO = {"data.window", "train.steps", "train.weight_decay", "model.alpha", "model.cutoff", "eval.draws"}
 _MAY_BE_ZERO |= {"model.encoder_heads", "model.cell_dropout", "model.level_noise", "model.scale_noise"}
-_MAY_BE_ZERO |= {"train.averaging", "train.matrix_decay"}
+_MAY_BE_ZERO |= {"model.dominant_bins", "train.averaging", "train.matrix_decay"}
 # These change where or how a run is computed and scored, never its weights.
 _FREE_TO_CHANGE = ("seeds", "eval.", "data.path", "train.checkpoint_", "train.seeds_at_once", "model.remat")
 # A run goes on if one of these is raised.

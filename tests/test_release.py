@@ -69,6 +69,7 @@ METRICS = [
     "draws",
     "cells",
     "split",
+    "scoring",
 ]
 
 

@@ -25,6 +25,9 @@ MARKOV = _by_set(
         "PaD-TS": (0.699, 0.865, 0.176, 4.987),
     }
 )
+RMSE = _by_set(
+    {"ProCTI": (0.414, 1.383, 0.274, 2.808), "FGTI": (0.437, 2.970, 0.298, 4.046), "CSDI": (0.464, 4.919, 0.334, 3.223)}
+)
 RATIOS = (0.1, 0.3, 0.5, 0.7)
 # MAE at each of those, as the mean of five seeds.
 BY_RATIO = {

@@ -11,6 +11,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from procti_jax.errors import ProctiError, exit_code
+from procti_jax.run import load_splits
 from procti_jax.runtime.folders import local
 from procti_jax.runtime.notices import show_notices
 from procti_jax.runtime.process import prepare_process
@@ -18,6 +19,7 @@ from procti_jax.runtime.process import prepare_process
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "experiments" / "results"
 DATASETS = ("beijing", "physionet", "gait", "weather", "stock")
+_WEATHER_FEATURES = 21
 Flags = argparse.Namespace
 
 _SMOKE = {"data.window": 16, "train.steps": 2, "train.batch_size": 6, "eval.max_windows": 4, "eval.draws": 3}
@@ -31,7 +33,7 @@ SIZES: dict[str, dict[str, dict[str, Any]]] = {
         | {"model.encoder_width": 32, "model.width": 32, "model.blocks": 2, "model.slots": 16}
         | {"train.steps": 200, "train.batch_size": 8, "eval.max_windows": 8, "eval.draws": 5},
         "fast": {"train.steps": 300, "eval.max_windows": 160},
-        "tuned": {"train.steps": 300, "data.window": 48, "eval.max_windows": 64, "eval.draws": 10},
+        "tuned": {"train.steps": 600, "data.window": 48, "eval.max_windows": 64, "eval.draws": 10},
     },
     # Seconds, to see that a study runs.
     "smoke": {
@@ -42,14 +44,14 @@ SIZES: dict[str, dict[str, dict[str, Any]]] = {
         "fast": _SMOKE | {"model.stages": 1},
     },
 }
-SIZES["smoke"]["tuned"] = SIZES["smoke"]["paper"]
+SIZES["smoke"]["tuned"] = SIZES["smoke"]["large"] = SIZES["smoke"]["paper"]
 
 
 def parser(
     about: str | None,
     datasets: Sequence[str] = DATASETS,
     seeds: int | None = 3,
-    recipes: Sequence[str] = ("fast", "paper", "tuned"),
+    recipes: Sequence[str] = ("fast", "paper", "tuned", "large"),
     one_run_at_a_time: bool = False,
 ) -> argparse.ArgumentParser:
     """A study without `seeds` shows one run of each set."""
@@ -111,7 +113,15 @@ def configs_for(flags: Flags, changes: Mapping[str, Any] | None = None) -> list[
 def labels(flags: Flags, config: ConfigDict) -> dict[str, Any]:
     """What every row says of the run behind it."""
     size = f"{flags.size}, {flags.steps} steps" if flags.steps else flags.size
-    return {"recipe": config.recipe, "size": size, "dataset": config.data.name, "protocol": config.data.protocol}
+    return {"recipe": config.recipe, "size": size, "dataset": _dataset(config.data), "protocol": config.data.protocol}
+
+
+def _dataset(data: ConfigDict) -> str:
+    """The Weather file that is downloaded is not the authors'. Under another name it gets no quoted figure."""
+    if data.name != "weather":
+        return data.name
+    features = len(load_splits(data, 1).features)
+    return "weather" if features == _WEATHER_FEATURES else f"weather of {features} columns"
 
 
 def require(packages: Sequence[str]) -> None:

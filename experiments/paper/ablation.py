@@ -24,18 +24,10 @@ _FAST: Parts = {
 _TUNED: Parts = {
     "whole": {},
     "no prototypes": {"model.variant": "A"},
-    "query by feature": {"model.query": "feature"},
-    "no baseline": {"model.baseline": False},
-    "no bypass": {"model.bypass": False},
-    "noise target": {"diffusion.target": "noise"},
-    "squared loss": {"model.loss": "squared"},
-    "Markov masks": {"train.masks": "markov"},
-    "no crops": {"train.crops": False},
-    "no decay": {"train.decay": False},
-    "Adam": {"train.optimiser": "adam"},
-    "dropout": {"model.dropout": True},
-    "no mirrored pairs": {"eval.mirrored": False},
-    **{f"sampling steps {steps}": {"eval.sampling_steps": steps} for steps in (1, 2, 10)},
+    "no frequency signals": {"model.cutoff": 0.5, "model.dominant_bins": 0},
+    # With all that helps that guide.
+    "the paper's guide": {"model.guide": "steps", "model.baseline": True, "model.loss": "huber", "model.blocks": 2}
+    | {"eval.mirrored": True},
 }
 PARTS: dict[str, Parts] = {
     "tuned": {

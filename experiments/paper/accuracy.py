@@ -64,7 +64,7 @@ def by_mask(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = study.parser(__doc__, recipes=("fast", "paper", "tuned", "mixer"))
+    parser = study.parser(__doc__, recipes=("fast", "paper", "tuned", "large", "mixer"))
     parser.add_argument("--sampling-steps", type=int, default=0, help="for paper: fewer than its 50")
     flags = parser.parse_args()
     changes = {"eval.sampling_steps": flags.sampling_steps} if flags.sampling_steps else {}

@@ -27,7 +27,7 @@ from procti_jax.run import open_benchmark
 from procti_jax.runtime import sharding
 from procti_jax.runtime.notices import duration
 from procti_jax.runtime.process import share_batch_among_cores
-from procti_jax.training.workdir import record_config
+from procti_jax.training.workdir import FROZEN, record_config
 
 _log = logging.getLogger("procti_jax")
 _PAPER_SEEDS = 5
@@ -73,7 +73,7 @@ def expected_seconds(config: ConfigDict) -> float:
 def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
     """All seeds share a workdir, and so are trained side by side."""
     workdir = runs.workdir_for(flags, config)
-    scored = configuration.overridden(config, {"model.dtype": flags.sampling_dtype or flags.dtype})
+    scored = configuration.overridden(config, {"eval.dtype": flags.sampling_dtype or flags.dtype})
     began = time.monotonic()
     train_and_score(config, workdir, "train")
     _log.info("Training took %s.", duration(time.monotonic() - began))
@@ -86,7 +86,7 @@ def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
         max_windows=config.eval.max_windows,
         sampling_steps=config.eval.sampling_steps,
         training_dtype=config.model.dtype,
-        sampling_dtype=scored.model.dtype,
+        sampling_dtype=scored.eval.dtype,
         device=timing.devices(),
     )
 
@@ -108,24 +108,26 @@ def keep_weights(workdir: Path, config: ConfigDict, target: Path) -> None:
         marker.write_bytes(b"")
     record_config(target, configuration.overridden(config, {"seeds": (seed,)}))
     results.add(target, results.read(workdir).query("seed == @seed"))
+    (target / FROZEN).write_text("The launcher leaves this run as it is, and writes new scores of it to its cache.\n")
 
 
 def table(rows: pd.DataFrame) -> pd.DataFrame:
     """MAE by the share that is hidden, as the mean over the seeds. `±` is the deviation of the mean over the ratios."""
     lines = []
 
-    def add(label: dict[str, str], by_seed: pd.DataFrame) -> None:
+    def add(label: dict[str, str], by_seed: pd.DataFrame, rmse: float | None) -> None:
         ratios, mean = {f"{level:.0%}": mae for level, mae in by_seed.mean().items()}, by_seed.mean(axis=1)
-        lines.append(label | ratios | {"mean": mean.mean(), "±": mean.std()})
+        lines.append(label | ratios | {"mean": mean.mean(), "±": mean.std(), "RMSE": rmse})
 
     for (size, dataset), of_set in rows.groupby(["size", "dataset"], sort=False):
         data = {"size": size, "data": records.title(dataset)}
         for (mask, windows, steps, dtype, variant), run in of_set.groupby(["mask", *_SCORING, "variant"]):
             method = f"ours: {_NAMES[variant]}, {steps} steps, {dtype}" if variant in _NAMES else variant
             scored = {"mask": mask, "windows": str(windows or "all"), "seeds": str(run["seed"].nunique())}
-            add(data | {"method": method} | scored, run.pivot_table("mae", "seed", "level"))
+            add(data | {"method": method} | scored, run.pivot_table("mae", "seed", "level"), run["rmse"].mean())
         for method, figures in quoted.BY_RATIO.get(dataset, {}).items() if size == "full" else ():
-            add(data | {"method": f"quoted: {method}"}, pd.DataFrame([figures], columns=quoted.RATIOS))
+            by_ratio = pd.DataFrame([figures], columns=quoted.RATIOS)
+            add(data | {"method": f"quoted: {method}"}, by_ratio, quoted.RMSE.loc[method, dataset])
     return pd.DataFrame(lines)
 
 

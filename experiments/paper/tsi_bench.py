@@ -33,7 +33,7 @@ def table(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = study.parser(__doc__, SETS, seeds=1, recipes=("mixer", "fast", "paper", "tuned"))
+    parser = study.parser(__doc__, SETS, seeds=1, recipes=("mixer", "fast", "paper", "tuned", "large"))
     parser.add_argument("--masks", nargs="+", choices=MASKS, default=MASKS)
     parser.add_argument("--split", choices=("test", "validation"), default="test")
     flags = parser.parse_args()

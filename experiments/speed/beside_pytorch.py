@@ -2,6 +2,9 @@
 
 Each side has a process of its own, and they take turns, so that both meet the same machine. Training takes the paper's
 batches. Sampling is 20 draws in 50 steps; PyTorch makes its draws in turn, so one is timed and counted 20 times.
+
+A row is written as soon as its side has compiled, from one turn, while the others may still keep the host busy. It is
+written again when all have taken their turns.
 """
 
 import argparse
@@ -10,7 +13,7 @@ import multiprocessing
 import os
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,6 +38,9 @@ _SAMPLED_ON_CPU, _SAMPLED_ON_GPU = 4, 32
 # A GPU's train steps are queued this many at a time, as in a real run.
 _STEPS_ON_GPU = 10
 _BASELINE = "PyTorch"
+_TASKS = ("train", "sample")
+# A CPU takes the first two unless it is asked for more.
+_SIDES = {"ours": "ours", "pytorch": _BASELINE, "bfloat16": "ours, bfloat16", "compile": f"{_BASELINE}, torch.compile"}
 
 
 class Side(NamedTuple):
@@ -57,14 +63,15 @@ class Side(NamedTuple):
 _prepared: dict[str, Work] = {}
 
 
-def _ours(side: Side) -> Iterator[tuple[str, Work]]:
+def _ours(side: Side, task: str) -> Work:
     dtype, steps = "bfloat16" if "bfloat16" in side.name else "float32", _STEPS_ON_GPU if side.on_gpu else 1
-    step, _ = benchmark.prepare(side.case("train"), side.size, dtype)
-    yield "train", (lambda: jax.block_until_ready([step() for _ in range(steps)]), steps * side.case("train").windows)
-    yield "sample", (benchmark.prepare(side.case("sample"), side.size, dtype)[0], side.case("sample").windows)
+    work, windows = benchmark.prepare(side.case(task), side.size, dtype)[0], side.case(task).windows
+    if task == "sample":
+        return work, windows
+    return lambda: jax.block_until_ready([work() for _ in range(steps)]), steps * windows
 
 
-def _pytorch(side: Side) -> Iterator[tuple[str, Work]]:
+def _pytorch(side: Side, task: str) -> Work:
     import torch
 
     from experiments.peers.procti_torch import TorchProCTI
@@ -79,9 +86,7 @@ def _pytorch(side: Side) -> Iterator[tuple[str, Work]]:
     if "compile" in side.name:
         model.compile(dynamic=False)
     optimiser = torch.optim.Adam(model.parameters(), weight_decay=1e-6, fused=side.on_gpu)
-    clean, shown = (
-        torch.tensor(benchmark.random_walks(side.case(task)), device=device) for task in ("train", "sample")
-    )
+    clean, shown = (torch.tensor(benchmark.random_walks(side.case(own)), device=device) for own in _TASKS)
     clean, steps = clean.nan_to_num(), _STEPS_ON_GPU if side.on_gpu else 1
 
     def train() -> float:
@@ -97,18 +102,16 @@ def _pytorch(side: Side) -> Iterator[tuple[str, Work]]:
     def sample() -> Any:
         return model.eval().draw(shown.nan_to_num(), ~shown.isnan(), lambda _: torch.randn_like(shown)).cpu()
 
-    yield "train", (train, steps * len(clean))
-    yield "sample", (sample, len(shown) / DRAWS)
+    return (train, steps * len(clean)) if task == "train" else (sample, len(shown) / DRAWS)
 
 
-def _prepare(side: Side) -> dict[str, float]:
-    """Returns the seconds that each task took to be set up, compiled and run once."""
+def _prepare(side: Side, task: str) -> float:
+    """Returns the seconds that the task took to be set up, compiled and run once."""
     reuse_freed_memory()
-    first, began = {}, time.perf_counter()
-    for task, (work, windows) in (_pytorch if side.name.startswith(_BASELINE) else _ours)(side):
-        work()
-        _prepared[task], first[task], began = (work, windows), time.perf_counter() - began, time.perf_counter()
-    return first
+    began = time.perf_counter()
+    _prepared[task] = (_pytorch if side.name.startswith(_BASELINE) else _ours)(side, task)
+    _prepared[task][0]()
+    return time.perf_counter() - began
 
 
 def _seconds_per_window(task: str) -> float:
@@ -124,46 +127,50 @@ def _differences(name: str, on_gpu: bool) -> dict[str, float]:
     return found
 
 
-def measure(sides: list[Side], turns: int) -> pd.DataFrame:
+def measure(sides: list[Side], tasks: list[str], turns: int) -> Iterator[pd.DataFrame]:
     with contextlib.ExitStack() as stack:
 
         def process() -> ProcessPoolExecutor:
             return stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
 
-        checks = {name: process().submit(_differences, name, sides[0].on_gpu) for name in ("ours", _BASELINE)}
+        def timed(side: Side, task: str) -> float:
+            return processes[side].submit(_seconds_per_window, task).result()
+
+        def row(side: Side, task: str, first: float, times: Any) -> pd.DataFrame:
+            case = {"size": side.size, "dataset": side.dataset, "task": task, "windows": side.case(task).windows}
+            speed = {"ms_per_window": 1e3 * np.median(times), "spread": np.ptp(times) / np.median(times)}
+            checked = {"first_call_s": first, "parity": checks[side.name.partition(",")[0]].result()["sample"]}
+            return pd.DataFrame([case | {"side": side.name, "turns": len(times)} | speed | checked | device])
+
+        libraries, device = {side.name.partition(",")[0] for side in sides}, {"device": timing.devices()}
+        checks = {name: process().submit(_differences, name, sides[0].on_gpu) for name in libraries}
         processes = {side: process() for side in sides}
-        preparing = {side: processes[side].submit(_prepare, side) for side in sides}
-        differences = {name: check.result() for name, check in checks.items()}
-        first = {side: future.result() for side, future in preparing.items()}
-        rows = []
-        for task in ("train", "sample"):
-            times = [
-                [processes[side].submit(_seconds_per_window, task).result() for side in sides] for _ in range(turns)
-            ]
-            rows += [
-                {"size": side.size, "dataset": side.dataset, "task": task, "windows": side.case(task).windows}
-                | {"side": side.name, "ms_per_window": 1e3 * np.median(own), "spread": np.ptp(own) / np.median(own)}
-                | {"first_call_s": first[side][task], "parity": differences.get(side.name, {}).get("sample")}
-                for side, own in zip(sides, np.transpose(times), strict=True)
-            ]
-    return pd.DataFrame(rows).assign(device=timing.devices())
+        for task in tasks:
+            preparing = {processes[side].submit(_prepare, side, task): side for side in sides}
+            for ready in as_completed(preparing):
+                yield row(preparing[ready], task, ready.result(), [timed(preparing[ready], task)])
+            times = np.transpose([[timed(side, task) for side in sides] for _ in range(turns)])
+            for (ready, side), own in zip(preparing.items(), times, strict=True):
+                yield row(side, task, ready.result(), own)
 
 
 def table(rows: pd.DataFrame) -> pd.DataFrame:
     """Milliseconds for each window, and how many times as fast ours is in float32."""
     times = rows.pivot_table("ms_per_window", ["device", "size", "dataset", "task", "windows"], "side", sort=False)
     theirs = [name for name in times if name.startswith(_BASELINE)]
-    return times.assign(**{f"{name} / ours": times[name] / times["ours"] for name in theirs}).reset_index()
+    ratios = {f"{name} / ours": times[name] / times["ours"] for name in theirs if "ours" in times}
+    return times.assign(**ratios).reset_index()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", nargs="*", choices=benchmark.PAPER_STEPS, default=list(benchmark.PAPER_STEPS))
+    parser.add_argument("--sides", nargs="+", choices=_SIDES, help="default: all on a GPU, the first two on a CPU")
+    parser.add_argument("--tasks", nargs="+", choices=_TASKS, default=_TASKS)
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--size", choices=study.SIZES, default="full")
     parser.add_argument("--results", type=Path, default=study.RESULTS)
     flags = parser.parse_args()
-    study.require(["torch"])
     # The processes share one GPU, so none may claim its memory in advance.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     on_gpu = not sharding.on_cpu()
@@ -171,11 +178,14 @@ def main() -> None:
         raise ProctiError(
             "This compares the two on a CPU or on one GPU. Set CUDA_VISIBLE_DEVICES=0 or JAX_PLATFORMS=cpu."
         )
-    names = ["ours", _BASELINE, *(["ours, bfloat16", f"{_BASELINE}, torch.compile"] if on_gpu else [])]
+    names = [_SIDES[side] for side in flags.sides or list(_SIDES)[: None if on_gpu else 2]]
+    study.require(packages := ["torch"] * any(name.startswith(_BASELINE) for name in names))
     groups = [[Side(dataset, name, flags.size, on_gpu) for name in names] for dataset in flags.datasets]
     # On a GPU most of the time goes to compiling, which the host's cores can do for all sides at once.
-    batches = (measure(sides, flags.turns) for sides in ([sum(groups, [])] if on_gpu and groups else groups))
-    rows = records.record(flags.results, "beside_pytorch", batches, ["device", "size", "dataset"], ["torch"])
+    groups = [sum(groups, [])] if on_gpu and groups else groups
+    batches = (row for sides in groups for row in measure(sides, flags.tasks, flags.turns))
+    identity = ["device", "size", "dataset", "task", "side"]
+    rows = records.record(flags.results, "beside_pytorch", batches, identity, packages)
     print(records.markdown(table(rows), 2))
 
 

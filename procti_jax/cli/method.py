@@ -21,7 +21,7 @@ def fit_options(arguments: argparse.Namespace) -> FitOptions:
 def prepare(options: FitOptions, table: Table) -> None:
     """Apply the process settings that suit the method."""
     process.release_freed_memory()
-    process.reuse_freed_memory()
+    process.reuse_freed_memory(one_arena=not METHODS[options.method].recipe)
     facts = METHODS[options.trained]
     if facts.diffusion:
         # Imported here, since the mixer does without JAX.

@@ -13,7 +13,9 @@ from collections.abc import Iterator
 from procti_jax.runtime.compiled import keep_compiled_programs
 
 # From glibc's malloc.h.
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -4, -8
+# With this much padding, a thread's arena keeps its heaps.
+_ARENA_BYTES = 2**26
 _RARE_COLLECTIONS = (50_000, 20, 100)
 _SECONDS_IN_A_YEAR = 365 * 24 * 3600
 _GPU_PLUGINS = ("jax_cuda12_plugin", "jax_cuda13_plugin")
@@ -40,10 +42,15 @@ def favour_compile_time(cells: int, steps: int) -> None:
         jax.config.update("jax_disable_most_optimizations", True)
 
 
-def reuse_freed_memory() -> None:
-    """XLA and NumPy free their scratch memory all the time; glibc would hand it back, and fault it in again."""
+def reuse_freed_memory(*, one_arena: bool = False) -> None:
+    """XLA and NumPy free their scratch memory all the time; glibc would hand it back, and fault it in again.
+
+    `one_arena` lets all threads reuse it. That suits NumPy, but the compiler leaves its arena in splinters, among which
+    a train step's many small allocations take as long as its arithmetic.
+    """
     if platform.libc_ver()[0] == "glibc":
-        for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1)):
+        threads = (_M_ARENA_MAX, 1) if one_arena else (_M_TOP_PAD, _ARENA_BYTES)
+        for option, value in (threads, (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1)):
             ctypes.CDLL(None).mallopt(option, value)
 
 

@@ -46,6 +46,10 @@ class Forecast(NamedTuple):
             return
         calls = self.windows_to_fill * config.eval.draws * config.eval.sampling_steps
         sampling = calls * _SAMPLING_OVER_TRAINING * seconds_per_step / config.train.batch_size
+        if config.model.guide == "cells":
+            # There the guide takes most of a train step, and is not run again for each draw.
+            model = config.model
+            sampling *= min(model.blocks * model.width**2 / (model.encoder_layers * model.encoder_width**2), 1)
         if calls:
             message += f" Sampling afterwards will take roughly {duration(sampling)}."
         if training + sampling <= _LONG_SECONDS:

@@ -12,7 +12,7 @@ from builders import tiny_config
 from scipy import stats
 
 from experiments.harness import quoted, workers
-from experiments.harness.study import launch
+from experiments.harness.study import labels, launch
 from experiments.paper import natural_gaps, points, prototypes, significance
 from experiments.paper.leak import LeakyNetwork, LeakyScaler
 from experiments.speed import against, benchmark, counts
@@ -127,6 +127,16 @@ def test_quoted_figures_stand_only_beside_their_own_protocol():
     for dataset, methods in quoted.BY_RATIO.items():
         for method, errors in methods.items():
             assert np.mean(errors) == pytest.approx(quoted.MARKOV.loc[method, dataset], abs=1e-3)
+
+
+def test_weather_stands_beside_quoted_figures_only_with_the_authors_columns(tmp_path):
+    config, names = tiny_config(), []
+    for columns in (21, 14):
+        table = pd.DataFrame(np.ones((200, columns)), pd.date_range("2020", periods=200, freq="10min"))
+        table.to_csv(path := tmp_path / f"jena_climate_{columns}.csv")
+        config.data.update(name="weather", path=str(path))
+        names.append(labels(argparse.Namespace(size="full", steps=0), config)["dataset"])
+    assert [quoted.beside(quoted.MARKOV, "ProCTI", name, "published") for name in names] == [0.095, None]
 
 
 def test_counts_take_a_loops_body_once_for_each_turn():

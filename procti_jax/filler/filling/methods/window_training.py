@@ -41,6 +41,8 @@ _CHECKPOINT_SECONDS = 20.0
 # The paper's batches run from 8 to 64. On a small table its 50 epochs would be only 50 steps, so it gets more.
 PAPER_BATCH = 16
 _FEWEST_PAPER_STEPS = 300
+# A small table has less to teach, and is sooner learned by heart.
+_TUNED_STEPS_PER_ROOT_ROW = 25
 
 
 def fast_steps(rows: int, features: int) -> int:
@@ -69,7 +71,10 @@ def method_config(series: Series, options: FitOptions) -> ConfigDict:
         config.train.batch_size = min(config.train.batch_size, windows)
     if "train.epochs" in options.config:
         config.train.steps = 0
-    elif not config.train.steps:
+    elif config.train.steps:
+        steps = round(_TUNED_STEPS_PER_ROOT_ROW * math.sqrt(len(series.values)))
+        config.train.steps = min(max(steps, _FEWEST_PAPER_STEPS), config.train.steps)
+    else:
         steps_per_epoch = math.ceil(windows / options.config.get("train.batch_size", config.train.batch_size))
         config.train.epochs = max(config.train.epochs, math.ceil(_FEWEST_PAPER_STEPS / steps_per_epoch))
     return _with_users_settings(config, series, options)
