@@ -128,6 +128,13 @@ class ScorableRecipe:
         return predictions(self._model, config, masked, scenario, seed)
 
 
+def _in_scoring_units(scaler: Scaler, splits: Splits) -> Callable[[Any], np.ndarray]:
+    if splits.scoring_units is None:
+        return np.asarray
+    mean, deviation = splits.scoring_units
+    return lambda cells: (scaler.unscale(np.asarray(cells)) - mean) / deviation
+
+
 def _score_scenario(
     chunks: Iterator[Scored],
     fills: dict[str, Callable[[Windows], WindowValues]],
@@ -161,10 +168,7 @@ def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder
     setting = _digest(common, f"{code_digest()} {config.eval.draws} {config.eval.save_draws}")
     rows, scaler = [], model.scaler
     units = Scaler(*splits.scoring_units, scaler.cycles) if splits.scoring_units else scaler
-
-    def stated(cells: Any) -> np.ndarray:
-        return np.asarray(cells) if units is scaler else (scaler.unscale(cells) - units.mean) / units.deviation
-
+    stated = _in_scoring_units(scaler, splits)
     windows = len(masked.scenarios) * len(masked.spans)
     with Progress(f"Scoring seed {seed}", windows, "window", shown=sharding.is_writer()) as pace:
         for scenario in masked.scenarios:

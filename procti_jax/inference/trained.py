@@ -78,7 +78,7 @@ class Model:
         config, features = configuration.unflatten(notes["config"]), tuple(notes["features"])
         if "variables" not in arrays:
             raise ProctiError("This is a run of the mixer, which has no Flax variables. Open it with Imputer.load.")
-        if (own := config.model.get("network", "")) != network and not isinstance(own, Trusted):
+        if (own := notes["config"].get("model.network", "")) != network and not isinstance(own, Trusted):
             raise ProctiError(
                 f"The run was trained with the network {own or 'procti_jax.nn:ProCTI'}. If you trust that code, "
                 f"set model.network to it on the command line, or give network={own!r} in Python."

@@ -225,11 +225,10 @@ def test_the_feature_drop_experiment_has_its_own_data(name, windows, features, b
 
 
 def test_stocks_published_protocol_has_the_authors_units_split_and_masks(reference):
-    config = make_config()
-    config.data.update(name="stock", path=str(reference("data/stock")), protocol="published", window=48)
+    config = config_of("stock", reference("data/stock"), "published")
     rows, splits = pd.read_csv(reference("data/stock/stock_data.csv")).to_numpy(), load_splits(config.data, 1)
     scaler = Scaler.for_splits(splits)
     np.testing.assert_allclose([scaler.deviation, splits.scoring_units[1]], [rows[:2544].std(axis=0)] * 2)
     np.testing.assert_allclose(splits.test.values, rows[3132:])
     first_states = np.random.RandomState(1 + 999 + 100 + 200_000).rand(11, 6, 49)[..., 0] < 0.9
-    np.testing.assert_array_equal(masking.mask_windows(config, splits, scaler, 1).scenarios[0].keep[:, 0], first_states)
+    np.testing.assert_array_equal(mask_windows(config, splits, scaler, 1).scenarios[0].keep[:, 0], first_states)

@@ -37,7 +37,7 @@ def learned(tmp_path_factory):
     config = make_config("tuned")
     config.data.update(name="table", path=str(folder / "own.npz"), window=16)
     config.model.update(encoder_width=16, encoder_layers=2, width=16, cell_dropout=0.0)
-    config.train.update(steps=500, learning_rate=0.01, denoised_share=0.75)
+    config.train.update(steps=500, learning_rate=0.01, denoised_share=1.0)
     config.eval.update(draws=0, ratios=(0.3,), drops=(1,), dtype="float32")
     rows = train_and_score(config, folder / "run").set_index(["method", "mask"])
     return folder / "run", load_model(folder / "run"), rows
