@@ -262,7 +262,7 @@ def _score(config: ConfigDict, workdir: Path, benchmark: Benchmark, models: dict
         splits = benchmark.splits(seed)
         how = {key: config.eval[key] for key in _SCORING_KEYS if key in config.eval} | remarks
         words = " ".join(f"{key}={value}" for key, value in (how | {"data": benchmark.digest}).items() if value != "")
-        rows += [row | {"scoring": words} for row in scoring.score(model, config, splits, seed, kept[seed])]
+        rows += scoring.score(model, config, splits, seed, kept[seed], words)
         if seed == config.seeds[0]:
             _picture(model, config, splits, seed, workdir / "examples.png")
     metrics = pd.DataFrame(rows)

@@ -2,11 +2,16 @@
 
 import shutil
 
+import jax
 import numpy as np
 import pandas as pd
+import pytest
 from builders import ROOT
 
-from procti_jax import config, train_and_score
+from procti_jax import config, load_model, nn, train_and_score
+from procti_jax.data import masks
+from procti_jax.inference import simple_fills
+from procti_jax.training.workdir import results_folder
 
 SHIPPED = ROOT / "pretrained"
 
@@ -42,5 +47,21 @@ def test_the_shipped_beijing_model_fills_a_test_stations_file_in_its_own_units(r
     assert ours < mean
 
 
-def test_the_shipped_weights_take_at_most_30_mb():
-    assert 0 < sum(path.stat().st_size for path in SHIPPED.rglob("*") if path.is_file()) <= 30e6
+@pytest.mark.parametrize("steps", [48, 96, 192])
+def test_the_large_model_fills_a_test_stations_windows_of_any_length_far_better_than_a_line(steps, reference):
+    model = load_model(SHIPPED / "beijing-large")
+    table = pd.read_csv(reference("data/beijing/PRSA_Data_Shunyi_20130301-20170228.csv"), nrows=768)
+    values = table[list(model.features)].to_numpy().reshape(-1, steps, 11)
+    truth = model.windows(values, pd.to_datetime(table[["year", "month", "day", "hour"]]).to_numpy())
+    keep = np.asarray(masks.markov(jax.random.key(0), values.shape, 0.3))
+    fills = nn.estimate(model.network, model.variables, truth.hide(keep)), simple_fills.linear(truth.hide(keep))
+    ours, line = (np.abs(fill - truth.values)[truth.targets(keep)].mean() for fill in fills)
+    assert ours < 0.6 * line
+
+
+def test_every_shipped_run_is_frozen():
+    assert [run.name for run in SHIPPED.iterdir() if results_folder(run) == run] == []
+
+
+def test_the_shipped_weights_take_at_most_40_mb():
+    assert 0 < sum(path.stat().st_size for path in SHIPPED.rglob("*") if path.is_file()) <= 40e6

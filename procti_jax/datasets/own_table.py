@@ -117,7 +117,7 @@ def _of_arrays(arrays: dict[str, np.ndarray], path: Path) -> Records:
     records = Records(parts[0], tuple(map(str, range(features))), tuple(map(str, range(len(parts[0].lengths)))))
     if len(parts) == 1:
         return records
-    if len({(part.values.shape[1], np.shape(part.covariates)[1:]) for part in parts}) > 1:
+    if len({(part.values.shape[1], getattr(part.covariates, "shape", ())[1:]) for part in parts}) > 1:
         raise ProctiError(f"The splits in {path} differ in their number of features or covariates. Give them the same.")
     _check_own_split(dict(zip(SPLITS, parts, strict=True)), path)
     for name, keep in masks.items():

@@ -27,7 +27,7 @@ class Scored(NamedTuple):
 
 
 def saving(
-    chunks: Iterator[Scored], seed_folder: Path, name: str, scaler: Scaler, units: Scaler, windows: int
+    chunks: Iterator[Scored], seed_folder: Path, name: str, scaler: Scaler, units: Scaler, windows: int, scoring: str
 ) -> Iterator[Scored]:
     """Pass the chunks on, and write them in the data's own units. `units` are those that errors are stated in."""
     for folder in ("draws", "predictions"):
@@ -48,4 +48,4 @@ def saving(
             yield chunk
     arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     with atomic.replacing(seed_folder / "predictions" / f"{name}.npz") as scratch:
-        np.savez(scratch, allow_pickle=False, unit=units.deviation, origin=units.mean, **arrays)
+        np.savez(scratch, allow_pickle=False, unit=units.deviation, origin=units.mean, scoring=scoring, **arrays)

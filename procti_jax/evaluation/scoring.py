@@ -157,8 +157,10 @@ def _file_name(config: ConfigDict, splits: Splits, scenario: Scenario) -> str:
     return name if config.eval.split == "test" else f"{name}.{config.eval.split}"
 
 
-def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None) -> list[Scores]:
-    """One row per mask and method. Each mask's rows are kept in `folder` until `finish` is called.
+def score(
+    model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder: Path | None = None, how: str = ""
+) -> list[Scores]:
+    """One row per mask and method, which says `how`. Each mask's rows are kept in `folder` until `finish` is called.
 
     So a scoring that was interrupted resumes, if the weights, the data and the code are still the same.
     """
@@ -180,7 +182,7 @@ def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder
                 chunks: Iterator[Scored] = map(scored, model.predictions(config, masked, scenario, seed))
                 if config.eval.save_draws and folder and sharding.is_writer():
                     name = _file_name(config, splits, scenario)
-                    chunks = saving(chunks, folder.parent, name, scaler, units, len(masked.spans))
+                    chunks = saving(chunks, folder.parent, name, scaler, units, len(masked.spans), how)
                 results = _score_scenario(chunks, fills, stated, pace.advance)
                 if path and sharding.is_writer():
                     path.parent.mkdir(parents=True, exist_ok=True)
@@ -190,7 +192,7 @@ def score(model: Scorable, config: ConfigDict, splits: Splits, seed: int, folder
             labels = {"dataset": config.data.name, "protocol": config.data.protocol}
             place = {"seed": seed, "mask": scenario.mask, "level": scenario.level}
             rows += [{**labels, "method": method, **place, **result} for method, result in results.items()]
-    return [row | {"split": config.eval.split} for row in rows]
+    return [row | {"split": config.eval.split, "scoring": how} for row in rows]
 
 
 def finish(folder: Path) -> None:

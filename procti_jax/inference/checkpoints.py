@@ -19,6 +19,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.inference import trees
 from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import is_bucket, plainly_named
+from procti_jax.runtime.notices import without_echoes
 
 FORMAT_VERSION = 5
 # From this version on the layout is the same. Version 5 has keys in its config that earlier releases do not know.
@@ -77,7 +78,7 @@ def _manager(folder: Path, *, writing: bool) -> Iterator[Any]:
         enable_async_checkpointing=False,
         multiprocessing_options=ocp.options.MultiprocessingOptions(primary_host=host, active_processes={host}),
     )
-    with plainly_named(folder) as plain, ocp.CheckpointManager(plain, options=options) as manager:
+    with without_echoes(), plainly_named(folder) as plain, ocp.CheckpointManager(plain, options=options) as manager:
         yield manager
 
 
@@ -100,7 +101,8 @@ def write_step(folder: Path, step: int, checkpoint: Checkpoint) -> None:
                 manager.reload()
             manager.save(step, args=args.Composite(**items), force=True)
     except Exception as error:  # TensorStore reports a full disk as a ValueError, and Orbax may wrap it.
-        raise atomic.cannot_write(folder, str(error).split("[")[0].strip()) from error
+        cause = "the disk is full" if "RESOURCE_EXHAUSTED" in str(error) else str(error).split("[")[0].strip()
+        raise atomic.cannot_write(folder, cause) from error
 
 
 def _arrays(folder: Path, manifest: dict[str, Any]) -> trees.Tree:

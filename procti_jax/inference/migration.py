@@ -13,6 +13,7 @@ import numpy as np
 
 from procti_jax.inference import trees
 from procti_jax.runtime.folders import plainly_named
+from procti_jax.runtime.notices import without_echoes
 
 Notes = dict[str, Any]
 # The folder that held the arrays.
@@ -56,7 +57,7 @@ def _unpacked(folder: Path, manifest: Notes) -> trees.Tree:
 
         alone = ocp.options.MultiprocessingOptions(primary_host=None, active_processes={jax.process_index()})
         reader = ocp.Checkpointer(ocp.PyTreeCheckpointHandler(), multiprocessing_options=alone)
-        with plainly_named(folder) as plain:
+        with without_echoes(), plainly_named(folder) as plain:
             vectors = dict(reader.restore(plain / ARRAYS))
     leaves = {}
     for path, name, shape in manifest["index"]:

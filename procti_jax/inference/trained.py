@@ -1,15 +1,20 @@
 """A trained model with all that it needs to be used, and its saved form."""
 
+import logging
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 from flax import traverse_util
+from jaxtyping import Float, Shaped
 from ml_collections import ConfigDict
 
 from procti_jax import config as configuration
 from procti_jax.data.scaling import Scaler
+from procti_jax.data.series import Series
+from procti_jax.data.windows import Windows, cut, tiles
 from procti_jax.errors import ProctiError
 from procti_jax.inference import checkpoints
 from procti_jax.inference.calibration import Calibration
@@ -21,6 +26,8 @@ from procti_jax.runtime.notices import listed
 
 if TYPE_CHECKING:
     from procti_jax.models.paper.network import ProCTI
+
+_log = logging.getLogger(__name__)
 
 
 class Trusted(str):
@@ -55,6 +62,23 @@ class Model:
     def sampler(self) -> Recipe:
         """The recipe, in the type that it samples in."""
         return self.recipe.in_dtype(self.sampling_dtype)
+
+    def windows(
+        self,
+        values: Float[np.ndarray, "window step feature"],
+        times: Shaped[np.ndarray, "window step"] | None = None,
+        covariates: Float[np.ndarray, "window step covariate"] | None = None,
+    ) -> Windows:
+        """A batch for the network, from the data's own units with NaN in the gaps. `times` are NumPy's datetimes."""
+        if Windows.of(values, covariates).values.shape[2] != len(self.features):
+            raise ProctiError(f"The values have shape {values.shape}. Give them the features {listed(self.features)}.")
+        if times is None and self.scaler.cycles.any() and configuration.reads_covariates(self.config):
+            _log.warning("The model was trained with dates, and these windows have none, so its fills may be poorer.")
+        count, steps, _ = values.shape
+        seconds = None if times is None else np.asarray(times, "datetime64[s]").astype(float).reshape(count * steps)
+        known = None if covariates is None else covariates.reshape(count * steps, -1)
+        series = Series(values.reshape(count * steps, -1), np.full(count, steps), seconds, None, known)
+        return cut(self.scaler.scale(series), tiles(series.lengths, steps), steps)
 
     def with_config(self, config: ConfigDict) -> "Model":
         """The same weights, sampled as `config.eval` says. A calibration of draws holds only for their steps."""

@@ -1,8 +1,14 @@
 """Progress and notices go through `logging`; the two commands show them on standard error."""
 
+import contextlib
 import logging
 import sys
-from collections.abc import Sequence
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, TextIO
+
+_ECHO_SECONDS = 0.5
 
 
 def show_notices(level: int = logging.INFO) -> None:
@@ -11,6 +17,34 @@ def show_notices(level: int = logging.INFO) -> None:
     logger.handlers = [logging.StreamHandler(sys.stderr)]
     logger.setLevel(level)
     logger.propagate = False
+
+
+class _MainThreadOnly:
+    def __init__(self, stream: TextIO) -> None:
+        self._stream, self.is_on = stream, True
+
+    def write(self, text: str) -> int:
+        is_dropped = self.is_on and threading.current_thread() is not threading.main_thread()
+        return len(text) if is_dropped else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+@contextlib.contextmanager
+def without_echoes() -> Iterator[None]:
+    """When one of Orbax's reads or writes fails, each of the hundreds under way prints a traceback from its thread."""
+    stream: Any = _MainThreadOnly(sys.stderr)
+    try:
+        with contextlib.redirect_stderr(stream):
+            try:
+                yield
+            except Exception:
+                time.sleep(_ECHO_SECONDS)
+                raise
+    finally:
+        # A log's handler may have kept it.
+        stream.is_on = False
 
 
 def duration(seconds: float) -> str:

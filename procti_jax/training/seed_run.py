@@ -83,7 +83,8 @@ class SeedRun:
         """Go on to a larger number of steps or epochs."""
         model, progress = self.model, self.progress
         train, validation = map(model.scaler.scale, (splits.train, splits.validation))
-        steps = model.recipe.plan(train, validation, self.seed, model.config.train.steps).steps
+        plan = model.recipe.plan(train, validation, self.seed, model.config.train.steps)
+        steps = plan.steps
         if steps < progress.step or (steps > progress.step and not has_state):
             cause = "has no optimiser's state" if steps > progress.step else f"is at step {progress.step} already"
             raise ProctiError(
@@ -91,6 +92,8 @@ class SeedRun:
             )
         if steps > progress.step:
             self.model, self.progress = replace(model, calibration=None), replace(progress, finished=False, stale=0)
+            # Such a plan validates a longer run on more windows, whose scores cannot stand beside the earlier ones.
+            self.progress.best_score = progress.best_score if plan.may_keep_initial else None
 
     def observe(self, score: float, state: State | None) -> None:
         """Take a validation score into account: keep the best weights if given them, and run out of patience."""

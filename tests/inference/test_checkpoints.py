@@ -1,9 +1,11 @@
+import os
+import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from builders import sensors
+from builders import ROOT, sensors
 
 from procti_jax import Imputer, ProctiError
 from procti_jax.inference import checkpoints
@@ -35,3 +37,12 @@ def test_a_mixer_is_saved_over_clutter_loaded_and_pickled_without_jax(tmp_path):
         "pickle.dumps(imputer); assert 'jax' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "model"], check=True)
+
+
+def test_a_truncated_checkpoint_gets_the_refusal_alone(tmp_path):
+    run = shutil.copytree(ROOT / "pretrained" / "physionet", tmp_path / "run")
+    os.truncate(max(run.rglob("d/*"), key=lambda path: path.stat().st_size), 300_000)
+    opening = f"with contextlib.suppress(ProctiError): load_model({str(run)!r}); print('opened')"
+    script = "\n".join(["import contextlib; from procti_jax import ProctiError, load_model", *[opening] * 3])
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout + done.stderr == ""

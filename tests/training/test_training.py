@@ -167,7 +167,7 @@ def test_a_disk_that_fills_during_a_write_is_not_called_memory(tmp_path, monkeyp
         raise ValueError("RESOURCE_EXHAUSTED: Failed to write: No space left on device [source locations]")
 
     monkeypatch.setattr("orbax.checkpoint.CheckpointManager.save", full)
-    with pytest.raises(ProctiError, match="^Cannot write.*No space left"):
+    with pytest.raises(ProctiError, match="^Cannot write.*the disk is full"):
         train_and_score(tiny_config(), tmp_path)
 
 

@@ -30,6 +30,8 @@ def losses(
     """As `algorithms.loss`, with a score. Under the guide `cells`, the denoiser trains on a share of the keys."""
     mask_key, noise_key, dropout_key = jax.random.split(key, 3)
     keep = mask(mask_key, windows.values.shape)
+    by_window: Any
+    updated: Variables
     if model.guide == "cells":
         term, updated = partial(_window_by_cells, model, training, denoised_share), {}
         shared, by_window = (variables, jax.random.uniform(noise_key)), (windows, keep)

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import traverse_util
 from jaxtyping import Array, Float, Key, PRNGKeyArray
 from ml_collections import ConfigDict
 
@@ -217,7 +216,8 @@ def _is_hidden_matrix(path: str) -> bool:
 
 
 def _hidden_matrices(params: Variables) -> Variables:
-    return traverse_util.path_aware_map(lambda path, _: _is_hidden_matrix("/".join(path)), params)
+    name = partial(jax.tree_util.keystr, simple=True, separator="/")
+    return jax.tree.map_with_path(lambda path, _: _is_hidden_matrix(name(path)), params)
 
 
 def _network(config: ConfigDict, features: int, schedule: Schedule) -> ProCTI:

@@ -20,7 +20,7 @@ from procti_jax.runtime.compiled import FOR_ONE_CALL
 _log = logging.getLogger(__name__)
 _TOLERANCE = 1e-3
 # The second window's numbers are large, to meet a change that only touches those.
-_SIZES = np.float32([1, 10])
+_SIZES = np.array([1, 10], np.float32)
 
 
 def maps_are_exact(model: ProCTI, variables: Variables, context: Context) -> bool:

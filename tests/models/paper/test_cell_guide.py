@@ -46,10 +46,9 @@ def learned(tmp_path_factory):
 def hiding(model, feature, steps=16):
     """Unseen windows in z-units, and the same with a gap in one feature."""
     values, known = generated(64, 9, steps)
-    truth, (mean, deviation) = (values - model.scaler.mean) / model.scaler.deviation, model.scaler.covariate_units
-    gappy = truth.copy()
-    gappy[:, GAP, feature] = np.nan
-    return truth, nn.Windows.of(gappy, covariates=(known - mean) / deviation)
+    truth = (values - model.scaler.mean) / model.scaler.deviation
+    values[:, GAP, feature] = np.nan
+    return truth, model.windows(values, covariates=known)
 
 
 @pytest.mark.on_device
@@ -80,6 +79,13 @@ def test_its_draws_wander_through_a_gap_as_the_truth_does(learned):
     # Neighbours in a Brownian bridge go together. An untrained denoiser's do not, and a misled one's oppose each other.
     assert np.corrcoef(drawn[..., 1:].ravel(), drawn[..., :-1].ravel())[0, 1] > 0.3
     assert 0.6 < np.median(np.abs(drawn)) / np.median(np.abs(true)) < 1.4
+
+
+def test_covariates_follow_the_clock_in_a_batch():
+    values, known = generated(2, 0)
+    np.testing.assert_allclose(nn.Windows.of(values, covariates=known).clock[..., 10:], known, rtol=1e-6)
+    with pytest.raises(ProctiError, match="for 2 windows of 16 steps"):
+        nn.Windows.of(values, covariates=known[..., 0])
 
 
 def test_a_model_refuses_to_fill_without_its_covariates(learned):
