@@ -129,8 +129,9 @@ def test_the_reference_has_every_argument_of_the_imputer_and_no_other():
 def test_every_flag_and_key_in_the_manuals_commands_exists():
     text = "\n".join(page.read_text() for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
     commands = re.findall(r"procti (?:impute|fit|evaluate|inspect|demo) [^`\n]*", text.replace("\\\n", " "))
+    own_fields = {f"model.{name}" for name in re.findall(r"\(nn.ProCTI\):\n    (\w+): ", text)}
     assert len(commands) > 10 and set(re.findall(r" (--[\w-]+)", " ".join(commands))) <= command_flags()
-    assert set(re.findall(r"--config[. ]([a-z_.]+)=", text)) <= config_keys()
+    assert set(re.findall(r"--config[. ]([a-z_.]+)=", text)) <= config_keys() | own_fields
 
 
 def test_every_link_in_the_manual_leads_somewhere():

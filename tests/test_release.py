@@ -50,8 +50,8 @@ RECIPE_KEYS = {
     },
 }
 STUDIES = """ablation accuracy against baselines benchmark context correlations exchange fills intervals kinds leak
-peers points precision pretrain prototypes random_walks regime_map retrieval sensitivity significance
-table_training theory comparison command_cost"""
+peers points precision pretrain prototypes regime_map retrieval sensitivity significance
+theory comparison command_cost"""
 TOTALS = "period column sum sum_lower sum_upper mean mean_lower mean_upper filled cells measured expected_cells reason"
 METRICS = [
     "dataset",

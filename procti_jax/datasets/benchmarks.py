@@ -1,6 +1,7 @@
 """The benchmark sets by name."""
 
 import hashlib
+import importlib
 import logging
 from dataclasses import replace
 from functools import cached_property
@@ -12,24 +13,28 @@ from ml_collections import ConfigDict
 from procti_jax.config import SHORTEST_WINDOW, data_seed
 from procti_jax.data.clock import with_cycle
 from procti_jax.data.series import SPLITS, Records, Splits
-from procti_jax.datasets import beijing, gait, own_table, physionet, physionet2012, regimes, stock, tsi_bench, weather
-from procti_jax.datasets.cache import cached
-from procti_jax.datasets.sources import locate
+from procti_jax.datasets import own_table, regimes
 from procti_jax.errors import ProctiError
 
 _log = logging.getLogger(__name__)
-# Each module offers SOURCE, read(paths) and split(records, protocol, seed).
-_MODULES = beijing, gait, physionet, physionet2012, stock, weather
-_SETS: dict[str, Any] = {module.SOURCE.name: module for module in _MODULES} | tsi_bench.SETS
+# Each is a module that offers SOURCE, read(paths) and split(records, protocol, seed), and is imported when it is read.
+_SETS = ("beijing", "gait", "physionet", "physionet2012", "stock", "weather")
+_SETS_OF_TSI_BENCH = ("tsi_etth1", "tsi_beijing", "tsi_pedestrian")
+_NAMES = (*_SETS, *_SETS_OF_TSI_BENCH, *regimes.NAMES, own_table.NAME)
+
+
+def _module(name: str) -> Any:
+    if name in _SETS_OF_TSI_BENCH:
+        return importlib.import_module(f"{__package__}.tsi_bench").SETS[name]
+    return importlib.import_module(f"{__package__}.{name}") if name in _SETS else own_table
 
 
 class Benchmark:
     """A set, read once however many seeds split it. The latest seed's splits are kept."""
 
     def __init__(self, data: ConfigDict, read_table: own_table.TableReader | None = None) -> None:
-        if data.name not in {*_SETS, *regimes.NAMES, own_table.NAME}:
-            names = ", ".join([*_SETS, *regimes.NAMES, own_table.NAME])
-            raise ProctiError(f"There is no data set {data.name!r}. Choose one of: {names}.")
+        if data.name not in _NAMES:
+            raise ProctiError(f"There is no data set {data.name!r}. Choose one of: {', '.join(_NAMES)}.")
         self._data, self._read_table = data, read_table
         self._latest: dict[int, Splits] = {}
 
@@ -37,7 +42,10 @@ class Benchmark:
     def _records(self) -> Records:
         if self._data.name == own_table.NAME:
             return own_table.read(self._data, self._read_table)
-        module = _SETS[self._data.name]
+        from procti_jax.datasets.cache import cached
+        from procti_jax.datasets.sources import locate
+
+        module = _module(self._data.name)
         records = cached(self._data.name, locate(module.SOURCE, self._data.path), module.read)
         if len(records.owners) < module.SOURCE.count:
             _log.warning(
@@ -85,7 +93,7 @@ class Benchmark:
         data = self._data
         if data.name in regimes.NAMES:
             return regimes.generate(regimes.mixture(data.window, informative=regimes.NAMES[data.name]), seed)[0]
-        splits = _SETS.get(data.name, own_table).split(self._records, data.protocol, seed)
+        splits = _module(data.name).split(self._records, data.protocol, seed)
         longest = {name: getattr(splits, name).lengths.max(initial=0) for name in SPLITS}
         name = min(longest, key=longest.__getitem__)
         if longest[name] < self.window:

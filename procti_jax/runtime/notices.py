@@ -31,10 +31,15 @@ class _MainThreadOnly:
         return getattr(self._stream, name)
 
 
+def _is_no_echo(record: logging.LogRecord) -> bool:
+    return "run() raised an exception" not in record.getMessage()
+
+
 @contextlib.contextmanager
 def without_echoes() -> Iterator[None]:
     """When one of Orbax's reads or writes fails, each of the hundreds under way prints a traceback from its thread."""
     stream: Any = _MainThreadOnly(sys.stderr)
+    logging.getLogger("absl").addFilter(_is_no_echo)
     try:
         with contextlib.redirect_stderr(stream):
             try:

@@ -13,10 +13,10 @@ from scipy import stats
 
 from experiments.harness import quoted, workers
 from experiments.harness.study import labels, launch
-from experiments.paper import natural_gaps, points, prototypes, significance
+from experiments.paper import points, prototypes, significance
 from experiments.paper.leak import LeakyNetwork, LeakyScaler
 from experiments.speed import against, benchmark, counts
-from procti_jax import ProctiError, load_model, nn
+from procti_jax import ProctiError, load_model
 from procti_jax.data.series import join
 from procti_jax.data.windows import cut, tiles
 from procti_jax.errors import Interrupted
@@ -56,39 +56,6 @@ def test_fewer_windows_score_fewer_cells(study):
         study("accuracy", "--seeds=1", *flag).query("mask == 'drop' and level == 1") for flag in (["--windows=2"], [])
     )
     assert (set(few["cells"]), set(usual["cells"])) == ({2 * 16}, {4 * 16})
-
-
-@TRAINS_PAPER
-def test_fewer_sampling_steps_are_scored_on_the_same_cells(study):
-    rows = study("sampling", "--sampling-steps", "50", "2").set_index(["method", "sampling_steps"])["mae"]
-    assert rows["linear", 50] == rows["linear", 2] and rows["procti", 50] != rows["procti", 2]
-
-
-@TRAINS_PAPER
-def test_holding_natural_gaps_changes_nothing_where_there_are_none(study):
-    rows = study("natural_gaps", "--sampling-steps=2").query("features == 'all'").set_index(["split", "method"])["mae"]
-    assert rows["validation", "procti"] == rows["validation", "procti, natural gaps held"]
-    assert rows["test, measured", "linear"] == rows["test, published", "linear"] > 0
-
-
-@pytest.mark.parametrize(("step", "deviation"), [(0, 0.01), (49, 0.9872)])
-def test_a_held_cell_shows_the_denoiser_its_steps_noise_around_zero(step, deviation):
-    noisy = np.full((1, 10_000, 2), 7.0)
-    held = np.broadcast_to([True, False], noisy.shape)
-    seen = natural_gaps.holding(nn.Schedule(), lambda noisy, step: noisy, held, jax.random.key(0))(
-        noisy, np.array([step])
-    )
-    assert (seen[~held] == 7).all()
-    assert seen[held].mean() == pytest.approx(0, abs=0.03 * deviation)
-    assert seen[held].std() == pytest.approx(deviation, rel=0.03)
-
-
-def test_features_are_grouped_by_how_they_vary_and_how_often_they_are_measured():
-    stays = [np.array([[age, 1, 5], [age, 2, np.nan], [age, 3, np.nan], [age, 4, np.nan]]) for age in (60, 70, 80)]
-    stays[0][3, 2] = 6
-    groups = natural_gaps.feature_groups(join(stays))
-    members = {group: np.flatnonzero(features).tolist() for group, features in groups.items()}
-    assert members == {"constant": [0], "often measured": [1], "seldom measured": [2], "all": [0, 1, 2]}
 
 
 def test_workers_return_each_jobs_result_in_order():
@@ -184,11 +151,6 @@ def test_the_optimum_beats_an_untrained_model_and_alike_regimes_tell_nothing(stu
     assert (errors["inferred"] < errors[["E", "linear"]].min(axis=1)).all()
     assert errors.loc["regimes-alike", "known"] == pytest.approx(errors.loc["regimes-alike", "inferred"])
     assert errors.loc["regimes", "known"] != pytest.approx(errors.loc["regimes", "inferred"])
-
-
-def test_an_untrained_model_does_no_harm_on_random_walks(study):
-    errors = study("random_walks", "--seeds=1").groupby("method")["mae"].mean()
-    assert errors["procti"] < 1.02 * errors["linear"]
 
 
 @TRAINS_PAPER
@@ -322,7 +284,6 @@ def test_a_checkout_to_time_against_must_be_one(tmp_path, monkeypatch):
 
 
 def test_benchmark_counts_products_inside_loops():
-    import jax
 
     looped = jax.make_jaxpr(lambda a, b: jax.lax.scan(lambda x, _: (x @ b, None), a, length=7)[0])
     assert benchmark.product_flops(looped(np.ones((3, 5)), np.ones((5, 5))).jaxpr) == 7 * 2 * 3 * 5 * 5

@@ -19,6 +19,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.models.layers import Dense, RMSNorm, normal, split_heads
 from procti_jax.models.paper.blocks import Stream
 from procti_jax.models.paper.cell_inputs import CellInputs
+from procti_jax.models.paper.encoder import Side, SideProjection
 
 _LECUN, _ZEROS = nn.initializers.lecun_normal(), nn.initializers.zeros
 _EMBEDDING_DEVIATION = 0.3
@@ -28,7 +29,7 @@ _LARGEST_LOG_SCALE, _SMALLEST_SCALE, _LARGEST_DIFFUSED = 6, 1e-4, 6
 _HINTS = 6
 
 
-class Estimate(NamedTuple):
+class CellEstimate(NamedTuple):
     """What is diffused is arcsinh((x - centre) / scale), which draws a heavy tail in."""
 
     centre: Signal
@@ -122,8 +123,8 @@ class CellGuide(nn.Module):
 
     @nn.compact
     def __call__(
-        self, inputs: CellInputs, dropout: float
-    ) -> tuple[Estimate, Stream, Float[Array, "window step feature hint"]]:
+        self, inputs: CellInputs, side: Side, dropout: float
+    ) -> tuple[CellEstimate, Stream, Float[Array, "window step feature hint"]]:
         baseline, steps = inputs.baseline, inputs.level.shape[1]
         window = len(self.get_variable("params", "positions")) if self.has_variable("params", "positions") else steps
         cells = _dropped(self, self._embedded(inputs, window).astype(self.dtype), dropout)
@@ -137,7 +138,9 @@ class CellGuide(nn.Module):
         # The denoiser's loss stops here: where the errors are small, it would drown the estimate's.
         cells = jax.lax.stop_gradient(cells)
         guide, hints = _dense(self.guide_width, "to_guide")(cells), _dense(_HINTS, "to_hints")(cells)
-        return Estimate(centre, scale + _SMALLEST_SCALE), guide, hints.swapaxes(1, 2)
+        # As in the paper's guide. Without it the denoiser is slow to find a cell's neighbours, and its draws are rough.
+        guide += SideProjection(self.guide_width, "float32", name="side")(side)
+        return CellEstimate(centre, scale + _SMALLEST_SCALE), guide, hints.swapaxes(1, 2)
 
     @nn.nowrap
     def _embedded(self, inputs: CellInputs, window: int) -> Stream:

@@ -14,7 +14,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.models import frequency
 from procti_jax.models.paper.baseline import Baseline, Statistics
 from procti_jax.models.paper.blocks import AttentionMaps, Block
-from procti_jax.models.paper.cell_guide import CellGuide, Estimate
+from procti_jax.models.paper.cell_guide import CellEstimate, CellGuide
 from procti_jax.models.paper.cell_inputs import CellInputs
 from procti_jax.models.paper.denoiser import Conditioning, Denoiser
 from procti_jax.models.paper.diffusion import Denoise, Schedule
@@ -56,7 +56,7 @@ class Context(NamedTuple):
     retrieval: Retrieval
     conditioning: Conditioning
     # What the diffusion starts from. The paper has nothing here.
-    start: Baseline | Estimate | None = None
+    start: Baseline | CellEstimate | None = None
 
     def diffused(self, values: Signal) -> Signal:
         """From z-units to what is diffused. In the paper the two are the same."""
@@ -185,9 +185,10 @@ class ProCTI(nn.Module):
         high, dominant, retrieval = self._signals(baseline.shape, windows._replace(values=level), bins)
         signals = self.refine(high, dominant, retrieval.regime).reshape(count, steps, features, -1)
         inputs = CellInputs(visible, baseline, level, signals, jnp.asarray(windows.clock))
-        estimate, guide, hints = self.cells(inputs, self.cell_dropout * training)
+        side = self.side(steps, features)
+        estimate, guide, hints = self.cells(inputs, side, self.cell_dropout * training)
         hints = jnp.concatenate([hints, visible[..., None]], axis=-1)
-        conditioning = Conditioning(baseline.shape, visible, guide, self.side(steps, features), hints)
+        conditioning = Conditioning(baseline.shape, visible, guide, side, hints)
         return Context(high, dominant, retrieval, conditioning, estimate)
 
     @nn.nowrap

@@ -23,7 +23,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.models.muon import muon
 from procti_jax.models.noise import row_noise
 from procti_jax.models.paper import algorithms, batching
-from procti_jax.models.paper.cell_guide import Estimate
+from procti_jax.models.paper.cell_guide import CellEstimate
 from procti_jax.models.paper.diffusion import Schedule
 from procti_jax.models.paper.losses import losses
 from procti_jax.models.paper.network import Context, ProCTI
@@ -190,7 +190,7 @@ class PaperRecipe:
         def drawn(chains: int) -> Array:
             return algorithms.reverse_process(self.network, variables, context, noise, chains, self.sampling_steps)
 
-        if isinstance(context.start, Estimate):
+        if isinstance(context.start, CellEstimate):
             centre, spread = context.start.centre, _SPREAD_OVER_SCALE * context.start.scale
             samples = drawn(draws) if draws else jnp.zeros((0, *centre.shape))
             return Prediction(centre, spread, spread, samples, context.retrieval.weights)

@@ -37,7 +37,7 @@ def learned(tmp_path_factory):
     config = make_config("tuned")
     config.data.update(name="table", path=str(folder / "own.npz"), window=16)
     config.model.update(encoder_width=16, encoder_layers=2, width=16, cell_dropout=0.0)
-    config.train.update(steps=500, learning_rate=0.01, denoised_share=1.0)
+    config.train.update(steps=500, learning_rate=0.01, denoised_share=0.75)
     config.eval.update(draws=0, ratios=(0.3,), drops=(1,), dtype="float32")
     rows = train_and_score(config, folder / "run").set_index(["method", "mask"])
     return folder / "run", load_model(folder / "run"), rows
@@ -74,7 +74,7 @@ def test_its_draws_wander_through_a_gap_as_the_truth_does(learned):
     model = learned[1]
     truth, windows = hiding(model, 3)
     centre = np.asarray(nn.estimate(model.network, model.variables, windows))
-    draws = np.asarray(nn.sample(model.network, model.variables, jax.random.key(0), windows, draws=4, steps=10))
+    draws = np.asarray(nn.sample(model.network, model.variables, jax.random.key(0), windows, draws=2))
     drawn, true = ((cells - centre)[..., GAP, 3] for cells in (draws, truth))
     # Neighbours in a Brownian bridge go together. An untrained denoiser's do not, and a misled one's oppose each other.
     assert np.corrcoef(drawn[..., 1:].ravel(), drawn[..., :-1].ravel())[0, 1] > 0.3
