@@ -59,7 +59,7 @@ def parser(
     flags.add_argument("--recipe", choices=recipes, default=recipes[0])
     flags.add_argument("--size", choices=SIZES, default="full", help="the budget")
     flags.add_argument("--steps", type=int, default=0, help="training steps, in place of the size's")
-    flags.add_argument("--draws", type=int, default=0, help="draws for scoring, in place of the size's")
+    flags.add_argument("--draws", type=int, help="draws for scoring, in place of the size's")
     flags.add_argument("--windows", type=int, default=0, help="the most windows to score, in place of the study's")
     flags.add_argument(
         "--datasets", nargs="*", default=list(datasets), help="NAME or NAME:published; with none, only redraw"
@@ -98,9 +98,10 @@ def config_for(
     """`choice` follows the recipe in the config file's argument, for a file that takes more."""
     name, _, protocol = dataset.partition(":")
     config = load_config(name, flags.recipe + choice)
-    given = {"data.protocol": protocol, "train.steps": flags.steps, "eval.draws": flags.draws, "seeds": (seed,)}
+    given = {"data.protocol": protocol, "train.steps": flags.steps, "seeds": (seed,)}
     settings = settings_of(flags.size, flags.recipe) | {key: value for key, value in given.items() if value}
     config.update_from_flattened_dict({**settings, **(changes or {})})
+    config.eval.draws = config.eval.draws if flags.draws is None else flags.draws
     config.eval.max_windows = flags.windows or config.eval.max_windows
     return config
 

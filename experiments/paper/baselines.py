@@ -17,7 +17,7 @@ def measure(flags: study.Flags, dataset: str, seed: int, name: str) -> pd.DataFr
 
     config = study.config_for(flags, dataset, seed, {"eval.drops": ()})
     masked, steps = exchange.export(config), min(flags.steps or np.inf, authors.STEPS[name])
-    fill, asked = authors.trained(name, masked, seed, steps, flags.draws), exchange.inputs(masked)
+    fill, asked = authors.trained(name, masked, seed, steps, flags.draws or 0), exchange.inputs(masked)
     rows = exchange.score(masked, {scenario: fill(shown) for scenario, shown in asked.items()}, name)
     clipped = exchange.score(masked, dict.fromkeys(asked, np.nan_to_num(masked["test"]).clip(-1, 1)), "clipped truth")
     rows = pd.concat([rows, clipped.query("method != 'linear'")])[["method", "mask", "level", "mae", "cells"]]

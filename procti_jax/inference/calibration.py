@@ -26,6 +26,7 @@ _ENOUGH_CELLS, _ENOUGH_WINDOWS = 40, 20
 # One class can still hold spreads a thousandfold apart. So beyond this many spreads, a quantile may carry its
 # class's widest cell no further than the feature's largest held-out error.
 _ALWAYS_CREDIBLE = 20
+_HIGHEST_LEVEL = 0.97
 
 FeatureValues = Float[np.ndarray, "*rows feature"]
 Classes = Int[np.ndarray, "*rows feature"]
@@ -91,6 +92,16 @@ class Calibration(NamedTuple):
                 limit = max(_ALWAYS_CREDIBLE, error[own].max() / size[alike].max() if len(alike) else 0)
                 table[column, :, size_class] = np.clip(by_gap, -limit, limit)
         return cls(table, bounds)
+
+    def with_margin(self, windows: float) -> "Calibration":
+        """Wider for a feature with nothing visible, whose cells err together, so that each window counts only once.
+
+        The coverage of its 90% interval is raised by the standard error that so many separate windows leave.
+        """
+        level = min(0.9 + np.sqrt(0.9 * 0.1 / windows), _HIGHEST_LEVEL)
+        knots, quantiles = KNOTS * special.ndtri((1 + level) / 2) / special.ndtri(0.95), self.quantiles.copy()
+        quantiles[:, -1] = np.apply_along_axis(lambda own: np.interp(knots, KNOTS, own), -1, quantiles[:, -1])
+        return self._replace(quantiles=quantiles)
 
     def _quantile(self, prediction: Prediction, group: Classes, probability: float | np.ndarray) -> FeatureValues:
         position = np.interp(special.ndtri(probability), KNOTS, np.arange(len(KNOTS)) * (1 - 1e-9))

@@ -100,4 +100,8 @@ def calibrated(model: Model, validation: Scaled, seed: int) -> Model:
     if not held_out.beats_linear and (plain := recipe.fallback(variables)) is not None:
         _log.warning("Seed %d does not beat linear interpolation on validation data, and falls back to it.", seed)
         variables, held_out = plain, hide_and_predict(recipe, plain, validation, seed)
-    return replace(model, variables=variables, calibration=held_out.calibration(len(model.features)))
+    calibration = held_out.calibration(len(model.features))
+    # Half-trained runs of the other networks must still end with the intervals that they would have had.
+    if model.config.model.get("guide") == "cells":
+        calibration = calibration.with_margin(len(validation.values) / recipe.window)
+    return replace(model, variables=variables, calibration=calibration)

@@ -12,7 +12,7 @@ from procti_jax.data import masks
 from procti_jax.data.windows import Signal, Windows
 from procti_jax.errors import ProctiError
 from procti_jax.models.paper import batching
-from procti_jax.models.paper.baseline import Statistics
+from procti_jax.models.paper.baseline import Statistics, range_of
 from procti_jax.models.paper.losses import losses
 from procti_jax.models.paper.network import Context, ProCTI
 from procti_jax.models.paper.reuse import maps_are_exact
@@ -33,6 +33,8 @@ def init(model: ProCTI, key: PRNGKeyArray, windows: Windows) -> Variables:
         variables = dict(model.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
         if "baseline" in variables.get("constants", {}):
             variables["constants"] |= {"baseline": jax.jit(Statistics.fit)(windows)._asdict()}
+        if "range" in variables.get("constants", {}):
+            variables["constants"] |= {"range": jax.jit(range_of)(windows)}
     # PyTorch's encoder starts its layers as copies of one.
     encoder = variables["params"].get("encoder", {})
     encoder |= {name: encoder["layer0"] for name in encoder if name.startswith("layer")}

@@ -17,6 +17,8 @@ _MEASURED_RATE, _UNIT_OVER_ERROR = 0.3, 1.5
 _FEWEST_CELLS, _USUAL_UNIT, _SMALLEST_UNIT = 10, 0.5, 1e-3
 # The ridge of the regression: a floor, and a part that fades as a feature is seen in more windows.
 _RIDGE, _RIDGE_WINDOWS = 1e-4, 1.0
+# A regression that explains the first share of the variance stays within the training data's range. The second is free.
+_WEAK_FIT, _STRONG_FIT = 0.5, 0.9
 _FURTHEST_READING, _HIGHEST_LEVEL = 50, 3.0
 
 
@@ -52,6 +54,11 @@ class Statistics(NamedTuple):
         return cls(jnp.where(cells < _FEWEST_CELLS, _USUAL_UNIT, jnp.maximum(unit, _SMALLEST_UNIT)), covariance)
 
 
+def range_of(windows: Windows) -> Float[Array, "2 feature"]:
+    """Each feature's lowest and highest value."""
+    return jnp.stack([end(windows.values, (0, 1), where=windows.visible, initial=0) for end in (jnp.min, jnp.max)])
+
+
 class Baseline(NamedTuple):
     """What is diffused is (x - fill) / unit."""
 
@@ -70,6 +77,14 @@ class Baseline(NamedTuple):
         fill = jnp.where(seen, line, jnp.matmul(line, weights, precision=EXACT))
         unit = jnp.where(seen, statistics.unit, jnp.sqrt(jnp.maximum(variance, _SMALLEST_UNIT**2)))
         return cls(fill, unit)
+
+    def restrained(
+        self, centre: Signal, visible: masks.Mask, statistics: Statistics, ends: Float[Array, "2 feature"]
+    ) -> Signal:
+        """For a feature with nothing visible. Where the others drift, a weak regression on them runs far astray."""
+        explained = 1 - self.unit**2 / statistics.covariance.diagonal()
+        doubt = jnp.clip((_STRONG_FIT - explained) / (_STRONG_FIT - _WEAK_FIT), 0, 1)
+        return centre + jnp.where(visible.any(axis=1, keepdims=True), 0, doubt) * (jnp.clip(centre, *ends) - centre)
 
     def diffused(self, values: Signal) -> Signal:
         """From z-units to what is diffused."""

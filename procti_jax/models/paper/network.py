@@ -123,6 +123,7 @@ class ProCTI(nn.Module):
         encoder = self.encoder_width, self.encoder_layers, self.encoder_heads or self.heads
         if self.guide == "cells":
             self.cells = CellGuide(*encoder, self.width, self.dtype)
+            self.ends = self.variable("constants", "range", lambda: jnp.full((2, self.features), 1e9).at[0].set(-1e9))
         elif self.guide == "steps":
             self.encoder, self.spread = Encoder(*encoder, self.dtype), Guide(self.width, self.dtype, name="guide")
         else:
@@ -174,7 +175,8 @@ class ProCTI(nn.Module):
     @nn.nowrap
     def _by_cells(self, windows: Windows, training: bool) -> Context:
         visible, (count, steps, features) = jnp.asarray(windows.visible), windows.values.shape
-        baseline = Baseline.of(windows, Statistics(**self.statistics.value))
+        statistics = Statistics(**self.statistics.value)
+        baseline = plain = Baseline.of(windows, statistics)
         level = baseline.level()
         if training:
             # Later data may lie at other levels, and vary more or less, than any that was trained on.
@@ -187,6 +189,7 @@ class ProCTI(nn.Module):
         inputs = CellInputs(visible, baseline, level, signals, jnp.asarray(windows.clock))
         side = self.side(steps, features)
         estimate, guide, hints = self.cells(inputs, side, self.cell_dropout * training)
+        estimate = estimate._replace(centre=plain.restrained(estimate.centre, visible, statistics, self.ends.value))
         hints = jnp.concatenate([hints, visible[..., None]], axis=-1)
         conditioning = Conditioning(baseline.shape, visible, guide, side, hints)
         return Context(high, dominant, retrieval, conditioning, estimate)

@@ -7,11 +7,14 @@ import jax.extend.core
 import numpy as np
 import pytest
 from builders import random_windows, tiny_config
+from scipy import stats
 
 from procti_jax import Imputer, ProctiError, load_model, make_config, nn, train_and_score
 from procti_jax.inference import simple_fills
-from procti_jax.models.paper.baseline import Baseline
+from procti_jax.inference.calibration import GAP_CLASSES, KNOTS, Calibration
+from procti_jax.models.paper.baseline import Baseline, Statistics
 from procti_jax.models.paper.cell_inputs import CellInputs
+from procti_jax.models.recipe import Prediction
 from procti_jax.models.registry import make_recipe
 from procti_jax.training.loop import stack
 from procti_jax.training.step import Position, initial_state, jitted_train_step
@@ -114,6 +117,22 @@ def test_untrained_it_is_the_straight_line():
     model, windows = make_recipe(tiny_config("tuned"), 4).network, random_windows(4, 16, 4)[1]
     estimate = nn.estimate(model, nn.init(model, jax.random.key(0), windows), windows)
     np.testing.assert_allclose(estimate, simple_fills.linear(windows), atol=1e-6)
+
+
+@pytest.mark.parametrize(("explained", "expected"), [(0.3, 2), (0.7, 4), (0.95, 6)])
+def test_an_absent_feature_leaves_its_range_only_as_far_as_its_regression_is_strong(explained, expected):
+    windows = nn.Windows.of(np.array([[[6.0, np.nan]]]))
+    statistics = Statistics(np.ones(2), np.array([[1, explained**0.5], [explained**0.5, 1]]))
+    ends, centre = np.array([[-2.0, -2], [2, 2]]), np.full((1, 1, 2), 6.0)
+    found = Baseline.of(windows, statistics).restrained(centre, windows.visible, statistics, ends)
+    np.testing.assert_allclose(found.ravel(), [6, expected], rtol=1e-5)
+
+
+def test_few_windows_widen_only_the_intervals_of_an_absent_feature():
+    normal = Calibration(np.tile(KNOTS, (1, GAP_CLASSES, 1, 1)), np.zeros((1, 0)))
+    cells = Prediction(*np.array([0.0, 1, 1, 0, 0])[:, None, None] * np.ones((2, 1)))
+    upper = normal.with_margin(100).interval(cells, np.array([[0], [GAP_CLASSES - 1]]), 0.9)[1]
+    np.testing.assert_allclose(upper.ravel(), stats.norm.ppf([0.95, 0.965]), rtol=1e-4)
 
 
 def test_a_cells_neighbours_are_the_readings_on_either_side_and_never_itself():
