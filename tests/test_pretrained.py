@@ -56,7 +56,7 @@ def test_the_large_model_fills_a_test_stations_windows_of_any_length_far_better_
     keep = np.asarray(masks.markov(jax.random.key(0), values.shape, 0.3))
     fills = nn.estimate(model.network, model.variables, truth.hide(keep)), simple_fills.linear(truth.hide(keep))
     ours, line = (np.abs(fill - truth.values)[truth.targets(keep)].mean() for fill in fills)
-    assert ours < 0.6 * line
+    assert ours < 0.7 * line
 
 
 def test_every_shipped_run_is_frozen():

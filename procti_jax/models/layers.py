@@ -12,6 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 EPSILON = 1e-5
 DROPOUT = 0.1
+# Past this, a product is taken to be quicker on a GPU's matrix units than as a sum.
+_MOST_TERMS = 16
 # A TPU rounds a float32 product's inputs to bfloat16 unless told otherwise. Large terms that cancel do not survive it.
 EXACT = jax.lax.Precision.HIGHEST
 
@@ -57,6 +59,18 @@ def matmul(inputs: Float[Array, "*cells inner"], kernel: Float[Array, "inner out
     return product.reshape(*inputs.shape[:-1], kernel.shape[-1])
 
 
+def short_product(left: Float[Array, "*batch row inner"], right: Float[Array, "*#batch inner column"]) -> Array:
+    """`left @ right`. With only a few terms, a GPU adds them up within the kernels before and after it."""
+
+    def as_sum(left: Array, right: Array) -> Array:
+        terms = left[..., None].astype(jnp.float32) * right[..., None, :, :]
+        return terms.sum(axis=-2).astype(left.dtype)
+
+    if left.shape[-1] > _MOST_TERMS:
+        return left @ right
+    return jax.lax.platform_dependent(left, right, cuda=as_sum, default=jnp.matmul)
+
+
 class Dense(nn.Module):
     """`x @ kernel + bias`; by default both start uniform in ±1/sqrt(fan-in)."""
 
@@ -80,6 +94,14 @@ class Dense(nn.Module):
         if bias is not None:
             outputs = (outputs + bias).astype(outputs.dtype)
         return outputs.reshape(*inputs.shape[:-1], kernel.shape[-1])
+
+
+class NarrowDense(Dense):
+    """For very few inputs, and in float32."""
+
+    @nn.nowrap
+    def _affine(self, inputs: Float[Array, "*cells inner"], kernel: Array, bias: Array | None) -> Any:
+        return short_product(inputs, kernel) + (0 if bias is None else bias)
 
 
 class DensePair(Dense):

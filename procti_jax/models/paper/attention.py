@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from procti_jax.models.layers import dropped
+from procti_jax.models.layers import dropped, short_product
 
 Queries = Float[Array, "*batch query part"]
 # Keys and values with no batch axes serve all the queries.
@@ -82,7 +82,9 @@ def _backward(kept: Any, slope: Mixed) -> tuple[Queries, Keys, Values, None]:
         query, key, value, slope, mean_slope, query_turned, slope_turned = piece
         # Where the map is taken whole, the compiler reuses the forward pass's.
         weights, thinned = _maps(query, key, seed, first)
-        of_weights = _thinned(slope @ value.mT, seed, first)
+        # In bfloat16, an H100 spent most of a step in the kernels that such a sum is fused into.
+        product = short_product if slope.dtype == jnp.float32 else jnp.matmul
+        of_weights = _thinned(product(slope, value.mT), seed, first)
         of_logits = (weights * (of_weights - mean_slope)).astype(query.dtype)
         return of_logits @ key, query_turned @ of_logits, slope_turned @ thinned
 

@@ -25,6 +25,7 @@ from procti_jax.models.layers import (
     he_normal,
     output_projection,
     projection,
+    short_product,
     split_heads,
     uniform,
 )
@@ -143,7 +144,7 @@ class FeatureAttention(nn.Module):
         if feature_map is None:
             mixed = self.mix(guide, values)
         else:
-            mixed = _features_first(feature_map @ _features_last(values))
+            mixed = _features_first(short_product(feature_map, _features_last(values)))
         return self.norm(self.out(mixed.reshape(cells.shape)))
 
 

@@ -8,7 +8,7 @@ from flax import linen as nn
 from jaxtyping import Array, Bool, Float, Int
 
 from procti_jax.data.windows import Signal
-from procti_jax.models.layers import Dense, he_normal
+from procti_jax.models.layers import NarrowDense, he_normal
 from procti_jax.models.paper.blocks import AttentionMaps, Block, Head, StepEmbedding, Stream
 from procti_jax.models.paper.encoder import Side
 
@@ -46,7 +46,7 @@ class Denoiser(nn.Module):
     block_class: type[Block] = Block
 
     def setup(self) -> None:
-        self.input = Dense(self.width, kernel_init=he_normal)
+        self.input = NarrowDense(self.width, kernel_init=he_normal)
         self.step = StepEmbedding(self.step_width)
         sizes = self.width, self.heads, self.features, self.slots
         self.block = [self.block_class(*sizes, self.dtype, self.bypass) for _ in range(self.blocks)]
