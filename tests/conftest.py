@@ -95,6 +95,13 @@ def _no_pictures(request, monkeypatch):
         monkeypatch.setattr("procti_jax.run._picture", lambda *_: None)
 
 
+@pytest.fixture(autouse=True)
+def _no_notes_on_behaviour(request, monkeypatch):
+    """They take a program of their own for each config. Runs in other processes keep them, and so do marked tests."""
+    if not request.node.get_closest_marker("watches_code"):
+        monkeypatch.setattr("procti_jax.training.seed_run.SeedRun.observed", lambda *_: {})
+
+
 @pytest.fixture
 def one_fold(monkeypatch):
     """A small table is validated four times over, which tests of reading and writing have no need of."""

@@ -10,7 +10,8 @@ from builders import ROOT
 
 from procti_jax import config, load_model, nn, train_and_score
 from procti_jax.data import masks
-from procti_jax.inference import simple_fills
+from procti_jax.inference import behaviour, simple_fills
+from procti_jax.inference.trained import Model, newest_checkpoint
 from procti_jax.training.workdir import results_folder
 
 SHIPPED = ROOT / "pretrained"
@@ -57,6 +58,14 @@ def test_the_large_model_fills_a_test_stations_windows_of_any_length_far_better_
     fills = nn.estimate(model.network, model.variables, truth.hide(keep)), simple_fills.linear(truth.hide(keep))
     ours, line = (np.abs(fill - truth.values)[truth.targets(keep)].mean() for fill in fills)
     assert ours < 0.7 * line
+
+
+def test_the_code_behaves_as_it_did_when_the_large_model_was_shipped():
+    checkpoint = newest_checkpoint(SHIPPED / "beijing-large", 1)
+    model, figures = Model.from_checkpoint(checkpoint), checkpoint.notes["behaviour"]["figures"]
+    assert behaviour.changes(model, checkpoint.notes).parts == ()
+    figures["optimiser"][0] *= 1.01
+    assert behaviour.changes(model, checkpoint.notes).parts == ("optimiser",)
 
 
 def test_every_shipped_run_is_frozen():

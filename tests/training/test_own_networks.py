@@ -112,6 +112,7 @@ def edited(tmp_path, monkeypatch):
     sys.modules.pop("mine", None)
 
 
+@pytest.mark.watches_code
 def test_weights_and_calibrations_notice_when_their_code_behaves_otherwise(edited, tmp_path, caplog):
     run = tmp_path / "run"
     first = train_and_score(edited(), run).iloc[0]
