@@ -18,7 +18,6 @@ from procti_jax.datasets.benchmarks import Benchmark
 from procti_jax.errors import ProctiError
 from procti_jax.runtime import atomic, sharding
 from procti_jax.runtime.notices import counted
-from procti_jax.training import warm_start
 
 # By the split that they are of, and then any suffix.
 Imprints = Mapping[str, Imprint]
@@ -33,6 +32,8 @@ def _inherited(config: ConfigDict, benchmark: Benchmark, seed: int) -> dict[str,
     """Of the run whose weights this one starts from. A benchmark may be split otherwise for that run's seed."""
     if not (start := config.get("train", {}).get("start_from")):
         return {}
+    from procti_jax.training import warm_start
+
     folder, (_, notes) = warm_start.source(start, seed)
     theirs, imprints = unflatten(notes["config"]).data, read(folder)
     split_seed = data_seed(theirs, notes["seed"])

@@ -1,14 +1,30 @@
 """Errors pooled over cells, accumulated so that no chunk's draws need to be kept."""
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from procti_jax.data.windows import Windows
+
+WindowValues = Float[np.ndarray, "window step feature"]
 ScoredValues = Float[np.ndarray, " cell"]
 Draws = Float[np.ndarray, "draw cell"]
 
 _CSDI_LEVELS = np.arange(1, 20)[:, None] / 20
+
+
+class Scored(NamedTuple):
+    """A chunk of windows just as it is scored, in z-units."""
+
+    truth: Windows
+    shown: Windows
+    targets: Bool[np.ndarray, "window step feature"]
+    estimate: WindowValues
+    lower: WindowValues
+    upper: WindowValues
+    draws: Float[np.ndarray, "draw window step feature"]
 
 
 def crps(draws: Draws, truth: ScoredValues) -> ScoredValues:

@@ -2,28 +2,12 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from procti_jax.data.scaling import Scaler
-from procti_jax.data.windows import Windows
+from procti_jax.evaluation.metrics import Scored
 from procti_jax.runtime import atomic
-
-WindowValues = Float[np.ndarray, "window step feature"]
-
-
-class Scored(NamedTuple):
-    """A chunk of windows just as it is scored, in z-units."""
-
-    truth: Windows
-    shown: Windows
-    targets: Bool[np.ndarray, "window step feature"]
-    estimate: WindowValues
-    lower: WindowValues
-    upper: WindowValues
-    draws: Float[np.ndarray, "draw window step feature"]
 
 
 def saving(

@@ -18,8 +18,7 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Splits
 from procti_jax.data.windows import Windows, cut, rows_of
 from procti_jax.evaluation.masking import MaskedWindows, Scenario, for_training, mask_windows
-from procti_jax.evaluation.metrics import ErrorSums
-from procti_jax.evaluation.saved_predictions import Scored, WindowValues, saving
+from procti_jax.evaluation.metrics import ErrorSums, Scored, WindowValues
 from procti_jax.inference import simple_fills
 from procti_jax.inference.calibration import Calibration, gap_classes
 from procti_jax.inference.prediction import Predictor
@@ -181,6 +180,8 @@ def score(
                 scored = functools.partial(Predicted.scored, generator=np.random.default_rng(seed))
                 chunks: Iterator[Scored] = map(scored, model.predictions(config, masked, scenario, seed))
                 if config.eval.save_draws and folder and sharding.is_writer():
+                    from procti_jax.evaluation.saved_predictions import saving
+
                     name = _file_name(config, splits, scenario)
                     chunks = saving(chunks, folder.parent, name, scaler, units, len(masked.spans), how)
                 results = _score_scenario(chunks, fills, stated, pace.advance)

@@ -22,7 +22,6 @@ from procti_jax.inference.trained import Model
 from procti_jax.models.recipe import Recipe
 from procti_jax.runtime import sharding
 from procti_jax.training.step import State, initial_state, with_optimiser
-from procti_jax.training.warm_start import started_from
 
 
 @dataclass
@@ -74,6 +73,8 @@ class SeedRun:
             scaler, self.progress = Scaler.for_splits(splits), RunProgress()
             self.state = initial_state(recipe, seed, scaler.scale(splits.train))
             if source := config.train.start_from:
+                from procti_jax.training.warm_start import started_from
+
                 self.state = jax.device_get(with_optimiser(recipe, started_from(source, seed, self.state.variables)))
             self.model = Model(config, recipe, splits.features, scaler, self.state.served())
         self.train, self.validation = map(self.model.scaler.scale, (splits.train, splits.validation))
