@@ -135,7 +135,7 @@ def main(_: Sequence[str]) -> None:
     try:
         # Checked before this host waits for the others.
         workdir = run_folder(_WORKDIR.value or _default_workdir(config))
-        prepare_process()
+        prepare_process(one_arena=config.get("model", {}).get("guide") != "cells")
         # Hosts may differ in their cores, and must not differ in their devices.
         if METHODS[config.recipe].diffusion and not _COORDINATOR.value:
             share_batch_among_cores(config.train.batch_size)

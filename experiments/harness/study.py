@@ -132,7 +132,8 @@ def require(packages: Sequence[str]) -> None:
 
 def prepare() -> None:
     show_notices()
-    prepare_process()
+    # The allocator is set before the flags are parsed.
+    prepare_process(one_arena=not any(word.endswith(("tuned", "large")) for word in sys.argv[1:]))
 
 
 def launch(main: Callable[[], None]) -> None:

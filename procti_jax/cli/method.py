@@ -21,8 +21,9 @@ def fit_options(arguments: argparse.Namespace) -> FitOptions:
 def prepare(options: FitOptions, table: Table) -> None:
     """Apply the process settings that suit the method."""
     process.release_freed_memory()
-    process.reuse_freed_memory(one_arena=not METHODS[options.method].recipe)
     facts = METHODS[options.trained]
+    one_arena = options.config.get("model.guide", facts.settings.get("model", {}).get("guide")) != "cells"
+    process.reuse_freed_memory(one_arena=one_arena)
     if facts.diffusion:
         # Imported here, since the mixer does without JAX.
         from procti_jax.filler.filling.methods.window_training import PAPER_BATCH
@@ -33,4 +34,4 @@ def prepare(options: FitOptions, table: Table) -> None:
         process.compile_in_less_memory()
         process.favour_compile_time(table.values.size, options.config.get("train.steps", options.steps))
     if facts.recipe:
-        process.prepare_process()
+        process.prepare_process(one_arena=one_arena)

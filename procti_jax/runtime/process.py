@@ -26,11 +26,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def prepare_process() -> None:
+def prepare_process(*, one_arena: bool = True) -> None:
     """Apply the settings that suit a process which trains."""
     # Importing and tracing make millions of objects, and by default the collector walks them all again and again.
     gc.set_threshold(*_RARE_COLLECTIONS)
-    reuse_freed_memory()
+    reuse_freed_memory(one_arena=one_arena)
     keep_compiled_programs()
 
 
@@ -42,11 +42,11 @@ def favour_compile_time(cells: int, steps: int) -> None:
         jax.config.update("jax_disable_most_optimizations", True)
 
 
-def reuse_freed_memory(*, one_arena: bool = False) -> None:
+def reuse_freed_memory(*, one_arena: bool = True) -> None:
     """XLA and NumPy free their scratch memory all the time; glibc would hand it back, and fault it in again.
 
-    `one_arena` lets all threads reuse it. That suits NumPy, but the compiler leaves its arena in splinters, among which
-    a train step's many small allocations take as long as its arithmetic.
+    Only with `one_arena` do all threads reuse blocks of any size. But the compiler leaves that arena in splinters,
+    among which the many small allocations of the guide `cells` take as long as its arithmetic.
     """
     if platform.libc_ver()[0] == "glibc":
         threads = (_M_ARENA_MAX, 1) if one_arena else (_M_TOP_PAD, _ARENA_BYTES)
