@@ -216,7 +216,9 @@ def validate(config: ConfigDict) -> None:
     is_borrowed = flat.get("train.masks") == "borrowed"
     require(not is_borrowed or config.train.batch_size > 1, "train.batch_size", "at least 2 for borrowed masks")
     needs_draws = estimates_by_sampling(config) or not flat.get("eval.calibrate")
-    require(config.eval.draws > 0 or not needs_draws, "eval.draws", "above 0, except with a calibrated tuned or fast")
+    require(
+        config.eval.draws > 0 or not needs_draws, "eval.draws", "above 0, unless tuned, large or fast is calibrated"
+    )
     require(config.eval.draws > 0 or not config.eval.save_draws, "eval.draws", "above 0 with eval.save_draws")
     automatic = config.data.window == 0 and config.data.name == "table"
     require(config.data.window >= SHORTEST_WINDOW or automatic, "data.window", f"at least {SHORTEST_WINDOW}")

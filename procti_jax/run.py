@@ -67,8 +67,8 @@ def train_and_score(
     if (written := workdirs.results_folder(workdir)) != workdir:
         if mode == "train" or not (workdir / "config.json").exists():
             raise ProctiError(
-                f"{workdir} is frozen or read-only, so it can only be scored. Train in a new --workdir; to go on from "
-                f"its weights, add --config.train.start_from={workdir}."
+                f"{workdir} is read-only or holds {workdirs.FROZEN}, so it can only be scored. Train in a new "
+                f"--workdir; to go on from its weights, add --config.train.start_from={workdir}."
             )
         mode = "eval"
     with workdirs.claim(written):
@@ -225,12 +225,12 @@ def _load(workdir: Path, seed: int, config: ConfigDict, benchmark: Benchmark, ac
     if trained != given:
         raise ProctiError(f"{workdir} was trained with {trained} covariates, and this data has {given}. Give the same.")
     imprints = leaks.read(checkpoint_folder(workdir, seed).parent)
-    training = _training_splits(config, benchmark, seed)
     leaks.check(imprints, benchmark.splits(seed), config.eval.split, workdir)
-    if not imprints and config.data.name == "table" and notes["data"] != fingerprint(training):
+    is_unchecked = not imprints and config.data.name == "table"
+    if is_unchecked and notes["data"] != fingerprint(_training_splits(config, benchmark, seed)):
         raise ProctiError(
-            f"{workdir} keeps no imprint of its training rows, so this file may test it on them. Run it once on its "
-            "own file without --mode, which trains nothing and adds the imprint."
+            f"{workdir} keeps no record of its training rows, so this file may test it on them. Run it once on its "
+            "own file without --mode, which trains nothing and adds that record."
         )
     if not METHODS[config.recipe].recipe:
         from procti_jax.filler.filling.benchmark import MixerRun

@@ -54,6 +54,11 @@ def run_folder(path: str | os.PathLike[str]) -> Path:
     return cast(Path, epath.Path(path))
 
 
+def seed_folders(workdir: Path) -> list[Path]:
+    """Those of a run, from its lowest seed."""
+    return sorted(workdir.glob("seed_*"), key=lambda path: (len(path.name), path.name))
+
+
 @contextlib.contextmanager
 def plainly_named(folder: Path) -> Iterator[Path]:
     """The folder, by a link if need be. Orbax takes a path for a pattern, and TensorStore takes it for a URL."""

@@ -7,7 +7,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.inference import checkpoints, trees
 from procti_jax.inference.trained import checkpoint_folder
 from procti_jax.models.recipe import Variables
-from procti_jax.runtime.folders import run_folder
+from procti_jax.runtime.folders import run_folder, seed_folders
 from procti_jax.runtime.notices import listed
 
 _log = logging.getLogger(__name__)
@@ -18,8 +18,7 @@ _LEARNED = ("params", "batch_stats")
 def source(workdir: str, seed: int) -> tuple[Path, checkpoints.Checkpoint]:
     """The folder and newest checkpoint of the same seed in that run, or else of its lowest."""
     run = run_folder(workdir)
-    others = sorted(run.glob("seed_*"), key=lambda path: (len(path.name), path.name))
-    for folder in (checkpoint_folder(run, seed).parent, *others):
+    for folder in (checkpoint_folder(run, seed).parent, *seed_folders(run)):
         if (checkpoint := checkpoints.read_newest(folder / "checkpoints")) and "variables" in checkpoint.arrays:
             return folder, checkpoint
     raise ProctiError(f"train.start_from is {workdir}, which holds no trained network. Name a run's workdir.")

@@ -153,10 +153,12 @@ def shop_outputs(imputer):
     return np.array([result.filled, *result.interval(0.9)])
 
 
-@pytest.mark.parametrize("name", ["mixer", "paper"])
-def test_a_table_model_of_version_3_fills_as_it_did(name):
-    found = shop_outputs(Imputer.load(SAVED / "v3" / name))
-    assert np.abs(found - np.load(SAVED / "v3" / f"{name}.npy")).max() <= 1
+@pytest.mark.parametrize(
+    ("release", "name"), [("v3", "mixer"), ("v3", "paper"), ("9f3b5aa", "mixer"), ("9f3b5aa", "tuned")]
+)
+def test_a_table_model_of_version_3_or_4_fills_as_it_did(release, name):
+    found = shop_outputs(Imputer.load(SAVED / release / name))
+    assert np.abs(found - np.load(SAVED / release / f"{name}.npy")).max() <= 1
 
 
 @pytest.mark.trains("paper")
@@ -172,12 +174,6 @@ def test_a_mixer_fills_long_gaps_at_the_stride_that_it_was_fitted_with(release, 
         found = opened.impute(sensors(2500, seed=1, missing=0.4)[1]).filled.to_numpy()
         # At the other stride, most fills differ.
         assert np.isclose(found, expected, rtol=1e-6).mean() > 0.995
-
-
-@pytest.mark.parametrize("name", ["mixer", "tuned"])
-def test_a_table_model_of_version_4_fills_as_it_did(name):
-    found = shop_outputs(Imputer.load(SAVED / "9f3b5aa" / name))
-    assert np.abs(found - np.load(SAVED / "9f3b5aa" / f"{name}.npy")).max() <= 1
 
 
 @pytest.mark.trains("tuned")

@@ -27,7 +27,7 @@ from procti_jax.inference import checkpoints
 from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.methods import METHODS
 from procti_jax.runtime import atomic
-from procti_jax.runtime.folders import run_folder
+from procti_jax.runtime.folders import run_folder, seed_folders
 
 _log = logging.getLogger(__name__)
 # Where a table has too few values to show a column's precision, fills get this many digits below its deviation.
@@ -60,8 +60,7 @@ def open_model(folder: str | os.PathLike[str], network: str = "") -> tuple[Table
 
 def _newest_of_run(folder: Path) -> Checkpoint | None:
     """Of the workdir's lowest seed, or of the seed whose folder this is."""
-    seeds = sorted(folder.glob("seed_*"), key=lambda path: (len(path.name), path.name))
-    found = (checkpoints.read_newest(place / "checkpoints") for place in (folder, *seeds))
+    found = (checkpoints.read_newest(place / "checkpoints") for place in (folder, *seed_folders(folder)))
     return next((checkpoint for checkpoint in found if checkpoint is not None), None)
 
 
