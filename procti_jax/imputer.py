@@ -17,19 +17,16 @@ from sklearn.utils.validation import check_is_fitted
 from procti_jax.errors import ProctiError
 from procti_jax.filler import containers
 from procti_jax.filler.containers import Container, Data
-from procti_jax.filler.tables.edits import marked_columns, output_rows
 from procti_jax.filler.tables.files import read_source
-from procti_jax.filler.tables.helpers import with_other
-from procti_jax.filler.tables.options import FittedSchema, ReadOptions
+from procti_jax.filler.tables.given import GivenTable
+from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import mark_name
-from procti_jax.filler.tables.table import Table
-from procti_jax.filler.tables.understanding import understand
 from procti_jax.imputation import Imputation
 from procti_jax.runtime.notices import listed
 
 if TYPE_CHECKING:
-    from procti_jax.filler.filling.job import TablePrediction
-    from procti_jax.filler.filling.methods.interface import FitOptions
+    from procti_jax.filler.filling.fill import FillOptions
+    from procti_jax.filler.filling.methods.options import FitOptions
     from procti_jax.filler.filling.table_model import TableModel
 
 _log = logging.getLogger(__name__)
@@ -97,22 +94,16 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
 
-    def _read(self, data: Data, *, refit: bool) -> tuple[Table, Container]:
-        from procti_jax.filler.filling.limits import Limits
-        from procti_jax.filler.filling.result import resolve_bounds
-
+    def _given(self, data: Data, *, refit: bool) -> tuple[GivenTable, Container]:
         for name, lowest in (("steps", 0), ("seed", 0), ("max_gap", 1)):
             value = getattr(self, name)
             if not (isinstance(value, str | None) and name == "max_gap") and not (
                 isinstance(value, int | np.integer) and lowest <= value < 2**31
             ):
                 raise ProctiError(f"{name} is {value!r}; it must be a whole number from {lowest}.")
-        if self.past_only not in (True, False, "auto"):
-            raise ProctiError(f"past_only is {self.past_only!r}; it must be True, False or 'auto'.")
         if not isinstance(self.kind or {}, Mapping):
             raise ProctiError(f"kind is {self.kind!r}; it must map columns to kinds, such as {{'meter': 'counter'}}.")
         container = containers.unpack(data, _names(self.time))
-        source = container.source
         if not refit and (containers.is_array(data) or (container.named and self._names == _numbered(self._names))):
             self._match_by_position(container)
         names = {
@@ -128,20 +119,12 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             time_format=self.time_format, freq=self.freq, variable=variable, tz=self.tz, kind=kind, fill=self.fill
         )
         options = dataclasses.replace(options, keep_codes=self.keep_codes, **names)  # type: ignore[arg-type]
-        schema = FittedSchema() if refit else self._fitted.schema
-        # The next step of a pipeline expects no gap in any numeric column, flags included.
-        table = understand(source, options, schema._replace(numeric=True))
-        resolve_bounds(table, self.bounds or {})
-        Limits.of(table, self.max_gap, self.extrapolate, self.estimate)
-        if self.with_ is not None:
-            is_path = isinstance(self.with_, str | os.PathLike)
-            other = read_source(Path(self.with_), ReadOptions()) if is_path else containers.unpack(self.with_).source
-            table = with_other(
-                table, understand(other, ReadOptions(), FittedSchema(numeric=True)), "The table in with_"
-            )
-        for notice in table.notices:
-            _log.warning(notice)
-        return table, container
+        others = {}
+        if isinstance(self.with_, str | os.PathLike):
+            others[str(self.with_)] = read_source(Path(self.with_), ReadOptions())
+        elif self.with_ is not None:
+            others["with_"] = containers.unpack(self.with_).source
+        return GivenTable(container.source, options, others, numeric=True), container
 
     def _match_by_position(self, container: Container) -> None:
         """Where either side has no names, as when a step of a pipeline hands on an array."""
@@ -152,29 +135,25 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             )
         container.source.names[container.source.levels :] = self._names
 
-    def _options(self, *, fitting: bool = True) -> "FitOptions":
-        from procti_jax.filler.filling.methods.interface import FitOptions, sampling_settings
+    def _options(self, *, fitting: bool, past_only: bool | str = False) -> tuple["FitOptions", "FillOptions"]:
+        from procti_jax.filler.filling.fill import FillOptions
+        from procti_jax.filler.filling.methods.options import FitOptions, check_choice, sampling_settings
 
+        check_choice("past_only", self.past_only, (True, False, "auto"))
         # Once it is fitted, the rest of the config has done its work.
         config = self.config if fitting else sampling_settings(self.config)
-        options = FitOptions.of(self.method, self.effort, self.seed, self.steps, config, fitting=fitting)
-        options = options._replace(
-            past_only=self.past_only != "auto" and bool(self.past_only), keep_rows=bool(self.keep_rows)
-        )
-        return options.with_context(self.outliers, self.holidays)
-
-    def _fit(self, table: Table, container: Container, *, fills: bool = True) -> "TablePrediction":
-        from procti_jax.filler.filling.job import fit_table, measured_names
-        from procti_jax.filler.filling.limits import Limits
-
-        limits = Limits.of(table, self.max_gap, self.extrapolate, self.estimate)
-        fitted, prediction = fit_table(table, self._options()._replace(fills=fills), limits)
-        self._adopt(fitted, container.names, measured_names(table), named=container.named)
-        return prediction
+        past_only = past_only if self.past_only == "auto" else bool(self.past_only)
+        filling = FillOptions(self.max_gap, self.extrapolate, self.estimate, self.bounds or {}, self.mark, past_only)
+        return FitOptions.of(vars(self) | {"config": config}, fitting=fitting), filling
 
     def fit(self, X: Data, y: Any = None) -> "Imputer":
         """Learn from the table `X`, which may have gaps, and return this imputer. `y` is ignored."""
-        self._fit(*self._read(X, refit=True), fills=False)
+        from procti_jax.filler.filling.fit import fit
+
+        (given, container), (fitting, filling) = self._given(X, refit=True), self._options(fitting=True)
+        table = given.read()
+        fitted, _ = fit(table, fitting, limits=filling.limits_for(table))
+        self._adopt(fitted, container.names, table.measured_names, named=container.named)
         return self
 
     def fit_transform(self, X: Data, y: Any = None, **fit_params: Any) -> Data:
@@ -203,27 +182,17 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self._impute(X, history, refit=not hasattr(self, "_fitted"))
 
     def _impute(self, data: Data, history: Data | None = None, *, refit: bool, looks_ahead: bool = True) -> Imputation:
-        from procti_jax.filler.filling.later_tables import matched, predict_table
-        from procti_jax.filler.filling.limits import Limits
-        from procti_jax.filler.filling.result import Filling
+        from procti_jax.filler.filling.fill import fill
 
-        table, container = self._read(data, refit=refit)
+        given, container = self._given(data, refit=refit)
+        earlier = None if history is None else self._given(history, refit=False)[0]
+        # The series of an array are windows or patients, whose steps are not later than the fitted ones.
+        is_stack = containers.is_array(data) and bool(container.source.id_names)
+        options = self._options(fitting=refit, past_only=not (looks_ahead or is_stack) and "auto")
+        filling = fill(given, *options, None if refit else self._fitted, earlier, keeps_model=True)
         if refit:
-            prediction = self._fit(table, container)
-        else:
-            options = self._options(fitting=False)
-            earlier = None if history is None else self._read(history, refit=False)[0]
-            is_stack = containers.is_array(data) and bool(container.source.id_names)
-            # The series of an array are windows or patients, whose steps are not later than the fitted ones.
-            if self.past_only == "auto" and not looks_ahead and not is_stack:
-                options = options._replace(past_only="auto")
-            table = matched(self._fitted, table, earlier)
-            prediction = predict_table(self._fitted, table, options, earlier)
-            table = dataclasses.replace(table, keeps_schedule=bool(prediction.hindsight.is_past_only.all()))
-        limits = Limits.of(table, self.max_gap, self.extrapolate, self.estimate)
-        rows = output_rows(table, insert=False)
-        marked = marked_columns(table, self._fitted.features) if self.mark else ()
-        return Imputation(Filling(self._fitted, prediction, table, self.bounds or {}, limits, rows, marked), container)
+            self._adopt(filling.fitted, container.names, filling.as_read.measured_names, named=container.named)
+        return Imputation(filling, container)
 
     def _with_marks(self, labels: Sequence[str]) -> list[str]:
         """`labels` stand for the fitted columns, in their order."""

@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 
 from procti_jax import Imputer, ProctiError
 from procti_jax.filler.filling import scorecard
-from procti_jax.filler.filling.methods.interface import FitOptions
+from procti_jax.filler.filling.methods.options import FitOptions
 from procti_jax.filler.filling.panel_model import PanelModel
 
 TRUTH, GAPPY = sensors()

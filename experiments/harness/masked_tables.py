@@ -15,8 +15,9 @@ from procti_jax.filler.data.layouts import WideLayout
 from procti_jax.filler.data.panel import Cells, Panel
 from procti_jax.filler.filling.accuracy import Accuracy
 from procti_jax.filler.filling.bounds import BoundedDistribution
-from procti_jax.filler.filling.job import fit_panel, learnable
-from procti_jax.filler.filling.methods.interface import FitOptions
+from procti_jax.filler.filling.fit import fit_panel
+from procti_jax.filler.filling.methods.interface import Purpose
+from procti_jax.filler.filling.methods.options import FitOptions
 from procti_jax.filler.filling.panels import Clock, panel_of
 from procti_jax.filler.tables.time.periods import period_bounds
 
@@ -50,7 +51,7 @@ class MaskedTable(NamedTuple):
     @classmethod
     def of(cls, flags: study.Flags, name: str) -> "MaskedTable":
         table = corpus.read(corpus.paths(flags.folder, flags.role)[name])
-        names = tuple(column for column in learnable(table) if column not in flags.exclude)
+        names = tuple(column for column in table.learnable if column not in flags.exclude)
         truth = panel_of(table, names, Clock.of(table))
         wide = WideLayout.fit(truth, truth.names, FittedState.empty())
         generator = np.random.default_rng(flags.seed)
@@ -65,13 +66,13 @@ class MaskedTable(NamedTuple):
     def fill(self, effort: str, kinds: Mapping[str, str]) -> tuple[BoundedDistribution, Accuracy]:
         """As `procti impute` would, with screening and relations."""
         shown = self.shown
-        found = fit_panel(shown, self.names, kinds, FitOptions.of("mixer", effort, 0, 0, None, for_later=False))
+        found = fit_panel(shown, self.names, kinds, FitOptions(effort=effort), Purpose())
         distribution = BoundedDistribution(
             found.prediction.distribution,
             Series(shown.values, shown.lengths),
             found.domains,
             np.isnan(shown.values),
-            found.relations,
+            found.prediction.relations,
             suspect=found.prediction.suspects > 0,
         )
         return distribution, found.accuracy

@@ -15,7 +15,6 @@ from procti_jax.filler.data.cycles import Cycles
 from procti_jax.filler.data.fitted_state import FittedState
 from procti_jax.filler.data.layouts import Layout, StackedLayout, WideLayout
 from procti_jax.filler.data.panel import Panel
-from procti_jax.filler.filling.job import learnable
 from procti_jax.filler.filling.panels import Clock, panel_of
 from procti_jax.filler.mixer.examples import ExampleCollector, Examples
 from procti_jax.filler.mixer.forward import Weights
@@ -132,7 +131,7 @@ def collect(seed: tuple[int, ...], tables: list[Wide], weights: Weights) -> Exam
 @cache
 def _read(path: Path) -> Wide:
     table = corpus.read(path)
-    return Wide.of(panel_of(table, learnable(table), Clock.of(table)))
+    return Wide.of(panel_of(table, table.learnable, Clock.of(table)))
 
 
 def run(flags: study.Flags, paths: tuple[Path, ...], weights: Weights, numbers: range) -> Examples | None:

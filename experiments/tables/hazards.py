@@ -16,7 +16,6 @@ from experiments.harness import corpus, records, study
 from procti_jax import Imputer
 from procti_jax.filler.data import outages
 from procti_jax.filler.filling import calendar
-from procti_jax.filler.filling.job import learnable
 
 Figures = dict[str, Any]
 _ROWS = 8000
@@ -39,7 +38,7 @@ def frame_of(flags: study.Flags, name: str) -> pd.DataFrame:
     """NAME, or NAME:COUNT for its first so many columns."""
     name, _, count = name.partition(":")
     table = corpus.read(next(flags.folder.glob(f"{name}.*")))
-    names = [column for column in learnable(table) if column not in flags.exclude][: int(count or 0) or None]
+    names = [column for column in table.learnable if column not in flags.exclude][: int(count or 0) or None]
     return pd.DataFrame(table.series(tuple(names)).values, pd.DatetimeIndex(table.grid.wall), names)
 
 

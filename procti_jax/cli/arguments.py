@@ -148,7 +148,7 @@ def _add_filling(parser: argparse.ArgumentParser) -> None:
     about = "leave a gap empty if it is longer than N rows, or than a time such as 4h"
     add("--max-gap", type=_gap, metavar="N", help=about)
     about = "fill every gap at the start and end of a series, or none. By default only the short ones are filled"
-    add("--extrapolate", action=argparse.BooleanOptionalAction, help=about)
+    add("--extrapolate", action=argparse.BooleanOptionalAction, default="auto", help=about)
     about = f"keep the fills of a column within limits, such as humidity=0:100. {_REPEATABLE}"
     add("--bounds", type=_bounds, action="extend", default=[], metavar="COL=LO:HI", help=about)
     about = (

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from procti_jax.cli.method import fit_options, prepare
-from procti_jax.cli.reading import open_table
+from procti_jax.cli.reading import given_table
 from procti_jax.cli.summary import by_kind
 from procti_jax.filler.filling.accuracy import overall
 from procti_jax.filler.filling.scorecard import evaluate
@@ -20,8 +20,8 @@ def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:
 def run(arguments: argparse.Namespace) -> None:
     """Score the fill on hidden cells, and print a table or JSON."""
     options = fit_options(arguments)
-    table = open_table(arguments)
-    prepare(options, table)
+    prepare(options, given := given_table(arguments, arguments.inputs))
+    table = given.read()
     own_gaps = arguments.gaps == "own"
     accuracy, deviation, kinds = evaluate(table, options, arguments.level, own_gaps=own_gaps)
     pooled = overall(accuracy, deviation)

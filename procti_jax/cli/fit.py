@@ -4,10 +4,10 @@ import argparse
 import dataclasses
 
 from procti_jax.cli.method import fit_options, prepare
-from procti_jax.cli.reading import open_table, read_options
+from procti_jax.cli.reading import given_table, read_options
 from procti_jax.cli.replacing import confirm_replacing
 from procti_jax.cli.summary import held_out_accuracy
-from procti_jax.filler.filling.job import fit_table, measured_names
+from procti_jax.filler.filling.fit import fit
 from procti_jax.filler.filling.table_model import check_model_folder
 from procti_jax.inference import checkpoints
 
@@ -21,21 +21,17 @@ def run(arguments: argparse.Namespace) -> None:
     if not arguments.overwrite and checkpoints.holds_one(arguments.model):
         confirm_replacing([arguments.model])
     options = fit_options(arguments)
-    table = open_table(arguments)
-    prepare(options, table)
-    fitted, _ = fit_table(table, options._replace(fills=False))
+    prepare(options, given := given_table(arguments, arguments.inputs))
+    table = given.read()
+    fitted, _ = fit(table, options)
     reading = {
         key: value or None
         for key, value in dataclasses.asdict(read_options(arguments)).items()
         if key not in _OF_THE_FILE
     }
     reading |= {"kind": dict(arguments.kind) or None, "keep_codes": arguments.keep_codes}
-    fitting = {
-        key: getattr(arguments, key)
-        for key in ("method", "effort", "seed", "steps", "outliers", "holidays", "keep_rows")
-    }
-    fitting["config"] = dict(options.config) or None
-    columns = {"names": table.source.names, "marked": measured_names(table), "named": True, "fill": arguments.fill}
+    fitting = options._asdict() | {"config": dict(options.config) or None, "holidays": arguments.holidays}
+    columns = {"names": table.source.names, "marked": table.measured_names, "named": True, "fill": arguments.fill}
     fitted.save(arguments.model, {"arguments": reading | fitting, **columns})
     print(held_out_accuracy(fitted))
     rows = "its last rows and a sample of the others" if arguments.keep_rows else "none of its rows"

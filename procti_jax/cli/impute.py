@@ -1,28 +1,24 @@
 """`procti impute`: table in, table out."""
 
 import argparse
-import dataclasses
 import logging
 import os
 import sys
 import zipfile
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from procti_jax.cli import saved_settings
-from procti_jax.cli.reading import open_table
+from procti_jax.cli.reading import given_table
 from procti_jax.cli.replacing import confirm_replacing
 from procti_jax.cli.summary import accuracy_of_fills, headline, left_alone, suspects_and_relations
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.conversion import check_possible, format_named, write_frame
-from procti_jax.filler.tables.edits import marked_columns, output_rows
 from procti_jax.filler.tables.files import output_format, write_table
 from procti_jax.filler.tables.inputs import files_of
-from procti_jax.filler.tables.source import Edits
-from procti_jax.filler.tables.table import Table
-from procti_jax.runtime import atomic, process
+from procti_jax.filler.tables.source import Edits, Source
+from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import STANDARD_STREAM
-from procti_jax.runtime.notices import counted
 
 if TYPE_CHECKING:
     from procti_jax.filler.filling.result import Filling
@@ -87,8 +83,7 @@ def _is_an_input(path: Path, inputs: list[Path]) -> bool:
     return is_piped_in or any(map(target.samefile, files))
 
 
-def _check_format(arguments: argparse.Namespace, table: Table) -> None:
-    source = table.source.original
+def _check_format(arguments: argparse.Namespace, source: Source) -> None:
     kind = output_format(source, arguments.output)
     is_own = _is_an_input(arguments.output, arguments.inputs)
     if is_own and (kind != source.format or (not kind.startswith("xls") and zipfile.is_zipfile(arguments.output))):
@@ -102,47 +97,22 @@ def _check_format(arguments: argparse.Namespace, table: Table) -> None:
 def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
     from procti_jax.cli.method import fit_options, prepare
-    from procti_jax.filler.filling.job import fit_table, learnable
-    from procti_jax.filler.filling.later_tables import matched, predict_table
+    from procti_jax.filler.filling.fill import FillOptions, fill
     from procti_jax.filler.filling.launcher_runs import open_model
-    from procti_jax.filler.filling.limits import Limits
-    from procti_jax.filler.filling.periods import Periods
-    from procti_jax.filler.filling.result import Filling, resolve_bounds
 
-    fitted = history = None
+    fitted = None
     if arguments.model:
         fitted, settings = open_model(arguments.model, dict(arguments.config).get("model.network", ""))
         saved_settings.adopt(arguments, fitted, settings)
-    options = fit_options(arguments)
-    if arguments.history:
-        history = open_table(arguments, fitted.schema if fitted else None, history=True)
-        if not fitted:
-            prepare(options, history)
-            fitted, _ = fit_table(history, options._replace(for_later=True, fills=False))
-    table = open_table(arguments, fitted.schema if fitted else None)
-    if not table.timelines:
+    fitting, given = fit_options(arguments), given_table(arguments, arguments.inputs)
+    history = given_table(arguments, arguments.history) if arguments.history else None
+    _check_format(arguments, given.source)
+    prepare(fitting, history or given)
+    flags: dict[str, Any] = vars(arguments) | {"bounds": dict(arguments.bounds), "adds_rows": True}
+    filling = fill(given, fitting, FillOptions(*map(flags.__getitem__, FillOptions._fields)), fitted, history)
+    if not filling.table.timelines:
         _log.warning("No time was found, so rows count as evenly spaced. If there is one, name it with --time.")
-    _check_format(arguments, table)
-    extrapolate = "auto" if arguments.extrapolate is None else arguments.extrapolate
-    limits = Limits.of(table, arguments.max_gap, extrapolate, arguments.estimate)
-    if fitted:
-        fitted = fitted.named_after(table)
-        table = matched(fitted, table, history, adds_rows=not table.follows_schedule)
-        table = dataclasses.replace(table, keeps_schedule=arguments.past_only)
-    bounds = resolve_bounds(table, dict(arguments.bounds))
-    marked = marked_columns(table, fitted.features if fitted else learnable(table)) if arguments.mark else ()
-    if arguments.per:
-        Periods.of(table, arguments.per)
-    rows = output_rows(table, insert=True)
-    if inserted := int(rows.inserted.sum()):
-        _log.warning("Adding %s for times that the file skips. To add none, use --freq none.", counted(inserted, "row"))
-    prepare(options, table)
-    if fitted:
-        prediction = predict_table(fitted, table, options, history)
-    else:
-        fitted, prediction = fit_table(table, options, limits)
-    process.release_freed_memory()
-    return Filling(fitted, prediction, table, bounds, limits, rows, marked)
+    return filling
 
 
 def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw_paths: list[Path]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from procti_jax.cli.reading import open_table
+from procti_jax.cli.reading import given_table
 from procti_jax.cli.summary import left_alone
 from procti_jax.filler.data.point_masses import floor_and_ceiling
 from procti_jax.filler.tables.columns.kinds import domain_of
@@ -63,7 +63,7 @@ def describe(table: Table) -> dict[str, Any]:
 
 def run(arguments: argparse.Namespace) -> None:
     """Print how the input is read, as text or JSON."""
-    table = open_table(arguments)
+    table = given_table(arguments, arguments.inputs).read()
     facts = describe(table)
     if arguments.json:
         print(json.dumps(facts, indent=2))

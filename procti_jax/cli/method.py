@@ -2,25 +2,20 @@
 
 import argparse
 
-from procti_jax.filler.filling.methods.interface import FitOptions
-from procti_jax.filler.tables.table import Table
+from procti_jax.filler.filling.methods.options import FitOptions
+from procti_jax.filler.tables.given import GivenTable
 from procti_jax.methods import METHODS
 from procti_jax.runtime import process
 
 
 def fit_options(arguments: argparse.Namespace) -> FitOptions:
     """The flags that choose and set up the method, checked."""
-    choices = arguments.method, arguments.effort, arguments.seed, arguments.steps, dict(arguments.config)
     has_model = arguments.command == "impute" and arguments.model is not None
-    options = FitOptions.of(*choices, for_later=arguments.command == "fit", fitting=not has_model)
-    flags = vars(arguments)
-    options = options._replace(past_only=flags.get("past_only", False), keep_rows=flags.get("keep_rows", False))
-    return options.with_context(arguments.outliers, arguments.holidays)
+    return FitOptions.of(vars(arguments) | {"config": dict(arguments.config)}, fitting=not has_model)
 
 
-def prepare(options: FitOptions, table: Table) -> None:
-    """Apply the process settings that suit the method."""
-    process.release_freed_memory()
+def prepare(options: FitOptions, given: GivenTable) -> None:
+    """Apply the process settings that suit the method, and the table that it is fitted on."""
     facts = METHODS[options.trained]
     one_arena = options.config.get("model.guide", facts.settings.get("model", {}).get("guide")) != "cells"
     process.reuse_freed_memory(one_arena=one_arena)
@@ -32,6 +27,7 @@ def prepare(options: FitOptions, table: Table) -> None:
         process.share_batch_among_cores(options.config.get("train.batch_size", batch))
     elif facts.recipe:
         process.compile_in_less_memory()
-        process.favour_compile_time(table.values.size, options.config.get("train.steps", options.steps))
+        cells = len(given.source.lines) * len(given.source.names)
+        process.favour_compile_time(cells, options.config.get("train.steps", options.steps))
     if facts.recipe:
         process.prepare_process(one_arena=one_arena)

@@ -2,17 +2,13 @@
 
 import argparse
 import dataclasses
-import logging
+from pathlib import Path
 from typing import Any
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.files import read_source
-from procti_jax.filler.tables.helpers import with_other
-from procti_jax.filler.tables.options import FittedSchema, ReadOptions
-from procti_jax.filler.tables.table import Table
-from procti_jax.filler.tables.understanding import understand
-
-_log = logging.getLogger(__name__)
+from procti_jax.filler.tables.given import GivenTable
+from procti_jax.filler.tables.options import ReadOptions
 
 
 def read_options(arguments: argparse.Namespace) -> ReadOptions:
@@ -22,18 +18,12 @@ def read_options(arguments: argparse.Namespace) -> ReadOptions:
     return ReadOptions(**given)
 
 
-def open_table(arguments: argparse.Namespace, schema: FittedSchema | None = None, *, history: bool = False) -> Table:
-    """Read the input, or its `history`. With a fitted model's `schema`, it is read as the fitted table was."""
-    options = read_options(arguments)
-    table = understand(
-        read_source(arguments.history if history else arguments.inputs, options), options, schema or FittedSchema()
-    )
+def given_table(arguments: argparse.Namespace, paths: list[Path]) -> GivenTable:
+    """The cells of the input, or of its history, with those of the helpers' files."""
+    options, others = read_options(arguments), {}
     for path in arguments.with_files:
         try:
-            other = understand(read_source(path, ReadOptions()), ReadOptions(), FittedSchema(numeric=True))
+            others[str(path)] = read_source(path, ReadOptions())
         except ProctiError as error:
             raise ProctiError(f"In {path}, to which the flags for reading do not apply: {error}") from error
-        table = with_other(table, other, str(path))
-    for notice in table.notices if not (history and schema) else ():
-        _log.warning(notice)
-    return table
+    return GivenTable(read_source(paths, options), options, others)

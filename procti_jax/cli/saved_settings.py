@@ -29,7 +29,7 @@ def adopt(arguments: argparse.Namespace, fitted: "TableModel", settings: dict[st
     # An `Imputer` fills every cell by default, since a pipeline takes no gaps. That is no choice of the user's.
     flags |= {
         "fill": settings.get("fill", "expected"),
-        "extrapolate": False if saved.get("extrapolate") is False else None,
+        "extrapolate": False if saved.get("extrapolate") is False else "auto",
     }
     vars(arguments).update({name: value for name, value in flags.items() if name not in arguments.given})
     arguments.bounds = [*(saved.get("bounds") or {}).items(), *arguments.bounds]

@@ -1,5 +1,7 @@
 """Where each gap begins and ends."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -28,27 +30,42 @@ def gap_lengths(visible: Visible) -> Steps:
     return (following - previous - 1).clip(min=0)
 
 
+class Bridges(NamedTuple):
+    """For each gap cell of an array of [column, row]: its flat place, and those of the readings on either side.
+
+    Beyond a series' last reading that one stands for both, and in a series with none the cell itself does.
+    """
+
+    cells: Int[np.ndarray, " cell"]
+    before: Int[np.ndarray, " cell"]
+    after: Int[np.ndarray, " cell"]
+
+    @classmethod
+    def of(cls, visible: Bool[np.ndarray, "column row"], lengths: Int[np.ndarray, " series"]) -> "Bridges":
+        """The rows hold series of these `lengths`, one after another."""
+        cells, ends = np.flatnonzero(~visible), np.cumsum(np.tile(lengths, len(visible)))
+        readings, series = np.flatnonzero(np.append(visible, True)), np.searchsorted(ends, cells, "right")
+        following = cells - np.arange(len(cells))
+        before, after = readings[following - 1], readings[following]
+        has_before = (before < cells) & (before >= (ends - np.tile(lengths, len(visible)))[series])
+        before = np.where(has_before, before, np.where(after < ends[series], after, cells))
+        return cls(cells, before, np.where(after < ends[series], after, before))
+
+    def share(self, times: Float[np.ndarray, " row"] | None = None) -> Float[np.ndarray, " cell"]:
+        """Linear interpolation's weight on the later reading. Without `times`, the rows are evenly spaced."""
+        now, start, end = self if times is None else (times[places % len(times)] for places in self)
+        return np.nan_to_num((now - start) / np.where(end > start, end - start, np.inf)).clip(0, 1)
+
+
 def last_and_linear(
     values: Float[np.ndarray, "row feature"],
     lengths: Int[np.ndarray, " series"],
     times: Float[np.ndarray, " row"] | None = None,
 ) -> tuple[Float[np.ndarray, "row feature"], Float[np.ndarray, "row feature"]]:
-    """The last value and the linear fill over whole series, in any units; NaN where a series has no value.
-
-    Without `times`, the rows are evenly spaced.
-    """
-    times = np.arange(len(values)) if times is None else times
+    """The last value and the linear fill over whole series, in any units; NaN where a series has no value."""
     carried, bridged = values.copy(), values.copy()
     for column, held, line in zip(values.T, carried.T, bridged.T, strict=True):
-        rows = np.flatnonzero(np.isnan(column))
-        series, (previous, following) = (
-            np.searchsorted(np.cumsum(lengths), rows, "right"),
-            gap_ends(~np.isnan(column)[:, None]),
-        )
-        end, before, after = np.cumsum(lengths)[series], previous[rows, 0], following[rows, 0]
-        before = np.where(before >= end - lengths[series], before, np.where(after < end, after, rows))
-        after = np.where(after < end, after, before)
-        held[rows] = column[before]
-        share = (times[rows] - times[before]) / np.where(times[after] > times[before], times[after] - times[before], 1)
-        line[rows] = column[before] + np.nan_to_num(share).clip(0, 1) * (column[after] - column[before])
+        cells, before, after = bridges = Bridges.of(~np.isnan(column)[None], lengths)
+        held[cells] = column[before]
+        line[cells] = column[before] + bridges.share(times) * (column[after] - column[before])
     return carried, bridged

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from procti_jax.inference.conformal import laplace, look_up, shrunk, spread_towards
 from procti_jax.models.recipe import Prediction
 
 # Quantiles are kept at these normal scores, which is to say densely in the tails.
@@ -27,6 +28,8 @@ _ENOUGH_CELLS, _ENOUGH_WINDOWS = 40, 20
 # class's widest cell no further than the feature's largest held-out error.
 _ALWAYS_CREDIBLE = 20
 _HIGHEST_LEVEL = 0.97
+# The share of errors that the spreads are trained to leave beyond them.
+_TAIL = 0.1
 
 FeatureValues = Float[np.ndarray, "*rows feature"]
 Classes = Int[np.ndarray, "*rows feature"]
@@ -35,12 +38,6 @@ Classes = Int[np.ndarray, "*rows feature"]
 def gap_classes(lengths: Classes, window: int) -> Classes:
     """The class of each gap, by its length. The last class is for gaps as long as the window."""
     return np.where(lengths >= window, GAP_CLASSES - 1, np.searchsorted(_BOUNDS, lengths)).astype(np.int8)
-
-
-def scores(prediction: Prediction, truth: FeatureValues) -> FeatureValues:
-    """Each cell's error over the model's spread on that side."""
-    error = truth - np.asarray(prediction.centre)
-    return error / np.where(error > 0, prediction.above, prediction.below)
 
 
 def _size(prediction: Prediction) -> FeatureValues:
@@ -64,19 +61,14 @@ class Calibration(NamedTuple):
         features: int,
     ) -> "Calibration":
         """All arguments but the last have one entry for each held-out cell."""
-        score, size, error = scores(prediction, truth), _size(prediction), np.abs(truth - prediction.centre)
+        error, size = truth - np.asarray(prediction.centre), _size(prediction)
+        score = error / spread_towards(error, prediction.below, prediction.above)
 
         def of(cells: Int[np.ndarray, " cell"], wider: Float[np.ndarray, " knot"]) -> Float[np.ndarray, " knot"]:
-            if not len(cells):
-                return wider
-            # Weibull's positions are the conformal ones: order statistic p (n + 1).
-            own = np.quantile(score[cells], special.ndtr(KNOTS), method="weibull")
             share = min(len(cells) / _ENOUGH_CELLS, len(np.unique(window[cells])) / _ENOUGH_WINDOWS, 1.0)
-            return share * own + (1 - share) * wider
+            return shrunk(score[cells], KNOTS, wider, share)
 
-        # With no scores at all: the Laplace distribution that the spreads are trained to bound.
-        unseen = -np.sign(KNOTS) * np.log(2 * special.ndtr(-np.abs(KNOTS))) / np.log(5)
-        overall = of(np.arange(len(score)), unseen)
+        overall = of(np.arange(len(score)), laplace(KNOTS, _TAIL))
         table = np.empty((features, GAP_CLASSES, len(_SIZE_QUANTILES) + 1, len(KNOTS)), np.float32)
         bounds = np.zeros((features, len(_SIZE_QUANTILES)), np.float32)
         for column in range(features):
@@ -89,7 +81,7 @@ class Calibration(NamedTuple):
                 alike = own[sizes == size_class]
                 of_size = of(alike, of_feature)
                 by_gap = [of(alike[gap[alike] == kind], of_size) for kind in range(GAP_CLASSES)]
-                limit = max(_ALWAYS_CREDIBLE, error[own].max() / size[alike].max() if len(alike) else 0)
+                limit = max(_ALWAYS_CREDIBLE, np.abs(error[own]).max() / size[alike].max() if len(alike) else 0)
                 table[column, :, size_class] = np.clip(by_gap, -limit, limit)
         return cls(table, bounds)
 
@@ -104,11 +96,8 @@ class Calibration(NamedTuple):
         return self._replace(quantiles=quantiles)
 
     def _quantile(self, prediction: Prediction, group: Classes, probability: float | np.ndarray) -> FeatureValues:
-        position = np.interp(special.ndtri(probability), KNOTS, np.arange(len(KNOTS)) * (1 - 1e-9))
-        knot = np.asarray(position, np.int32)
-        lower, upper = (self.quantiles.take(group * len(KNOTS) + knot + step) for step in (0, 1))
-        score = lower + np.asarray(position - knot, np.float32) * (upper - lower)
-        return np.asarray(prediction.centre) + score * np.where(score > 0, prediction.above, prediction.below)
+        score = look_up(self.quantiles, KNOTS, group, special.ndtri(probability))
+        return np.asarray(prediction.centre) + score * spread_towards(score, prediction.below, prediction.above)
 
     def _group(self, prediction: Prediction, gaps: Classes) -> Classes:
         feature = np.arange(gaps.shape[-1])

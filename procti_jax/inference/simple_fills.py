@@ -6,21 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from procti_jax.data.gaps import gap_ends
+from procti_jax.data.gaps import last_and_linear
 from procti_jax.data.windows import Windows
 
 Filled = Float[np.ndarray, "window step feature"]
 _ROWS_TO_FIT = 200_000
 
 
-def _edges(windows: Windows) -> tuple[Filled, Filled, Filled]:
-    """The previous and the next visible value (each standing in for the other), and the way from one to the other."""
-    visible = np.asarray(windows.visible)
-    values, steps = np.where(visible, windows.values, 0), visible.shape[1]
-    position, (before, after) = np.arange(steps, dtype=np.int32)[:, None], gap_ends(visible)
-    before, after = np.where(before < 0, after, before), np.where(after == steps, before, after)
-    previous, following = (np.take_along_axis(values, np.clip(at, 0, steps - 1), axis=1) for at in (before, after))
-    return previous, following, ((position - before) / np.maximum(after - before, 1)).astype(values.dtype)
+def _last_and_linear(windows: Windows) -> list[Filled]:
+    values = np.where(windows.visible, windows.values, np.nan)
+    fills = last_and_linear(values.reshape(-1, values.shape[-1]), np.full(len(values), values.shape[1]))
+    return [np.nan_to_num(fill).reshape(values.shape) for fill in fills]
 
 
 def mean(windows: Windows) -> Filled:
@@ -30,13 +26,12 @@ def mean(windows: Windows) -> Filled:
 
 def last(windows: Windows) -> Filled:
     """Fill with the previous visible value, or with the next one if there is none."""
-    return _edges(windows)[0]
+    return _last_and_linear(windows)[0]
 
 
 def linear(windows: Windows) -> Filled:
     """Fill with a straight line, held level beyond the first and the last visible value."""
-    previous, following, share = _edges(windows)
-    return previous + share * (following - previous)
+    return _last_and_linear(windows)[1]
 
 
 class Regression(NamedTuple):

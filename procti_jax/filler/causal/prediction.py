@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.causal.model import Quantiles
 from procti_jax.filler.data.matrix import GapShapes
 from procti_jax.filler.data.panel import Cells, Panel
-from procti_jax.filler.data.predictions import Contributions, PerGap
+from procti_jax.filler.data.predictions import Contributions, PerGap, WindowWeights
 from procti_jax.filler.mixer import copula
 
 # Errors along a gap are taken to last for these numbers of rows, in these shares.
@@ -47,7 +47,7 @@ class CausalPrediction:
                 scores[hidden] = copula.normal_scores(generator, hidden, begins, shares, _TIME_SCALES, [], 1)[0]
             yield scores.T[self._missing]
 
-    def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
+    def prototype_weights(self) -> WindowWeights:
         raise ProctiError("A fill from the past only uses no prototypes. To see their weights, set past_only=False.")
 
     def sources(self, owners: Int[np.ndarray, " feature"]) -> Contributions:

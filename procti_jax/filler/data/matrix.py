@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from procti_jax.data.gaps import gap_ends
+from procti_jax.data.gaps import Bridges, gap_ends
 from procti_jax.filler.data.outages import BLACKOUT, LONGEST_OUTAGE, LONGEST_SHORT_GAP
 from procti_jax.filler.data.power_scaling import Grid, PowerScaler
 
@@ -106,13 +106,15 @@ class Matrix:
 
     def interpolate(self, signal: Grid) -> Grid:
         """The signal, straight across this matrix's gaps, level beyond the ends, and 0 in a series with no value."""
-        back, ahead = self.distances
-        rows = np.arange(len(self.ticks), dtype=np.float32)
-        known = np.where(self.visible, signal, np.float32(0))
-        before = np.take_along_axis(known, np.where(back < NO_NEIGHBOUR, rows - back, rows).astype(np.int32), axis=1)
-        after = np.take_along_axis(known, np.where(ahead < NO_NEIGHBOUR, rows + ahead, rows).astype(np.int32), axis=1)
-        weight = weight_of_later_end(back, ahead)
-        return (1 - weight) * before + weight * after
+        (cells, before, after), weight = self._bridges
+        line = np.where(self.visible, signal, np.float32(0))
+        # The network's inputs round as they did when a saved model was fitted.
+        np.put(line, cells, (1 - weight) * line.take(before) + weight * line.take(after))
+        return line
+
+    @cached_property
+    def _bridges(self) -> tuple[Bridges, Float[np.ndarray, " cell"]]:
+        return (bridges := Bridges.of(self.visible, self.lengths)), bridges.share().astype(np.float32)
 
 
 def weight_of_later_end(back: np.ndarray, ahead: np.ndarray) -> np.ndarray:

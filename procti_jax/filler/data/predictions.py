@@ -10,6 +10,7 @@ from procti_jax.filler.data.matrix import GapShapes
 
 # One entry for each gap cell of the panel, in the order of `values[np.isnan(values)]`.
 PerGap = Float[np.ndarray, " cell"]
+WindowWeights = tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]
 
 
 class Contribution(NamedTuple):
@@ -57,7 +58,7 @@ class GapPrediction(Protocol):
         `level_share` is the part of each cell's variance that comes from `level_spread`.
         """
 
-    def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
+    def prototype_weights(self) -> WindowWeights:
         """The first row of each window, and its weight on each prototype."""
 
     def sources(self, owners: Int[np.ndarray, " feature"]) -> Contributions:

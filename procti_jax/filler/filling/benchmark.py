@@ -16,7 +16,8 @@ from procti_jax.data.windows import Spans, cut, rows_of, tiles
 from procti_jax.evaluation.masking import MaskedWindows, Scenario
 from procti_jax.evaluation.scoring import Predicted
 from procti_jax.filler.data.panel import Cells, Panel
-from procti_jax.filler.filling.methods.interface import FitOptions
+from procti_jax.filler.filling.methods.interface import MODEL_ONLY
+from procti_jax.filler.filling.methods.options import FitOptions
 from procti_jax.filler.filling.panel_model import PanelModel
 from procti_jax.filler.filling.panels import Clock
 from procti_jax.filler.tables.columns.domains import Domain
@@ -62,8 +63,8 @@ class MixerRun:
         panel.values[0, unmeasured] = scaler.mean[unmeasured]
         domains = [_UNROUNDED] * len(splits.features)
         # Without training rows to look up, it would look among the test windows.
-        options = FitOptions(seed=seed, fills=False, keep_rows=True)
-        model, _, _ = PanelModel.fit(panel, splits.features, domains, options)
+        options = FitOptions(seed=seed, keep_rows=True)
+        model, _, _ = PanelModel.fit(panel, splits.features, domains, options, MODEL_ONLY)
         if sharding.is_writer():
             arrays, notes = model.save()
             notes |= {"config": configuration.flatten(config), "features": list(splits.features), "clock": clock}

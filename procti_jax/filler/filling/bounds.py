@@ -9,9 +9,9 @@ from jaxtyping import Bool
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
 from procti_jax.filler.data.panel import CellMask, Cells
+from procti_jax.filler.filling.interface import Distribution
 from procti_jax.filler.filling.means import keeping_zeros
 from procti_jax.filler.filling.relations import Relations
-from procti_jax.filler.filling.spliced import Distribution
 from procti_jax.filler.tables.columns.domains import Domain
 
 # The mean of each cell, even where that leaves no zero. It is what totals add up.
@@ -28,7 +28,7 @@ def check_level(level: float) -> None:
 
 
 class BoundedDistribution:
-    """Every array is NaN in the gaps that stay, and holds the data wherever there is any."""
+    """A `Distribution`, in which every array is NaN in the gaps that stay, and holds the data wherever there is any."""
 
     def __init__(
         self,
@@ -43,6 +43,7 @@ class BoundedDistribution:
     ) -> None:
         """Only the `wanted` gaps are filled, each with its `estimate`, one of `limits.ESTIMATES` or `PLAIN_MEAN`."""
         self.unbounded, self._known, self._domains = distribution, series.values, domains
+        self.prototype_weights, self.sources = distribution.prototype_weights, distribution.sources
         self._filled = np.isnan(series.values) & wanted
         self._relations, self._lengths = relations, series.lengths
         self._distrusted = ~np.isnan(series.values) & suspect
@@ -72,6 +73,11 @@ class BoundedDistribution:
         if estimate in ("mean", PLAIN_MEAN) and past_only.any():
             centre = np.where(past_only, self._finish(distribution.moments[0], Domain.nearest), centre)
         self.centre = self._related(centre)
+
+    @property
+    def moments(self) -> tuple[Cells, Cells]:
+        means, chances = self.unbounded.moments
+        return self._finish(means, Domain.clipped), chances
 
     def _often_zero(self) -> list[int]:
         """The columns with gaps that are never negative, and often zero."""

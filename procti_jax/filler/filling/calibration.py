@@ -10,15 +10,15 @@ from scipy import special
 from procti_jax.filler.data.layouts import PerCell
 from procti_jax.filler.data.outages import KINDS, SHORT
 from procti_jax.filler.filling.validation import ALTERNATIVE, LINEAR, METHOD, HeldOutCells
+from procti_jax.inference.conformal import laplace, look_up, shrunk, spread_towards
 
-# Quantiles are kept at these normal scores, which is to say densely in the tails.
 _KNOT_SPACING = 0.15
 KNOTS = _KNOT_SPACING * np.arange(-24, 25)
 # The share of errors that a method's spread leaves beyond it on each side.
 _TAIL = 0.05
 # Before any validation, the tails are Laplace's to this power, and so a little heavier.
 _PRIOR_TAIL_POWER = 1.15
-_PRIOR = np.sign(KNOTS) * (np.log(2 * special.ndtr(-np.abs(KNOTS))) / np.log(2 * _TAIL)) ** _PRIOR_TAIL_POWER
+_PRIOR = np.sign(KNOTS) * np.abs(laplace(KNOTS, _TAIL)) ** _PRIOR_TAIL_POWER
 # With this many independent errors, a group's own figure counts as much as the wider group's.
 _PRIOR_ERRORS = 60
 # Errors within one gap go together, so a gap counts for its number of cells to this power.
@@ -115,14 +115,11 @@ class TableCalibration(NamedTuple):
         # A fill that rounds to the truth lies within every interval.
         exact = self.blend(list(held_out.fills.T), *group) == held_out.truth
         below, above = self.spreads((held_out.below, held_out.above), error - held_out.errors[:, METHOD], *group)
-        return np.where(exact, 0, error) / np.where(error > 0, above, below)
+        return np.where(exact, 0, error) / spread_towards(error, below, above)
 
     def quantile(self, normal_score: np.ndarray | float, kind: Int[np.ndarray, "*cells"]) -> np.ndarray:
         """The quantile of the scores that stands where this one does among standard normal ones."""
-        position = np.interp(normal_score, KNOTS, np.arange(len(KNOTS)))
-        knot = np.minimum(np.asarray(position, np.int32), len(KNOTS) - 2)
-        lower = self.quantiles[kind, knot]
-        return lower + (position - knot) * (self.quantiles[kind, knot + 1] - lower)
+        return look_up(self.quantiles, KNOTS, kind, normal_score)
 
 
 def _independent_errors(held_out: HeldOutCells) -> float:
@@ -200,10 +197,7 @@ def _widths(held_out: HeldOutCells, scores: PerCell, features: int) -> Float[np.
 def _quantiles(
     held_out: HeldOutCells, scores: PerCell, wider: Float[np.ndarray, " knot"]
 ) -> Float[np.ndarray, " knot"]:
-    if not len(scores):
-        return wider
-    # Weibull's positions are the conformal ones. The further out a quantile lies, the fewer errors tell of it.
-    own = np.quantile(scores, special.ndtr(KNOTS), method="weibull")
+    # The further out a quantile lies, the fewer errors tell of it.
     count = _independent_errors(held_out) * np.minimum(special.ndtr(-np.abs(KNOTS)) / _TAIL, 1)
-    shrunk = wider + count / (count + _PRIOR_ERRORS) * (own - wider)
-    return np.sort(np.sign(KNOTS) * np.maximum(np.sign(KNOTS) * shrunk, 0))
+    quantiles = shrunk(scores, KNOTS, wider, count / (count + _PRIOR_ERRORS))
+    return np.sort(np.sign(KNOTS) * np.maximum(np.sign(KNOTS) * quantiles, 0))

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from scipy import special
 
 from procti_jax.filler.data.matrix import GapShapes
 from procti_jax.filler.data.panel import Cells
-from procti_jax.filler.data.predictions import Contributions, GapPrediction
+from procti_jax.filler.data.predictions import Contributions, GapPrediction, WindowWeights
 from procti_jax.filler.filling.calibrated import CalibratedPrediction
 from procti_jax.filler.filling.calibration import TableCalibration
 from procti_jax.filler.filling.kinds.encoding import Bands, Encoding, bands_of
@@ -47,7 +47,7 @@ class _DecodedColumn:
 
 
 class PredictiveDistribution:
-    """Arrays are [row, feature], in the table's own units, and mean nothing outside its gaps. Helpers are left out."""
+    """A `Distribution`, whose arrays mean nothing outside the gaps."""
 
     def __init__(
         self,
@@ -73,18 +73,15 @@ class PredictiveDistribution:
 
     @cached_property
     def moments(self) -> tuple[Cells, Cells]:
-        """Like `centre`, with each continuous column's mean in place of its median; and the chance not to be zero."""
         least = np.array([domain.least for domain in self.encoding.domains])[self.encoding.owners]
         mean, chance = self._inputs.moments(self._means, least)
         return self._merged(mean, {feature: own.centre for feature, own in self._decoded.items()}), chance
 
     def interval(self, level: float) -> tuple[Cells, Cells]:
-        """The lower and the upper ends of the central intervals that hold the truth with probability `level`."""
         score = float(special.ndtri((1 + level) / 2))
         return self._quantile(-score), self._quantile(score)
 
     def draws(self, count: int) -> Iterator[Cells]:
-        """Plausible fills, in which errors go together along each gap and across columns."""
         # By the table too, or the draws of one day's file would err just as the next day's do.
         seed = (self._seed + int(self.encoding.source.digest(), 16)) % _SEEDS
         limits = self._limits_of_draws()
@@ -111,12 +108,10 @@ class PredictiveDistribution:
         features = self.encoding.source.targets
         return GapShapes(*(self._inputs.on_panel(part, 0)[:, :features] for part in self._prediction.gaps))
 
-    def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
-        """The first row of each window, and its weight on each prototype."""
+    def prototype_weights(self) -> WindowWeights:
         return self._prediction.prototype_weights()
 
     def sources(self) -> Contributions:
-        """What each column's fill drew on, if the method can tell."""
         return self._prediction.sources(self.encoding.owners)
 
     def _quantile(self, score: float) -> Cells:

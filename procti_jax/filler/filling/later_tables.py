@@ -7,16 +7,20 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from procti_jax.errors import ProctiError
+from procti_jax.filler.causal.model import CausalModel
 from procti_jax.filler.data.panel import Cells, Panel
 from procti_jax.filler.filling import levels, outliers
 from procti_jax.filler.filling.distribution import PredictiveDistribution
+from procti_jax.filler.filling.fit import TablePrediction
 from procti_jax.filler.filling.history import on_the_clock_of, with_history
-from procti_jax.filler.filling.job import TablePrediction, from_the_past
+from procti_jax.filler.filling.kinds.encoding import Encoding
 from procti_jax.filler.filling.limits import Hindsight
-from procti_jax.filler.filling.methods.interface import FitOptions
+from procti_jax.filler.filling.methods.options import FitOptions
 from procti_jax.filler.filling.panels import panel_of
+from procti_jax.filler.filling.past_only import predict as predict_from_the_past
 from procti_jax.filler.filling.relations import Relations
-from procti_jax.filler.filling.screening.panels import Reasons
+from procti_jax.filler.filling.screening import arrivals
+from procti_jax.filler.filling.screening.panels import Reasons, Screen
 from procti_jax.filler.filling.spliced import Splice, SplicedDistribution
 from procti_jax.filler.filling.table_model import TableModel
 from procti_jax.filler.tables import stations
@@ -114,11 +118,11 @@ def _from_both_sides(
     panel = panel.without(suspects > 0)
     moved, relearn = levels.change(panel.without(~is_own[:, None]), domains, names, model.state)
     shift = moved[panel.series_of_row] if moved.any() else None
-    return model.predict(panel, domains, options._replace(relearn=relearn), shift), suspects
+    return model.predict(panel, domains, options, shift, relearn=relearn), suspects
 
 
 def predict_table(
-    fitted: TableModel, table: Table, options: FitOptions, history: Table | None = None
+    fitted: TableModel, table: Table, options: FitOptions, history: Table | None, past_only: bool | str
 ) -> TablePrediction:
     """The model's prediction for a table that `matched` has made, informed by the earlier rows in `history`."""
     if options.holidays not in ("", fitted.holidays):
@@ -131,8 +135,8 @@ def predict_table(
         raw, rows = _with_history(fitted, own, history)
         has_history = own.starts > raw.starts[: len(own.names)]
         known = known._replace(lead_in=np.where(has_history[:, None], raw.ages()[rows[own.first_rows] - 1, :count], -1))
-    is_past_only = np.full(len(raw.values), options.past_only is True)
-    if options.past_only == "auto":
+    is_past_only = np.full(len(raw.values), past_only is True)
+    if past_only == "auto":
         raw, is_past_only = _later_rows(fitted, raw)
     known, is_early = known._replace(is_past_only=is_past_only[rows]), ~is_past_only
 
@@ -146,10 +150,38 @@ def predict_table(
         splices, found = from_the_past(fitted, raw, rows, known.is_past_only, options, fitted.model.causal())
         parts, suspects[is_past_only] = parts + splices, found[is_past_only]
     spliced = SplicedDistribution(parts)
-    suspects = outliers.confirmed(suspects[rows, :count], own.values[:, :count], spliced)
+    suspects = outliers.confirmed(suspects[rows, :count], own.values[:, :count], spliced.interval)
     two_sided = np.where((suspects > 0) | known.is_past_only[:, None], np.nan, own.values[:, :count])
     relations = _obeyed(fitted, two_sided, own.lengths)
-    return TablePrediction(spliced, suspects, options.outliers == "replace", relations, known)
+    return TablePrediction(spliced, suspects, relations, known)
+
+
+def from_the_past(
+    fitted: TableModel,
+    raw: Panel,
+    rows: Int[np.ndarray, " row"],
+    chosen: Bool[np.ndarray, " row"],
+    options: FitOptions,
+    causal: CausalModel | None,
+) -> tuple[list[Splice], Reasons]:
+    """Fills from the past only for the `chosen` ones of the table's `rows` of a panel, and the panel's suspects."""
+    domains, model = fitted.domains + fitted.helper_domains, fitted.model
+    suspects, wanted = np.zeros(raw.values.shape, np.int8), np.zeros(raw.values.shape, bool)
+    if options.outliers != "trust":
+        suspects = arrivals.screened(raw, domains, fitted.screen if causal else Screen.empty(len(domains)))
+    wanted[rows[chosen], : raw.targets] = True
+    stations, panel = model.method.layout.stations, raw.without(suspects > 0)
+    encoding = Encoding.fit(panel, domains, stations, model.state.copy(), past_only=True)
+    distribution = predict_from_the_past(causal, encoding, model.state, wanted, options.seed)
+    parts = [Splice(distribution, rows, cells := wanted[rows, : raw.targets])]
+    is_guessable = [domain.kind != "counter" for domain in fitted.domains]
+    unknown = np.isnan(distribution.centre[rows]) & np.isnan(panel.values[rows, : raw.targets]) & cells & is_guessable
+    if unknown.any():
+        # With nothing before it, a gap gets what the model expects of a row that has no reading at all.
+        first = raw.select(np.arange(len(raw.names)) == 0).before(raw.starts[0] + 1)
+        usual = model.predict(first.without(np.ones(first.values.shape, bool)), domains, options)
+        parts.append(Splice(usual, 0 * rows, unknown))
+    return parts, suspects
 
 
 def _obeyed(fitted: TableModel, values: Cells, lengths: Int[np.ndarray, " series"]) -> Relations:

@@ -1,5 +1,8 @@
 """Which gaps are filled, with which estimate, and why the others stay."""
 
+import math
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +13,7 @@ from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
 from procti_jax.filler.data.outages import LONGEST_OUTAGE, LONGEST_SHORT_GAP
 from procti_jax.filler.data.panel import CellMask
+from procti_jax.filler.filling.methods.options import check_choice
 from procti_jax.filler.tables.table import Table
 from procti_jax.filler.tables.time.steps import given_step
 
@@ -23,6 +27,21 @@ UNCHECKED = "the gap is far longer than any that could be checked, and the rest 
 # An end is ragged, and not long, if it is shorter than a day or a short gap, and than this share of its series.
 _RAGGED_SHARE, _ALWAYS_RAGGED = 0.15, 3
 _DAY_SECONDS = 86_400
+Bounds = Mapping[str, Sequence[float | None]]
+
+
+def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | None]]:
+    """The bounds by the table's own column names, checked."""
+    resolved = {}
+    for given, pair in bounds.items():
+        name = given if given in table.columns else table.source.names[table.source.position(str(given), "--bounds")]
+        if name not in table.columns:
+            raise ProctiError(f"--bounds names {name!r}, which is not filled. Leave it out, or add it to --columns.")
+        known = [end for end in pair if end is not None]
+        if len(pair) != 2 or any(map(math.isnan, known)) or known != sorted(known):
+            raise ProctiError(f"The bounds of {name!r} are {tuple(pair)}. Give a lower and then a higher one.")
+        resolved[name] = pair
+    return resolved
 
 
 class Hindsight(NamedTuple):
@@ -71,14 +90,13 @@ class Limits(NamedTuple):
     # Whether to fill a series' ends; "auto" fills only the short ones.
     extrapolate: bool | str = True
     estimate: str = "median"
+    bounds: Bounds = MappingProxyType({})
 
     @classmethod
     def of(cls, table: Table, max_gap: int | str | None, extrapolate: bool | str, estimate: str) -> "Limits":
         """`max_gap` is a number of rows, or a duration such as 4h."""
-        if estimate not in ESTIMATES:
-            raise ProctiError(f"estimate is {estimate!r}; it must be 'auto', 'median' or 'mean'.")
-        if extrapolate not in (True, False, "auto"):
-            raise ProctiError(f"extrapolate is {extrapolate!r}; it must be True, False or 'auto'.")
+        check_choice("estimate", estimate, ESTIMATES)
+        check_choice("extrapolate", extrapolate, (True, False, "auto"))
         if extrapolate == "auto" and not table.follows_schedule:
             extrapolate = True
         if not isinstance(max_gap, str):

@@ -1,6 +1,6 @@
 """The suspect readings of a table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,6 @@ from procti_jax.filler.data.panel import Cells, Panel
 from procti_jax.filler.filling import special_days
 from procti_jax.filler.filling.screening import rules
 from procti_jax.filler.filling.screening.panels import Reasons, Screen
-from procti_jax.filler.filling.spliced import Distribution
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.table import Table
 
@@ -31,11 +30,11 @@ def screened(
     return reasons, own
 
 
-def confirmed(reasons: Reasons, values: Cells, distribution: Distribution) -> Reasons:
+def confirmed(reasons: Reasons, values: Cells, interval: Callable[[float], tuple[Cells, Cells]]) -> Reasons:
     """Without the leaps that the model, which has not seen them, finds plausible from the rest of the table."""
     if not reasons.any():
         return reasons
-    lower, upper = distribution.interval(_PLAUSIBLE)
+    lower, upper = interval(_PLAUSIBLE)
     return np.where((lower <= values) & (values <= upper) & (reasons != rules.STUCK), 0, reasons)
 
 

@@ -14,15 +14,15 @@ from procti_jax.filler.data import outages
 from procti_jax.filler.data.fitted_state import TAIL, FittedState
 from procti_jax.filler.data.layouts import LayoutChoice
 from procti_jax.filler.data.panel import CellMask, Cells, Panel
-from procti_jax.filler.data.predictions import GapPrediction
-from procti_jax.filler.filling import levels, past_only
+from procti_jax.filler.filling import levels, past_only, special_days
 from procti_jax.filler.filling.accuracy import Accuracy, OwnGaps
 from procti_jax.filler.filling.calibration import TableCalibration
 from procti_jax.filler.filling.distribution import PredictiveDistribution
 from procti_jax.filler.filling.kinds.encoding import Encoding
 from procti_jax.filler.filling.means import MeanCalibration
 from procti_jax.filler.filling.methods import registry
-from procti_jax.filler.filling.methods.interface import FitOptions, Method
+from procti_jax.filler.filling.methods.interface import Method, Purpose
+from procti_jax.filler.filling.methods.options import FitOptions
 from procti_jax.filler.filling.validation import HeldOutCells, Validation
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.columns.kinds import HELD_KINDS
@@ -48,15 +48,26 @@ class PanelModel:
 
     @threads.one_thread_for_products
     def predict(
-        self, panel: Panel, domains: Sequence[Domain], options: FitOptions, shift: Cells | None = None
+        self,
+        panel: Panel,
+        domains: Sequence[Domain],
+        options: FitOptions,
+        shift: Cells | None = None,
+        *,
+        relearn: bool = False,
     ) -> PredictiveDistribution:
         """The method sees the values less `shift`. Nothing that it learns is kept, so no fill changes the next."""
-        options, state = options._replace(for_later=False), self.state.copy()
+        state, stations = self.state.copy(), self.method.layout.stations
+        effects = special_days.effects_of(panel, stations, state, fitting=False)
         if shift is not None:
             # The last fitted rows are not at the shifted level.
             state.arrays.pop(TAIL, None)
-        predicted = _uncalibrated(self.method, panel, domains, options, state, shift, fitting=False)
-        return PredictiveDistribution(*predicted, self.calibration, self.means, options.seed)
+            own, spread = effects or (0, 0 * shift)
+            effects = special_days.Effects(own + shift, spread)
+        encoding = Encoding.fit(panel, domains, stations, state)
+        predict = partial(self.method.predict, state=state, options=options, purpose=Purpose(relearn=relearn))
+        prediction = special_days.predict(predict, encoding, effects)
+        return PredictiveDistribution(encoding, prediction, self.calibration, self.means, options.seed)
 
     @classmethod
     @threads.one_thread_for_products
@@ -66,6 +77,7 @@ class PanelModel:
         names: tuple[str, ...],
         domains: Sequence[Domain],
         options: FitOptions,
+        purpose: Purpose,
         wanted: CellMask | bool = True,
     ) -> tuple["PanelModel", Accuracy, PredictiveDistribution]:
         """The model, its accuracy, and its prediction for this panel, every feature of which must have some value.
@@ -83,7 +95,10 @@ class PanelModel:
         overlaps = threads.FEWEST_CELLS <= panel.values.size <= _MOST_CELLS_TO_OVERLAP
         overlaps &= (panel.span if method.layout.wide else len(panel.values)) >= _FEWEST_ROWS_TO_OVERLAP
         wait_for_scores = threads.in_background(scorer, threaded=overlaps)
-        predicted = _uncalibrated(method, panel, domains, options, state, fitting=True)
+        encoding = Encoding.fit(panel, domains, method.layout.stations, state)
+        effects = special_days.effects_of(panel, method.layout.stations, state, fitting=True)
+        predict = partial(method.predict, state=state, options=options, purpose=purpose)
+        prediction = special_days.predict(predict, encoding, effects)
         held_out = wait_for_scores()
         held_out = held_out.take(np.array([domain.kind not in HELD_KINDS for domain in domains])[held_out.feature])
         _round_as_written(held_out, domains)
@@ -94,13 +109,13 @@ class PanelModel:
         )
         calibration = calibration._replace(linear=calibration.linear | constant[:, None], checked=checked)
         means = MeanCalibration.fit(held_out, calibration, panel.values, np.array([one.least for one in domains]))
-        if options.for_later:
+        if purpose.for_later:
             levels.record(panel, state)
         kept = state if options.keep_rows else state.without_rows()
         model = cls(
             method, kept, calibration, means, cache(partial(past_only.fit, panel, domains, kept, options.keep_rows))
         )
-        distribution = PredictiveDistribution(*predicted, model.calibration, means, options.seed)
+        distribution = PredictiveDistribution(encoding, prediction, calibration, means, options.seed)
         scaler = Scaler.fit(panel.series)
         own_gaps = _own_gaps(panel, distribution, wanted)
         accuracy = Accuracy.of(held_out, names, domains, scaler, own_gaps, allow_linear=method.falls_back_to_linear)
@@ -131,22 +146,6 @@ class PanelModel:
             causal = CausalModel(tuple(notes["causal"]), FittedState.of_tree(arrays["causal"]))
         calibrations = TableCalibration(**arrays["corrections"]), MeanCalibration(**arrays["means"])
         return cls(method.load(checkpoint, LayoutChoice(tuple(stations), wide)), state, *calibrations, lambda: causal)
-
-
-def _uncalibrated(
-    method: Method,
-    panel: Panel,
-    domains: Sequence[Domain],
-    options: FitOptions,
-    state: FittedState,
-    shift: Cells | None = None,
-    *,
-    fitting: bool,
-) -> tuple[Encoding, GapPrediction]:
-    stations = method.layout.stations
-    encoding = Encoding.fit(panel, domains, stations, state)
-    predict = partial(method.predict, state=state, options=options)
-    return encoding, encoding.predict(predict, stations, state, shift, fitting=fitting)
 
 
 def _round_as_written(held_out: HeldOutCells, domains: Sequence[Domain]) -> None:

@@ -26,7 +26,7 @@ def fit(panel: Panel, domains: Sequence[Domain], state: FittedState, keep_rows: 
     encoding = Encoding.fit(panel, domains, panel.names, state.copy(), past_only=True)
     inputs = encoding.panel
     if effects := _special_days(encoding, panel.names, state):
-        inputs = replace(inputs, values=inputs.values - effects.shift * encoding.is_plain)
+        inputs = replace(inputs, values=inputs.values - effects.shift[:, encoding.owners] * encoding.is_plain)
     model = CausalModel.fit(_with_holidays(inputs), FittedState.empty())
     return model if keep_rows else model._replace(state=model.state.without_rows())
 
@@ -50,7 +50,7 @@ def predict(
         return CausalPrediction(inputs, quantiles[..., : floors.shape[1]], floors)
 
     effects, features = model and _special_days(encoding, model.stations, state), len(encoding.domains)
-    prediction = special_days.predict(method, encoding.panel, effects or None, encoding.is_plain)
+    prediction = special_days.predict(method, encoding, effects or None)
     calibrations = TableCalibration.assumed(features), MeanCalibration.assumed(features)
     return PredictiveDistribution(encoding, prediction, *calibrations, seed)
 
@@ -59,7 +59,7 @@ def _special_days(encoding: Encoding, stations: tuple[str, ...], state: FittedSt
     """At the fitted table's level, since the weeks around a day include later ones."""
     blank = encoding.source.without(np.ones(encoding.source.values.shape, bool))
     effects = special_days.effects_of(blank, stations, state, fitting=False)
-    return effects and special_days.Effects(*(part[:, encoding.owners].astype(np.float32) for part in effects))
+    return effects and special_days.Effects(*(part.astype(np.float32) for part in effects))
 
 
 def _with_holidays(panel: Panel) -> Panel:

@@ -1,8 +1,7 @@
 """A finished fill: the values, intervals and draws of a table's gaps, in its own rows and precision."""
 
 import logging
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -10,14 +9,13 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from procti_jax.data.series import Series
-from procti_jax.errors import ProctiError
 from procti_jax.filler.data.panel import CellMask, Cells
 from procti_jax.filler.filling import outliers
 from procti_jax.filler.filling.bounds import PLAIN_MEAN, BoundedDistribution
-from procti_jax.filler.filling.job import TablePrediction
+from procti_jax.filler.filling.fit import TablePrediction
+from procti_jax.filler.filling.interface import Distribution
 from procti_jax.filler.filling.limits import UNCHECKED, GapPlaces, Limits
 from procti_jax.filler.filling.panels import Clock, panel_of
-from procti_jax.filler.filling.spliced import Distribution
 from procti_jax.filler.filling.table_model import TableModel
 from procti_jax.filler.tables import edits
 from procti_jax.filler.tables.columns.domains import Domain
@@ -33,21 +31,6 @@ _VALUES_FOR_A_DOMAIN = 20
 _UNCHECKED_TIMES, _UNINFORMED_WIDTH = 4, 0.6
 STATUSES = ("read", "filled", "replaced", "suspect", "empty")
 FILLED, REPLACED, SUSPECT, EMPTY = range(1, len(STATUSES))
-Bounds = Mapping[str, Sequence[float | None]]
-
-
-def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | None]]:
-    """The bounds by the table's own column names, checked."""
-    resolved = {}
-    for given, pair in bounds.items():
-        name = given if given in table.columns else table.source.names[table.source.position(str(given), "--bounds")]
-        if name not in table.columns:
-            raise ProctiError(f"--bounds names {name!r}, which is not filled. Leave it out, or add it to --columns.")
-        known = [end for end in pair if end is not None]
-        if len(pair) != 2 or any(map(math.isnan, known)) or known != sorted(known):
-            raise ProctiError(f"The bounds of {name!r} are {tuple(pair)}. Give a lower and then a higher one.")
-        resolved[name] = pair
-    return resolved
 
 
 def _announce(fitted: TableModel, table: Table, *, two_sided: bool) -> None:
@@ -94,19 +77,19 @@ class Filling:
         fitted: TableModel,
         prediction: TablePrediction,
         table: Table,
-        bounds: Bounds,
         limits: Limits,
         rows: edits.OutputRows,
-        marked: tuple[int, ...] = (),
+        marked: tuple[int, ...],
+        replaces_suspects: bool,
     ) -> None:
         self.suspects, self.relations, self.hindsight = prediction.suspects, prediction.relations, prediction.hindsight
         is_past_only = np.broadcast_to(self.hindsight.is_past_only, len(self.suspects))
         self.as_read = table
-        if prediction.replaces_suspects and self.suspects.any():
+        if replaces_suspects and self.suspects.any():
             table = outliers.as_gaps(table, fitted.features, self.suspects)
         self.fitted, self.table, self.rows, self._marked = fitted, table, rows, marked
         self.gaps: Bool[np.ndarray, "row column"] = edits.gaps(table, self.rows)
-        series, bounds = table.series(fitted.features), resolve_bounds(table, bounds)
+        series = table.series(fitted.features)
         _announce(fitted, table, two_sided=not is_past_only.all())
         if not self.hindsight.is_later:
             _announce_unmeasured(table, fitted.features, limits)
@@ -118,7 +101,7 @@ class Filling:
             domain = Domain.of(known) if shows_domain else learned.admitting(known)
             # Later rows may widen the range, which a fill from the past has kept to by itself, but set no precision.
             domain = domain.reaching(values[is_past_only])
-            domain = domain.bounded(bounds[name]) if name in bounds else domain
+            domain = domain.bounded(limits.bounds[name]) if name in limits.bounds else domain
             self.domains[name] = domain.held_by(table.source.columns[table.columns[name].position].dtype)
         self.places = [table.places[name] for name in fitted.features]
         # Why each cell of the model's features stays, if it is empty.
@@ -238,7 +221,7 @@ class Filling:
 
     def prototype_weights(self) -> pd.DataFrame:
         """Each window's attention over the prototypes, by its series and its first row or time."""
-        grid, (starts, weights) = self.table.grid, self.distribution.unbounded.prototype_weights()
+        grid, (starts, weights) = self.table.grid, self.distribution.prototype_weights()
         series = np.searchsorted(np.cumsum(grid.lengths), starts, side="right")
         first = grid.wall[starts] if self.table.has_calendar and grid.wall is not None else grid.origin[starts]
         index = pd.MultiIndex.from_arrays(

@@ -17,9 +17,10 @@ from procti_jax.filler.filling import outliers
 from procti_jax.filler.filling.accuracy import by_column, by_kind, shortest
 from procti_jax.filler.filling.bounds import BoundedDistribution
 from procti_jax.filler.filling.distribution import PredictiveDistribution
+from procti_jax.filler.filling.fit import fit
 from procti_jax.filler.filling.hiding import cells_to_hide
-from procti_jax.filler.filling.job import fit_table, learnable
-from procti_jax.filler.filling.methods.interface import FitOptions
+from procti_jax.filler.filling.methods.interface import Purpose
+from procti_jax.filler.filling.methods.options import FitOptions
 from procti_jax.filler.filling.panels import Clock, panel_of
 from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 from procti_jax.filler.tables.table import Table
@@ -59,7 +60,7 @@ def _own_gaps(panel: Panel, seed: int) -> Bool[np.ndarray, "row column"]:
 
 def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool = False) -> Scorecard:
     """Score the whole fill, and the simple ones, on typical gaps or on gaps like the table's own."""
-    names = learnable(table)
+    names = table.learnable
     series, panel = table.series(names), panel_of(table, names, Clock.of(table))
     if own_gaps and not np.isnan(panel.values).any():
         raise ProctiError("The table has no gaps of its own to imitate. Leave out --gaps own.")
@@ -72,7 +73,7 @@ def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool 
         raise ProctiError("The table is too small to hide any cell. Give a longer one.")
     shown = series.without(hidden)
     without_hidden = outliers.as_gaps(table, names, hidden)
-    fitted, prediction = fit_table(without_hidden, options)
+    fitted, prediction = fit(without_hidden, options, Purpose())
     domains, checked, scaler = fitted.domains, fitted.accuracy, Scaler.fit(shown)
     distribution = cast(PredictiveDistribution, prediction.distribution)
     bounded = BoundedDistribution(

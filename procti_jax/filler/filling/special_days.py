@@ -4,9 +4,9 @@ What such a day does to a column is estimated from other such days, taken out be
 back into its prediction. So every method fills what looks like an ordinary day, and none needs to know of holidays.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,10 @@ from scipy import special
 
 from procti_jax.filler.data.fitted_state import Arrays, FittedState
 from procti_jax.filler.data.panel import Cells, Panel
-from procti_jax.filler.data.predictions import Contributions, GapPrediction, PerGap
+from procti_jax.filler.data.predictions import GapPrediction, PerGap
 from procti_jax.filler.data.quantiles import median, weighted_median
 from procti_jax.filler.filling import calendar
+from procti_jax.filler.filling.kinds.encoding import Encoding
 
 ByDay = Float[np.ndarray, "day time feature"]
 STATE = "special days"
@@ -285,17 +286,17 @@ def effects_of(panel: Panel, stations: tuple[str, ...], state: FittedState, *, f
     return effects
 
 
-def predict(
-    method: Callable[[Panel], GapPrediction], panel: Panel, effects: Effects | None, plain: Bool[np.ndarray, " feature"]
-) -> GapPrediction:
-    """The method's prediction, with the effects on the `plain` features taken out beforehand and put back after."""
+def predict(method: Callable[[Panel], GapPrediction], encoding: Encoding, effects: Effects | None) -> GapPrediction:
+    """The method's prediction, with the effects on plain columns taken out beforehand and put back after."""
+    panel = encoding.panel
     if effects is None:
         return method(panel)
-    shift, missing = effects.shift * plain, np.isnan(panel.values)
+    shift, spread = (part[:, encoding.owners] * encoding.is_plain for part in effects)
+    missing = np.isnan(panel.values)
     inner = method(replace(panel, values=panel.values - shift))
     # Known cells on the same day tell the method how this one differs from its examples.
     doubt = np.sqrt(np.minimum(inner.gaps.length / max(panel.cycles.times_a_day, 1), 1))
-    return _Shifted(inner, shift[missing], doubt * (effects.spread * plain)[missing])
+    return _Shifted(inner, shift[missing], doubt * spread[missing])
 
 
 class _Shifted:
@@ -304,7 +305,6 @@ class _Shifted:
     def __init__(self, inner: GapPrediction, shift: PerGap, spread: PerGap) -> None:
         self._inner = inner
         self._shift = shift
-        self.centre, self.level_spread, self.gaps = inner.centre, inner.level_spread, inner.gaps
         self.alternatives = tuple(fill + shift for fill in inner.alternatives)
         centre = inner.unscale(inner.centre)
         added = inner.scale(centre + spread) - inner.scale(centre)
@@ -319,11 +319,6 @@ class _Shifted:
     def clip(self, values: PerGap) -> PerGap:
         return self._inner.clip(values - self._shift) + self._shift
 
-    def draw(self, count: int, seed: int, level_share: PerGap) -> Iterator[PerGap]:
-        return self._inner.draw(count, seed, level_share)
-
-    def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
-        return self._inner.prototype_weights()
-
-    def sources(self, owners: Int[np.ndarray, " feature"]) -> Contributions:
-        return self._inner.sources(owners)
+    def __getattr__(self, name: str) -> Any:
+        """What a shift leaves as it is."""
+        return getattr(self._inner, name)

@@ -5,23 +5,23 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from procti_jax.filler.data.panel import CellMask, Cells
-from procti_jax.filler.data.predictions import Contributions
-from procti_jax.filler.filling.distribution import PredictiveDistribution
+from procti_jax.filler.data.predictions import Contributions, WindowWeights
+from procti_jax.filler.filling.interface import Distribution
 
 
 class Splice(NamedTuple):
     """A distribution, its row for each of the table's, and the cells of the table that it decides."""
 
-    distribution: PredictiveDistribution
+    distribution: Distribution
     rows: Int[np.ndarray, " row"]
     cells: CellMask
 
 
 class SplicedDistribution:
-    """See `PredictiveDistribution` for the methods. Where two parts have the same cell, the later one counts."""
+    """A `Distribution`. Where two parts have the same cell, the later one counts."""
 
     def __init__(self, parts: Sequence[Splice]) -> None:
         self._parts = parts
@@ -46,7 +46,7 @@ class SplicedDistribution:
     def draws(self, count: int) -> Iterator[Cells]:
         return map(self._joined, zip(*(part.distribution.draws(count) for part in self._parts), strict=True))
 
-    def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
+    def prototype_weights(self) -> WindowWeights:
         """Of the first part's windows that begin within the table."""
         distribution, rows, cells = self._parts[0]
         (starts, weights), own = distribution.prototype_weights(), np.flatnonzero(cells.any(axis=1))
@@ -55,6 +55,3 @@ class SplicedDistribution:
 
     def sources(self) -> Contributions:
         return self._parts[0].distribution.sources()
-
-
-Distribution = PredictiveDistribution | SplicedDistribution

@@ -11,6 +11,7 @@ from procti_jax.filler.data.fitted_state import FittedState
 from procti_jax.filler.data.layouts import Layout, LayoutChoice, PerCell, plausible_layouts
 from procti_jax.filler.data.panel import CellMask, Panel
 from procti_jax.filler.data.predictions import GapPrediction
+from procti_jax.filler.filling import special_days
 from procti_jax.filler.filling.hiding import cells_to_hide
 from procti_jax.filler.filling.kinds.encoding import Bands, Encoding, bands_of
 from procti_jax.filler.tables.columns.domains import Domain
@@ -98,7 +99,8 @@ class Fold(NamedTuple):
         # A counter's or a code's cell is decoded from the whole of its gap.
         is_encoded = np.isin(encoding.owners, list(encoding.encoders))
         wanted = missing & (scored | (is_encoded & scored.any(axis=0)))
-        prediction = encoding.predict(lambda panel: predict(panel, state, wanted), self.stations, state, fitting=True)
+        effects = special_days.effects_of(encoding.source, self.stations, state, fitting=True)
+        prediction = special_days.predict(lambda panel: predict(panel, state, wanted), encoding, effects)
         # A feature is scored once, although an angle has two inputs.
         scored[:, len(self.domains) :] = False
         chosen = scored[missing]

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from procti_jax.filler.data.matrix import GapShapes
 from procti_jax.filler.data.panel import Cells, Panel
-from procti_jax.filler.data.predictions import Contributions, PerGap
+from procti_jax.filler.data.predictions import Contributions, PerGap, WindowWeights
 from procti_jax.filler.mixer import attribution, copula
 from procti_jax.filler.mixer.blocks import FilledMatrix
 from procti_jax.filler.mixer.forward import PROTOTYPES
@@ -113,7 +113,7 @@ class MixerPrediction:
         ]
         return (self._joined([next(stream) for stream in streams], 0.0) for _ in range(count))
 
-    def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
+    def prototype_weights(self) -> WindowWeights:
         """Each window's first row, and the share of its filled cells that attended most to each prototype."""
         panel = self._panel
         chosen = self._of_blocks(lambda block: block.prediction.prototype.astype(int), -1)

@@ -39,7 +39,7 @@ def _drew_on(filling: Filling) -> list[dict[str, list[str]]]:
         return f"{what}{where}, {source.share:.0%}"
 
     found: list[dict[str, list[str]]] = [{} for _ in filling.fitted.features]
-    for (feature, station), sources in filling.distribution.unbounded.sources().items():
+    for (feature, station), sources in filling.distribution.sources().items():
         if feature < len(found) and not is_linear[feature]:
             found[feature][station] = list(map(label, sources))
     return found

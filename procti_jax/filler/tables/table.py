@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.series import Series
+from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.columns import states
 from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn
 from procti_jax.filler.tables.fitted_schedule import FittedSchedule
@@ -127,6 +128,19 @@ class Table:
     def places(self) -> dict[str, int]:
         """The position of each column to fill, within `values`."""
         return {name: place for place, name in enumerate(self.columns)}
+
+    @cached_property
+    def learnable(self) -> tuple[str, ...]:
+        """The columns to fill that have at least one value."""
+        names = tuple(name for name, column in self.columns.items() if not np.isnan(column.values).all())
+        if not names:
+            raise ProctiError("No column has any value to learn from. Check --columns and --na-values.")
+        return names
+
+    @property
+    def measured_names(self) -> list[str]:
+        """The source's columns that hold what is learned. In a long table, one holds many variables."""
+        return [self.source.names[position] for position in sorted({self.columns[n].position for n in self.learnable})]
 
     @property
     def has_calendar(self) -> bool:

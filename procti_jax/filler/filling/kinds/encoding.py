@@ -1,15 +1,14 @@
 """A panel as a method reads it, with every counter, angle and code replaced by continuous inputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from procti_jax.filler.data.fitted_state import FittedState
-from procti_jax.filler.data.panel import CellMask, Cells, Panel
+from procti_jax.filler.data.panel import CellMask, Panel
 from procti_jax.filler.data.predictions import GapPrediction
-from procti_jax.filler.filling import special_days
 from procti_jax.filler.filling.kinds.angles import Angle
 from procti_jax.filler.filling.kinds.codes import Code, HeldCode
 from procti_jax.filler.filling.kinds.counters import Counter, CounterHistory
@@ -68,24 +67,6 @@ class Encoding:
     def is_plain(self) -> Bool[np.ndarray, " input"]:
         """The inputs that are a feature's own values."""
         return ~np.isin(self.owners, list(self.encoders))
-
-    def predict(
-        self,
-        method: Callable[[Panel], GapPrediction],
-        stations: tuple[str, ...],
-        state: FittedState,
-        shift: Cells | None = None,
-        *,
-        fitting: bool,
-    ) -> GapPrediction:
-        """The method's prediction for the inputs, which it sees without any `shift` or effects of special days."""
-        effects = special_days.effects_of(self.source, stations, state, fitting=fitting)
-        if shift is not None:
-            own, spread = effects or (0, 0 * shift)
-            effects = special_days.Effects(own + shift, spread)
-        if effects is not None:
-            effects = special_days.Effects(*(part[:, self.owners] for part in effects))
-        return special_days.predict(method, self.panel, effects, self.is_plain)
 
     def filled_inputs(self, bands: Bands, feature: int) -> list[Band]:
         """A feature's inputs as they were filled, with their data wherever they have any."""

@@ -14,7 +14,8 @@ from procti_jax.filler.data.cycles import Cycles
 from procti_jax.filler.data.fitted_state import FittedState
 from procti_jax.filler.data.layouts import LayoutChoice
 from procti_jax.filler.data.panel import CellMask, Cells, Panel
-from procti_jax.filler.filling.methods.interface import FitOptions, Scorer
+from procti_jax.filler.filling.methods.interface import Purpose, Scorer
+from procti_jax.filler.filling.methods.options import FitOptions
 from procti_jax.filler.filling.validation import LINEAR, METHOD, Fold, HeldOutCells, Validation
 from procti_jax.filler.mixer import blocks, short_series, weights
 from procti_jax.filler.mixer.forward import Weights
@@ -82,12 +83,17 @@ class MixerMethod:
             return HeldOutCells.joined([wait() for wait in results])
 
     def predict(
-        self, panel: Panel, state: FittedState, options: FitOptions, alternatives: Sequence[Cells] = ()
+        self,
+        panel: Panel,
+        state: FittedState,
+        options: FitOptions,
+        purpose: Purpose,
+        alternatives: Sequence[Cells] = (),
     ) -> MixerPrediction:
         """Fill the panel, in as many blocks as it takes."""
-        plain = Mixer(self.weights, panel.cycles, every_column=options.for_later, fills=options.fills)
-        with self._with_progress(plain, "Filling" if options.fills else "Fitting", [panel]) as mixer:
-            filled = blocks.fill_blocks(mixer, panel, self.layout, FittedState.empty() if options.relearn else state)
+        plain = Mixer(self.weights, panel.cycles, every_column=purpose.for_later, fills=purpose.fills)
+        with self._with_progress(plain, "Filling" if purpose.fills else "Fitting", [panel]) as mixer:
+            filled = blocks.fill_blocks(mixer, panel, self.layout, FittedState.empty() if purpose.relearn else state)
         return MixerPrediction(panel, self.layout.stations, filled, self._with_shapes(panel, state, alternatives))
 
     def _with_shapes(self, panel: Panel, state: FittedState, alternatives: Sequence[Cells]) -> Sequence[Cells]:

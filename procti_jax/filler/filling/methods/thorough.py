@@ -12,8 +12,9 @@ from procti_jax.filler.data.layouts import LayoutChoice
 from procti_jax.filler.data.panel import Cells, Panel
 from procti_jax.filler.filling.methods import window_training
 from procti_jax.filler.filling.methods.covariates import with_covariates
-from procti_jax.filler.filling.methods.interface import FitOptions, Scorer
+from procti_jax.filler.filling.methods.interface import Purpose, Scorer
 from procti_jax.filler.filling.methods.mixer import MixerMethod
+from procti_jax.filler.filling.methods.options import FitOptions
 from procti_jax.filler.filling.methods.stitching import stitch
 from procti_jax.filler.filling.methods.windows import load_network
 from procti_jax.filler.filling.validation import METHOD, HeldOutCells, Validation
@@ -88,9 +89,9 @@ class ThoroughMethod:
                 return cls(tuned, fast), lambda: of_tuned
         return cls(mixer, fast), lambda: held_out
 
-    def predict(self, panel: Panel, state: FittedState, options: FitOptions) -> MixerPrediction:
+    def predict(self, panel: Panel, state: FittedState, options: FitOptions, purpose: Purpose) -> MixerPrediction:
         """The mixer's prediction, with the fill of `fast` as its alternative."""
-        return self.mixer.predict(panel, state, options, _fills_of(self.fast, panel, state))
+        return self.mixer.predict(panel, state, options, purpose, _fills_of(self.fast, panel, state))
 
     def needs_dates(self, state: FittedState, calendar: Cycles) -> bool:
         return self.mixer.needs_dates(state, calendar)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 from scipy import special
 
 from procti_jax.data.gaps import gap_lengths, last_and_linear
@@ -11,7 +11,7 @@ from procti_jax.data.series import Series
 from procti_jax.filler.data.matrix import GapShapes, Matrix
 from procti_jax.filler.data.panel import CellMask, Panel
 from procti_jax.filler.data.power_scaling import PowerScaler
-from procti_jax.filler.data.predictions import Contributions, PerGap
+from procti_jax.filler.data.predictions import Contributions, PerGap, WindowWeights
 from procti_jax.filler.filling.methods.stitching import stitch
 from procti_jax.inference.calibration import gap_classes
 from procti_jax.inference.trained import Model
@@ -80,7 +80,7 @@ class WindowPrediction:
                 yield special.ndtri((rank + offsets) / len(ranks))
             shift = generator.integers(len(ranks), size=len(shift))
 
-    def prototype_weights(self) -> tuple[Int[np.ndarray, " window"], Float[np.ndarray, "window prototype"]]:
+    def prototype_weights(self) -> WindowWeights:
         return self._spans[:, 0], np.asarray(self._stitched.prototype_weights)
 
     def sources(self, owners: Int[np.ndarray, " feature"]) -> Contributions:

@@ -14,7 +14,7 @@ from procti_jax.data.series import Series, Splits
 from procti_jax.data.windows import covering
 from procti_jax.errors import ProctiError
 from procti_jax.filler.filling.methods import training_cache
-from procti_jax.filler.filling.methods.interface import FitOptions
+from procti_jax.filler.filling.methods.options import FitOptions
 from procti_jax.filler.filling.methods.stitching import spans_and_need
 from procti_jax.inference.trained import Model
 from procti_jax.methods import METHODS

@@ -15,7 +15,8 @@ from procti_jax.filler.data.layouts import LayoutChoice
 from procti_jax.filler.data.panel import CellMask, Panel
 from procti_jax.filler.filling.methods import window_training
 from procti_jax.filler.filling.methods.covariates import with_covariates
-from procti_jax.filler.filling.methods.interface import FitOptions, Scorer, sampling_settings
+from procti_jax.filler.filling.methods.interface import Purpose, Scorer
+from procti_jax.filler.filling.methods.options import FitOptions, sampling_settings
 from procti_jax.filler.filling.methods.window_prediction import SelfCalibratedPrediction, WindowPrediction
 from procti_jax.filler.filling.validation import Validation
 from procti_jax.inference.checkpoints import Checkpoint
@@ -61,7 +62,7 @@ class WindowMethod:
         held_out = fold.evaluate(predict)
         return method, lambda: held_out
 
-    def predict(self, panel: Panel, state: FittedState, options: FitOptions) -> WindowPrediction:
+    def predict(self, panel: Panel, state: FittedState, options: FitOptions, purpose: Purpose) -> WindowPrediction:
         """Overlapping windows are predicted and blended. Of `options.config`, the keys for sampling apply."""
         sampling = sampling_settings(options.config)
         model = self.model.with_config(configuration.overridden(self.model.config, sampling))
@@ -74,7 +75,7 @@ class WindowMethod:
         if model.calibration is not None:
             return SelfCalibratedPrediction(model, panel, options.seed, self.linear)
         series = _inputs(panel, state, self.has_covariates)
-        return WindowPrediction(model, panel, series, options.seed, np.isnan(panel.values) & options.fills)
+        return WindowPrediction(model, panel, series, options.seed, np.isnan(panel.values) & purpose.fills)
 
     def needs_dates(self, state: FittedState, calendar: Cycles) -> bool:
         """The covariates follow the calendar. The clock alone can be done without."""
