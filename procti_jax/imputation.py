@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from procti_jax.filler.containers import Container, Data
+from procti_jax.filler.tables.formats.containers import Container, Data
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from procti_jax.filler.filling.result import Cells, Filling
+    from procti_jax.filler.pipeline.result import Cells, Filling
 
 
 class Imputation:
@@ -57,21 +57,21 @@ class Imputation:
         Returns:
             One line for each series, period and column, as `--totals` writes them.
         """
-        from procti_jax.filler.filling.totals import totals
+        from procti_jax.filler.outputs.totals import totals
 
         return totals(self._filling, per, level)
 
     @property
     def outliers(self) -> pd.DataFrame:
         """One line for each suspect reading: its row, ids, time and column, its value, the one expected, and why."""
-        from procti_jax.filler.filling import record
+        from procti_jax.filler.outputs import record
 
         return record.suspects(self._filling)
 
     @property
     def cells(self) -> pd.DataFrame:
         """One line for each cell that is not a plain reading, as `--cells` writes them, with 90% intervals."""
-        from procti_jax.filler.filling import record
+        from procti_jax.filler.outputs import record
 
         return record.cells(self._filling, 0.9)
 
@@ -87,6 +87,6 @@ class Imputation:
 
     def plot(self, columns: Sequence[Any] | None = None, level: float = 0.9) -> "Figure":
         """A Matplotlib figure of the `columns`, or of those with most fills, with intervals of this `level`."""
-        from procti_jax.filler.report.fills import FillPlots
+        from procti_jax.filler.outputs.report.fills import FillPlots
 
         return FillPlots(self._filling, level).close_ups(None if columns is None else list(map(str, columns)))

@@ -15,9 +15,9 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from procti_jax.errors import ProctiError
-from procti_jax.filler import containers
-from procti_jax.filler.containers import Container, Data
 from procti_jax.filler.tables.files import read_source
+from procti_jax.filler.tables.formats import containers
+from procti_jax.filler.tables.formats.containers import Container, Data
 from procti_jax.filler.tables.given import GivenTable
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import mark_name
@@ -25,9 +25,9 @@ from procti_jax.imputation import Imputation
 from procti_jax.runtime.notices import listed
 
 if TYPE_CHECKING:
-    from procti_jax.filler.filling.fill import FillOptions
-    from procti_jax.filler.filling.methods.options import FitOptions
-    from procti_jax.filler.filling.table_model import TableModel
+    from procti_jax.filler.methods.options import FitOptions
+    from procti_jax.filler.pipeline.fill import FillOptions
+    from procti_jax.filler.pipeline.table_model import TableModel
 
 _log = logging.getLogger(__name__)
 Names = str | Sequence[Any] | None
@@ -136,8 +136,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         container.source.names[container.source.levels :] = self._names
 
     def _options(self, *, fitting: bool, past_only: bool | str = False) -> tuple["FitOptions", "FillOptions"]:
-        from procti_jax.filler.filling.fill import FillOptions
-        from procti_jax.filler.filling.methods.options import FitOptions, check_choice, sampling_settings
+        from procti_jax.filler.methods.options import FitOptions, check_choice, sampling_settings
+        from procti_jax.filler.pipeline.fill import FillOptions
 
         check_choice("past_only", self.past_only, (True, False, "auto"))
         # Once it is fitted, the rest of the config has done its work.
@@ -148,7 +148,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Data, y: Any = None) -> "Imputer":
         """Learn from the table `X`, which may have gaps, and return this imputer. `y` is ignored."""
-        from procti_jax.filler.filling.fit import fit
+        from procti_jax.filler.pipeline.fit import fit
 
         (given, container), (fitting, filling) = self._given(X, refit=True), self._options(fitting=True)
         table = given.read()
@@ -182,7 +182,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self._impute(X, history, refit=not hasattr(self, "_fitted"))
 
     def _impute(self, data: Data, history: Data | None = None, *, refit: bool, looks_ahead: bool = True) -> Imputation:
-        from procti_jax.filler.filling.fill import fill
+        from procti_jax.filler.pipeline.fill import fill
 
         given, container = self._given(data, refit=refit)
         earlier = None if history is None else self._given(history, refit=False)[0]
@@ -258,7 +258,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
         A run with a `model.network` opens only if you name that again, as `network`.
         """
-        from procti_jax.filler.filling.launcher_runs import open_model
+        from procti_jax.filler.launcher.runs import open_model
 
         fitted, settings = open_model(folder, network)
         imputer = cls(**settings["arguments"])
@@ -277,7 +277,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "_saved"})
         if "_saved" in state:
-            from procti_jax.filler.filling.launcher_runs import open_model
+            from procti_jax.filler.launcher.runs import open_model
 
             with tempfile.TemporaryDirectory() as scratch:
                 for name, contents in state["_saved"].items():

@@ -128,7 +128,7 @@ def open_benchmark(data: ConfigDict) -> Benchmark:
     """The set that `config.data` names. The filler is loaded only if that is a user's table."""
 
     def read_table(path: Path, settings: ConfigDict) -> Records:
-        from procti_jax.filler.filling.table_dataset import read_records
+        from procti_jax.filler.launcher.table_dataset import read_records
 
         return read_records(path, settings)
 
@@ -145,7 +145,7 @@ def _training_splits(config: ConfigDict, benchmark: Benchmark, seed: int) -> Spl
 
 
 def _fit_mixer(config: ConfigDict, workdir: Path, benchmark: Benchmark) -> Iterator[tuple[int, _Ready]]:
-    from procti_jax.filler.filling.benchmark import MixerRun
+    from procti_jax.filler.launcher.benchmark import MixerRun
 
     _log.info("Fitting the mixer on %s, in %s", config.data.name, workdir)
     workdirs.record_config(workdir, config)
@@ -233,7 +233,7 @@ def _load(workdir: Path, seed: int, config: ConfigDict, benchmark: Benchmark, ac
             "own file without --mode, which trains nothing and adds that record."
         )
     if not METHODS[config.recipe].recipe:
-        from procti_jax.filler.filling.benchmark import MixerRun
+        from procti_jax.filler.launcher.benchmark import MixerRun
 
         return _Ready(MixerRun.from_checkpoint(checkpoint), {})
     model = Model.from_checkpoint(checkpoint, config.model.get("network", ""))

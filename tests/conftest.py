@@ -85,7 +85,7 @@ def _compilation_cache():
 def _no_earlier_training(tmp_path_factory, monkeypatch):
     """Training on a table resumes from the cache, where an earlier version of the code may have left a run."""
     folder = tmp_path_factory.getbasetemp() / "cache"
-    monkeypatch.setattr("procti_jax.filler.filling.methods.training_cache.cache_folder", lambda: folder)
+    monkeypatch.setattr("procti_jax.filler.methods.recipes.training_cache.cache_folder", lambda: folder)
 
 
 @pytest.fixture(autouse=True)
@@ -105,7 +105,7 @@ def _no_notes_on_behaviour(request, monkeypatch):
 @pytest.fixture
 def one_fold(monkeypatch):
     """A small table is validated four times over, which tests of reading and writing have no need of."""
-    monkeypatch.setattr("procti_jax.filler.filling.validation._MOST_FOLDS", 1)
+    monkeypatch.setattr("procti_jax.filler.validate.validation._MOST_FOLDS", 1)
 
 
 @pytest.fixture(scope="session")

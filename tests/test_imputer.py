@@ -16,9 +16,9 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
 from procti_jax import Imputer, ProctiError
-from procti_jax.filler.filling import scorecard
-from procti_jax.filler.filling.methods.options import FitOptions
-from procti_jax.filler.filling.panel_model import PanelModel
+from procti_jax.filler.methods.options import FitOptions
+from procti_jax.filler.outputs import scorecard
+from procti_jax.filler.pipeline.panel_model import PanelModel
 
 TRUTH, GAPPY = sensors()
 HOLES = GAPPY.isna().to_numpy()

@@ -12,14 +12,14 @@ import pytest
 from builders import ROOT
 
 # Each part may import itself and those after it.
-INWARD = """__init__ main compare cli imputer imputation run nn filler/containers filler/report filler/filling
-filler/causal filler/mixer filler/tables filler/data filler/threads filler evaluation training inference models datasets
-data stored_config config methods runtime errors""".split()  # noqa: SIM905
+INWARD = """__init__ main compare cli imputer imputation run nn filler/launcher filler/outputs filler/pipeline
+filler/distribution filler/methods filler/validate filler/prepare filler/tables filler/core filler evaluation training
+inference models datasets data stored_config config methods runtime errors""".split()  # noqa: SIM905
 FORBIDDEN = {
     "models": {"pandas", "pathlib", "absl"},
-    "filler/mixer": {"pandas"},
-    "filler/mixer/estimators": {"jax", "flax"},
-    "filler/causal": {"jax", "flax"},
+    "filler/methods/mixer": {"pandas"},
+    "filler/methods/mixer/estimators": {"jax", "flax"},
+    "filler/methods/causal": {"jax", "flax"},
     "filler/tables": {"jax", "flax"},
     "": {"torch", "tensorflow", "experiments", "pickle"},
 }

@@ -55,7 +55,7 @@ def test_an_array_of_samples_is_filled_and_so_is_a_later_one_of_another_length(m
 
 @pytest.mark.trains("paper")
 def test_a_stopped_training_resumes_to_the_same_fill(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("procti_jax.filler.filling.methods.training_cache.cache_folder", lambda: tmp_path)
+    monkeypatch.setattr("procti_jax.filler.methods.recipes.training_cache.cache_folder", lambda: tmp_path)
     table = four_sensors()
     imputer = Imputer(method="paper", config=tiny_settings("paper"))
     unbroken = imputer.fit_transform(table)

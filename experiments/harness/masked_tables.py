@@ -9,17 +9,17 @@ import numpy as np
 
 from experiments.harness import corpus, study
 from procti_jax.data.series import Series
-from procti_jax.filler.data import outages
-from procti_jax.filler.data.fitted_state import FittedState
-from procti_jax.filler.data.layouts import WideLayout
-from procti_jax.filler.data.panel import Cells, Panel
-from procti_jax.filler.filling.accuracy import Accuracy
-from procti_jax.filler.filling.bounds import BoundedDistribution
-from procti_jax.filler.filling.fit import fit_panel
-from procti_jax.filler.filling.methods.interface import Purpose
-from procti_jax.filler.filling.methods.options import FitOptions
-from procti_jax.filler.filling.panels import Clock, panel_of
+from procti_jax.filler.core import outages
+from procti_jax.filler.core.fitted_state import FittedState
+from procti_jax.filler.core.layouts import WideLayout
+from procti_jax.filler.core.panel import Cells, Panel
+from procti_jax.filler.distribution.bounds import BoundedDistribution
+from procti_jax.filler.methods.interface import Purpose
+from procti_jax.filler.methods.options import FitOptions
+from procti_jax.filler.pipeline.fit import fit_panel
+from procti_jax.filler.prepare.panels import Clock, panel_of
 from procti_jax.filler.tables.time.periods import period_bounds
+from procti_jax.filler.validate.accuracy import Accuracy
 
 
 def parser(about: str | None) -> argparse.ArgumentParser:

@@ -5,8 +5,8 @@ import pandas as pd
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
 
 from procti_jax.data.gaps import gap_ends
-from procti_jax.filler.data import outages
-from procti_jax.filler.data.cycles import Cycles
+from procti_jax.filler.core import outages
+from procti_jax.filler.core.cycles import Cycles
 
 _RELATIVES = 12
 

@@ -13,10 +13,10 @@ from tqdm.auto import tqdm
 
 from experiments.harness import corpus, study, workers
 from experiments.pretrain import network, tasks
-from procti_jax.filler.mixer import training as mixer_training
-from procti_jax.filler.mixer import weights as mixer_weights
-from procti_jax.filler.mixer.examples import Examples
-from procti_jax.filler.mixer.forward import Weights
+from procti_jax.filler.methods.mixer import training as mixer_training
+from procti_jax.filler.methods.mixer import weights as mixer_weights
+from procti_jax.filler.methods.mixer.examples import Examples
+from procti_jax.filler.methods.mixer.forward import Weights
 
 _log = logging.getLogger("procti_jax.pretrain")
 _FIRST_ROUND_SHARE = 0.05

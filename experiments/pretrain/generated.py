@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import signal, special
 
-from procti_jax.filler.data.cycles import Cycles
+from procti_jax.filler.core.cycles import Cycles
 
 Line = Float[np.ndarray, " row"]
 _STEPS = (300, 600, 900, 1800, 3600, 3600, 3600, 86400, 86400, 604800, 2629746)

@@ -9,8 +9,15 @@ import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-from procti_jax.filler.mixer.features import ADJUSTMENTS, DESCRIPTORS
-from procti_jax.filler.mixer.forward import BLOCKS, OUTPUTS_BEFORE_ADJUSTMENTS, PROTOTYPES, Output, Weights, forward
+from procti_jax.filler.methods.mixer.features import ADJUSTMENTS, DESCRIPTORS
+from procti_jax.filler.methods.mixer.forward import (
+    BLOCKS,
+    OUTPUTS_BEFORE_ADJUSTMENTS,
+    PROTOTYPES,
+    Output,
+    Weights,
+    forward,
+)
 from procti_jax.models.layers import uniform
 from procti_jax.runtime import atomic
 

@@ -10,15 +10,15 @@ from jaxtyping import Float, Int
 from experiments.harness import corpus, study
 from experiments.pretrain import generated
 from experiments.pretrain.generated import log_uniform
-from procti_jax.filler.data import outages
-from procti_jax.filler.data.cycles import Cycles
-from procti_jax.filler.data.fitted_state import FittedState
-from procti_jax.filler.data.layouts import Layout, StackedLayout, WideLayout
-from procti_jax.filler.data.panel import Panel
-from procti_jax.filler.filling.panels import Clock, panel_of
-from procti_jax.filler.mixer.examples import ExampleCollector, Examples
-from procti_jax.filler.mixer.forward import Weights
-from procti_jax.filler.mixer.passes import Mixer
+from procti_jax.filler.core import outages
+from procti_jax.filler.core.cycles import Cycles
+from procti_jax.filler.core.fitted_state import FittedState
+from procti_jax.filler.core.layouts import Layout, StackedLayout, WideLayout
+from procti_jax.filler.core.panel import Panel
+from procti_jax.filler.methods.mixer.examples import ExampleCollector, Examples
+from procti_jax.filler.methods.mixer.forward import Weights
+from procti_jax.filler.methods.mixer.passes import Mixer
+from procti_jax.filler.prepare.panels import Clock, panel_of
 
 _GENERATED_SHARE = 0.4
 _MOST_CELLS = 50_000

@@ -11,10 +11,10 @@ import pandas as pd
 from experiments.harness import masked_tables, records, study, workers
 from experiments.harness.masked_tables import MaskedTable
 from experiments.peers import analyst
-from procti_jax.filler.data.outages import KINDS
-from procti_jax.filler.filling.bounds import BoundedDistribution
-from procti_jax.filler.filling.periods import Periods
-from procti_jax.filler.filling.totals import reach
+from procti_jax.filler.core.outages import KINDS
+from procti_jax.filler.distribution.bounds import BoundedDistribution
+from procti_jax.filler.outputs.periods import Periods
+from procti_jax.filler.outputs.totals import reach
 
 BASELINES = {"MissForest": analyst.missforest, "boosting": analyst.boosting, "linear": analyst.linear}
 EFFORTS = ("quick", "thorough")

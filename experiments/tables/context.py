@@ -11,13 +11,13 @@ import pandas as pd
 from experiments.harness import masked_tables, records, study, workers
 from experiments.harness.masked_tables import MaskedTable
 from experiments.peers import analyst
-from procti_jax.filler.data.cycles import Cycles
-from procti_jax.filler.data.fitted_state import FittedState
-from procti_jax.filler.data.layouts import WideLayout
-from procti_jax.filler.mixer import passes
-from procti_jax.filler.mixer import weights as mixer_weights
-from procti_jax.filler.mixer.estimators import nonlinear, seasonal, spectrum
-from procti_jax.filler.mixer.estimators.ridge import RidgeEstimate
+from procti_jax.filler.core.cycles import Cycles
+from procti_jax.filler.core.fitted_state import FittedState
+from procti_jax.filler.core.layouts import WideLayout
+from procti_jax.filler.methods.mixer import passes
+from procti_jax.filler.methods.mixer import weights as mixer_weights
+from procti_jax.filler.methods.mixer.estimators import nonlinear, seasonal, spectrum
+from procti_jax.filler.methods.mixer.estimators.ridge import RidgeEstimate
 
 PARTS = (
     *("whole", "no other stations", "no other columns", "no cycles", "no similar rows", "no spectrum"),

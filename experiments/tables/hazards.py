@@ -14,8 +14,8 @@ import pandas as pd
 
 from experiments.harness import corpus, records, study
 from procti_jax import Imputer
-from procti_jax.filler.data import outages
-from procti_jax.filler.filling import calendar
+from procti_jax.filler.core import outages
+from procti_jax.filler.prepare import calendar
 
 Figures = dict[str, Any]
 _ROWS = 8000

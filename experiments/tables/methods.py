@@ -11,7 +11,7 @@ import pandas as pd
 from experiments.harness import records, study
 from experiments.tables.hazards import errors, folder_parser, frame_of
 from procti_jax import Imputer
-from procti_jax.filler.data import outages
+from procti_jax.filler.core import outages
 from procti_jax.methods import METHODS
 
 

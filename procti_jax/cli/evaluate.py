@@ -8,9 +8,9 @@ from typing import Any
 from procti_jax.cli.method import fit_options, prepare
 from procti_jax.cli.reading import given_table
 from procti_jax.cli.summary import by_kind
-from procti_jax.filler.filling.accuracy import overall
-from procti_jax.filler.filling.scorecard import evaluate
-from procti_jax.filler.filling.verdict import accuracy_sentences
+from procti_jax.filler.outputs.scorecard import evaluate
+from procti_jax.filler.outputs.verdict import accuracy_sentences
+from procti_jax.filler.validate.accuracy import overall
 
 
 def _without_nan(row: dict[Any, Any]) -> dict[Any, Any]:

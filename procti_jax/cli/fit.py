@@ -7,8 +7,8 @@ from procti_jax.cli.method import fit_options, prepare
 from procti_jax.cli.reading import given_table, read_options
 from procti_jax.cli.replacing import confirm_replacing
 from procti_jax.cli.summary import held_out_accuracy
-from procti_jax.filler.filling.fit import fit
-from procti_jax.filler.filling.table_model import check_model_folder
+from procti_jax.filler.pipeline.fit import fit
+from procti_jax.filler.pipeline.table_model import check_model_folder
 from procti_jax.inference import checkpoints
 
 # These describe one file, and mean nothing to an `Imputer` that loads the model.

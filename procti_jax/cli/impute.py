@@ -21,7 +21,7 @@ from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import STANDARD_STREAM
 
 if TYPE_CHECKING:
-    from procti_jax.filler.filling.result import Filling
+    from procti_jax.filler.pipeline.result import Filling
 
 _log = logging.getLogger(__name__)
 _DEFAULT_DRAWS = 20
@@ -97,8 +97,8 @@ def _check_format(arguments: argparse.Namespace, source: Source) -> None:
 def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
     from procti_jax.cli.method import fit_options, prepare
-    from procti_jax.filler.filling.fill import FillOptions, fill
-    from procti_jax.filler.filling.launcher_runs import open_model
+    from procti_jax.filler.launcher.runs import open_model
+    from procti_jax.filler.pipeline.fill import FillOptions, fill
 
     fitted = None
     if arguments.model:
@@ -116,8 +116,8 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
 
 
 def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw_paths: list[Path]) -> None:
-    from procti_jax.filler.filling import record
-    from procti_jax.filler.filling.totals import totals
+    from procti_jax.filler.outputs import record
+    from procti_jax.filler.outputs.totals import totals
 
     table = filling.table
     write_table(table, edits, arguments.output)
@@ -136,7 +136,7 @@ def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw
         for path, draw in zip(draw_paths, filling.draws(len(draw_paths)), strict=True):
             write_table(table, filling.edits(draw), path)
     if arguments.report:
-        from procti_jax.filler.report.page import write_report
+        from procti_jax.filler.outputs.report.page import write_report
 
         write_report(
             filling,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from procti_jax.cli.reading import given_table
 from procti_jax.cli.summary import left_alone
-from procti_jax.filler.data.point_masses import floor_and_ceiling
+from procti_jax.filler.core.point_masses import floor_and_ceiling
 from procti_jax.filler.tables.columns.kinds import domain_of
 from procti_jax.filler.tables.edits import output_rows
 from procti_jax.filler.tables.table import Table

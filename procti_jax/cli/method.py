@@ -2,7 +2,7 @@
 
 import argparse
 
-from procti_jax.filler.filling.methods.options import FitOptions
+from procti_jax.filler.methods.options import FitOptions
 from procti_jax.filler.tables.given import GivenTable
 from procti_jax.methods import METHODS
 from procti_jax.runtime import process
@@ -21,7 +21,7 @@ def prepare(options: FitOptions, given: GivenTable) -> None:
     process.reuse_freed_memory(one_arena=one_arena)
     if facts.diffusion:
         # Imported here, since the mixer does without JAX.
-        from procti_jax.filler.filling.methods.window_training import PAPER_BATCH
+        from procti_jax.filler.methods.recipes.training import PAPER_BATCH
 
         batch = min(PAPER_BATCH, facts.settings["train"]["batch_size"])
         process.share_batch_among_cores(options.config.get("train.batch_size", batch))

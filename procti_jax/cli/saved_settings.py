@@ -8,7 +8,7 @@ import numpy as np
 from procti_jax.errors import ProctiError
 
 if TYPE_CHECKING:
-    from procti_jax.filler.filling.table_model import TableModel
+    from procti_jax.filler.pipeline.table_model import TableModel
 
 _KEPT = ("keep_codes", "tz", "freq", "outliers", "max_gap", "estimate", "mark", "seed")
 

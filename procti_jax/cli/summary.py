@@ -4,17 +4,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from procti_jax.filler.data.outages import KIND_LABELS
-from procti_jax.filler.filling import limits
-from procti_jax.filler.filling.accuracy import is_too_small
-from procti_jax.filler.filling.verdict import accuracy_sentences, relation_sentences, unchecked_sentences
+from procti_jax.filler.core.outages import KIND_LABELS
+from procti_jax.filler.outputs.verdict import accuracy_sentences, relation_sentences, unchecked_sentences
+from procti_jax.filler.pipeline import limits
 from procti_jax.filler.tables import edits
 from procti_jax.filler.tables.table import NO_EVENT, Table
+from procti_jax.filler.validate.accuracy import is_too_small
 from procti_jax.runtime.notices import counted, listed
 
 if TYPE_CHECKING:
-    from procti_jax.filler.filling.result import Filling
-    from procti_jax.filler.filling.table_model import TableModel
+    from procti_jax.filler.pipeline.result import Filling
+    from procti_jax.filler.pipeline.table_model import TableModel
 
 
 _REMEDIES = {
@@ -63,7 +63,7 @@ def accuracy_of_fills(filling: "Filling") -> list[str]:
 
 def headline(filling: "Filling", rows: int) -> str:
     """How many cells were filled and left, in an output of so many `rows`."""
-    from procti_jax.filler.filling.result import EMPTY, FILLED, REPLACED
+    from procti_jax.filler.pipeline.result import EMPTY, FILLED, REPLACED
 
     filled, empty = filling.count(FILLED, REPLACED), filling.count(EMPTY)
     return f"Filled {counted(filled, 'cell')} and left {empty:,} empty, in {counted(rows, 'row')}."
@@ -71,8 +71,8 @@ def headline(filling: "Filling", rows: int) -> str:
 
 def suspects_and_relations(filling: "Filling") -> list[str]:
     """A line on the suspect readings and one on the relations, where there are any."""
-    from procti_jax.filler.filling import record
-    from procti_jax.filler.filling.result import REPLACED
+    from procti_jax.filler.outputs import record
+    from procti_jax.filler.pipeline.result import REPLACED
 
     lines, replaced = [], filling.count(REPLACED)
     if filling.suspects.any():

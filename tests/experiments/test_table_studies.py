@@ -11,7 +11,7 @@ from builders import sensors
 from experiments.harness import corpus
 from experiments.speed import command_cost
 from procti_jax import ProctiError
-from procti_jax.filler.mixer import weights as mixer_weights
+from procti_jax.filler.methods.mixer import weights as mixer_weights
 
 
 @pytest.fixture

@@ -26,7 +26,7 @@ def expected():
 
 def test_scikit_learns_own_checks(monkeypatch):
     # One rehearsal for each of their many small fits is enough.
-    monkeypatch.setattr("procti_jax.filler.filling.validation._MOST_FOLDS", 1)
+    monkeypatch.setattr("procti_jax.filler.validate.validation._MOST_FOLDS", 1)
     results = check_estimator(Imputer(), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 35
 

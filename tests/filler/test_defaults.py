@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from procti_jax import Imputer
-from procti_jax.filler.filling.means import keeping_zeros
+from procti_jax.filler.validate.means import keeping_zeros
 
 pytestmark = pytest.mark.usefixtures("one_fold")
 HOURS = pd.date_range("2024-03-01", periods=480, freq="h", name="time")

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from procti_jax import Imputer
-from procti_jax.filler.causal.signals import decayed_sums
+from procti_jax.filler.methods.causal.signals import decayed_sums
 
 pytestmark = pytest.mark.usefixtures("one_fold")
 FITTED = 500

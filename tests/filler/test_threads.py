@@ -4,7 +4,7 @@ import numpy  # noqa: F401 (it loads the library that is limited)
 import pytest
 import threadpoolctl
 
-from procti_jax.filler import threads
+from procti_jax.filler.core import threads
 
 
 @pytest.fixture(params=[1, 2], autouse=True)

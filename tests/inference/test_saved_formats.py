@@ -15,7 +15,7 @@ from builders import sensors, tiny_config, tiny_settings
 
 from procti_jax import Imputer, ProctiError, load_model, train_and_score
 from procti_jax.config import stored
-from procti_jax.filler.filling.relations import Relations
+from procti_jax.filler.distribution.relations import Relations
 
 pytestmark = pytest.mark.trains
 SAVED = Path(__file__).parents[1] / "saved"
@@ -27,8 +27,8 @@ KINDS = {"meter": "counter", "wind_dir": "angle", "mode": "code"}
 @pytest.fixture
 def as_released(monkeypatch):
     """Without what a model now takes from the rows that it is given: their faults, their sums and a seed."""
-    monkeypatch.setattr("procti_jax.filler.filling.relations.Relations.find", lambda *_: Relations())
-    monkeypatch.setattr("procti_jax.filler.data.panel.Panel.digest", lambda _: "0")
+    monkeypatch.setattr("procti_jax.filler.distribution.relations.Relations.find", lambda *_: Relations())
+    monkeypatch.setattr("procti_jax.filler.core.panel.Panel.digest", lambda _: "0")
     return lambda folder: Imputer.load(folder).set_params(outliers="trust")
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from procti_jax.filler.data.panel import CellMask
+from procti_jax.filler.core.panel import CellMask
 from procti_jax.filler.tables.schedule import LONGEST_MONTH, TAKES_TURNS, ReadingSchedule, Slots, taking_turns
 from procti_jax.filler.tables.time.grid import TimeGrid
 from procti_jax.filler.tables.time.steps import DAY

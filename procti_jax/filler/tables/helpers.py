@@ -8,7 +8,7 @@ import pandas as pd
 
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
-from procti_jax.filler.data.matrix import Column
+from procti_jax.filler.core.matrix import Column
 from procti_jax.filler.tables.columns.kinds import domain_of
 from procti_jax.filler.tables.table import Table
 from procti_jax.runtime.notices import listed

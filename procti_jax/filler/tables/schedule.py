@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import special
 
-from procti_jax.filler.data.panel import CellMask
+from procti_jax.filler.core.panel import CellMask
 from procti_jax.filler.tables.time.grid import TimeGrid
 from procti_jax.filler.tables.time.steps import DAY
 

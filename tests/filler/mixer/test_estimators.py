@@ -6,15 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from procti_jax.data.gaps import last_and_linear
-from procti_jax.filler.data import outages
-from procti_jax.filler.data.cycles import Cycles
-from procti_jax.filler.data.fitted_state import FittedState
-from procti_jax.filler.data.layouts import StackedLayout, WideLayout
-from procti_jax.filler.data.matrix import Matrix
-from procti_jax.filler.data.panel import Panel
-from procti_jax.filler.data.power_scaling import PowerScaler
-from procti_jax.filler.mixer.candidates import WINDOWS, Candidates
-from procti_jax.filler.mixer.estimators import covariates, gaussian, ridge, seasonal, spectrum
+from procti_jax.filler.core import outages
+from procti_jax.filler.core.cycles import Cycles
+from procti_jax.filler.core.fitted_state import FittedState
+from procti_jax.filler.core.layouts import StackedLayout, WideLayout
+from procti_jax.filler.core.matrix import Matrix
+from procti_jax.filler.core.panel import Panel
+from procti_jax.filler.core.power_scaling import PowerScaler
+from procti_jax.filler.methods.mixer.candidates import WINDOWS, Candidates
+from procti_jax.filler.methods.mixer.estimators import covariates, gaussian, ridge, seasonal, spectrum
 
 
 def matrix_of(values, lengths=None):

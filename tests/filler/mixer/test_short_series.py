@@ -2,7 +2,7 @@ import numpy as np
 from scipy import stats
 
 from procti_jax import Imputer
-from procti_jax.filler.mixer.estimators.mixture import FactorMixture
+from procti_jax.filler.methods.mixer.estimators.mixture import FactorMixture
 
 
 def test_the_posterior_is_that_of_the_gaussians_written_out():

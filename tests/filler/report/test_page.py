@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from builders import sensors
 
-from procti_jax.filler.report.packing import pack_column
+from procti_jax.filler.outputs.report.packing import pack_column
 
 pytestmark = pytest.mark.usefixtures("one_fold")
 NAME, SITE, WORD = '"><img src=x onerror=alert(1)> $\\frac$', "</script><b>south</b>", "<script>alert(2)</script>"

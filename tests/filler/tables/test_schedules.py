@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from procti_jax import Imputer
-from procti_jax.filler.data import outages
+from procti_jax.filler.core import outages
 from procti_jax.filler.tables.formats.frames import from_frame
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.understanding import understand

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from procti_jax.data.gaps import runs
-from procti_jax.filler.data.matrix import Column
-from procti_jax.filler.data.panel import Cells
+from procti_jax.filler.core.matrix import Column
+from procti_jax.filler.core.panel import Cells
 
 _FEWEST_EVENTS, _FEWEST_COUNTS = 3, 20
 # Events fill at most this share of the rows, and most come in runs no longer than this.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from procti_jax.errors import ProctiError
-from procti_jax.filler import threads
+from procti_jax.filler.core import threads
 from procti_jax.filler.tables import names
 from procti_jax.filler.tables.columns.domains import Domain
 

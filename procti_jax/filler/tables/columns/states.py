@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from procti_jax.data.gaps import gap_ends
-from procti_jax.filler.data.matrix import Column
+from procti_jax.filler.core.matrix import Column
 
 _CHANGE_NAME = re.compile(r"chang|^state$|last.?updated", re.IGNORECASE)
 # A log that writes only changes repeats hardly any value, and pauses after at least this share of its readings.

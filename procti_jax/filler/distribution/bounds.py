@@ -1,0 +1,154 @@
+"""A predictive distribution, held to the values that its columns may take."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool
+
+from procti_jax.data.series import Series
+from procti_jax.errors import ProctiError
+from procti_jax.filler.core.panel import CellMask, Cells
+from procti_jax.filler.distribution.interface import Distribution
+from procti_jax.filler.distribution.relations import Relations
+from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.validate.means import keeping_zeros
+
+# The mean of each cell, even where that leaves no zero. It is what totals add up.
+PLAIN_MEAN = "plain mean"
+_LEVEL_OF_SPREADS = 0.9
+# A column is often zero with this share of zeros. Its medians will do if they keep this share of the means' sum.
+_SHARE_OF_ZEROS, _KEPT_BY_MEDIANS = 0.2, 0.97
+
+
+def check_level(level: float) -> None:
+    """Refuse a level that is no probability."""
+    if not 0 < level < 1:
+        raise ProctiError(f"The level of an interval is a share between 0 and 1, such as 0.9; {level} is not.")
+
+
+class BoundedDistribution:
+    """A `Distribution`, in which every array is NaN in the gaps that stay, and holds the data wherever there is any."""
+
+    def __init__(
+        self,
+        distribution: Distribution,
+        series: Series,
+        domains: Sequence[Domain],
+        wanted: CellMask,
+        relations: Relations = Relations(),  # noqa: B008
+        estimate: str = "median",
+        suspect: CellMask | bool = False,
+        is_past_only: Bool[np.ndarray, " #row"] | bool = False,
+    ) -> None:
+        """Only the `wanted` gaps are filled, each with its `estimate`, one of `limits.ESTIMATES` or `PLAIN_MEAN`."""
+        self.unbounded, self._known, self._domains = distribution, series.values, domains
+        self.prototype_weights, self.sources = distribution.prototype_weights, distribution.sources
+        self._filled = np.isnan(series.values) & wanted
+        self._relations, self._lengths = relations, series.lengths
+        self._distrusted = ~np.isnan(series.values) & suspect
+        # Keeping a sum moves a fill by later ones, which a fill from the past only must not see.
+        past_only = np.reshape(is_past_only, (-1, 1))
+        self._two_sided = self._filled & ~past_only
+        self._unrelated = np.zeros_like(self._filled)
+        if past_only.any():
+            owners, trusted = (
+                np.repeat(np.arange(len(series.lengths)), series.lengths),
+                series.without(self._distrusted),
+            )
+            self._unrelated = relations.broken_so_far(trusted.values, owners, domains) & past_only
+        often_zero = self._often_zero() if estimate in ("auto", "mean") else []
+        # The columns that are not given their medians.
+        self.summing = list(
+            filter(self._medians_lose_sum, often_zero) if estimate in ("auto", "median") else range(len(domains))
+        )
+        centre = self._finish(distribution.centre, Domain.nearest)
+        for column in self.summing:
+            domain, rows = domains[column], np.flatnonzero(self._two_sided[:, column])
+            means, chances = (part[rows, column] for part in distribution.moments)
+            if column in often_zero:
+                owners = np.searchsorted(series.starts, rows, side="right")
+                means = keeping_zeros(np.nan_to_num(means).clip(min=0), chances, owners) + 0 * means
+            centre[rows, column] = domain.clipped(domain.keeping_sum(means))
+        if estimate in ("mean", PLAIN_MEAN) and past_only.any():
+            centre = np.where(past_only, self._finish(distribution.moments[0], Domain.nearest), centre)
+        self.centre = self._related(centre)
+
+    @property
+    def moments(self) -> tuple[Cells, Cells]:
+        means, chances = self.unbounded.moments
+        return self._finish(means, Domain.clipped), chances
+
+    def _often_zero(self) -> list[int]:
+        """The columns with gaps that are never negative, and often zero."""
+        zeros, counts = (self._known == 0).sum(axis=0), (~np.isnan(self._known)).sum(axis=0)
+        # A later file may be too short, or too dry, to show the zeros. So those of the fills count too.
+        zeros, counts = (
+            zeros + (self._filled & (self.unbounded.centre == 0)).sum(axis=0),
+            counts + self._filled.sum(axis=0),
+        )
+        return [
+            column
+            for column in np.flatnonzero((zeros > _SHARE_OF_ZEROS * counts) & self._two_sided.any(axis=0)).tolist()
+            if self._domains[column].kind == "continuous" and self._domains[column].low == 0
+        ]
+
+    def _medians_lose_sum(self, column: int) -> bool:
+        rows = self._two_sided[:, column]
+        medians, means = (
+            np.nansum(cells[rows, column]) for cells in (self.unbounded.centre, self.unbounded.moments[0])
+        )
+        return bool(medians < _KEPT_BY_MEDIANS * means)
+
+    @cached_property
+    def _spreads(self) -> Cells:
+        lower, upper = self.unbounded.interval(_LEVEL_OF_SPREADS)
+        return np.nan_to_num(upper - lower)
+
+    def _related(self, cells: Cells) -> Cells:
+        if any(self._relations):
+            # A suspect reading informs no fill, so no relation holds for it.
+            trusted = np.where(self._distrusted, np.nan, cells)
+            free = self._filled & ~np.isnan(cells)
+            self._relations.enforce(trusted, free & ~self._unrelated, self._spreads, self._domains)
+            for accumulation in self._relations.accumulations if self._two_sided.any() else ():
+                early = np.where(self._filled & ~self._two_sided, np.nan, trusted)
+                accumulation.enforce(early, free & self._two_sided, self._lengths, self._domains)
+                trusted = np.where(self._two_sided, early, trusted)
+            return np.where(self._distrusted, cells, trusted)
+        return cells
+
+    def _finish(self, values: Cells, rounding: Callable[[Domain, Cells], Cells]) -> Cells:
+        finished = self._known.copy()
+        for column, found, filled, domain in zip(finished.T, values.T, self._filled.T, self._domains, strict=True):
+            if filled.any():
+                column[filled] = domain.clipped(rounding(domain, found[filled]))
+        return finished
+
+    def interval(self, level: float) -> tuple[Cells, Cells]:
+        """The lower and the upper ends of each cell's interval, which always holds its fill."""
+        check_level(level)
+        lower, upper = self.unbounded.interval(level)
+        for column in (column for column, domain in enumerate(self._domains) if domain.turn):
+            self._around_centre(lower[:, column], upper[:, column], column)
+        # Rounded inward: no value that the column can hold leaves the interval, and none enters it.
+        lower, upper = self._finish(lower, Domain.up), self._finish(upper, Domain.down)
+        if self._relations.sums:
+            settled = self._relations.determined(~np.isnan(self._known) & ~self._distrusted) & ~self._unrelated
+            lower, upper = np.where(settled, self.centre, lower), np.where(settled, self.centre, upper)
+        return np.minimum(lower, self.centre), np.maximum(upper, self.centre)
+
+    def _around_centre(self, lower: np.ndarray, upper: np.ndarray, column: int) -> None:
+        """An arc's ends lie either side of the angle as it is written. If the user's bounds cut it, it spans them."""
+        domain, predicted = self._domains[column], self.unbounded.centre[:, column]
+        turns = domain.beside(predicted, self.centre[:, column]) - predicted
+        lower += turns
+        upper += turns
+        cut = ((lower < domain.low) | (upper > domain.high)) & (domain.high - domain.low >= 0.99 * domain.turn)
+        lower[cut], upper[cut] = max(domain.low, -domain.turn), min(domain.high, domain.turn)
+
+    def draws(self, count: int) -> Iterator[Cells]:
+        """Plausible complete tables."""
+        if count < 1:
+            raise ProctiError(f"The number of draws must be 1 or more, not {count}.")
+        return (self._related(self._finish(draw, Domain.nearest)) for draw in self.unbounded.draws(count))

@@ -1,0 +1,57 @@
+"""One predictive distribution for a table, made of the cells of several."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from procti_jax.filler.core.panel import CellMask, Cells
+from procti_jax.filler.core.predictions import Contributions, WindowWeights
+from procti_jax.filler.distribution.interface import Distribution
+
+
+class Splice(NamedTuple):
+    """A distribution, its row for each of the table's, and the cells of the table that it decides."""
+
+    distribution: Distribution
+    rows: Int[np.ndarray, " row"]
+    cells: CellMask
+
+
+class SplicedDistribution:
+    """A `Distribution`. Where two parts have the same cell, the later one counts."""
+
+    def __init__(self, parts: Sequence[Splice]) -> None:
+        self._parts = parts
+        self.centre = self._joined([part.distribution.centre for part in parts])
+
+    def _joined(self, pieces: Sequence[Cells]) -> Cells:
+        whole: Cells = np.full(self._parts[0].cells.shape, np.nan)
+        for part, piece in zip(self._parts, pieces, strict=True):
+            np.copyto(whole, piece[part.rows, : whole.shape[1]], where=part.cells)
+        return whole
+
+    def _joined_pairs(self, pairs: Sequence[tuple[Cells, Cells]]) -> tuple[Cells, Cells]:
+        return self._joined([pair[0] for pair in pairs]), self._joined([pair[1] for pair in pairs])
+
+    @cached_property
+    def moments(self) -> tuple[Cells, Cells]:
+        return self._joined_pairs([part.distribution.moments for part in self._parts])
+
+    def interval(self, level: float) -> tuple[Cells, Cells]:
+        return self._joined_pairs([part.distribution.interval(level) for part in self._parts])
+
+    def draws(self, count: int) -> Iterator[Cells]:
+        return map(self._joined, zip(*(part.distribution.draws(count) for part in self._parts), strict=True))
+
+    def prototype_weights(self) -> WindowWeights:
+        """Of the first part's windows that begin within the table."""
+        distribution, rows, cells = self._parts[0]
+        (starts, weights), own = distribution.prototype_weights(), np.flatnonzero(cells.any(axis=1))
+        kept = np.isin(starts, rows[own])
+        return own[np.searchsorted(rows[own], starts[kept])], weights[kept]
+
+    def sources(self) -> Contributions:
+        return self._parts[0].distribution.sources()

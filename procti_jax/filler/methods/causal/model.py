@@ -1,0 +1,108 @@
+"""The regressions of a whole panel, and the quantiles that they give for its gaps."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from procti_jax.filler.core import threads
+from procti_jax.filler.core.fitted_state import FittedState
+from procti_jax.filler.core.layouts import Layout, StackedLayout, WideLayout, plausible_layouts
+from procti_jax.filler.core.panel import CellMask, Panel
+from procti_jax.filler.methods.causal import regression
+from procti_jax.filler.methods.causal.regression import AgeRegressions
+from procti_jax.filler.methods.causal.signals import Signals
+
+# The 5% quantile, the median and the 95% quantile, in the panel's own units.
+Quantiles = Float[np.ndarray, "3 row feature"]
+# Without a fitted model, one is fitted on the first so many steps, and again whenever they have grown to the next.
+_REFITS = (32, 128, *(512 * 2**power for power in range(24)))
+_POOLED_ROWS = 30_000
+# A last value that is carried forward is taken to err by a mean step, times the root of its age up to this limit.
+_MOST_GROWTH = 4
+
+
+class CausalModel(NamedTuple):
+    """Series that ran together stand side by side. Any other series is filled from its own columns."""
+
+    stations: tuple[str, ...]
+    state: FittedState
+
+    @classmethod
+    @threads.one_thread_for_products
+    def fit(cls, panel: Panel, state: FittedState) -> "CausalModel":
+        """Learn from a panel of continuous columns, into `state`."""
+        if plausible_layouts(panel)[0].wide and not np.isnan(panel.values).all():
+            _fit(WideLayout.fit(panel, panel.names, state.scoped("wide")), panel, state.scoped("wide"))
+        if len(panel.names) > 1:
+            excerpt = panel.excerpt(_POOLED_ROWS)
+            _fit(StackedLayout.alike(excerpt, state.scoped("pooled")), excerpt, state.scoped("pooled"))
+        return cls(panel.names, state)
+
+    @threads.one_thread_for_products
+    def predict(self, panel: Panel, wanted: CellMask) -> Quantiles:
+        """NaN outside the `wanted` gaps, and where nothing has been learned."""
+        quantiles = np.full((3, *panel.values.shape), np.nan)
+        for chosen, name in self._blocks(panel):
+            rows, state = chosen[panel.series_of_row], self.state.scoped(name)
+            left = (wanted & np.isnan(quantiles[1]))[rows]
+            if left.any() and state.has("covariates"):
+                own = panel.select(chosen)
+                layout = (
+                    WideLayout.fit(own, self.stations, state) if name == "wide" else StackedLayout.alike(own, state)
+                )
+                quantiles[:, rows] = np.where(left, _predict(layout, own, left, state), quantiles[:, rows])
+        return quantiles
+
+    def _blocks(self, panel: Panel) -> Iterator[tuple[Bool[np.ndarray, " series"], str]]:
+        series = np.arange(len(panel.names))
+        if len(self.stations) == 1:
+            yield from ((series == one, "wide") for one in series)
+        else:
+            yield np.isin(panel.names, self.stations) & panel.timed, "wide"
+            yield series >= 0, "pooled"
+
+
+def _fit(layout: Layout, panel: Panel, state: FittedState) -> None:
+    signals = Signals.of(layout.matrix, panel.cycles, state, fitting=True)
+    (covariates,) = state.get_or_fit("covariates", lambda: (regression.covariates(signals),))
+    fit = partial(AgeRegressions.fit, signals, layout.matrix.interpolate(layout.matrix.values))
+    fitted = threads.for_each(fit, covariates, threaded=layout.matrix.values.shape[1] >= threads.FEWEST_ROWS)
+    for column, found in enumerate(fitted):
+        if len(found.factors):
+            state.get_or_fit(str(column), partial(tuple, found))
+
+
+def _predict(layout: Layout, panel: Panel, wanted: CellMask, state: FittedState) -> Quantiles:
+    signals, cells = Signals.of(layout.matrix, panel.cycles, state, fitting=False), layout.to_matrix(wanted, False)
+    standard = np.full((3, *cells.shape), np.nan)
+    for column, covariates in enumerate(state.get("covariates")[0]):
+        if len(rows := np.flatnonzero(cells[column])) and state.has(str(column)):
+            centre, below, above = AgeRegressions(*state.get(str(column))).predict(signals, covariates, rows)
+            standard[:, column, rows] = centre - below, centre, centre + above
+    return np.array([layout.unscale(grid) for grid in standard])
+
+
+def refitted(panel: Panel, wanted: CellMask) -> Quantiles:
+    """Each gap's quantiles by a model that was fitted on earlier rows of this panel."""
+    quantiles, start = np.full((3, *panel.values.shape), np.nan), panel.starts.min()
+    for known, end in zip(start + np.array(_REFITS), start + np.array(_REFITS[1:]), strict=False):
+        rows, cells = panel.ticks < end, wanted & (panel.ticks >= known)[:, None]
+        if cells[rows].any():
+            model = CausalModel.fit(panel.before(known), FittedState.empty())
+            quantiles[:, rows] = np.fmax(quantiles[:, rows], model.predict(panel.before(end), cells[rows]))
+    return quantiles
+
+
+def carried_forward(panel: Panel) -> Quantiles:
+    """The last reading, as if the column were a random walk. It serves where there was too little to learn from."""
+    series, values = panel.series_of_row, pd.DataFrame(panel.values)
+    last = pd.DataFrame(panel.last_values())
+    steps = (values - last.groupby(series).shift()).abs()
+    usual = (steps.fillna(0).groupby(series).cumsum() / steps.notna().groupby(series).cumsum()).to_numpy()
+    step = np.where(np.isnan(usual), last.abs() / _MOST_GROWTH, usual)
+    spread = regression.USUAL_TAIL * step * np.minimum(np.sqrt(panel.ages()), _MOST_GROWTH)
+    return np.array([last - spread, last, last + spread])

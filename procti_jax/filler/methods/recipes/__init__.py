@@ -1,0 +1,1 @@
+"""The networks that are trained on windows, as methods for a table."""

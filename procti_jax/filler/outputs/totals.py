@@ -1,0 +1,153 @@
+"""Each column's sum and mean for each period, with intervals from the draws."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from procti_jax.data.gaps import gap_ends
+from procti_jax.filler.core.fitted_state import FittedState
+from procti_jax.filler.core.matrix import Column
+from procti_jax.filler.core.panel import CellMask, Cells
+from procti_jax.filler.distribution.bounds import check_level
+from procti_jax.filler.outputs.periods import Periods
+from procti_jax.filler.pipeline.limits import NOT_IN_USE
+from procti_jax.filler.pipeline.result import Filling
+from procti_jax.filler.prepare.kinds.counters import Counter, CounterHistory
+from procti_jax.filler.prepare.panels import Clock, panel_of
+from procti_jax.filler.tables.table import Table
+
+_FIGURES = [figure + end for figure in ("sum", "mean") for end in ("", "_lower", "_upper")]
+_OWN_NAMES = ("period", "column", *_FIGURES, "filled", "cells", "measured", "expected_cells", "reason")
+# So many draws lie beyond each end of an interval: more, where the table is small enough to afford them.
+_DRAWS_IN_A_TAIL, _AFFORDABLE_CELLS, _MOST_DRAWS = (2, 10), 30_000_000, 2000
+
+
+class _Register:
+    """A counter, as what it rose by from each row to the next."""
+
+    def __init__(self, filling: Filling, periods: Periods, column: int) -> None:
+        panel = panel_of(filling.table, filling.fitted.features, Clock.of(filling.table))
+        values, wall, period = filling.trusted.values[:, column], filling.table.grid.wall, periods.of_row
+        history = CounterHistory.fit(panel, values, panel.names, FittedState.empty())
+        self._counter = Counter(panel, values, history)
+        # The share of the step after each row that falls in that row's period. A daily reset begins the new day.
+        self._share = np.ones(len(values))
+        if wall is not None and periods.ends.dtype.kind == "M":
+            self._share[:-1] = (periods.ends[period] - wall)[:-1] / np.maximum(np.diff(wall), np.timedelta64(1))
+        self._share = np.where(np.roll(history.resets, -1), 0, self._share.clip(0, 1))
+        self._is_last = np.diff(panel.series_of_row, append=-1) != 0
+        self._closes = history.resets.any()
+        # The rows whose rise would end at a reading after the table's last.
+        self.is_open = self._is_last & ~self._closes
+        previous, following = (ends[:, 0] for ends in gap_ends(~np.isnan(values)[:, None]))
+        closing = np.append(following[1:], len(values)) - 1
+        # A rise is read, even across a gap, if the readings on both sides lie within the period or on its bounds.
+        self.is_read = (previous >= 0) & (period[previous] == period) & (period[closing] == period)
+
+    def rises(self, levels: Column) -> Column:
+        into = self._counter.rises(levels)
+        onward = np.where(self._is_last, 0 if self._closes else np.nan, np.roll(into, -1) * self._share)
+        return onward + np.nan_to_num(into) * (1 - np.roll(self._share, 1))
+
+
+class _Adder:
+    """Adds up any filled version of a table. A counter adds its rises, and an angle has only a mean direction."""
+
+    def __init__(self, filling: Filling, periods: Periods, counted: CellMask) -> None:
+        self._periods, self._counted, self._domains = periods, counted, list(filling.domains.values())
+        counters = [column for column, domain in enumerate(self._domains) if domain.kind == "counter"]
+        self.registers = {column: _Register(filling, periods, column) for column in counters}
+
+    def terms(self, cells: Cells) -> Cells:
+        terms = np.where(self._counted, cells, np.nan)
+        for column, register in self.registers.items():
+            terms[:, column] = register.rises(cells[:, column])
+        return terms
+
+    def __call__(self, cells: Cells) -> Float[np.ndarray, "2 period column"]:
+        terms = self.terms(cells)
+        counts = self._periods.sums(~np.isnan(terms))
+        sums = np.where(counts > 0, self._periods.sums(terms), np.nan)
+        means = sums / np.maximum(counts, 1)
+        for column, domain in enumerate(self._domains):
+            if domain.turn:
+                radians = terms[:, [column]] * 2 * np.pi / domain.turn
+                direction = np.arctan2(self._periods.sums(np.sin(radians)), self._periods.sums(np.cos(radians)))[:, 0]
+                start = min(domain.start, 0)
+                mean = start + (direction * domain.turn / (2 * np.pi) - start) % domain.turn
+                sums[:, column], means[:, column] = np.nan, np.where(counts[:, column] > 0, mean, np.nan)
+        return np.array([sums, means])
+
+
+def reach(departures: Float[np.ndarray, "draw *figures"], level: float) -> tuple[np.ndarray, np.ndarray]:
+    """From a figure to its interval's ends, between which it always lies."""
+    below, above = np.quantile(departures, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    return np.minimum(below, 0), np.maximum(above, 0)
+
+
+def _conflicts(table: Table, names: tuple[str, ...]) -> CellMask:
+    """The times that occur more than once, with different values."""
+    rows = np.flatnonzero(np.bincount(table.grid.slot)[table.grid.slot] > 1)
+    values = pd.DataFrame({name: table.columns[name].values[rows] for name in names}, table.grid.slot[rows])
+    return (
+        (values.groupby(level=0).nunique() > 1)
+        .reindex(range(len(table.grid.origin)), fill_value=False)
+        .to_numpy(bool, True)
+    )
+
+
+def totals(filling: Filling, per: str | int, level: float) -> pd.DataFrame:
+    """One line for each series, period and column. A gap or a suspect reading counts with its expected value."""
+    check_level(level)
+    table, names, periods = filling.table, filling.fitted.features, Periods.of(filling.table, per)
+    # A row that has no cell, or one that holds a stray word, says nothing of what was used.
+    on_schedule = table.schedule.expected[:, filling.places] | ~np.isnan(table.readings[:, filling.places])
+    is_read = ~np.isnan(filling.trusted.values) & ~(table.grid.inserted & bool(table.grid.fine_step))[:, None]
+    in_use = (on_schedule & ~filling.left.because(NOT_IN_USE)) | is_read
+    distribution = filling.expected_values()
+    add = _Adder(filling, periods, is_read | (filling.written & in_use) | (filling.suspects > 0))
+    centre, terms, tail = add(distribution.centre), add.terms(distribution.centre), (1 - level) / 2
+    count = round(np.clip(_AFFORDABLE_CELLS / terms.size, *np.divide(_DRAWS_IN_A_TAIL, tail))) - 1
+    departures = np.array([(add(one) - centre).astype("f") for one in distribution.draws(min(count, _MOST_DRAWS))])
+    for column, domain in enumerate(filling.domains.values()):
+        departures[..., column] = domain.beside(departures[..., column], np.zeros(1))
+    figures = np.array([centre, *(centre + reach(departures, level))]).swapaxes(0, 1)
+
+    has_value, conflicts = ~np.isnan(terms), _conflicts(table, names)
+    filled = periods.sums(has_value & ~is_read) / np.maximum(cells := periods.sums(has_value), 1)
+    outside = periods.outside(table, in_use)
+    is_open = np.zeros_like(in_use)
+    for column, register in add.registers.items():
+        is_read[:, column], is_open[:, column], conflicts[:, column] = register.is_read, register.is_open, False
+        # A register that has gone out of use has no next reading to wait for.
+        in_use[:-1, column] &= ~filling.left.because(NOT_IN_USE)[1:, column]
+    faults = {
+        "the table covers only part of the period": outside + periods.sums(in_use & is_open) > 0,
+        "some cells have no value": periods.sums(in_use & ~has_value) > 0,
+        "some times occur more than once, with different values": periods.sums(conflicts) > 0,
+    }
+    reason = np.select(list(faults.values()), list(faults), "")
+    figures[0][:, reason != ""] = np.nan
+    is_angle = np.array([bool(domain.turn) for domain in filling.domains.values()])
+    measured = np.where(is_angle, np.nan, periods.sums(terms * is_read))
+    for column, domain in enumerate(filling.domains.values()):
+        for sums in (*figures[0], measured):
+            sums[:, column] = sums[:, column].round(domain.decimals)
+    by_name = dict(zip(_FIGURES, map(_tidy, figures.reshape(len(_FIGURES), *cells.shape)), strict=True))
+    by_name |= {"filled": filled.round(6), "cells": cells.astype(int), "measured": _tidy(measured)}
+    by_name |= {"expected_cells": (periods.sums(in_use | has_value) + outside).astype(int), "reason": reason}
+    return pd.DataFrame(_labels(table, names, periods) | {name: part.ravel() for name, part in by_name.items()})
+
+
+def _labels(table: Table, names: tuple[str, ...], periods: Periods) -> dict[str, object]:
+    period, feature = np.divmod(np.arange(len(periods.firsts) * len(names)), len(names))
+    lines: dict[str, object] = {}
+    for position in table.ids:
+        name = table.source.names[position]
+        lines[f"{name}_" if name in _OWN_NAMES else name] = table.ids_at(position, periods.firsts[period]).array
+    return lines | {"period": periods.starts[period], "column": np.array(names, object)[feature]}
+
+
+def _tidy(figures: np.ndarray) -> np.ndarray:
+    """Without the last digits, which are only the rounding of a long sum."""
+    return np.char.mod("%.12g", figures).astype(float)

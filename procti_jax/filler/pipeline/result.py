@@ -1,0 +1,230 @@
+"""A finished fill: the values, intervals and draws of a table's gaps, in its own rows and precision."""
+
+import logging
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from procti_jax.data.series import Series
+from procti_jax.filler.core.panel import CellMask, Cells
+from procti_jax.filler.distribution.bounds import PLAIN_MEAN, BoundedDistribution
+from procti_jax.filler.distribution.interface import Distribution
+from procti_jax.filler.pipeline.fit import TablePrediction
+from procti_jax.filler.pipeline.limits import UNCHECKED, GapPlaces, Limits
+from procti_jax.filler.pipeline.table_model import TableModel
+from procti_jax.filler.prepare import outliers
+from procti_jax.filler.prepare.panels import Clock, panel_of
+from procti_jax.filler.tables import edits
+from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.tables.schedule import ReadingSchedule
+from procti_jax.filler.tables.source import Edits
+from procti_jax.filler.tables.table import Table
+from procti_jax.runtime.notices import listed
+
+_log = logging.getLogger(__name__)
+_VALUES_FOR_A_DOMAIN = 20
+# A gap that is this many times as long as those that were checked stays empty, unless the rest of the table narrows its
+# intervals to less than this share of the column's usual range.
+_UNCHECKED_TIMES, _UNINFORMED_WIDTH = 4, 0.6
+STATUSES = ("read", "filled", "replaced", "suspect", "empty")
+FILLED, REPLACED, SUSPECT, EMPTY = range(1, len(STATUSES))
+
+
+def _announce(fitted: TableModel, table: Table, *, two_sided: bool) -> None:
+    methods, linear = fitted.accuracy.columns["method"].to_dict(), []
+    unfilled: dict[str, list[str]] = {}
+    for (name, column), values in zip(table.columns.items(), table.values.T, strict=True):
+        if name not in methods:
+            is_empty = np.isnan(column.values).all()
+            unfilled.setdefault(
+                "there are no values" if is_empty else "the model was fitted on other columns", []
+            ).append(name)
+        elif two_sided and methods[name] == "linear" and np.isnan(values).any():
+            linear.append(name)
+    for reason, names in unfilled.items():
+        _log.warning("Not filled, because %s: %s.", reason, listed(names))
+    if linear:
+        verb = "gets" if len(linear) == 1 else "get"
+        _log.warning(
+            "%s %s linear interpolation: when known values were hidden, the model filled them no better.",
+            listed(linear),
+            verb,
+        )
+
+
+def _announce_unmeasured(table: Table, names: tuple[str, ...], limits: Limits) -> None:
+    if len(table.grid.lengths) < 2 or limits.extrapolate is not True:
+        return
+    if (lacking := panel_of(table, names, Clock.of(table)).never_measured()).any():
+        stations, variables = np.array(table.series_names())[lacking.any(axis=1)], np.array(names)[lacking.any(axis=0)]
+        _log.warning(
+            "%s never measured %s%s. Those cells are filled from how the variables relate in the other series, "
+            "with wide intervals; --no-extrapolate leaves them empty.",
+            listed(stations.tolist()),
+            "" if lacking.sum() == len(stations) * len(variables) else "some of ",
+            listed(variables.tolist()),
+        )
+
+
+class Filling:
+    """Arrays have the output's rows and the table's measured columns, and are NaN except in filled cells."""
+
+    def __init__(
+        self,
+        fitted: TableModel,
+        prediction: TablePrediction,
+        table: Table,
+        limits: Limits,
+        rows: edits.OutputRows,
+        marked: tuple[int, ...],
+        replaces_suspects: bool,
+    ) -> None:
+        self.suspects, self.relations, self.hindsight = prediction.suspects, prediction.relations, prediction.hindsight
+        is_past_only = np.broadcast_to(self.hindsight.is_past_only, len(self.suspects))
+        self.as_read = table
+        if replaces_suspects and self.suspects.any():
+            table = outliers.as_gaps(table, fitted.features, self.suspects)
+        self.fitted, self.table, self.rows, self._marked = fitted, table, rows, marked
+        self.gaps: Bool[np.ndarray, "row column"] = edits.gaps(table, self.rows)
+        series = table.series(fitted.features)
+        _announce(fitted, table, two_sided=not is_past_only.all())
+        if not self.hindsight.is_later:
+            _announce_unmeasured(table, fitted.features, limits)
+        self.domains: dict[str, Domain] = {}
+        self.trusted = series.without(self.suspects > 0)
+        for name, learned, values in zip(fitted.features, fitted.domains, self.trusted.values.T, strict=True):
+            known = values[~np.isnan(values) & ~is_past_only]
+            shows_domain = not fitted.knows_domains and len(known) >= _VALUES_FOR_A_DOMAIN
+            domain = Domain.of(known) if shows_domain else learned.admitting(known)
+            # Later rows may widen the range, which a fill from the past has kept to by itself, but set no precision.
+            domain = domain.reaching(values[is_past_only])
+            domain = domain.bounded(limits.bounds[name]) if name in limits.bounds else domain
+            self.domains[name] = domain.held_by(table.source.columns[table.columns[name].position].dtype)
+        self.places = [table.places[name] for name in fitted.features]
+        # Why each cell of the model's features stays, if it is empty.
+        self.left = ReadingSchedule(table.schedule.reason_of_cell[:, self.places], list(table.schedule.reasons))
+        for reason, cells in limits.left(table, series, self.left.expected, self.hindsight).items():
+            self.left.leave(cells, reason)
+        if limits.extrapolate == "auto":
+            self.left.leave(self._unchecked(prediction.distribution, series) & ~is_past_only[:, None], UNCHECKED)
+        domains, wanted = list(self.domains.values()), self.left.expected
+        self.distribution = BoundedDistribution(
+            prediction.distribution,
+            series,
+            domains,
+            wanted,
+            self.relations,
+            limits.estimate,
+            self.suspects > 0,
+            is_past_only,
+        )
+
+    def _unchecked(self, distribution: Distribution, series: Series) -> CellMask:
+        places = GapPlaces.of(series, self.left.expected)
+        cells = (places.length > _UNCHECKED_TIMES * self.fitted.model.calibration.checked) & self.left.expected
+        if not cells.any():
+            return cells
+        lower, upper = distribution.interval(0.9)
+        gap = (
+            np.cumsum(~np.isnan(series.values), axis=0)
+            + np.repeat(np.arange(len(series.lengths)), series.lengths)[:, None]
+        )
+        for column in np.flatnonzero(cells.any(axis=0)):
+            rows, usual = np.flatnonzero(cells[:, column]), pd.Series(series.values[:, column]).quantile([0.05, 0.95])
+            widths = pd.Series(upper[rows, column] - lower[rows, column]).groupby(gap[rows, column]).transform("mean")
+            has_company = (~np.isnan(series.values[rows])).any() or len(series.lengths) > 1 or bool(self.fitted.helpers)
+            cells[rows, column] = (widths > _UNINFORMED_WIDTH * np.ptp(usual)) | (not has_company)
+        return cells
+
+    @cached_property
+    def written(self) -> CellMask:
+        """On the grid, true for the features' cells that are filled in the output, or in a row that it could have."""
+        rows, written = edits.output_rows(self.table, insert=True), np.zeros(self.left.expected.shape, bool)
+        for column, gaps in zip(written.T, edits.gaps(self.table, rows).T[self.places], strict=True):
+            column[rows.slot[gaps]] = True
+        return written & self.left.expected & ~np.isnan(self.distribution.centre)
+
+    @property
+    def has_estimates(self) -> bool:
+        """Whether the model has filled any cell. Without one, its accuracy says nothing."""
+        return bool((self.written & np.isnan(self.trusted.values)).any())
+
+    @property
+    def formulas(self) -> list[str]:
+        """The relations that every fill keeps."""
+        kept = self.relations
+        if self.hindsight.is_past_only.any():
+            kept = kept.obeyed_by(self.trusted.values, self.fitted.domains)._replace(accumulations=())
+        return kept.described(self.fitted.features)
+
+    def expected_values(self) -> BoundedDistribution:
+        """With the mean in every gap that is filled, and in the place of every suspect reading."""
+        wanted, domains = self.left.expected | (self.suspects > 0), list(self.domains.values())
+        return BoundedDistribution(
+            self.distribution.unbounded,
+            self.trusted,
+            domains,
+            wanted,
+            self.relations,
+            PLAIN_MEAN,
+            False,
+            self.hindsight.is_past_only,
+        )
+
+    @cached_property
+    def status(self) -> Int[np.ndarray, "row column"]:
+        """Each cell's place in `STATUSES`. All that is said or written about a cell follows from it."""
+        origin, is_new, is_filled = self.rows.origin, self.rows.inserted, ~np.isnan(self.values)
+        status = np.where(is_filled, np.int8(FILLED), self.gaps * np.int8(EMPTY))
+        suspect = dict(zip(self.places, self.suspects.T, strict=True))
+        for place, column in enumerate(self.as_read.columns.values()):
+            is_faulty = suspect[place][self.rows.slot] > 0 if place in suspect else False
+            doubted = (column.rows & ~column.missing)[origin] & ~is_new & (is_faulty | np.isnan(column.values[origin]))
+            status[doubted, place] = np.where(is_filled[doubted, place], REPLACED, SUSPECT)
+        return status
+
+    def count(self, *statuses: int) -> int:
+        """The number of the output's cells that have one of these statuses."""
+        return int(np.isin(self.status, statuses).sum())
+
+    def _in_gaps(self, on_grid: Cells) -> Cells:
+        values, places = np.full(self.gaps.shape, np.nan), self.table.places
+        for (name, domain), column, wanted in zip(self.domains.items(), on_grid.T, self.left.expected.T, strict=True):
+            if len(rows := np.flatnonzero(self.gaps[:, places[name]] & wanted[self.rows.slot])):
+                # A gap in a repeated row takes its twins' mean, which needs rounding too. A state has its last value.
+                twins = self.table.values[self.rows.slot[rows], places[name]]
+                found = np.where(np.isnan(twins), column[self.rows.slot[rows]], domain.nearest(twins))
+                values[rows, places[name]] = self.table.columns[name].spelling.rounded(found)
+        return values
+
+    @cached_property
+    def values(self) -> Cells:
+        """The fills."""
+        return self._in_gaps(self.distribution.centre)
+
+    def interval(self, level: float) -> tuple[Cells, Cells]:
+        """The lower and the upper ends of each fill's interval."""
+        lower, upper = self.distribution.interval(level)
+        return self._in_gaps(lower), self._in_gaps(upper)
+
+    def draws(self, count: int) -> Iterator[Cells]:
+        """Plausible sets of fills."""
+        return map(self._in_gaps, self.distribution.draws(count))
+
+    def edits(self, values: Cells) -> Edits:
+        """The changes that put these values into the source, each at its column's precision."""
+        decimals = [self.domains[name].decimals if name in self.domains else 0 for name in self.table.columns]
+        return edits.make_edits(self.table, self.rows, values, decimals)._replace(marked=self._marked)
+
+    def prototype_weights(self) -> pd.DataFrame:
+        """Each window's attention over the prototypes, by its series and its first row or time."""
+        grid, (starts, weights) = self.table.grid, self.distribution.prototype_weights()
+        series = np.searchsorted(np.cumsum(grid.lengths), starts, side="right")
+        first = grid.wall[starts] if self.table.has_calendar and grid.wall is not None else grid.origin[starts]
+        index = pd.MultiIndex.from_arrays(
+            [np.array(self.table.series_names())[series], first], names=["series", "start"]
+        )
+        return pd.DataFrame(weights, index).rename_axis(columns="prototype")

@@ -1,0 +1,128 @@
+"""A model fitted on one table, with what it knows of that table's columns and time, and its saved form."""
+
+import json
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from procti_jax.errors import ProctiError
+from procti_jax.filler.distribution.relations import Relations
+from procti_jax.filler.pipeline.panel_model import PanelModel
+from procti_jax.filler.prepare.panels import Clock
+from procti_jax.filler.prepare.screening.panels import Screen
+from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.tables.fitted_schedule import FittedSchedule
+from procti_jax.filler.tables.options import FittedSchema
+from procti_jax.filler.tables.table import Table
+from procti_jax.filler.validate.accuracy import Accuracy
+from procti_jax.inference import checkpoints, migration
+from procti_jax.inference.checkpoints import Checkpoint
+from procti_jax.runtime import atomic
+from procti_jax.runtime.folders import is_clutter
+
+
+@dataclass(frozen=True)
+class TableModel:
+    """What `procti fit` and `Imputer.fit` make."""
+
+    features: tuple[str, ...]
+    domains: tuple[Domain, ...]
+    accuracy: Accuracy
+    clock: Clock
+    schema: FittedSchema
+    model: PanelModel
+    screen: Screen
+    # False for a launcher's run, which does not record its columns' signs and precision.
+    knows_domains: bool = True
+    # The helpers' names and domains. The model reads them after the features.
+    helpers: tuple[str, ...] = ()
+    helper_domains: tuple[Domain, ...] = ()
+    holidays: str = ""
+    # None if the model has not looked for any.
+    relations: Relations | None = None
+    schedule: FittedSchedule = FittedSchedule()
+    # The step just after each fitted series' last row, and the digest of the fitted values.
+    ends: dict[str, int] = field(default_factory=dict)
+    digest: str = ""
+
+    @property
+    def needs_dates(self) -> bool:
+        """Whether a cycle of the calendar was learned. A table of a few rows, or of years, teaches none."""
+        return self.model.method.needs_dates(self.model.state, self.clock.cycles)
+
+    def named_after(self, table: Table) -> "TableModel":
+        """A model of an array has no names, so it takes those of a table that has as many columns to fill."""
+        numbered = tuple(map(str, range(len(self.features))))
+        if self.features != numbered or set(numbered) <= set(table.columns):
+            return self
+        if len(table.columns) != len(numbered):
+            raise ProctiError(
+                f"The model was fitted on an array of {len(numbered)} features, and this table has "
+                f"{len(table.columns)} columns to fill. Choose {len(numbered)} with --columns."
+            )
+        columns = self.accuracy.columns.set_axis(pd.Index(table.columns, name="column"))
+        return replace(self, features=tuple(table.columns), accuracy=self.accuracy._replace(columns=columns))
+
+    def save(self, folder: Path, settings: dict[str, Any]) -> None:
+        """Write the model, with `settings` for whoever loads it. An earlier model in the folder is replaced."""
+        check_model_folder(folder)
+        arrays, notes = self.model.save()
+        table = {
+            "domains": self.domains,
+            "accuracy": self.accuracy.columns.to_dict("list"),
+            "pooled": self.accuracy.pooled,
+            "kinds": self.accuracy.kinds,
+            "clock": self.clock,
+            "schema": self.schema._asdict(),
+            "settings": settings,
+            "knows_domains": self.knows_domains,
+            "helpers": list(zip(self.helpers, self.helper_domains, strict=True)),
+            "holidays": self.holidays,
+            "relations": self.relations,
+            "screened": self.screen.stations,
+            "schedule": self.schedule,
+            "ends": self.ends,
+            "digest": self.digest,
+        }
+        if self.screen.stations:
+            arrays["screen"] = {"norms": self.screen.norms}
+        notes |= {"features": self.features, "table": table}
+        checkpoints.write(folder, Checkpoint(arrays, json.loads(json.dumps(notes))))
+
+    @classmethod
+    def from_checkpoint(cls, checkpoint: Checkpoint) -> tuple["TableModel", dict[str, Any]]:
+        """The model, and the settings that were saved with it."""
+        features = tuple(checkpoint.notes["features"])
+        table = checkpoint.notes["table"]
+        domains = tuple(Domain(*domain) for domain in table["domains"])
+        columns = pd.DataFrame(table["accuracy"], index=pd.Index(features, name="column"))
+        schema = {key: tuple(part) if isinstance(part, list) else part for key, part in table["schema"].items()}
+        helpers = {name: Domain(*domain) for name, domain in table["helpers"]}
+        screen = Screen.empty(len(features) + len(helpers))
+        if table["screened"]:
+            screen = Screen(tuple(table["screened"]), checkpoint.arrays["screen"]["norms"])
+        fitted = cls(
+            *(features, domains, Accuracy(columns, table["pooled"], table["kinds"]), Clock.from_notes(table["clock"])),
+            schema=FittedSchema(**schema),  # type: ignore[arg-type]
+            model=PanelModel.load(checkpoint),
+            knows_domains=table["knows_domains"],
+            helpers=tuple(helpers),
+            helper_domains=tuple(helpers.values()),
+            holidays=table["holidays"],
+            relations=table["relations"] and Relations.from_notes(table["relations"]),
+            screen=screen,
+            schedule=FittedSchedule(*table["schedule"]),
+            ends=table["ends"],
+            digest=table["digest"],
+        )
+        return fitted, table["settings"]
+
+
+def check_model_folder(folder: Path) -> None:
+    """Saving replaces the whole folder, so it must hold nothing but an earlier model."""
+    atomic.check_writable(folder, folder=True)
+    names = {path.name for path in folder.glob("*") if not is_clutter(path.name)}
+    if names and names ^ {checkpoints.MANIFEST} not in ({checkpoints.ARRAYS}, {migration.ARRAYS}):
+        raise ProctiError(f"{folder} holds other files, which saving a model there would remove. Choose a new folder.")

@@ -1,0 +1,244 @@
+"""Running totals, filled as increments that add up to the known rise across each gap."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from procti_jax.filler.core.fitted_state import LAST_READINGS, Arrays, FittedState
+from procti_jax.filler.core.panel import Panel
+from procti_jax.filler.prepare.kinds.interface import Band, Column
+
+PerStretch = Float[np.ndarray, " stretch"]
+# Where dials and registers roll over.
+_CAPACITIES = np.sort([*10.0 ** np.arange(2, 16), *2.0 ** np.array([8, 15, 16, 24, 31, 32]), np.inf])
+# With fewer of its readings next to another, a series also shows the method its mean rate between readings.
+_SPARSE = 0.25
+_BALANCING_ROUNDS = 4
+# A reset is daily if it explains this share of the falls, and is seen on this share of the days.
+_REGULAR = 0.7
+_DAY_SECONDS = 86_400
+_AVERAGED_READINGS = 12
+# The spread of a rise that is estimated from the usual rate, as a share of it.
+_DOUBT_OF_A_RISE = 1.2
+
+
+def _daily_resets(panel: Panel, values: Column, state: FittedState) -> Bool[np.ndarray, " row"]:
+    """The rows before which a counter that starts afresh once in every cycle does so, seen or not."""
+    phase = (panel.ticks % max(panel.cycles.short, 1)).astype(int)
+
+    def fit() -> Arrays:
+        rows, cycle = np.flatnonzero(~np.isnan(values)), int(np.ceil(panel.cycles.short))
+        earlier, later = rows[:-1], rows[1:]
+        usable = (np.diff(panel.series_of_row[rows]) == 0) & (values[earlier] > 0) & (later - earlier < cycle)
+        if not (fell := usable & (values[later] < values[earlier])).any():
+            return (np.array(-1),)
+
+        def crossing(pairs: np.ndarray) -> np.ndarray:
+            """How many of these pairs of readings have each phase between them."""
+            first = phase[earlier[pairs]] + 1
+            edges = np.bincount(first, minlength=2 * cycle + 1)
+            edges -= np.bincount(first + (later - earlier)[pairs], minlength=2 * cycle + 1)
+            return np.cumsum(edges)[:-1].reshape(2, cycle).sum(axis=0)
+
+        # Where every reset lies in a night with no rows, midnight is taken.
+        seconds = np.zeros(1) if panel.local_seconds is None else panel.local_seconds[:cycle] % _DAY_SECONDS
+        falls = crossing(fell)
+        usual = int((falls + (np.arange(cycle) == phase[seconds.argmin()]) / 2).argmax())
+        regular = falls[usual] >= max(2, _REGULAR * fell.sum(), _REGULAR * crossing(usable)[usual])
+        return (np.array(usual if regular else -1),)
+
+    return phase == state.get_or_fit("reset", fit)[0]
+
+
+def _carried_in(
+    panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState
+) -> Float[np.ndarray, "2 series"]:
+    """For a series that follows the fitted table: its last reading there, and the likely rise since. Else NaN.
+
+    A model that keeps no readings has the mean of the last few in the place of the last one.
+    """
+    places = {name: place for place, name in enumerate(stations)}
+    place = np.array([places.get(name, -1 if len(stations) > 1 else 0) for name in panel.names])
+
+    def fit(last: int) -> Arrays:
+        readings = pd.DataFrame({"tick": panel.ticks, "value": values}, place[panel.series_of_row]).dropna()
+        steps = readings.groupby(level=0).diff().query("value >= 0").groupby(level=0).sum()
+        ends = readings.groupby(level=0).tail(last).groupby(level=0).mean().assign(rate=steps["value"] / steps["tick"])
+        return (ends.reindex(range(len(stations))).to_numpy(float).T,)
+
+    if not state.has("rate"):
+        state.get_or_fit(LAST_READINGS, partial(fit, 1))
+        state.get_or_fit("trend", partial(fit, _AVERAGED_READINGS))
+    tick, value, rate = state.get(LAST_READINGS if state.has(LAST_READINGS) else "trend")[0][:, place]
+    follows = (place >= 0) & (panel.starts > tick)
+    return np.where(follows, [value, np.nan_to_num(rate) * (panel.starts - tick - 1)], np.nan)
+
+
+class _Stretches(NamedTuple):
+    """A stretch is the rows after one reading, up to and with the next. A series' ends and resets also bound one."""
+
+    of_row: Int[np.ndarray, " row"]
+    starts: Int[np.ndarray, " stretch"]
+    sizes: Int[np.ndarray, " stretch"]
+    # The readings just before it and at its end; NaN where there is none.
+    before: PerStretch
+    after: PerStretch
+
+    @classmethod
+    def of(cls, panel: Panel, values: Column, resets: np.ndarray, carried_in: np.ndarray) -> "_Stretches":
+        is_first = panel.ticks == panel.starts[panel.series_of_row]
+        begins = is_first | resets | np.roll(~np.isnan(values), 1)
+        starts = np.flatnonzero(begins)
+        sizes = np.diff(starts, append=len(values))
+        last, rise_since = carried_in[:, panel.series_of_row]
+        carried = np.where((rise_since == 0) | _never_read(panel, values), last + rise_since, np.nan)
+        before = np.where(resets, 0, np.where(is_first, carried, np.roll(values, 1)))[starts]
+        return cls(np.cumsum(begins) - 1, starts, sizes, before, values[starts + sizes - 1])
+
+    def rates(self) -> Column:
+        """The mean increment in each row's stretch; NaN where an end is open, or the counter fell."""
+        return np.where(self.after >= self.before, (self.after - self.before) / self.sizes, np.nan)[self.of_row]
+
+
+def _never_read(panel: Panel, values: Column) -> Bool[np.ndarray, " row"]:
+    return (np.bincount(panel.series_of_row, ~np.isnan(values)) == 0)[panel.series_of_row]
+
+
+class CounterHistory(NamedTuple):
+    """What the fitted table tells of a counter in the panel at hand."""
+
+    stretches: _Stretches
+    usual_rate: float
+    # Whether the panel at hand is the fitted one.
+    is_fitted_panel: bool
+    resets: Bool[np.ndarray, " row"]
+    # For each row, its series' likely reading just before the panel, and the spread of that; or NaN.
+    start: Float[np.ndarray, "2 row"]
+
+    @classmethod
+    def fit(cls, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState) -> "CounterHistory":
+        """Its daily reset, last readings and usual rate are fitted on this panel, unless `state` has them."""
+        is_fitted_panel = not state.has("rate")
+        resets = _daily_resets(panel, values, state)
+        last, rise = carried_in = _carried_in(panel, values, stations, state)
+        stretches = _Stretches.of(panel, values, resets, carried_in)
+        rates = stretches.rates()
+        (usual_rate,) = state.get_or_fit("rate", lambda: (np.nansum(rates) / max((~np.isnan(rates)).sum(), 1),))
+        start = np.array([last + rise, _DOUBT_OF_A_RISE * rise])[:, panel.series_of_row]
+        return cls(stretches, usual_rate, is_fitted_panel, resets, start)
+
+
+class Counter:
+    """An `Encoder`, whose input is the increment from each row to the next."""
+
+    def __init__(self, panel: Panel, values: Column, history: CounterHistory) -> None:
+        series = panel.series_of_row
+        self._values = values
+        self._first = panel.ticks == panel.starts[series]
+        self._unread = _never_read(panel, values)
+        self._stretch, self._starts, self._sizes, self._before, self._after = history.stretches
+        self._usual, self._doubt = history.usual_rate, np.nan_to_num(history.start[1]) * self._unread
+        self._capacity = self._roll_overs()
+
+        known = ~np.isnan(values)
+        rates = history.stretches.rates()
+        adjacent = (self._sizes == 1)[self._stretch] & ~np.isnan(rates)
+        sparse = np.bincount(series, adjacent) < _SPARSE * np.bincount(series, known)
+        increments = np.where(adjacent | (known & sparse[series]), rates, np.nan)
+        # A lone reading has no increment, and a method needs some value to be fitted on.
+        lone = _never_read(panel, increments) & known
+        self.inputs = [np.where(lone & history.is_fitted_panel, 0, increments)]
+
+    def _sums(self, line: Column) -> PerStretch:
+        return np.add.reduceat(line, self._starts)
+
+    def _running(self, line: Column) -> Column:
+        """Within each stretch, so that no rounding error is carried from one to the next."""
+        return pd.Series(line).groupby(self._stretch).cumsum().to_numpy()
+
+    def _roll_overs(self) -> PerStretch:
+        """The dial's capacity where the way round it is a likely rise, and elsewhere infinity."""
+        capacity = _CAPACITIES[np.searchsorted(_CAPACITIES, np.nan_to_num(self._before), side="right")]
+        around = capacity - self._before + self._after
+        likely = around <= self._usual * (2 * self._sizes + 8)
+        return np.where((self._after < self._before / 2) & (self._before > capacity / 2) & likely, capacity, np.inf)
+
+    @property
+    def _rise(self) -> PerStretch:
+        """NaN where an end is open, or the counter fell."""
+        rise = self._after - self._before + np.where(np.isfinite(self._capacity), self._capacity, 0)
+        return np.where(rise >= 0, rise, np.nan)
+
+    def _balanced(self, increments: Column, uncertainty: Column) -> Column:
+        """What the sum misses is shared out by each increment's uncertainty, and none goes below zero."""
+        rise, increments = self._rise, np.maximum(increments, 0)
+        for _ in range(_BALANCING_ROUNDS):
+            missed = np.nan_to_num(rise - self._sums(increments))[self._stretch]
+            weight = np.where((missed > 0) | (increments > 0), uncertainty, 0)
+            increments = np.maximum(increments + missed * weight / (self._sums(weight)[self._stretch] + 1e-300), 0)
+        increments = np.where((self._sums(increments) == 0) & (rise > 0), 1, 0)[self._stretch] + increments
+        return increments * np.where(rise >= 0, rise / (self._sums(increments) + 1e-300), 1)[self._stretch]
+
+    def _levels(self, increments: Column) -> Column:
+        """Without the roll-overs."""
+        so_far, before, after = self._running(increments), self._before[self._stretch], self._after[self._stretch]
+        forward, backward = np.nan_to_num(before) + so_far, after - (self._sums(increments)[self._stretch] - so_far)
+        # Counted back from the next reading, a counter that was reset reaches zero where that happened.
+        reset = (after < before / 2) & np.isnan(self._rise)[self._stretch]
+        slipped = (after < before) & np.isnan(self._rise)[self._stretch] & ~reset
+        levels = np.where((np.isnan(before) & ~np.isnan(after)) | (reset & (backward >= 0)), backward, forward)
+        return np.where(slipped, before, levels)
+
+    def _shown(self, levels: Column) -> Column:
+        capacity = self._capacity[self._stretch]
+        return np.where(np.isnan(self._values), np.where(levels >= capacity, levels - capacity, levels), self._values)
+
+    def _increments(self, levels: Column) -> Column:
+        """NaN at an open start and at a reset."""
+        previous = np.roll(levels, 1)
+        previous[self._starts] = self._before
+        steps, capacity = levels - previous, self._capacity[self._stretch]
+        steps = np.where(steps < -capacity / 2, steps + capacity, steps)
+        return np.where(steps >= 0, steps, np.nan)
+
+    def rises(self, levels: Column) -> Column:
+        """What each row of a filled course adds. After a reset, that is its reading."""
+        steps, previous = self._increments(levels), np.roll(levels, 1)
+        return np.where(np.isnan(steps) & ~self._first, np.where(levels < previous / 2, levels, 0 * previous), steps)
+
+    def _uncertainty(self, fill: Band) -> Column:
+        return fill.spread + 1e-3 * self._usual * (fill.centre > 0) + 1e-12 * self._usual
+
+    def decode(self, bands: list[Band]) -> Band:
+        (fill,), size = bands, self._sizes[self._stretch]
+        increments = self._balanced(fill.centre, self._uncertainty(fill))
+        # A Brownian bridge where both ends are known. Errors last for some rows, so they add up faster than that.
+        variance = (fill.spread + 0.5 * np.abs(increments - fill.centre)) ** 2
+        behind, whole = self._running(variance), self._sums(variance)[self._stretch]
+        ahead, closed = np.maximum(whole - behind, 0), ~np.isnan(self._rise)[self._stretch]
+        open_ended = np.where(np.isnan(self._before) & ~np.isnan(self._after), 1, 0)[self._stretch]
+        variance = np.where(closed, behind * ahead / (whole + 1e-300), np.where(open_ended, ahead, behind))
+        spread = np.sqrt(variance) * np.where(closed, 0.7 * size**0.25, size**0.3) + self._doubt
+        return Band(self._shown(self._levels(increments)), spread, spread)
+
+    def linear(self) -> Column:
+        even = np.full(len(self._values), float(self._usual))
+        return np.where(self._unread, np.nan, self._shown(self._levels(self._balanced(even, even))))
+
+    def clip(self, ends: Column, centre: Column) -> Column:
+        before, after = self._before[self._stretch], self._after[self._stretch]
+        # Across a fall, each cell keeps to the side of it that its centre is on.
+        fell, later = after < before, (after < before) & (centre <= after)
+        low, high = np.where(later, np.nan, before), np.where(fell & ~later, self._capacity[self._stretch], after)
+        possible, side = pd.Series(np.fmin(np.fmax(ends, low), high)), 2 * self._stretch + later
+        lower = possible.where(possible <= centre).groupby(side).cummax()
+        upper = possible.where(possible > centre)[::-1].groupby(side[::-1]).cummin()
+        return lower.fillna(upper).to_numpy()
+
+    def draw(self, centre: Column, by_quantile: Column, fill: Band, drawn: Column) -> Column:
+        likeliest = self._increments(centre)
+        increments = np.where(np.isnan(likeliest), drawn, likeliest + drawn - fill.centre)
+        return self._shown(self._levels(self._balanced(increments, self._uncertainty(fill))))

@@ -1,0 +1,37 @@
+"""What the filling needs from each kind of column."""
+
+from typing import NamedTuple, Protocol
+
+from procti_jax.filler.core.matrix import Column
+
+
+class Band(NamedTuple):
+    """A median, and the distances from it to the 5% and the 95% quantile."""
+
+    centre: Column
+    below: Column
+    above: Column
+
+    @property
+    def spread(self) -> Column:
+        """The mean of the two distances."""
+        return (self.below + self.above) / 2
+
+
+class ColumnEncoder(Protocol):
+    """Turns one column into continuous inputs for a method, and the method's fill of those back into the column."""
+
+    # What the method fills in place of the column. Each has a gap wherever the column has one.
+    inputs: list[Column]
+
+    def decode(self, bands: list[Band]) -> Band:
+        """From the fills of the inputs, which hold their data wherever they have any."""
+
+    def linear(self) -> Column:
+        """Linear interpolation, as far as the kind allows it. NaN in a series with no value."""
+
+    def clip(self, ends: Column, centre: Column) -> Column:
+        """One end of an interval, within what is possible."""
+
+    def draw(self, centre: Column, by_quantile: Column, fill: Band, drawn: Column) -> Column:
+        """A possible course. `by_quantile` draws the column cell by cell, and `drawn` its first input."""

@@ -1,0 +1,1 @@
+"""Hiding known cells, and what their fills teach: the calibration and the accuracy."""
