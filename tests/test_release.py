@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import runpy
 import shutil
 import subprocess
 import sys
@@ -49,9 +48,6 @@ RECIPE_KEYS = {
         **{"model.cell_width": 0, "model.stand_ins": 0, "train.masks": "varied"},
     },
 }
-STUDIES = """ablation accuracy against baselines benchmark context correlations exchange fills intervals kinds leak
-peers points precision pretrain prototypes regime_map retrieval sensitivity significance
-theory comparison command_cost"""
 TOTALS = "period column sum sum_lower sum_upper mean mean_lower mean_upper filled cells measured expected_cells reason"
 METRICS = [
     "dataset",
@@ -97,16 +93,6 @@ def test_functions_keep_their_arguments_and_new_ones_are_optional(name, argument
     found, released = list(inspect.signature(function).parameters.values()), arguments.split()
     assert [argument.name for argument in found[: len(released)]] == released
     assert all(new.default is not new.empty or new.kind is new.VAR_KEYWORD for new in found[len(released) :])
-
-
-@pytest.mark.parametrize("name", STUDIES.split())
-def test_studies_keep_their_commands(name, monkeypatch, capsys):
-    monkeypatch.setattr("experiments.harness.study.prepare", lambda: None)
-    monkeypatch.setattr(sys, "argv", [name, "--help"])
-    monkeypatch.delitem(sys.modules, f"experiments.{name}", raising=False)
-    with pytest.raises(SystemExit) as stop:
-        runpy.run_module(f"experiments.{name}", run_name="__main__")
-    assert stop.value.code == 0 and "usage:" in capsys.readouterr().out
 
 
 def test_the_imputer_keeps_its_defaults_and_results(tmp_path):

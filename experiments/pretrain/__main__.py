@@ -12,10 +12,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from experiments.harness import corpus, study, workers
-from experiments.pretrain import network, tasks
-from procti_jax.filler.methods.mixer import training as mixer_training
+from experiments.pretrain import network, tasks, training
+from experiments.pretrain.examples import Examples
 from procti_jax.filler.methods.mixer import weights as mixer_weights
-from procti_jax.filler.methods.mixer.examples import Examples
 from procti_jax.filler.methods.mixer.forward import Weights
 
 _log = logging.getLogger("procti_jax.pretrain")
@@ -36,7 +35,7 @@ def gather(flags: study.Flags, weights: Weights, numbers: range) -> Examples:
 def train_network(flags: study.Flags, examples: Examples, steps: int) -> Weights:
     errors: list[float] = []
     weights = network.initial_weights(flags.seed)
-    weights = mixer_training.train(weights, examples, steps, _LEARNING_RATE, flags.seed, report=errors.append)
+    weights = training.train(weights, examples, steps, _LEARNING_RATE, flags.seed, report=errors.append)
     _log.info("%d pairs, %d steps: %.3f of the untrained error.", len(examples.distance), steps, np.mean(errors[-200:]))
     return weights
 

@@ -9,13 +9,13 @@ from jaxtyping import Float, Int
 
 from experiments.harness import corpus, study
 from experiments.pretrain import generated
+from experiments.pretrain.examples import ExampleCollector, Examples
 from experiments.pretrain.generated import log_uniform
 from procti_jax.filler.core import outages
 from procti_jax.filler.core.cycles import Cycles
 from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.layouts import Layout, StackedLayout, WideLayout
 from procti_jax.filler.core.panel import Panel
-from procti_jax.filler.methods.mixer.examples import ExampleCollector, Examples
 from procti_jax.filler.methods.mixer.forward import Weights
 from procti_jax.filler.methods.mixer.passes import Mixer
 from procti_jax.filler.prepare.panels import Clock, panel_of

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-Scores = Float[np.ndarray, "*cells"]
+CellScores = Float[np.ndarray, "*cells"]
 AtKnots = Float[np.ndarray, " knot"]
 
 
-def spread_towards(direction: Scores, below: Float[Any, "*cells"], above: Float[Any, "*cells"]) -> Scores:
+def spread_towards(direction: CellScores, below: Float[Any, "*cells"], above: Float[Any, "*cells"]) -> CellScores:
     """The spread on the side that an error, or a score, points to."""
     return np.where(direction > 0, above, below)
 
@@ -23,7 +23,7 @@ def laplace(knots: AtKnots, tail: float) -> AtKnots:
     return np.sign(knots) * np.log(2 * special.ndtr(-np.abs(knots))) / np.log(2 * tail)
 
 
-def shrunk(scores: Scores, knots: AtKnots, wider: AtKnots, weight: AtKnots | float) -> AtKnots:
+def shrunk(scores: CellScores, knots: AtKnots, wider: AtKnots, weight: AtKnots | float) -> AtKnots:
     """The quantiles of the scores, with this `weight` against those of a `wider` group."""
     # Weibull's positions are the conformal ones: order statistic p (n + 1).
     own = np.quantile(scores, special.ndtr(knots), method="weibull") if len(scores) else wider
@@ -31,8 +31,11 @@ def shrunk(scores: Scores, knots: AtKnots, wider: AtKnots, weight: AtKnots | flo
 
 
 def look_up(
-    quantiles: Float[np.ndarray, "*groups knot"], knots: AtKnots, group: Int[np.ndarray, "*cells"], at: Scores | float
-) -> Scores:
+    quantiles: Float[np.ndarray, "*groups knot"],
+    knots: AtKnots,
+    group: Int[np.ndarray, "*cells"],
+    at: CellScores | float,
+) -> CellScores:
     """The quantile of each cell's group that stands where `at` does among standard normal scores."""
     position = np.interp(at, knots, np.arange(len(knots)))
     knot = np.minimum(np.asarray(position, np.int32), len(knots) - 2)

@@ -12,7 +12,6 @@ from procti_jax import Imputer, ProctiError
 from procti_jax.filler.core import threads
 from procti_jax.filler.core.layouts import plausible_layouts
 from procti_jax.filler.core.panel import Panel
-from procti_jax.filler.methods import thorough
 from procti_jax.filler.methods.mixer import blocks, copula, passes
 from procti_jax.filler.methods.mixer import weights as mixer_weights
 from procti_jax.filler.methods.mixer.forward import forward
@@ -56,11 +55,14 @@ def test_a_panel_gives_the_same_fill_long_or_wide_and_its_stations_help_each_oth
 def test_stations_may_start_and_stop_at_different_times_and_new_ones_may_come():
     truth, gappy = stations()
     ragged = pd.concat([long(gappy[["a"]]), long(gappy[["b"]][:350]), long(gappy[["c", "d"]][150:])])
+    overlapping = pd.concat([long(gappy[["a", "b"]]), long(gappy[["c", "d"]][150:])])
+    assert error(Imputer(id="site").fit_transform(overlapping)["x"][200:320], truth["a"][200:320]) < 0.15
+    # Now all four read together in only 80 rows, so the regressions learn mostly from the neighbours' fills.
     imputer = Imputer(id="site").fit(ragged)
     assert error(imputer.transform(ragged)["x"][200:320], truth["a"][200:320]) < 0.3
     newcomer = long(gappy[["b"]]).assign(site="new")
     for later in (newcomer, pd.concat([ragged, newcomer])):
-        assert error(imputer.transform(later)["x"][-500:], truth["b"]) < 0.06
+        assert error(imputer.impute(later).filled["x"][-500:], truth["b"]) < 0.06
 
 
 @pytest.mark.parametrize("validated_rows", [60_000, 400])
@@ -185,16 +187,14 @@ def test_numpy_computes_what_the_flax_module_does():
         np.testing.assert_allclose(ours, flax, atol=1e-4)
 
 
-def test_thorough_tunes_and_trains_and_is_saved_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(thorough, "_FEWEST_TUNING_PAIRS", 100)
-    monkeypatch.setattr(thorough, "_TUNING_MUST_REACH", 2)
+def test_thorough_trains_and_is_saved_whole(tmp_path):
     truth, gappy = stations(400)
     imputer = Imputer(steps=3)
     filled = imputer.fit_transform(long(gappy))
     assert error(filled["x"][200:320], truth["a"][200:320]) < 0.2
     imputer.save(tmp_path / "model")
-    model = (loaded := Imputer.load(tmp_path / "model"))._fitted.model.method
-    assert model.fast is not None and (model.mixer.weights["input"] != mixer_weights.pretrained()["input"]).any()
+    loaded = Imputer.load(tmp_path / "model")
+    assert not filled.equals(Imputer().fit_transform(long(gappy)))
     pd.testing.assert_frame_equal(loaded.transform(long(gappy)), filled, check_exact=True)
     with pytest.raises(ProctiError, match="'quick' or 'thorough'"):
         Imputer(effort="hard").fit(gappy)

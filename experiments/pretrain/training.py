@@ -1,4 +1,4 @@
-"""Training the mixer's network, from nothing or further on one table."""
+"""Training the mixer's network."""
 
 import re
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from procti_jax.filler.methods.mixer.examples import Examples
+from experiments.pretrain.examples import Examples
 from procti_jax.filler.methods.mixer.forward import TIME_SCALES, Output, Weights, forward
 from procti_jax.filler.methods.mixer.passes import NORMAL_SPREAD
 from procti_jax.models.muon import muon
@@ -30,6 +30,7 @@ _TINY = 1e-8
 _DESCRIPTOR_NOISE = 0.12
 # The noise is drawn once, for this many batches, and each step takes a random stretch of it.
 _NOISE_BATCHES = 8
+_PAIRS = 1024
 _WEIGHT_DECAY = 0.7
 _LARGEST_GRADIENT_NORM = 1.0
 # The learning rate rises for 100 steps or a fifth of training, and at last falls along a line from 1.3 times its peak.
@@ -66,18 +67,16 @@ def _pair_loss(output: Output, error: Float[Array, "pair 2"], distance: Float[Ar
     return (deviance * (distance > 0)).mean() / 2
 
 
-def _optimiser(weight_decay: float) -> optax.GradientTransformation:
+def _optimiser() -> optax.GradientTransformation:
     direction = muon(lambda path: bool(re.fullmatch(r"input|expand\d|contract\d", path)))
-    decay = optax.add_decayed_weights(weight_decay, partial(jax.tree.map, lambda leaf: leaf.ndim == 2))
+    decay = optax.add_decayed_weights(_WEIGHT_DECAY, partial(jax.tree.map, lambda leaf: leaf.ndim == 2))
     return optax.chain(optax.clip_by_global_norm(_LARGEST_GRADIENT_NORM), direction, decay)
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=(1, 2))
-def _step(
-    weight_decay: float, weights: Weights, state: Any, batch: Examples, rate: Array
-) -> tuple[Weights, Any, Array]:
+@partial(jax.jit, donate_argnums=(0, 1))
+def _step(weights: Weights, state: Any, batch: Examples, rate: Array) -> tuple[Weights, Any, Array]:
     gradients, error = jax.grad(loss, has_aux=True)(weights, batch)
-    changes, state = _optimiser(weight_decay).update(gradients, state, weights)
+    changes, state = _optimiser().update(gradients, state, weights)
     return optax.apply_updates(weights, optax.tree.scale(-rate, changes)), state, error
 
 
@@ -88,23 +87,21 @@ def train(
     learning_rate: float,
     seed: int,
     *,
-    pairs: int = 1024,
-    weight_decay: float = _WEIGHT_DECAY,
     report: Callable[[Array], Any] = lambda error: None,
 ) -> Weights:
-    """Train on batches of `pairs` examples, and return the new weights. `report` is given each step's error."""
+    """Return the new weights. `report` is given each step's error."""
     generator = np.random.default_rng(seed)
-    noise_shape = _NOISE_BATCHES * pairs, 1, examples.descriptors.shape[-1]
+    noise_shape = _NOISE_BATCHES * _PAIRS, 1, examples.descriptors.shape[-1]
     noise = _DESCRIPTOR_NOISE * generator.standard_normal(noise_shape, np.float32)
     warm_up = min(_WARM_UP_STEPS, steps / _WARM_UP_PARTS)
     weights = jax.tree.map(jnp.array, weights)
-    state = jax.jit(_optimiser(weight_decay).init)(weights)
+    state = jax.jit(_optimiser().init)(weights)
     for step in range(steps):
-        chosen = generator.integers(len(examples.distance), size=pairs)
+        chosen = generator.integers(len(examples.distance), size=_PAIRS)
         batch = Examples(*(part.take(chosen, 0) for part in examples))
-        start = generator.integers(len(noise) - pairs)
-        batch = batch._replace(descriptors=batch.descriptors + noise[start : start + pairs])
+        start = generator.integers(len(noise) - _PAIRS)
+        batch = batch._replace(descriptors=batch.descriptors + noise[start : start + _PAIRS])
         rate = learning_rate * min((step + 1) / warm_up, 1, _DECAY_START * (1 - step / steps))
-        weights, state, error = _step(weight_decay, weights, state, batch, np.float32(rate))
+        weights, state, error = _step(weights, state, batch, np.float32(rate))
         report(error)
     return jax.device_get(weights)
