@@ -13,7 +13,7 @@ from procti_jax.filler.core import outages
 from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.layouts import WideLayout
 from procti_jax.filler.core.panel import Cells, Panel
-from procti_jax.filler.distribution.bounds import BoundedDistribution
+from procti_jax.filler.distribution.bounds import BoundedDistribution, Rules
 from procti_jax.filler.methods.interface import Purpose
 from procti_jax.filler.methods.options import FitOptions
 from procti_jax.filler.pipeline.fit import fit_panel
@@ -70,9 +70,8 @@ class MaskedTable(NamedTuple):
         distribution = BoundedDistribution(
             found.prediction.distribution,
             Series(shown.values, shown.lengths),
-            found.domains,
+            [Rules(found.domains, found.prediction.relations)],
             np.isnan(shown.values),
-            found.prediction.relations,
             suspect=found.prediction.suspects > 0,
         )
         return distribution, found.accuracy

@@ -11,6 +11,7 @@ import pandas as pd
 from experiments.harness import corpus, masked_tables, records, study, workers
 from experiments.harness.masked_tables import MaskedTable
 from procti_jax.data.gaps import last_and_linear
+from procti_jax.filler.prepare.panels import Clock, panel_of
 from procti_jax.filler.tables.columns.domains import Domain, decimals_of
 from procti_jax.filler.tables.columns.kinds import domains_of
 
@@ -34,7 +35,7 @@ def measure(flags: study.Flags, name: str) -> pd.DataFrame:
     loads = [entry.partition(":")[2] for entry in flags.loads if entry.partition(":")[0] == name]
     masked = with_meters(MaskedTable.of(flags, name), loads)
     shown = masked.shown
-    domains = domains_of(masked.names, shown.values, shown.lengths, {})
+    domains = domains_of(shown, masked.names, {})
     special = {column: domain for column, domain in enumerate(domains) if domain.kind in ("angle", "counter")}
     if not special:
         return pd.DataFrame({"table": [name], "kind": "none"})
@@ -57,7 +58,7 @@ def found(flags: study.Flags) -> list[str]:
     lines = []
     for name in masked_tables.chosen(flags):
         table = corpus.read(corpus.paths(flags.folder, flags.role)[name])
-        domains = domains_of(list(table.columns), table.values, table.grid.lengths, {})
+        domains = domains_of(panel_of(table, (*table.columns,), Clock.of(table)), list(table.columns), {})
         lines += [
             f"{name} {column}: {one.kind}"
             for column, one in zip(table.columns, domains, strict=True)

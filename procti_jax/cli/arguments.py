@@ -152,8 +152,8 @@ def _add_filling(parser: argparse.ArgumentParser) -> None:
     about = f"keep the fills of a column within limits, such as humidity=0:100. {_REPEATABLE}"
     add("--bounds", type=_bounds, action="extend", default=[], metavar="COL=LO:HI", help=about)
     about = (
-        "median gives the smallest error in each cell, and mean the right sums. auto (the default) is the median, but "
-        "keeps the sum and the share of zeros in a column that is often zero"
+        "median gives the smallest error in each cell, and mean the right sums. auto (the default) is the mean with "
+        "--totals and in a column that is often zero, and otherwise the median"
     )
     add("--estimate", choices=("auto", "median", "mean"), default="auto", help=about)
     add("--cells", **_FILE, help="list every cell that was filled, replaced, found suspect or left empty, and why")
@@ -166,6 +166,7 @@ def _add_filling(parser: argparse.ArgumentParser) -> None:
     about = "write M different plausible versions of the filled table, for multiple imputation (default: 20)"
     add("--draws", type=_whole(1), metavar="M", help=about)
     add("--draws-dir", **_FOLDER, help="the folder for those versions")
+    add("--json", action="store_true", help="print the summary as JSON, with all that was assumed")
     add("--report", **_FILE, help="write an HTML page that plots the fills and their accuracy. It works offline")
 
 
@@ -193,6 +194,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate = command("evaluate", about, *fitting, _add_level)
     about = "hide cells as sensors typically fail (the default), or in the pattern of this table's own gaps"
     evaluate.add_argument("--gaps", choices=("typical", "own"), default="typical", help=about)
+    evaluate.add_argument("--past-only", action="store_true", help="score fills that use no later row")
     inspect = command("inspect", "show how a file is read and where its gaps are, without filling it", _add_reading)
     for own in (evaluate, inspect):
         own.add_argument("--json", action="store_true", help="print the result as JSON")

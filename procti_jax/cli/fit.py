@@ -9,10 +9,11 @@ from procti_jax.cli.replacing import confirm_replacing
 from procti_jax.cli.summary import held_out_accuracy
 from procti_jax.filler.pipeline.fit import fit
 from procti_jax.filler.pipeline.table_model import check_model_folder
+from procti_jax.filler.tables.reading import how_read
 from procti_jax.inference import checkpoints
 
 # These describe one file, and mean nothing to an `Imputer` that loads the model.
-_OF_THE_FILE = ("decimal", "encoding", "sheet", "fill")
+_OF_THE_FILE = ("decimal", "encoding", "sheet", "fill", "past_only")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -33,6 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
     fitting = options._asdict() | {"config": dict(options.config) or None, "holidays": arguments.holidays}
     columns = {"names": table.source.names, "marked": table.measured_names, "named": True, "fill": arguments.fill}
     fitted.save(arguments.model, {"arguments": reading | fitting, **columns})
+    print(how_read(table))
     print(held_out_accuracy(fitted))
     rows = "its last rows and a sample of the others" if arguments.keep_rows else "none of its rows"
     print(f"Saved a model of {len(fitted.features)} columns in {arguments.model}")

@@ -11,11 +11,19 @@ from typing import TYPE_CHECKING, Any
 from procti_jax.cli import saved_settings
 from procti_jax.cli.reading import given_table
 from procti_jax.cli.replacing import confirm_replacing
-from procti_jax.cli.summary import accuracy_of_fills, headline, left_alone, suspects_and_relations
+from procti_jax.cli.summary import (
+    accuracy_of_fills,
+    as_json,
+    headline,
+    kinds_and_changes,
+    left_alone,
+    suspects_and_relations,
+)
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.conversion import check_possible, format_named, write_frame
 from procti_jax.filler.tables.files import output_format, write_table
 from procti_jax.filler.tables.inputs import files_of
+from procti_jax.filler.tables.reading import how_read
 from procti_jax.filler.tables.source import Edits, Source
 from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import STANDARD_STREAM
@@ -109,10 +117,7 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
     _check_format(arguments, given.source)
     prepare(fitting, history or given)
     flags: dict[str, Any] = vars(arguments) | {"bounds": dict(arguments.bounds), "adds_rows": True}
-    filling = fill(given, fitting, FillOptions(*map(flags.__getitem__, FillOptions._fields)), fitted, history)
-    if not filling.table.timelines:
-        _log.warning("No time was found, so rows count as evenly spaced. If there is one, name it with --time.")
-    return filling
+    return fill(given, fitting, FillOptions(*map(flags.__getitem__, FillOptions._fields)), fitted, history)
 
 
 def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw_paths: list[Path]) -> None:
@@ -159,11 +164,17 @@ def run(arguments: argparse.Namespace) -> None:
     rows = len(table.source.unfolded(edits)[1].origin)
     written = arguments.output, *_lists(arguments), arguments.draws_dir, arguments.report
     summary = [
+        how_read(table),
         headline(filling, rows),
+        *kinds_and_changes(filling),
         *left_alone(table, filling),
         *suspects_and_relations(filling),
         *accuracy_of_fills(filling),
         "Wrote " + ", ".join(str(path) for path in written if path),
     ]
+    if arguments.json:
+        from procti_jax.filler.outputs.assumptions import assumptions
+
+        summary = [as_json(assumptions(filling, arguments.seed))]
     has_standard_output = {STANDARD_STREAM, atomic.STANDARD_OUTPUT}.isdisjoint(written)
     print(*summary, sep="\n", file=sys.stdout if has_standard_output else sys.stderr)

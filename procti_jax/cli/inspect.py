@@ -12,33 +12,13 @@ from procti_jax.cli.summary import left_alone
 from procti_jax.filler.core.point_masses import floor_and_ceiling
 from procti_jax.filler.tables.columns.kinds import domain_of
 from procti_jax.filler.tables.edits import output_rows
+from procti_jax.filler.tables.reading import how_read, time_facts
 from procti_jax.filler.tables.table import Table
-
-
-def _time(table: Table) -> dict[str, Any] | None:
-    grid = table.grid
-    if grid.times is None or grid.wall is None or not table.has_calendar:
-        return None
-    offsets = table.timelines[0].offsets
-    zoned = offsets.seconds is not None and offsets.absolute
-
-    def stamp(slot: Any) -> str:
-        assert grid.wall is not None
-        offset = int(offsets.seconds[grid.origin[slot]]) if zoned else 0  # type: ignore[index]
-        return pd.Timestamp(grid.wall[slot] - np.timedelta64(offset, "s"), tz="UTC" if zoned else None).isoformat()
-
-    step = grid.step and grid.step.seconds
-    return {
-        "columns": [table.source.names[position] for position in table.timelines[0].positions],
-        "start": stamp(grid.times.argmin()),
-        "end": stamp(grid.times.argmax()),
-        "step_seconds": int(step) if step and step % 1 == 0 else step,
-    }
 
 
 def _kind(table: Table, name: str) -> dict[str, Any]:
     values = table.values[:, table.places[name]]
-    kind = domain_of(name, values, table.grid.lengths, table.kinds.get(name)).kind
+    kind = domain_of(values, table.grid.lengths, table.kinds.get(name, "")).kind
     limits = floor_and_ceiling(values) if kind == "continuous" else (np.inf, np.inf)
     floor, ceiling = (limit if np.isfinite(limit) else None for limit in limits)
     return {"kind": kind, "floor": floor, "ceiling": ceiling}
@@ -55,7 +35,7 @@ def describe(table: Table) -> dict[str, Any]:
         "rows": len(table.source.original.lines),
         "inserted_rows": int(output_rows(table, insert=True).inserted.sum()),
         "series": len(table.grid.lengths),
-        "time": _time(table),
+        "time": time_facts(table),
         "columns": columns,
         "untouched": table.untouched,
     }
@@ -68,14 +48,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print(json.dumps(facts, indent=2))
         return
-    print(f"{table.source.description}: {facts['rows']:,} rows in {facts['series']:,} series")
-    if time := facts["time"]:
-        step = table.grid.step.label if table.grid.step else "irregular"
-        print(f"Time ({', '.join(time['columns'])}): {time['start']} to {time['end']}, step {step}")
-    elif table.timelines and table.grid.step:
-        names = ", ".join(table.source.names[position] for position in table.timelines[0].positions)
-        print(f"Elapsed time ({names}), with no dates: step {table.grid.step.seconds:g}, in its own units or seconds.")
-    else:
+    print(how_read(table))
+    if not facts["time"]:
         print("No dates, so no daily, weekly or yearly cycle is learned.")
     if facts["inserted_rows"]:
         print(f"The file skips {facts['inserted_rows']:,} times, and a row would be added for each.")

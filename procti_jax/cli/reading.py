@@ -13,7 +13,8 @@ from procti_jax.filler.tables.options import ReadOptions
 
 def read_options(arguments: argparse.Namespace) -> ReadOptions:
     """The flags that say how to read the input."""
-    given: dict[str, Any] = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)}
+    fields = {field.name for field in dataclasses.fields(ReadOptions)} - {"past_only"}
+    given: dict[str, Any] = {name: value for name, value in vars(arguments).items() if name in fields}
     given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
     return ReadOptions(**given)
 

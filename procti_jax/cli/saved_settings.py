@@ -32,4 +32,5 @@ def adopt(arguments: argparse.Namespace, fitted: "TableModel", settings: dict[st
         "extrapolate": False if saved.get("extrapolate") is False else "auto",
     }
     vars(arguments).update({name: value for name, value in flags.items() if name not in arguments.given})
+    arguments.kind = [*(saved.get("kind") or {}).items(), *arguments.kind]
     arguments.bounds = [*(saved.get("bounds") or {}).items(), *arguments.bounds]

@@ -1,8 +1,9 @@
 """What the commands say about a fill: what was left alone, and how accurate the rest is."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import simplejson
 
 from procti_jax.filler.core.outages import KIND_LABELS
 from procti_jax.filler.outputs.verdict import accuracy_sentences, relation_sentences, unchecked_sentences
@@ -56,7 +57,9 @@ def accuracy_of_fills(filling: "Filling") -> list[str]:
         return []
     if unchecked := unchecked_sentences(filling):
         return unchecked
-    summing = [filling.fitted.features[column] for column in filling.distribution.summing]
+    summing = [
+        filling.fitted.features[column] for column in filling.distribution.summing if filling.written[:, column].any()
+    ]
     aim = f"That is the accuracy of medians. The fills of {listed(summing)} keep the sum instead, and err more."
     return [held_out_accuracy(filling.fitted)] + [aim] * bool(summing)
 
@@ -85,6 +88,30 @@ def suspects_and_relations(filling: "Filling") -> list[str]:
             "--outliers-file FILE. If they are real, add --outliers trust."
         )
     return lines + relation_sentences(filling)
+
+
+def kinds_and_changes(filling: "Filling") -> list[str]:
+    """A line on the columns that were found to be of a special kind, and one for each swap and each step."""
+    from procti_jax.filler.outputs.assumptions import counter_breaks, level_steps
+
+    def place(fact: dict[str, Any]) -> str:
+        when = f"{'by' if fact.get('earlier') else 'at'} {fact['time'] or 'row ' + str(fact['row'])}"
+        return f"{fact['column']!r}{' at ' * bool(fact['series'])}{fact['series']}, {when}"
+
+    given, found = filling.table.kinds, filling.domains.items()
+    kinds = [f"{name!r} ({one.kind})" for name, one in found if one.kind != "continuous" and name not in given]
+    lines = [
+        f"Taken for more than plain numbers: {', '.join(kinds[:12])}. --kind COL=continuous overrules this."
+    ] * bool(kinds)
+    lines += [f"A meter seems to have been swapped: {place(one)}." for one in counter_breaks(filling)["swaps"][:5]]
+    return lines + [
+        f"A step of {one['size']:+g} in the level is followed: {place(one)}." for one in level_steps(filling)
+    ]
+
+
+def as_json(facts: dict[str, Any]) -> str:
+    """NaN is written as null."""
+    return simplejson.dumps(facts, indent=2, ignore_nan=True, default=lambda number: number.item())
 
 
 def by_kind(kinds: dict[str, dict[str, float]]) -> str:

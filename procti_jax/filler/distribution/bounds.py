@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -27,6 +28,14 @@ def check_level(level: float) -> None:
         raise ProctiError(f"The level of an interval is a share between 0 and 1, such as 0.9; {level} is not.")
 
 
+class Rules(NamedTuple):
+    """What the fills of some rows must keep to."""
+
+    domains: Sequence[Domain]
+    relations: Relations = Relations()
+    rows: Bool[np.ndarray, " #row"] = np.ones(1, bool)
+
+
 class BoundedDistribution:
     """A `Distribution`, in which every array is NaN in the gaps that stay, and holds the data wherever there is any."""
 
@@ -34,29 +43,31 @@ class BoundedDistribution:
         self,
         distribution: Distribution,
         series: Series,
-        domains: Sequence[Domain],
+        rules: Sequence[Rules],
         wanted: CellMask,
-        relations: Relations = Relations(),  # noqa: B008
         estimate: str = "median",
         suspect: CellMask | bool = False,
         is_past_only: Bool[np.ndarray, " #row"] | bool = False,
     ) -> None:
-        """Only the `wanted` gaps are filled, each with its `estimate`, one of `limits.ESTIMATES` or `PLAIN_MEAN`."""
-        self.unbounded, self._known, self._domains = distribution, series.values, domains
+        """Only the `wanted` gaps are filled, each with its `estimate`, one of `limits.ESTIMATES` or `PLAIN_MEAN`.
+
+        The first of the `rules` are those of the rows that are filled from both sides.
+        """
+        self.unbounded, self._known, self._lengths = distribution, series.values, series.lengths
         self.prototype_weights, self.sources = distribution.prototype_weights, distribution.sources
-        self._filled = np.isnan(series.values) & wanted
-        self._relations, self._lengths = relations, series.lengths
-        self._distrusted = ~np.isnan(series.values) & suspect
+        self._filled, self._distrusted = np.isnan(series.values) & wanted, ~np.isnan(series.values) & suspect
         # Keeping a sum moves a fill by later ones, which a fill from the past only must not see.
         past_only = np.reshape(is_past_only, (-1, 1))
-        self._two_sided = self._filled & ~past_only
-        self._unrelated = np.zeros_like(self._filled)
-        if past_only.any():
-            owners, trusted = (
-                np.repeat(np.arange(len(series.lengths)), series.lengths),
-                series.without(self._distrusted),
-            )
-            self._unrelated = relations.broken_so_far(trusted.values, owners, domains) & past_only
+        self._two_sided, self._domains = self._filled & ~past_only, (domains := rules[0].domains)
+        # Each set of rules, with the cells that it holds for, and those of them that its relations hold for.
+        self._parts = []
+        for own in (own for own in rules if own.rows.any()):
+            related = cells = self._filled & own.rows[:, None]
+            if past_only.any() and any(own.relations):
+                owners = np.repeat(np.arange(len(series.lengths)), series.lengths)
+                broken = own.relations.broken_so_far(series.without(self._distrusted).values, owners, own.domains)
+                related = cells & ~(broken & past_only)
+            self._parts.append((own, cells, related))
         often_zero = self._often_zero() if estimate in ("auto", "mean") else []
         # The columns that are not given their medians.
         self.summing = list(
@@ -106,49 +117,52 @@ class BoundedDistribution:
         return np.nan_to_num(upper - lower)
 
     def _related(self, cells: Cells) -> Cells:
-        if any(self._relations):
+        for (domains, relations, _), _, related in (part for part in self._parts if any(part[0].relations)):
             # A suspect reading informs no fill, so no relation holds for it.
-            trusted = np.where(self._distrusted, np.nan, cells)
-            free = self._filled & ~np.isnan(cells)
-            self._relations.enforce(trusted, free & ~self._unrelated, self._spreads, self._domains)
-            for accumulation in self._relations.accumulations if self._two_sided.any() else ():
+            trusted, free = np.where(self._distrusted, np.nan, cells), related & ~np.isnan(cells)
+            relations.enforce(trusted, free, self._spreads, domains)
+            for accumulation in relations.accumulations if (free & self._two_sided).any() else ():
                 early = np.where(self._filled & ~self._two_sided, np.nan, trusted)
-                accumulation.enforce(early, free & self._two_sided, self._lengths, self._domains)
+                accumulation.enforce(early, free & self._two_sided, self._lengths, domains)
                 trusted = np.where(self._two_sided, early, trusted)
-            return np.where(self._distrusted, cells, trusted)
+            cells = np.where(self._distrusted, cells, trusted)
         return cells
 
     def _finish(self, values: Cells, rounding: Callable[[Domain, Cells], Cells]) -> Cells:
         finished = self._known.copy()
-        for column, found, filled, domain in zip(finished.T, values.T, self._filled.T, self._domains, strict=True):
-            if filled.any():
-                column[filled] = domain.clipped(rounding(domain, found[filled]))
+        for rules, cells, _ in self._parts:
+            for column, found, filled, domain in zip(finished.T, values.T, cells.T, rules.domains, strict=True):
+                if filled.any():
+                    column[filled] = domain.clipped(rounding(domain, found[filled]))
         return finished
 
     def interval(self, level: float) -> tuple[Cells, Cells]:
         """The lower and the upper ends of each cell's interval, which always holds its fill."""
         check_level(level)
-        lower, upper = self.unbounded.interval(level)
-        for column in (column for column, domain in enumerate(self._domains) if domain.turn):
-            self._around_centre(lower[:, column], upper[:, column], column)
+        lower, upper = ends = np.array(self.unbounded.interval(level))
+        for rules, cells, _ in self._parts:
+            for column, domain in enumerate(rules.domains):
+                at = cells[:, column], column
+                ends[:, *at] = _beside_fill(ends[:, *at], self.unbounded.centre[at], self.centre[at], domain)
         # Rounded inward: no value that the column can hold leaves the interval, and none enters it.
         lower, upper = self._finish(lower, Domain.up), self._finish(upper, Domain.down)
-        if self._relations.sums:
-            settled = self._relations.determined(~np.isnan(self._known) & ~self._distrusted) & ~self._unrelated
+        for rules, _, related in (part for part in self._parts if part[0].relations.sums):
+            settled = rules.relations.determined(~np.isnan(self._known) & ~self._distrusted) & related
             lower, upper = np.where(settled, self.centre, lower), np.where(settled, self.centre, upper)
         return np.minimum(lower, self.centre), np.maximum(upper, self.centre)
-
-    def _around_centre(self, lower: np.ndarray, upper: np.ndarray, column: int) -> None:
-        """An arc's ends lie either side of the angle as it is written. If the user's bounds cut it, it spans them."""
-        domain, predicted = self._domains[column], self.unbounded.centre[:, column]
-        turns = domain.beside(predicted, self.centre[:, column]) - predicted
-        lower += turns
-        upper += turns
-        cut = ((lower < domain.low) | (upper > domain.high)) & (domain.high - domain.low >= 0.99 * domain.turn)
-        lower[cut], upper[cut] = max(domain.low, -domain.turn), min(domain.high, domain.turn)
 
     def draws(self, count: int) -> Iterator[Cells]:
         """Plausible complete tables."""
         if count < 1:
             raise ProctiError(f"The number of draws must be 1 or more, not {count}.")
         return (self._related(self._finish(draw, Domain.nearest)) for draw in self.unbounded.draws(count))
+
+
+def _beside_fill(ends: np.ndarray, predicted: np.ndarray, fill: np.ndarray, domain: Domain) -> np.ndarray:
+    """An interval goes with its fill: onto a bound that holds that back, or round the circle to how it is written."""
+    if not domain.turn:
+        return ends + (predicted.clip(domain.low, domain.high) - predicted)
+    lower, upper = ends + (domain.beside(predicted, fill) - predicted)
+    # If the user's bounds cut an arc, it spans them.
+    cut = ((lower < domain.low) | (upper > domain.high)) & (domain.high - domain.low >= 0.99 * domain.turn)
+    return np.where(cut, [[max(domain.low, -domain.turn)], [min(domain.high, domain.turn)]], [lower, upper])

@@ -11,7 +11,6 @@ from procti_jax.data.gaps import last_and_linear
 from procti_jax.filler.core.panel import CellMask, Cells
 from procti_jax.filler.distribution.accumulation import Accumulation
 from procti_jax.filler.tables.columns.domains import Domain
-from procti_jax.filler.tables.names import EXTREME_NAME, label_of
 
 _MOST_COLUMNS = 200
 _MOST_ROWS = 2000
@@ -23,10 +22,10 @@ _FLOAT_ERROR = 1e-6
 # An order is a relation only if, with the rows shuffled, this share and this number of them would break it.
 _LEAST_SHARE_BY_CHANCE = 0.03
 _LEAST_ROWS_BY_CHANCE = 10
-# Among more columns than this, one river is bound to stay under another by accident. An order then also needs a name
-# such as "max", or this share of rows in which the two are equal.
+# Among more columns than this, one river is bound to stay under another by accident. An order then also needs this
+# share of rows in which the two are equal, or this share that chance would have had break it.
 _FEW_COLUMNS = 8
-_SHARE_OF_TIES = 0.05
+_SHARE_OF_TIES, _TELLING_SHARE_BY_CHANCE = 0.05, 0.1
 _ROUNDS = 12
 # A later table may break a relation in this share of its rows, by a slip, and still be made to keep it.
 _TOLERATED_BREACHES = 0.05
@@ -49,18 +48,16 @@ class Relations(NamedTuple):
     accumulations: Sequence[Accumulation] = ()
 
     @classmethod
-    def find(
-        cls, values: Cells, lengths: Int[np.ndarray, " series"], domains: Sequence[Domain], names: Sequence[str]
-    ) -> "Relations":
+    def find(cls, values: Cells, lengths: Int[np.ndarray, " series"], domains: Sequence[Domain]) -> "Relations":
         """Among the continuous columns that vary."""
-        varies = np.nanmax(values, axis=0) > np.nanmin(values, axis=0)
+        varies = np.fmax.reduce(values, axis=0) > np.fmin.reduce(values, axis=0)
         columns = [n for n, domain in enumerate(domains) if domain.kind == "continuous" and varies[n]][:_MOST_COLUMNS]
         accumulations = list(Accumulation.find(values, domains))
         if len(columns) < 2:
             return cls(accumulations=accumulations)
         sums = list(_sums(values, lengths, columns, domains)) or list(_short_sums(values, columns, domains))
         implied = {(part, one.columns[0]) for one in sums for part in one.columns[1:]}
-        return cls(sums, [pair for pair in _orders(values, columns, names) if pair not in implied], accumulations)
+        return cls(sums, [pair for pair in _orders(values, columns) if pair not in implied], accumulations)
 
     @classmethod
     def from_notes(cls, stored: list[Any]) -> "Relations":
@@ -179,7 +176,7 @@ def _holds(relation: Sum, values: Cells, domains: Sequence[Domain]) -> bool:
     return bool(is_exact or (misses.max() <= rounding < terms.std(axis=0).min() / _SPREAD_OVER_ROUNDING))
 
 
-def _orders(values: Cells, columns: list[int], names: Sequence[str]) -> Iterator[tuple[int, int]]:
+def _orders(values: Cells, columns: list[int]) -> Iterator[tuple[int, int]]:
     sample = values[:: 1 + len(values) // _MOST_ROWS][:, columns]
     broken = np.array([(sample[:, [place]] > sample).any(axis=0) for place in range(len(columns))])
     candidates = ~broken & broken.T
@@ -193,8 +190,8 @@ def _orders(values: Cells, columns: list[int], names: Sequence[str]) -> Iterator
             low, high = low[known], high[known]
             by_chance = np.searchsorted(np.sort(high), np.sort(low)).sum() / max(len(low), 1)
             ties = ((low == high) & (low > low.min(initial=np.inf))).sum()
-            is_hinted = any(EXTREME_NAME.search(label_of(names[columns[one]])) for one in (lower, higher))
-            is_no_accident = len(columns) <= _FEW_COLUMNS or is_hinted or ties >= _SHARE_OF_TIES * len(low)
+            is_telling = by_chance >= _TELLING_SHARE_BY_CHANCE * len(low)
+            is_no_accident = len(columns) <= _FEW_COLUMNS or is_telling or ties >= _SHARE_OF_TIES * len(low)
             if is_no_accident and by_chance >= max(_LEAST_SHARE_BY_CHANCE * len(low), _LEAST_ROWS_BY_CHANCE):
                 yield columns[lower], columns[higher]
 

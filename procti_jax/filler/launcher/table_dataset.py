@@ -20,7 +20,7 @@ def read_records(path: Path, settings: ConfigDict) -> Records:
     """Read any table that `procti` reads. `settings` are those under `data.read`."""
     options = ReadOptions.of(settings)
     try:
-        table = understand(read_source(path, options), options, FittedSchema(events=(), fine_step=0))
+        table = understand(read_source(path, options), options, FittedSchema(fine_step=0))
     except ProctiError as error:
         hint = " In the launcher, a flag such as --time-format is written --config.data.read.time_format."
         raise ProctiError(f"{error}{hint if ' --' in str(error) else ''}") from error

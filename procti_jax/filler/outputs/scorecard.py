@@ -1,6 +1,7 @@
 """`procti evaluate`: hide known cells, fit and fill the rest as usual, and compare with simple fills."""
 
-from typing import NamedTuple, cast
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,10 @@ from procti_jax.errors import ProctiError
 from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.layouts import plausible_layouts
 from procti_jax.filler.core.panel import Panel
-from procti_jax.filler.distribution.bounds import BoundedDistribution
-from procti_jax.filler.distribution.predictive import PredictiveDistribution
-from procti_jax.filler.methods.interface import Purpose
 from procti_jax.filler.methods.options import FitOptions
-from procti_jax.filler.pipeline.fit import fit
+from procti_jax.filler.pipeline.fill import FillOptions, fill_table
 from procti_jax.filler.prepare import outliers
+from procti_jax.filler.prepare.kinds.angles import Angle
 from procti_jax.filler.prepare.panels import Clock, panel_of
 from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 from procti_jax.filler.tables.table import Table
@@ -58,7 +57,9 @@ def _own_gaps(panel: Panel, seed: int) -> Bool[np.ndarray, "row column"]:
     return layout.to_panel(hidden, False)
 
 
-def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool = False) -> Scorecard:
+def evaluate(
+    table: Table, options: FitOptions, level: float, *, own_gaps: bool = False, past_only: bool = False
+) -> Scorecard:
     """Score the whole fill, and the simple ones, on typical gaps or on gaps like the table's own."""
     names = table.learnable
     series, panel = table.series(names), panel_of(table, names, Clock.of(table))
@@ -72,13 +73,11 @@ def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool 
     if not hidden.any():
         raise ProctiError("The table is too small to hide any cell. Give a longer one.")
     shown = series.without(hidden)
-    without_hidden = outliers.as_gaps(table, names, hidden)
-    fitted, prediction = fit(without_hidden, options, Purpose())
-    domains, checked, scaler = fitted.domains, fitted.accuracy, Scaler.fit(shown)
-    distribution = cast(PredictiveDistribution, prediction.distribution)
-    bounded = BoundedDistribution(
-        distribution, shown, domains, np.isnan(shown.values), prediction.relations, suspect=prediction.suspects > 0
-    )
+    without_hidden = replace(outliers.as_gaps(table, names, hidden), given_schedule=None, follows_schedule=False)
+    filling = fill_table(without_hidden, options, FillOptions(past_only=past_only))
+    domains, bounded, scaler = filling.fitted.domains, filling.distribution, Scaler.fit(shown)
+    # From the past only, a series' first cells have nothing to be filled from.
+    hidden &= ~np.isnan(bounded.centre)
 
     scaled = scaler.scale(shown).values
     last, linear = map(np.nan_to_num, last_and_linear(scaled, shown.lengths, panel.positions))
@@ -90,11 +89,9 @@ def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool 
             [regression.fill(Windows(rows, ~np.isnan(rows), rows, rows))[0] for rows in blocks]
         )
     fills = {"procti": bounded.centre} | {name: scaler.unscale(fill) for name, fill in fills.items()}
-    for feature, encoder in distribution.encoding.encoders.items():
-        if feature < len(names) and domains[feature].turn:
-            fills["linear"][:, feature] = np.where(
-                np.isnan(encoder.linear()), fills["linear"][:, feature], encoder.linear()
-            )
+    for feature in (feature for feature, domain in enumerate(domains) if domain.turn):
+        around = Angle(panel, shown.values[:, feature], domains[feature].turn).linear()
+        fills["linear"][:, feature] = np.where(np.isnan(around), fills["linear"][:, feature], around)
     column, (lower, upper) = np.nonzero(hidden)[1], bounded.interval(level)
     errors = {name: shortest((fill - series.values)[hidden], column, domains) for name, fill in fills.items()}
     # A few cells have more decimals than their column; they are compared at the column's precision.
@@ -103,7 +100,10 @@ def evaluate(table: Table, options: FitOptions, level: float, *, own_gaps: bool 
         for domain, truth, centre in zip(domains, series.values.T, bounded.centre.T, strict=True)
     ]
     covered = ((lower <= np.transpose(stated)) & (np.transpose(stated) <= upper))[hidden]
-    accuracy = by_column(names, column, errors, covered).assign(method=checked.columns["method"])
+    accuracy = by_column(names, column, errors, covered).assign(
+        method="past only" if past_only else filling.fitted.accuracy.columns["method"]
+    )
     cells = pd.DataFrame(errors).abs().div(scaler.deviation[column], axis=0).assign(coverage=covered)
-    kind = distribution.gap_shapes().kind[hidden]
+    layout = filling.fitted.model.method.layout.fit(panel.without(np.isnan(shown.values)), FittedState.empty())
+    kind = layout.to_panel(layout.matrix.gap_shapes().kind, 0)[hidden]
     return Scorecard(accuracy, scaler.deviation, by_kind(cells, kind, np.ones(len(kind)), np.bincount(kind)))

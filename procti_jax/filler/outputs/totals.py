@@ -4,32 +4,37 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from procti_jax.data.gaps import gap_ends
+from procti_jax.data.gaps import gap_ends, runs
 from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.matrix import Column
 from procti_jax.filler.core.panel import CellMask, Cells
 from procti_jax.filler.distribution.bounds import check_level
 from procti_jax.filler.outputs.periods import Periods
-from procti_jax.filler.pipeline.limits import NOT_IN_USE
 from procti_jax.filler.pipeline.result import Filling
 from procti_jax.filler.prepare.kinds.counters import Counter, CounterHistory
 from procti_jax.filler.prepare.panels import Clock, panel_of
-from procti_jax.filler.tables.table import Table
+from procti_jax.filler.prepare.screening.rules import DROP_TO_ZERO, SPIKE
+from procti_jax.filler.tables.columns.kinds import HELD_KINDS
+from procti_jax.filler.tables.schedule import TAKES_TURNS
+from procti_jax.filler.tables.table import NO_EVENT, Table
 
 _FIGURES = [figure + end for figure in ("sum", "mean") for end in ("", "_lower", "_upper")]
 _OWN_NAMES = ("period", "column", *_FIGURES, "filled", "cells", "measured", "expected_cells", "reason")
 # So many draws lie beyond each end of an interval: more, where the table is small enough to afford them.
 _DRAWS_IN_A_TAIL, _AFFORDABLE_CELLS, _MOST_DRAWS = (2, 10), 30_000_000, 2000
+# Readings fall to zero if they end under this share of the column's high ones.
+_NEAR_ZERO = 0.3
 
 
 class _Register:
     """A counter, as what it rose by from each row to the next."""
 
-    def __init__(self, filling: Filling, periods: Periods, column: int) -> None:
+    def __init__(self, filling: Filling, periods: Periods, values: Column) -> None:
         panel = panel_of(filling.table, filling.fitted.features, Clock.of(filling.table))
-        values, wall, period = filling.trusted.values[:, column], filling.table.grid.wall, periods.of_row
+        wall, period = filling.table.grid.wall, periods.of_row
         history = CounterHistory.fit(panel, values, panel.names, FittedState.empty())
         self._counter = Counter(panel, values, history)
+        self.swaps, self.usual_rate = self._counter.swaps, history.usual_rate
         # The share of the step after each row that falls in that row's period. A daily reset begins the new day.
         self._share = np.ones(len(values))
         if wall is not None and periods.ends.dtype.kind == "M":
@@ -43,6 +48,7 @@ class _Register:
         closing = np.append(following[1:], len(values)) - 1
         # A rise is read, even across a gap, if the readings on both sides lie within the period or on its bounds.
         self.is_read = (previous >= 0) & (period[previous] == period) & (period[closing] == period)
+        self.is_read &= ~self.swaps.take(closing + 1, mode="clip")
 
     def rises(self, levels: Column) -> Column:
         into = self._counter.rises(levels)
@@ -53,10 +59,10 @@ class _Register:
 class _Adder:
     """Adds up any filled version of a table. A counter adds its rises, and an angle has only a mean direction."""
 
-    def __init__(self, filling: Filling, periods: Periods, counted: CellMask) -> None:
+    def __init__(self, filling: Filling, periods: Periods, readings: Cells, counted: CellMask) -> None:
         self._periods, self._counted, self._domains = periods, counted, list(filling.domains.values())
         counters = [column for column, domain in enumerate(self._domains) if domain.kind == "counter"]
-        self.registers = {column: _Register(filling, periods, column) for column in counters}
+        self.registers = {column: _Register(filling, periods, readings[:, column]) for column in counters}
 
     def terms(self, cells: Cells) -> Cells:
         terms = np.where(self._counted, cells, np.nan)
@@ -96,38 +102,79 @@ def _conflicts(table: Table, names: tuple[str, ...]) -> CellMask:
     )
 
 
+def _stands_for_nothing(filling: Filling) -> CellMask:
+    """The empty cells that need no value: beside readings that fall to zero, or between those of a slower column."""
+    table, values = filling.table, filling.trusted.values
+    off = ~table.schedule.expected[:, filling.places] & np.isnan(table.readings[:, filling.places])
+    nothing = off & (filling.left.because(TAKES_TURNS) | (table.grid.inserted & bool(table.grid.fine_step))[:, None])
+    nothing[
+        :, [domain.kind in HELD_KINDS and name not in table.unnamed_events for name, domain in filling.domains.items()]
+    ] = True
+    off &= ~nothing & ~filling.left.because(NO_EVENT)
+    for column in np.flatnonzero(off.any(axis=0)):
+        for slots in table.grid.series_slots:
+            own, readings = off[slots, column], pd.Series(values[slots, column])
+            starts, lengths = runs(own)
+            is_slower = own.any() and not own.all() and np.median(lengths[~own[starts]]) == 1
+            # Each stretch is judged by the same hours of other days, and a weekend apart from a night.
+            edges = pd.concat(
+                [readings.shift(1)[starts], readings.shift(-1)[starts + lengths - 1].set_axis(starts)], axis=1
+            )
+            usual = edges.abs().mean(axis=1).where(own[starts]).groupby(np.log2(lengths).round()).transform("median")
+            falls = np.repeat(
+                usual.fillna(usual[own[starts]].median()) <= _NEAR_ZERO * readings.abs().quantile(0.9), lengths
+            )
+            nothing[slots, column] |= own & (is_slower | np.asarray(falls))
+    return nothing & np.isnan(table.readings[:, filling.places])
+
+
 def totals(filling: Filling, per: str | int, level: float) -> pd.DataFrame:
-    """One line for each series, period and column. A gap or a suspect reading counts with its expected value."""
+    """One line for each series, period and column. A gap, a lone spike or a drop to zero counts with its mean."""
     check_level(level)
     table, names, periods = filling.table, filling.fitted.features, Periods.of(filling.table, per)
-    # A row that has no cell, or one that holds a stray word, says nothing of what was used.
-    on_schedule = table.schedule.expected[:, filling.places] | ~np.isnan(table.readings[:, filling.places])
-    is_read = ~np.isnan(filling.trusted.values) & ~(table.grid.inserted & bool(table.grid.fine_step))[:, None]
-    in_use = (on_schedule & ~filling.left.because(NOT_IN_USE)) | is_read
-    distribution = filling.expected_values()
-    add = _Adder(filling, periods, is_read | (filling.written & in_use) | (filling.suspects > 0))
-    centre, terms, tail = add(distribution.centre), add.terms(distribution.centre), (1 - level) / 2
+    is_suspect, is_counter = filling.suspects > 0, np.array([one.kind == "counter" for one in filling.domains.values()])
+    left_out = np.isin(filling.suspects, (SPIKE, DROP_TO_ZERO)) | (is_suspect & filling.written)
+    readings = filling.as_read.series(names).without(left_out).values
+    is_read = ~np.isnan(readings) & ~(table.grid.inserted & bool(table.grid.fine_step))[:, None]
+    is_read &= ~(filling.left.because(NO_EVENT) | np.isnan(readings))
+    in_use = ~_stands_for_nothing(filling) | is_read
+    # A counter's rise is known across the times at which it is not read.
+    wanted = filling.left.expected | (is_counter & ~table.schedule.expected[:, filling.places])
+    distribution, counted = filling.expected_values(left_out, wanted), is_read | (filling.written & in_use) | left_out
+    add = _Adder(filling, periods, readings, counted)
+    expected, terms, tail = add(distribution.centre), add.terms(distribution.centre), (1 - level) / 2
     count = round(np.clip(_AFFORDABLE_CELLS / terms.size, *np.divide(_DRAWS_IN_A_TAIL, tail))) - 1
-    departures = np.array([(add(one) - centre).astype("f") for one in distribution.draws(min(count, _MOST_DRAWS))])
+    departures = np.array([(add(one) - expected).astype("f") for one in distribution.draws(min(count, _MOST_DRAWS))])
+    is_as_written = filling.written & (filling.limits.estimate == "mean")
+    centre = add(np.where(is_as_written, filling.distribution.centre, distribution.centre))
     for column, domain in enumerate(filling.domains.values()):
         departures[..., column] = domain.beside(departures[..., column], np.zeros(1))
-    figures = np.array([centre, *(centre + reach(departures, level))]).swapaxes(0, 1)
+    doubted, ends = is_suspect & ~left_out, [centre, *(expected + reach(departures, level))]
+    if doubted.any():
+        without = _Adder(filling, periods, filling.trusted.values, counted)
+        ends.append(without(filling.expected_values(is_suspect, wanted).centre))
+    figures = np.array([centre, np.fmin.reduce(ends), np.fmax.reduce(ends)]).swapaxes(0, 1)
 
     has_value, conflicts = ~np.isnan(terms), _conflicts(table, names)
     filled = periods.sums(has_value & ~is_read) / np.maximum(cells := periods.sums(has_value), 1)
     outside = periods.outside(table, in_use)
-    is_open = np.zeros_like(in_use)
+    is_open, swaps = np.zeros((2, *in_use.shape), bool)
     for column, register in add.registers.items():
         is_read[:, column], is_open[:, column], conflicts[:, column] = register.is_read, register.is_open, False
-        # A register that has gone out of use has no next reading to wait for.
-        in_use[:-1, column] &= ~filling.left.because(NOT_IN_USE)[1:, column]
+        swaps[:, column] = np.roll(register.swaps, -1)
+        # The step into a new meter's first reading is anything from no rise to twice the usual one.
+        figures[0, 1:, :, column] += np.outer((-1, 1), register.usual_rate * periods.sums(swaps)[:, column])
     faults = {
         "the table covers only part of the period": outside + periods.sums(in_use & is_open) > 0,
         "some cells have no value": periods.sums(in_use & ~has_value) > 0,
         "some times occur more than once, with different values": periods.sums(conflicts) > 0,
     }
+    figures[0][:, np.any(list(faults.values()), axis=0)] = np.nan
+    faults |= {
+        "the meter was swapped, so the use at that time is estimated": periods.sums(swaps) > 0,
+        "suspect readings are counted, and the interval reaches the figure without them": periods.sums(doubted) > 0,
+    }
     reason = np.select(list(faults.values()), list(faults), "")
-    figures[0][:, reason != ""] = np.nan
     is_angle = np.array([bool(domain.turn) for domain in filling.domains.values()])
     measured = np.where(is_angle, np.nan, periods.sums(terms * is_read))
     for column, domain in enumerate(filling.domains.values()):

@@ -5,18 +5,14 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
 
-import numpy as np
-
-from procti_jax.filler.distribution.spliced import SplicedDistribution
 from procti_jax.filler.methods.interface import Purpose
 from procti_jax.filler.methods.options import FitOptions
 from procti_jax.filler.pipeline import later_tables
-from procti_jax.filler.pipeline.fit import TablePrediction, fit
-from procti_jax.filler.pipeline.limits import Bounds, Hindsight, Limits, resolve_bounds
+from procti_jax.filler.pipeline.fit import fit
+from procti_jax.filler.pipeline.limits import Bounds, Limits, resolve_bounds
+from procti_jax.filler.pipeline.past_only import from_its_own_past
 from procti_jax.filler.pipeline.result import Filling
 from procti_jax.filler.pipeline.table_model import TableModel
-from procti_jax.filler.prepare import outliers
-from procti_jax.filler.prepare.panels import panel_of
 from procti_jax.filler.tables.edits import marked_columns, output_rows
 from procti_jax.filler.tables.given import GivenTable
 from procti_jax.filler.tables.table import Table
@@ -46,6 +42,8 @@ class FillOptions(NamedTuple):
         if self.per:
             period_bounds(table.grid.wall if table.has_calendar else None, table.grid.lengths, self.per)
         limits = Limits.of(table, self.max_gap, self.extrapolate, self.estimate)
+        # Totals add up means, and so then does the filled table.
+        limits = limits._replace(estimate="mean") if self.per and self.estimate == "auto" else limits
         return limits._replace(bounds=resolve_bounds(table, self.bounds))
 
 
@@ -59,15 +57,33 @@ def fill(
     keeps_model: bool = False,
 ) -> Filling:
     """Without a `fitted` model, one is fitted on the `history`, or else on the table."""
-    earlier = history.read(fitted.schema if fitted else None, quietly=bool(fitted)) if history else None
-    if earlier and not fitted:
-        fitted, _ = fit(earlier, fitting)
-    table = given.read(fitted.schema if fitted else None)
-    if fitted:
-        fitted = fitted.named_after(table)
-        adds_series = options.adds_rows and not table.follows_schedule
-        table = later_tables.matched(fitted, table, earlier, adds_rows=adds_series)
+    past_only = bool(options.past_only)
+    if history and not fitted:
+        # Rows of the history that overlap the table would show the model the future.
+        times = given.read(quietly=True).grid.wall if past_only else None
+        fitted, _ = fit((history if times is None else history.before(times.min())).read(), fitting)
+    if not fitted:
+        return fill_table(given.read(past_only=past_only), fitting, options, keeps_model=keeps_model)
+    if options.past_only == "auto" and len(given.source.lines) == fitted.rows:
+        past_only = not later_tables.is_fitted_table(fitted, given.read(fitted.schema, quietly=True))
+        options = options._replace(past_only=past_only and "auto")
+    table = given.read(fitted.schema, past_only=past_only)
+    earlier = history.read(fitted.schema, past_only=past_only, quietly=True) if history else None
+    fitted = fitted.named_after(table)
+    table = later_tables.matched(fitted, table, earlier, adds_rows=options.adds_rows and not table.follows_schedule)
+    return fill_table(table, fitting, options, fitted, earlier)
 
+
+def fill_table(
+    table: Table,
+    fitting: FitOptions,
+    options: FillOptions,
+    fitted: TableModel | None = None,
+    earlier: Table | None = None,
+    *,
+    keeps_model: bool = False,
+) -> Filling:
+    """The rest of `fill`, once the table and its history are read."""
     limits = options.limits_for(table)
     marked = marked_columns(table, fitted.features if fitted else table.learnable) if options.mark else ()
     process.release_freed_memory()
@@ -78,22 +94,10 @@ def fill(
     else:
         fitted, prediction = fit(table, fitting, Purpose(keeps_model, options.past_only is not True), limits)
         if options.past_only is True:
-            prediction = _from_its_own_past(fitted, table, fitting, prediction)
+            table, prediction = from_its_own_past(fitted, table, fitting, guesses=keeps_model)
     process.release_freed_memory()
 
     rows = output_rows(table, insert=options.adds_rows)
     if inserted := int(rows.inserted.sum()):
         _log.warning("Adding %s for times that the file skips. To add none, use --freq none.", counted(inserted, "row"))
     return Filling(fitted, prediction, table, limits, rows, marked, fitting.outliers == "replace")
-
-
-def _from_its_own_past(
-    fitted: TableModel, table: Table, fitting: FitOptions, prediction: TablePrediction
-) -> TablePrediction:
-    """The model has seen every row, so each fill comes from another that is fitted on the rows before it."""
-    raw = panel_of(table, fitted.features, fitted.clock, fitted.helpers, fitted.holidays)
-    everywhere, count = np.ones(len(raw.values), bool), raw.targets
-    parts, suspects = later_tables.from_the_past(fitted, raw, np.flatnonzero(everywhere), everywhere, fitting, None)
-    distribution = SplicedDistribution(parts)
-    suspects = outliers.confirmed(suspects[:, :count], raw.values[:, :count], distribution.interval)
-    return TablePrediction(distribution, suspects, prediction.relations, Hindsight(is_past_only=everywhere))

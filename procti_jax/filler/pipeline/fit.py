@@ -1,13 +1,16 @@
 """Fitting a model to a table. The command and the `Imputer` both call `fit`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from procti_jax.errors import ProctiError
+from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.panel import CellMask, Panel
+from procti_jax.filler.distribution.bounds import Rules
 from procti_jax.filler.distribution.interface import Distribution
 from procti_jax.filler.distribution.relations import Relations
 from procti_jax.filler.methods.interface import MODEL_ONLY, Purpose
@@ -15,7 +18,8 @@ from procti_jax.filler.methods.options import FitOptions
 from procti_jax.filler.pipeline.limits import Hindsight, Limits
 from procti_jax.filler.pipeline.panel_model import PanelModel
 from procti_jax.filler.pipeline.table_model import TableModel
-from procti_jax.filler.prepare import calendar, outliers
+from procti_jax.filler.prepare import calendar, levels, outliers
+from procti_jax.filler.prepare.companions import LevelStep
 from procti_jax.filler.prepare.panels import Clock, panel_of
 from procti_jax.filler.prepare.screening.panels import Reasons, Screen
 from procti_jax.filler.tables.columns.domains import Domain
@@ -33,6 +37,9 @@ class TablePrediction(NamedTuple):
     suspects: Reasons
     relations: Relations
     hindsight: Hindsight = Hindsight()
+    steps: Sequence[LevelStep] = ()
+    # Where each stretch of rows has a model of its own: what those have learned, in the place of the table's model.
+    stages: Sequence[Rules] = ()
 
 
 def fit(
@@ -54,7 +61,8 @@ def fit(
     expected = table.schedule.expected[:, [table.places[name] for name in names]]
     for cells in limits.left(table, table.series(names), expected, Hindsight()).values() if limits else ():
         expected &= ~cells
-    found, count = fit_panel(raw, names + helpers, table.kinds, options, purpose, expected), len(names)
+    past = panel_of(table, names, clock, helpers, options.holidays, past_only=True) if table.past_helpers else None
+    found, count = fit_panel(raw, names + helpers, table.kinds, options, purpose, expected, past), len(names)
     fitted = TableModel(
         *(names, found.domains[:count], found.accuracy, clock, table.schema._replace(measured=names), found.model),
         helpers=helpers,
@@ -64,9 +72,15 @@ def fit(
         screen=found.screen,
         schedule=table.schedule_to_keep() if purpose.for_later else FittedSchedule(),
         ends=dict(zip(raw.names, (raw.starts + raw.lengths).tolist(), strict=True)),
-        digest=raw.digest() if purpose.for_later and not raw.timed else "",
+        digest=digest_of(raw) if purpose.for_later else "",
+        rows=len(table.source.original.lines),
     )
     return fitted, found.prediction
+
+
+def digest_of(panel: Panel) -> str:
+    """By which the fitted rows are known again. Helpers from another table may since have grown."""
+    return (replace(panel, values=panel.values[:, : panel.targets]) if panel.timed else panel).digest()
 
 
 class PanelFit(NamedTuple):
@@ -86,19 +100,23 @@ def fit_panel(
     options: FitOptions,
     purpose: Purpose,
     expected: CellMask | bool = True,
+    past: Panel | None = None,
 ) -> PanelFit:
     """Screen the panel, and fit on what is left. `names` include the helpers, and `expected` is the schedule."""
     panel, count = raw, raw.targets
-    domains = domains_of(names, raw.values, raw.lengths, kinds)
+    domains = domains_of(raw, names, kinds)
     suspects, screen = np.zeros(raw.values.shape, np.int8), Screen.empty(len(domains))
     if options.outliers != "trust":
         suspects, screen = outliers.screened(raw, domains, screen, raw.names, None)
     if suspects.any():
         panel = raw.without(suspects > 0)
-        domains = domains_of(names, panel.values, panel.lengths, kinds)
+        domains = domains_of(panel, names, kinds)
+    domains = levels.giving_way(domains, panel, levels.twins(panel, FittedState.empty(), fitting=True))
 
     wanted = expected & (suspects[:, :count] == 0)
-    relations = Relations.find(panel.values[:, :count], panel.lengths, domains[:count], names[:count])
-    model, accuracy, distribution = PanelModel.fit(panel, names[:count], domains, options, purpose, wanted)
+    relations = Relations.find(panel.values[:, :count], panel.lengths, domains[:count])
+    model, accuracy, distribution = PanelModel.fit(
+        panel, names[:count], domains, options, purpose, wanted, past and past.without(suspects > 0)
+    )
     suspects = outliers.confirmed(suspects[:, :count], raw.values[:, :count], distribution.interval)
     return PanelFit(model, domains, accuracy, screen, TablePrediction(distribution, suspects, relations))

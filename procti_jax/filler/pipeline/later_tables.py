@@ -4,31 +4,30 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Int
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.core.panel import Cells, Panel
-from procti_jax.filler.distribution.predictive import PredictiveDistribution
+from procti_jax.filler.distribution.followed import FollowedDistribution
+from procti_jax.filler.distribution.interface import Distribution
 from procti_jax.filler.distribution.relations import Relations
 from procti_jax.filler.distribution.spliced import Splice, SplicedDistribution
-from procti_jax.filler.methods.causal.model import CausalModel
 from procti_jax.filler.methods.options import FitOptions
-from procti_jax.filler.pipeline.fit import TablePrediction
+from procti_jax.filler.pipeline import past_only
+from procti_jax.filler.pipeline.fit import TablePrediction, digest_of
 from procti_jax.filler.pipeline.limits import Hindsight
-from procti_jax.filler.pipeline.past_only import predict as predict_from_the_past
 from procti_jax.filler.pipeline.table_model import TableModel
-from procti_jax.filler.prepare import levels, outliers
+from procti_jax.filler.prepare import companions, levels, outliers
+from procti_jax.filler.prepare.companions import LevelStep
 from procti_jax.filler.prepare.history import on_the_clock_of, with_history
-from procti_jax.filler.prepare.kinds.encoding import Encoding
-from procti_jax.filler.prepare.panels import panel_of
-from procti_jax.filler.prepare.screening import arrivals
-from procti_jax.filler.prepare.screening.panels import Reasons, Screen
+from procti_jax.filler.prepare.screening.panels import Reasons
 from procti_jax.filler.tables import stations
 from procti_jax.filler.tables.table import Table
 from procti_jax.runtime.notices import listed
 
 _log = logging.getLogger(__name__)
-_NEVER = 2**62
+_NEVER = -(2**60)
 
 
 def _check(fitted: TableModel, table: Table, what: str) -> None:
@@ -72,116 +71,127 @@ def matched(fitted: TableModel, table: Table, history: Table | None = None, *, a
         table = stations.completed(table, names, adds_rows=adds_rows) if is_network else table
     states = {}
     if history is not None and table.of_kind("state"):
-        own = _panel(fitted, table)
+        own = fitted.panel(table)
         joined, rows = _with_history(fitted, own, history)
         last = joined.last_values()[rows[own.first_rows]]
         states = {name: last[:, n] for n, name in enumerate(fitted.features) if table.kinds.get(name) == "state"}
     return replace(table, fitted_schedule=fitted.schedule, earlier_states=states)
 
 
-def _panel(fitted: TableModel, table: Table) -> Panel:
-    return panel_of(table, fitted.features, fitted.clock, fitted.helpers, fitted.holidays)
-
-
-def _with_history(fitted: TableModel, panel: Panel, history: Table) -> tuple[Panel, Int[np.ndarray, " row"]]:
+def _with_history(
+    fitted: TableModel, panel: Panel, history: Table | None, *, past_only: bool = False
+) -> tuple[Panel, Int[np.ndarray, " row"]]:
+    if history is None:
+        return panel, np.arange(len(panel.values))
     _check(fitted, history, "the history")
-    earlier = _panel(fitted, stations.renamed(history, fitted.model.method.layout.stations))
+    earlier = fitted.panel(stations.renamed(history, fitted.model.method.layout.stations), past_only=past_only)
     if history.grid.ahead_of_utc is None and history.grid.step:
         earlier = on_the_clock_of(panel, earlier, history.grid.step.seconds)
     return with_history(panel, earlier)
 
 
-def _later_rows(fitted: TableModel, panel: Panel) -> tuple[Panel, Bool[np.ndarray, " row"]]:
-    """The rows past the end of the fitted table. A series that is independent of that table has none."""
-    ends = fitted.ends
-    runs_together = len(ends) == len(panel.names) == 1 or (panel.timed and fitted.model.method.layout.wide)
-    turn = np.array([ends.get(name, max(ends.values()) if ends and runs_together else _NEVER) for name in panel.names])
-    if not panel.timed:
-        # Without times, any rows but the fitted ones are taken to follow them.
-        turn = np.where(fitted.digest in ("", panel.digest()), _NEVER, turn)
-        panel = replace(panel, starts=np.where(turn == _NEVER, panel.starts, turn))
-    return panel, panel.ticks >= turn[panel.series_of_row]
+def _fitted_ends(fitted: TableModel, panel: Panel) -> Int[np.ndarray, " series"]:
+    """A model of one series serves a series of any name."""
+    only = max(fitted.ends.values()) if len(fitted.ends) == 1 else _NEVER
+    return np.array([fitted.ends.get(name, only) for name in panel.names])
+
+
+def is_fitted_table(fitted: TableModel, table: Table) -> bool:
+    """Whether it has just the rows that the model was fitted on."""
+    _check(fitted, table, "this table")
+    return digest_of(fitted.panel(table)) == fitted.digest
+
+
+def _first_unfitted(fitted: TableModel, panel: Panel) -> Int[np.ndarray, " series"]:
+    """Each series' first tick that the model was not fitted on. The rows before it count only if all are there."""
+    ends = _fitted_ends(fitted, panel)
+    early = panel.before(ends)
+    # A model that kept no digest knows its rows by their times alone.
+    is_fitted = early.names and (digest_of(early) == fitted.digest if fitted.digest else panel.timed)
+    return ends if is_fitted else np.full(len(ends), _NEVER)
 
 
 def _from_both_sides(
     fitted: TableModel, panel: Panel, is_own: Bool[np.ndarray, " row"], options: FitOptions
-) -> tuple[PredictiveDistribution, Reasons]:
+) -> tuple[Distribution, Reasons, list[LevelStep]]:
     """`is_own` marks the table's rows, whose level counts, among those of their history."""
-    domains, model, suspects = (
-        fitted.domains + fitted.helper_domains,
-        fitted.model,
-        np.zeros(panel.values.shape, np.int8),
-    )
-    names = model.method.layout.stations
+    domains, model, names = fitted.domains + fitted.helper_domains, fitted.model, fitted.model.method.layout.stations
+    suspects = np.zeros(panel.values.shape, np.int8)
     if options.outliers != "trust":
         suspects, _ = outliers.screened(panel, domains, fitted.screen, names, model.state)
     panel = panel.without(suspects > 0)
-    moved, relearn = levels.change(panel.without(~is_own[:, None]), domains, names, model.state)
-    shift = moved[panel.series_of_row] if moved.any() else None
-    return model.predict(panel, domains, options, shift, relearn=relearn), suspects
+    steps, followed = companions.follow(panel, names, model.state)
+    # A later reading tells more of a column's level than another column does.
+    is_read_later = pd.DataFrame(~np.isnan(panel.values[::-1])).groupby(panel.series_of_row[::-1]).cummax()[::-1]
+    followed[:, is_read_later.to_numpy(bool)], shift = np.nan, companions.shift_of(steps, panel)
+    moved, relearn = levels.change(replace(panel, values=panel.values - shift), is_own, domains, names, model.state)
+    distribution = model.predict(panel, domains, options, shift + moved, relearn=relearn)
+    return FollowedDistribution(distribution, followed[..., : panel.targets], options.seed), suspects, steps
+
+
+def _from_the_past(
+    fitted: TableModel, raw: Panel, chosen: Bool[np.ndarray, " row"], options: FitOptions
+) -> tuple[Distribution, Reasons, list[LevelStep]]:
+    domains, model = fitted.domains + fitted.helper_domains, fitted.model
+    steps: list[LevelStep] = []
+    followed = np.full((2, *raw.values.shape), np.nan)
+    if causal := model.causal():
+        suspects = past_only.screened(raw, domains, fitted.screen, options)
+        steps, followed = companions.follow(panel := raw.without(suspects > 0), causal.stations, model.state)
+        parts = list(past_only.by_model(panel, chosen, domains, causal, model.state, options.seed, steps))
+    else:
+        # Such a model has no regressions of its own. Series that it does not know together each learn alone.
+        parts, suspects, series = [], np.zeros(raw.values.shape, np.int8), np.arange(len(raw.names))
+        for own in [series >= 0] if model.method.layout.wide else (series == one for one in series):
+            rows = own[raw.series_of_row]
+            found, suspects[rows], _ = past_only.in_stages(raw.select(own), chosen[rows], fitted, options)
+            if found:
+                cells = (rows & chosen)[:, None].repeat(raw.targets, axis=1)
+                parts.append(Splice(SplicedDistribution(found), np.cumsum(rows) - 1, cells))
+    spliced = SplicedDistribution(parts + past_only.usual_values(fitted, raw, parts, options))
+    return FollowedDistribution(spliced, followed[..., : raw.targets], options.seed), suspects, steps
 
 
 def predict_table(
-    fitted: TableModel, table: Table, options: FitOptions, history: Table | None, past_only: bool | str
+    fitted: TableModel, table: Table, options: FitOptions, history: Table | None, from_the_past: bool | str
 ) -> TablePrediction:
     """The model's prediction for a table that `matched` has made, informed by the earlier rows in `history`."""
     if options.holidays not in ("", fitted.holidays):
         raise ProctiError(
             f"The model was not fitted with the holidays {options.holidays}. Leave them out, or fit anew."
         )
-    raw = own = _panel(fitted, table)
-    rows, known, count = np.arange(len(own.values)), Hindsight(is_later=True), own.targets
+    own = fitted.panel(table)
+    (raw, rows), known, count = _with_history(fitted, own, history), Hindsight(is_later=True), own.targets
     if history is not None:
-        raw, rows = _with_history(fitted, own, history)
         has_history = own.starts > raw.starts[: len(own.names)]
         known = known._replace(lead_in=np.where(has_history[:, None], raw.ages()[rows[own.first_rows] - 1, :count], -1))
-    is_past_only = np.full(len(raw.values), past_only is True)
-    if past_only == "auto":
-        raw, is_past_only = _later_rows(fitted, raw)
-    known, is_early = known._replace(is_past_only=is_past_only[rows]), ~is_past_only
+    is_early = np.full(len(raw.values), not from_the_past)
+    if from_the_past == "auto":
+        is_early = raw.ticks < (turn := _first_unfitted(fitted, raw))[raw.series_of_row]
+    known = known._replace(is_past_only=~is_early[rows])
 
     parts, suspects = [], np.zeros(raw.values.shape, np.int8)
+    steps: list[LevelStep] = []
     if is_early.any():
         early = raw.before(raw.starts + np.add.reduceat(is_early, raw.first_rows, dtype=int))
-        is_own = np.isin(np.flatnonzero(is_early), rows)
-        distribution, suspects[is_early] = _from_both_sides(fitted, early, is_own, options)
+        distribution, suspects[is_early], steps = _from_both_sides(
+            fitted, early, np.isin(np.flatnonzero(is_early), rows), options
+        )
         parts.append(Splice(distribution, np.cumsum(is_early)[rows] - 1, is_early[rows, None].repeat(count, axis=1)))
-    if is_past_only.any():
-        splices, found = from_the_past(fitted, raw, rows, known.is_past_only, options, fitted.model.causal())
-        parts, suspects[is_past_only] = parts + splices, found[is_past_only]
+    if known.is_past_only.any():
+        raw, _ = _with_history(fitted, fitted.panel(table, past_only=True), history, past_only=True)
+        if from_the_past == "auto" and not raw.timed:
+            # Without times, any rows but the fitted ones are taken to follow them.
+            raw = replace(raw, starts=raw.starts + np.where(turn == _NEVER, _fitted_ends(fitted, raw).clip(min=0), 0))
+        distribution, found, steps = _from_the_past(
+            fitted, raw, np.isin(np.arange(len(is_early)), rows) & ~is_early, options
+        )
+        suspects[~is_early] = found[~is_early]
+        parts.append(Splice(distribution, rows, known.is_past_only[:, None].repeat(count, axis=1)))
     spliced = SplicedDistribution(parts)
     suspects = outliers.confirmed(suspects[rows, :count], own.values[:, :count], spliced.interval)
     two_sided = np.where((suspects > 0) | known.is_past_only[:, None], np.nan, own.values[:, :count])
-    relations = _obeyed(fitted, two_sided, own.lengths)
-    return TablePrediction(spliced, suspects, relations, known)
-
-
-def from_the_past(
-    fitted: TableModel,
-    raw: Panel,
-    rows: Int[np.ndarray, " row"],
-    chosen: Bool[np.ndarray, " row"],
-    options: FitOptions,
-    causal: CausalModel | None,
-) -> tuple[list[Splice], Reasons]:
-    """Fills from the past only for the `chosen` ones of the table's `rows` of a panel, and the panel's suspects."""
-    domains, model = fitted.domains + fitted.helper_domains, fitted.model
-    suspects, wanted = np.zeros(raw.values.shape, np.int8), np.zeros(raw.values.shape, bool)
-    if options.outliers != "trust":
-        suspects = arrivals.screened(raw, domains, fitted.screen if causal else Screen.empty(len(domains)))
-    wanted[rows[chosen], : raw.targets] = True
-    stations, panel = model.method.layout.stations, raw.without(suspects > 0)
-    encoding = Encoding.fit(panel, domains, stations, model.state.copy(), past_only=True)
-    distribution = predict_from_the_past(causal, encoding, model.state, wanted, options.seed)
-    parts = [Splice(distribution, rows, cells := wanted[rows, : raw.targets])]
-    is_guessable = [domain.kind != "counter" for domain in fitted.domains]
-    unknown = np.isnan(distribution.centre[rows]) & np.isnan(panel.values[rows, : raw.targets]) & cells & is_guessable
-    if unknown.any():
-        # With nothing before it, a gap gets what the model expects of a row that has no reading at all.
-        first = raw.select(np.arange(len(raw.names)) == 0).before(raw.starts[0] + 1)
-        usual = model.predict(first.without(np.ones(first.values.shape, bool)), domains, options)
-        parts.append(Splice(usual, 0 * rows, unknown))
-    return parts, suspects
+    return TablePrediction(spliced, suspects, _obeyed(fitted, two_sided, own.lengths), known, steps)
 
 
 def _obeyed(fitted: TableModel, values: Cells, lengths: Int[np.ndarray, " series"]) -> Relations:
@@ -189,7 +199,7 @@ def _obeyed(fitted: TableModel, values: Cells, lengths: Int[np.ndarray, " series
     if fitted.relations is None:
         if np.isnan(values).all(axis=0).any():
             return Relations()
-        return Relations.find(values, lengths, fitted.domains, fitted.features)
+        return Relations.find(values, lengths, fitted.domains)
     kept = fitted.relations.obeyed_by(values, fitted.domains)
     formulas = kept.described(fitted.features)
     if dropped := [one for one in fitted.relations.described(fitted.features) if one not in formulas]:

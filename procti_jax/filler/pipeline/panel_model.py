@@ -12,13 +12,14 @@ from procti_jax.filler.core import outages, threads
 from procti_jax.filler.core.fitted_state import TAIL, FittedState
 from procti_jax.filler.core.layouts import LayoutChoice
 from procti_jax.filler.core.panel import CellMask, Cells, Panel
+from procti_jax.filler.distribution import past_only
 from procti_jax.filler.distribution.predictive import PredictiveDistribution
 from procti_jax.filler.methods import registry
 from procti_jax.filler.methods.causal.model import CausalModel
 from procti_jax.filler.methods.interface import Method, Purpose
 from procti_jax.filler.methods.options import FitOptions
-from procti_jax.filler.pipeline import past_only
 from procti_jax.filler.prepare import levels, special_days
+from procti_jax.filler.prepare.companions import Companions
 from procti_jax.filler.prepare.kinds.encoding import Encoding
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.columns.kinds import HELD_KINDS
@@ -59,11 +60,10 @@ class PanelModel:
         """The method sees the values less `shift`. Nothing that it learns is kept, so no fill changes the next."""
         state, stations = self.state.copy(), self.method.layout.stations
         effects = special_days.effects_of(panel, stations, state, fitting=False)
-        if shift is not None:
+        if shift is not None and shift.any():
             # The last fitted rows are not at the shifted level.
             state.arrays.pop(TAIL, None)
-            own, spread = effects or (0, 0 * shift)
-            effects = special_days.Effects(own + shift, spread)
+            effects = special_days.shifted(effects, shift)
         encoding = Encoding.fit(panel, domains, stations, state)
         predict = partial(self.method.predict, state=state, options=options, purpose=Purpose(relearn=relearn))
         prediction = special_days.predict(predict, encoding, effects)
@@ -79,10 +79,12 @@ class PanelModel:
         options: FitOptions,
         purpose: Purpose,
         wanted: CellMask | bool = True,
+        past: Panel | None = None,
     ) -> tuple["PanelModel", Accuracy, PredictiveDistribution]:
         """The model, its accuracy, and its prediction for this panel, every feature of which must have some value.
 
-        `names` are those of the features to fill. The accuracy is stated for gaps like the `wanted` ones.
+        `names` are those of the features to fill. The accuracy is stated for gaps like the `wanted` ones. `past` is the
+        panel with its helpers as they were known at the time.
         """
         if len(panel.values) < _FEWEST_ROWS or panel.lengths.max() < 2:
             raise ProctiError(
@@ -111,9 +113,16 @@ class PanelModel:
         means = MeanCalibration.fit(held_out, calibration, panel.values, np.array([one.least for one in domains]))
         if purpose.for_later:
             levels.record(panel, state)
+            levels.twins(panel, state, fitting=True)
+            if method.layout.wide:
+                Companions.record(panel, domains, state)
         kept = state if options.keep_rows else state.without_rows()
         model = cls(
-            method, kept, calibration, means, cache(partial(past_only.fit, panel, domains, kept, options.keep_rows))
+            method,
+            kept,
+            calibration,
+            means,
+            cache(partial(past_only.fit, past or panel, domains, kept, options.keep_rows)),
         )
         distribution = PredictiveDistribution(encoding, prediction, calibration, means, options.seed)
         scaler = Scaler.fit(panel.series)

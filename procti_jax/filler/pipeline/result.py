@@ -1,7 +1,8 @@
 """A finished fill: the values, intervals and draws of a table's gaps, in its own rows and precision."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,12 +11,13 @@ from jaxtyping import Bool, Int
 
 from procti_jax.data.series import Series
 from procti_jax.filler.core.panel import CellMask, Cells
-from procti_jax.filler.distribution.bounds import PLAIN_MEAN, BoundedDistribution
+from procti_jax.filler.distribution.bounds import PLAIN_MEAN, BoundedDistribution, Rules
 from procti_jax.filler.distribution.interface import Distribution
 from procti_jax.filler.pipeline.fit import TablePrediction
 from procti_jax.filler.pipeline.limits import UNCHECKED, GapPlaces, Limits
+from procti_jax.filler.pipeline.past_only import UNROUNDED
 from procti_jax.filler.pipeline.table_model import TableModel
-from procti_jax.filler.prepare import outliers
+from procti_jax.filler.prepare import levels, outliers
 from procti_jax.filler.prepare.panels import Clock, panel_of
 from procti_jax.filler.tables import edits
 from procti_jax.filler.tables.columns.domains import Domain
@@ -93,16 +95,14 @@ class Filling:
         _announce(fitted, table, two_sided=not is_past_only.all())
         if not self.hindsight.is_later:
             _announce_unmeasured(table, fitted.features, limits)
-        self.domains: dict[str, Domain] = {}
-        self.trusted = series.without(self.suspects > 0)
-        for name, learned, values in zip(fitted.features, fitted.domains, self.trusted.values.T, strict=True):
-            known = values[~np.isnan(values) & ~is_past_only]
-            shows_domain = not fitted.knows_domains and len(known) >= _VALUES_FOR_A_DOMAIN
-            domain = Domain.of(known) if shows_domain else learned.admitting(known)
-            # Later rows may widen the range, which a fill from the past has kept to by itself, but set no precision.
-            domain = domain.reaching(values[is_past_only])
-            domain = domain.bounded(limits.bounds[name]) if name in limits.bounds else domain
-            self.domains[name] = domain.held_by(table.source.columns[table.columns[name].position].dtype)
+        self.trusted, self.steps, self.limits = series.without(self.suspects > 0), prediction.steps, limits
+        self._rules = list(self._rules_of_rows(prediction, limits, is_past_only))
+        self.domains = dict(zip(fitted.features, self._rules[0].domains, strict=True))
+        # What is written has room for the digits of every stretch's fills.
+        for own in prediction.stages:
+            for (name, domain), early in zip(self.domains.items(), own.domains, strict=True):
+                if domain.decimals < early.decimals < UNROUNDED:
+                    self.domains[name] = domain._replace(decimals=early.decimals)
         self.places = [table.places[name] for name in fitted.features]
         # Why each cell of the model's features stays, if it is empty.
         self.left = ReadingSchedule(table.schedule.reason_of_cell[:, self.places], list(table.schedule.reasons))
@@ -110,17 +110,45 @@ class Filling:
             self.left.leave(cells, reason)
         if limits.extrapolate == "auto":
             self.left.leave(self._unchecked(prediction.distribution, series) & ~is_past_only[:, None], UNCHECKED)
-        domains, wanted = list(self.domains.values()), self.left.expected
         self.distribution = BoundedDistribution(
             prediction.distribution,
             series,
-            domains,
-            wanted,
-            self.relations,
+            self._rules,
+            self.left.expected,
             limits.estimate,
             self.suspects > 0,
             is_past_only,
         )
+
+    def _rules_of_rows(self, prediction: TablePrediction, limits: Limits, is_past_only: np.ndarray) -> Iterator[Rules]:
+        """A row that is filled from the past keeps to what was learned, until a reading has passed a bound."""
+        fitted, table, values = self.fitted, self.table, self.trusted.values
+
+        def within_limits(domains: Sequence[Domain]) -> list[Domain]:
+            return [
+                (one.bounded(limits.bounds[name]) if name in limits.bounds else one).held_by(
+                    table.source.columns[table.columns[name].position].dtype
+                )
+                for name, one in zip(fitted.features, domains, strict=True)
+            ]
+
+        panel, learned = replace(fitted.panel(table), values=values), []
+        alike = levels.twins(panel, fitted.model.state)
+        for domain, column in zip(fitted.domains, values.T, strict=True):
+            known = column[~np.isnan(column) & ~is_past_only]
+            shows_domain = not fitted.knows_domains and len(known) >= _VALUES_FOR_A_DOMAIN
+            learned.append(Domain.of(known) if shows_domain else domain.admitting(known))
+        two_sided = levels.giving_way(learned, panel.without(is_past_only[:, None]), alike)
+        yield Rules(within_limits(two_sided), self.relations, ~is_past_only)
+        for domains, relations, rows in prediction.stages or [Rules(two_sided, self.relations)] * bool(
+            is_past_only.any()
+        ):
+            is_free = levels.passed(
+                panel, domains, np.eye(len(domains), dtype=bool) | alike & (not prediction.stages)
+            ).any(axis=1)
+            free = [one._replace(low=-np.inf, high=np.inf, codes=()) for one in domains]
+            yield Rules(within_limits(domains), relations, rows & is_past_only & ~is_free)
+            yield Rules(within_limits(free), relations, rows & is_past_only & is_free)
 
     def _unchecked(self, distribution: Distribution, series: Series) -> CellMask:
         places = GapPlaces.of(series, self.left.expected)
@@ -160,18 +188,17 @@ class Filling:
             kept = kept.obeyed_by(self.trusted.values, self.fitted.domains)._replace(accumulations=())
         return kept.described(self.fitted.features)
 
-    def expected_values(self) -> BoundedDistribution:
-        """With the mean in every gap that is filled, and in the place of every suspect reading."""
-        wanted, domains = self.left.expected | (self.suspects > 0), list(self.domains.values())
+    def expected_values(self, left_out: CellMask, wanted: CellMask) -> BoundedDistribution:
+        """With the mean in the `wanted` gaps, and in the place of the readings that are `left_out`."""
+        series, is_past_only = self.as_read.series(self.fitted.features).without(left_out), self.hindsight.is_past_only
         return BoundedDistribution(
             self.distribution.unbounded,
-            self.trusted,
-            domains,
-            wanted,
-            self.relations,
+            series,
+            self._rules,
+            wanted | left_out,
             PLAIN_MEAN,
-            False,
-            self.hindsight.is_past_only,
+            self.suspects > 0,
+            is_past_only,
         )
 
     @cached_property

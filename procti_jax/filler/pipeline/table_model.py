@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 
 from procti_jax.errors import ProctiError
+from procti_jax.filler.core.panel import Panel
 from procti_jax.filler.distribution.relations import Relations
 from procti_jax.filler.pipeline.panel_model import PanelModel
-from procti_jax.filler.prepare.panels import Clock
+from procti_jax.filler.prepare.panels import Clock, panel_of
 from procti_jax.filler.prepare.screening.panels import Screen
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.fitted_schedule import FittedSchedule
@@ -43,14 +44,19 @@ class TableModel:
     # None if the model has not looked for any.
     relations: Relations | None = None
     schedule: FittedSchedule = FittedSchedule()
-    # The step just after each fitted series' last row, and the digest of the fitted values.
+    # The step just after each fitted series' last row, the digest of the fitted values, and the table's length.
     ends: dict[str, int] = field(default_factory=dict)
     digest: str = ""
+    rows: int = 0
 
     @property
     def needs_dates(self) -> bool:
         """Whether a cycle of the calendar was learned. A table of a few rows, or of years, teaches none."""
         return self.model.method.needs_dates(self.model.state, self.clock.cycles)
+
+    def panel(self, table: Table, *, past_only: bool = False) -> Panel:
+        """The table as the model reads it."""
+        return panel_of(table, self.features, self.clock, self.helpers, self.holidays, past_only)
 
     def named_after(self, table: Table) -> "TableModel":
         """A model of an array has no names, so it takes those of a table that has as many columns to fill."""
@@ -85,6 +91,7 @@ class TableModel:
             "schedule": self.schedule,
             "ends": self.ends,
             "digest": self.digest,
+            "rows": self.rows,
         }
         if self.screen.stations:
             arrays["screen"] = {"norms": self.screen.norms}
@@ -116,6 +123,7 @@ class TableModel:
             schedule=FittedSchedule(*table["schedule"]),
             ends=table["ends"],
             digest=table["digest"],
+            rows=table.get("rows", 0),
         )
         return fitted, table["settings"]
 

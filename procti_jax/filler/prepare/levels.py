@@ -5,24 +5,28 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from procti_jax.filler.core.fitted_state import FittedState
-from procti_jax.filler.core.panel import Panel
+from procti_jax.data.gaps import last_and_linear
+from procti_jax.filler.core.fitted_state import Arrays, FittedState
+from procti_jax.filler.core.panel import CellMask, Cells, Panel
+from procti_jax.filler.core.point_masses import floor_and_ceiling
 from procti_jax.filler.tables.columns.domains import Domain
 
-_STATE = "usual levels"
+_STATE, _TWINS = "usual levels", "twins"
 _SHARES = (0.01, 0.1, 0.5, 0.9, 0.99)
 _FEWEST_FITTED, _FEWEST_LATER, _ENOUGH_TO_LEARN = 20, 3, 300
 # A flood or a heat wave passes the fitted range too. A new level lies this share of the range beyond it.
-_FAR = 0.5
+_FAR, _BEYOND, _DAY_ROWS = 0.5, 0.25, 25
+# Two columns read about the same if they differ by less than this share of their deviation.
+_ALIKE, _ROWS_COMPARED, _MOST_COMPARED = 0.3, 300, 200
 
 
 class LevelChange(NamedTuple):
     """How a later table's levels differ from the fitted ones."""
 
-    # 0, unless a column lies far outside its fitted range.
-    shift: Float[np.ndarray, "series feature"]
+    # 0, unless a column lies outside its fitted range.
+    shift: Cells
     # Whether some column has moved, and the table is long enough to teach the new relations.
     relearn: bool = False
 
@@ -33,16 +37,63 @@ def _quantiles(panel: Panel, fewest: int) -> Float[np.ndarray, "share series fea
     return np.where(groups.count() >= fewest, found.swapaxes(0, 1), np.nan)
 
 
+def twins(panel: Panel, state: FittedState, *, fitting: bool = False) -> Bool[np.ndarray, "feature feature"]:
+    """Whether a feature reads about the same as another, whose readings then show what is possible for it too."""
+
+    def compare() -> Arrays:
+        sample = panel.values[:: 1 + len(panel.values) // _ROWS_COMPARED, :_MOST_COMPARED]
+        apart, frame = np.abs(sample[:, :, None] - sample[:, None]), pd.DataFrame(sample)
+        counts = (~np.isnan(apart)).sum(axis=0)
+        is_alike = np.nansum(apart, axis=0) < _ALIKE * counts * frame.std().to_numpy()[:, None]
+        # A column that rests at its lowest or highest value has shown its own bound.
+        rests = np.array([np.isfinite(floor_and_ceiling(column)).any() for column in sample.T])
+        return (np.argwhere(is_alike & (counts >= _FEWEST_FITTED) & ~rests[:, None]),)
+
+    alike = np.eye(panel.values.shape[1], dtype=bool)
+    if fitting or state.has(_TWINS):
+        pairs = state.get_or_fit(_TWINS, compare)[0]
+        alike[tuple(pairs[pairs.max(axis=1) < len(alike)].T)] = True
+    return alike
+
+
+def giving_way(
+    domains: Sequence[Domain], panel: Panel, alike: Bool[np.ndarray, "feature feature"]
+) -> tuple[Domain, ...]:
+    """The domains without the bounds that a column's twin has passed."""
+    extremes = np.array([end.reduce(panel.values, axis=0) for end in (np.fmin, np.fmax)])
+    return tuple(domain.reaching(extremes[:, own]) for domain, own in zip(domains, alike, strict=False))
+
+
+def passed(panel: Panel, domains: Sequence[Domain], alike: Bool[np.ndarray, "feature feature"]) -> CellMask:
+    """The cells whose column, or a twin of it, has by then read beyond that column's bounds in their series."""
+    beyond = np.zeros((len(panel.values), len(domains)), bool)
+    for feature, (domain, own) in enumerate(zip(domains, alike, strict=False)):
+        values = panel.values[:, own]
+        is_new_code = bool(domain.codes) and ~np.isin(values, domain.codes) & ~np.isnan(values)
+        beyond[:, feature] = ((values < domain.low) | (values > domain.high) | is_new_code).any(axis=1)
+    return pd.DataFrame(beyond).groupby(panel.series_of_row).cummax().to_numpy(bool)
+
+
 def record(panel: Panel, state: FittedState) -> None:
     """Keep the range of each series that a later table can be matched to."""
     if panel.timed or len(panel.names) == 1:
         state.get_or_fit(_STATE, lambda: (_quantiles(panel, _FEWEST_FITTED),))
 
 
-def change(panel: Panel, domains: Sequence[Domain], stations: tuple[str, ...], state: FittedState) -> LevelChange:
-    """Compare a later panel with the ranges in `state`, which are those of the `stations`."""
+def change(
+    whole: Panel,
+    is_own: Bool[np.ndarray, " row"],
+    domains: Sequence[Domain],
+    stations: tuple[str, ...],
+    state: FittedState,
+) -> LevelChange:
+    """Compare a later panel with the ranges in `state`, which are those of the `stations`.
+
+    Its own rows count, and not those of its history.
+    """
+    panel = whole.without(~is_own[:, None])
     if not state.has(_STATE) or len(stations) != (fitted := state.get(_STATE)[0]).shape[1]:
-        return LevelChange(np.zeros((len(panel.names), len(domains))))
+        return LevelChange(np.zeros(panel.values.shape))
     place = pd.Index(stations).get_indexer(pd.Index(panel.names)) if len(stations) > 1 else [0] * len(panel.names)
     is_comparable = np.greater_equal(place, 0)[:, None] & [domain.kind == "continuous" for domain in domains]
     lowest, low, middle, high, highest = np.where(is_comparable, fitted[:, place], np.nan)
@@ -51,4 +102,17 @@ def change(panel: Panel, domains: Sequence[Domain], stations: tuple[str, ...], s
     has_moved = (middle_now < low) | (middle_now > high)
     is_long = np.add.reduceat(~np.isnan(panel.values), panel.first_rows, dtype=int) >= _ENOUGH_TO_LEARN
     can_learn = bool((is_long | np.isnan(fitted[0, place])).all())
-    return LevelChange(np.where(is_far & (highest > lowest), middle_now - middle, 0), can_learn and has_moved.any())
+    shift = np.where(is_far & (highest > lowest), middle_now - middle, 0)[panel.series_of_row]
+    if can_learn and has_moved.any():
+        return LevelChange(shift, True)
+    # What a day's readings still lie beyond that range is taken out too, since the estimators do not reach there.
+    values, (lowest, highest) = whole.values - shift, np.array([lowest, highest])[:, panel.series_of_row]
+    for feature in np.flatnonzero(
+        ((values > highest + _BEYOND * (highest - lowest)) | (values < lowest - _BEYOND * (highest - lowest))).any(
+            axis=0
+        )
+    ):
+        days = pd.Series(values[:, feature]).groupby(panel.series_of_row).rolling(_DAY_ROWS, 1, center=True).median()
+        level = last_and_linear(np.where(np.isnan(values[:, feature]), np.nan, days)[:, None], panel.lengths)[1][:, 0]
+        shift[:, feature] += np.nan_to_num(level - level.clip(lowest[:, feature], highest[:, feature]))
+    return LevelChange(shift)

@@ -47,7 +47,5 @@ def as_gaps(table: Table, names: Sequence[str], reasons: Reasons) -> Table:
         columns[name] = column._replace(
             values=np.where(suspect, np.nan, column.values), missing=column.missing | suspect
         )
-    emptied = replace(table, columns=columns)
     # They were readings, so they are on the schedule, and it must not be learned anew without them.
-    emptied.__dict__["schedule"] = table.schedule
-    return emptied
+    return replace(table, columns=columns, given_schedule=table.schedule)

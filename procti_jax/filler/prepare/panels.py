@@ -44,10 +44,15 @@ class Clock(NamedTuple):
 
 
 def panel_of(
-    table: Table, names: tuple[str, ...], clock: Clock, helpers: tuple[str, ...] = (), holidays: str = ""
+    table: Table,
+    names: tuple[str, ...],
+    clock: Clock,
+    helpers: tuple[str, ...] = (),
+    holidays: str = "",
+    past_only: bool = False,
 ) -> Panel:
     """The named columns, and then the `helpers`, on the table's grid, with their times counted by `clock`."""
-    series, times = table.series(names + helpers), table.grid.times
+    series, times = table.series(names + helpers, past_only=past_only), table.grid.times
     timed, starts = times is not None and clock.step is not None, np.zeros(len(series.lengths), int)
     if times is not None and clock.step is not None:
         elapsed = clock.step.ticks(times[series.starts]) - clock.step.ticks(np.array([clock.origin], times.dtype))

@@ -286,6 +286,12 @@ def effects_of(panel: Panel, stations: tuple[str, ...], state: FittedState, *, f
     return effects
 
 
+def shifted(effects: Effects | None, shift: Cells) -> Effects | None:
+    """With a further shift, which is certain."""
+    own, spread = effects or (0, 0 * shift)
+    return Effects(own + shift, spread) if shift.any() else effects
+
+
 def predict(method: Callable[[Panel], GapPrediction], encoding: Encoding, effects: Effects | None) -> GapPrediction:
     """The method's prediction, with the effects on plain columns taken out beforehand and put back after."""
     panel = encoding.panel

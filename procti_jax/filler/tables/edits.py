@@ -29,7 +29,7 @@ class OutputRows(NamedTuple):
 def _absent_readings(table: Table, variables: VariableColumn, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In a long table: the slots at which a variable that is usually read has no row, and its last row before each."""
     grid, slots, origins = table.grid, [np.zeros(0, int)], [np.zeros(0, int)]
-    series = np.repeat(np.arange(len(grid.lengths)), grid.lengths)
+    series = grid.series
     of_column = np.array(
         [variables.of_row[one.rows.argmax()] if one.rows.any() else -1 for one in table.columns.values()]
     )
@@ -146,7 +146,7 @@ def _is_quality_mark(table: Table, position: int, cells: pd.Series) -> bool:
 
 def _labels(table: Table) -> frozenset[int]:
     """The ids, the zone, and any other column that never changes within a series and variable."""
-    series = np.repeat(np.arange(len(table.grid.lengths)), table.grid.lengths)[table.grid.slot]
+    series = table.grid.series[table.grid.slot]
     timed = ~np.isnat(table.timelines[0].wall)
     groups = [series[timed], table.variables.of_row[timed]] if table.variables else series[timed]
     carried = {*table.ids, *([table.variables.position] if table.variables else [])}

@@ -53,21 +53,24 @@ def with_other(table: Table, other: Table, name: str) -> Table:
     limits.check_cells(len(table.grid.origin), len(other.columns) * (1 if by_name else len(other_series)))
     zoned = all(one.grid.ahead_of_utc is not None for one in (table, other))
     own_times, other_times = (_seconds(one, zoned) for one in (table, other))
-    helpers = {}
+    helpers, past = {}, {}
     for place, column in enumerate(other.columns):
-        is_continuous = domain_of(column, other.values[:, place], other.grid.lengths).kind in ("continuous", "counter")
+        is_continuous = domain_of(other.values[:, place], other.grid.lengths).kind in ("continuous", "counter")
         for station in [""] if by_name else other_series:
-            values = np.full(len(own_times), np.nan)
+            values, so_far = np.full((2, len(own_times)), np.nan)
             for own_name, slots in own_series.items():
                 if source := other_series.get(own_name if by_name else station):
-                    values[slots] = _resampled(
-                        other_times[source], other.values[source, place], own_times[slots], is_continuous
+                    known = (
+                        pd.Series(other.values[source, place], other_times[source]).dropna().groupby(level=0).first()
                     )
+                    values[slots] = _resampled(known, own_times[slots], is_continuous)
+                    so_far[slots] = _latest(known, own_times[slots])
             label = column if by_name or len(other_series) == 1 else f"{column} at {station}"
-            helpers[label if label not in {*table.columns, *table.helpers} else f"{label} (other)"] = values
+            label += " (other)" * (label in {*table.columns, *table.helpers})
+            helpers[label], past[label] = values, so_far
     if all(np.isnan(values).all() for values in helpers.values()):
         raise ProctiError(f"{name} has no reading at any of the table's times. Give a file for the same period.")
-    return replace(table, helpers=table.helpers | helpers)
+    return replace(table, helpers=table.helpers | helpers, past_helpers=table.past_helpers | past)
 
 
 def _series(table: Table) -> dict[str, slice]:
@@ -81,9 +84,15 @@ def _seconds(table: Table, zoned: bool) -> Column:
     ).astype(np.int64) / 1e6
 
 
-def _resampled(times: Column, values: Column, wanted: Column, is_continuous: bool) -> Column:
+def _latest(known: pd.Series, wanted: Column) -> Column:
+    """The last reading at each wanted time, unless the next one is overdue."""
+    readings = pd.DataFrame({"value": known, "time": known.index, "step": known.index.diff()})
+    value, time, step = readings.reindex(wanted, method="ffill").to_numpy(float).T
+    return np.where(wanted - time <= _LONGEST_BRIDGE * np.nan_to_num(step), value, np.nan)
+
+
+def _resampled(known: pd.Series, wanted: Column, is_continuous: bool) -> Column:
     """Finer readings are averaged around each wanted time, and coarser ones are interpolated; a day's hold all day."""
-    known = pd.Series(values, times).dropna().groupby(level=0).first()
     if len(known) < 2 or len(wanted) < 2:
         return known.reindex(wanted).to_numpy()
     times, values = known.index.to_numpy(), known.to_numpy()

@@ -129,7 +129,7 @@ class IdSearch:
         if not measured:
             return False
         cells = pd.Series(self._numbers[measured[0]].values[self._rows])
-        values = cells.mask(cells.isin(likely_sentinels(cells.to_numpy()))).groupby(series)
+        values = cells.mask(cells.isin(list(likely_sentinels(cells.to_numpy())))).groupby(series)
         middles, spreads = values.median(), values.std()
         return bool(middles.max() - middles.min() > 4 * spreads.median() or spreads.max() > 5 * spreads.min())
 

@@ -36,21 +36,6 @@ VARIABLE_NAME = _any_word(
 VALUE_NAME = _any_word("value val values result reading measurement state wert messwert valor valeur valore waarde")
 FLAG_NAME = re.compile(r"(?:^|[^a-z])(?:flags?|qc|qa|status)(?:$|[^a-z])|flag$", re.IGNORECASE)
 QUALITY_NAME = re.compile(rf"{FLAG_NAME.pattern}|qual|approv|valid|verif|ratif|grade|^q[nb]?(?:_\d+)?$", re.IGNORECASE)
-COUNTER_NAME = re.compile(
-    _any_word("total tot counter count cum cumul accum odometer odo meter register index reading yield stand").pattern
-    + "|cumulat|accumulat|lifetime|z(?:ä|ae)hler|compteur|contador|totali[sz]er"
-)
-LEVEL_NAME = _any_word("population pop price gdp cpi age temp temperature level height weight pressure co2")
-DIRECTION_NAME = re.compile(
-    _any_word("wd wdir mwd dd drct direction azimuth bearing heading yaw cog").pattern + "|wi?nd[ _.-]?dir|richtung"
-)
-ANGLE_NAME = _any_word("dir angle phase position pos deg degrees rad radians course orientation theta lon longitude")
-SPREAD_NAME = _any_word("sd std stdev stddev sigma dev var speed spd rate error err")
-EXTREME_NAME = re.compile(
-    _any_word("low high lo hi peak gust dew dewpoint lower upper").pattern
-    + r"|(?:min|max)(?:imum)?(?![a-z])|^(?:min|max)"
-)
-CODE_NAME = _any_word("mode state stage status code class category type gear setting program modus stufe")
 
 
 def label_of(name: str) -> str:

@@ -33,6 +33,8 @@ class ReadOptions:
     helpers: tuple[str, ...] = ()
     # Whether a familiar code for no reading, such as -9999, stays in the output.
     keep_codes: bool = False
+    # Whether no later row may decide what an earlier cell means.
+    past_only: bool = False
 
     @classmethod
     def of(cls, texts: Any) -> "ReadOptions":
@@ -58,8 +60,9 @@ class FittedSchema(NamedTuple):
     codes: tuple[str, ...] = ()
     # The columns whose value holds until it changes.
     states: tuple[str, ...] = ()
-    # The columns in which an empty cell means none. With None, they are looked for.
-    events: tuple[str, ...] | None = None
+    # The columns that were fitted with 0 in their empty cells, and those in which an empty cell may mean none.
+    events: tuple[str, ...] | None = ()
+    occasional: tuple[str, ...] = ()
     # The table's own columns that only inform the fill.
     helpers: tuple[str, ...] = ()
     # For uneven times, the step of their grid in microseconds. With 0 they count as evenly spaced; None is undecided.

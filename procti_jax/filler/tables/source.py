@@ -94,6 +94,9 @@ class Source:
     id_names: tuple[str, ...] = field(default=(), kw_only=True)
     # By column, what stands in the row between the header and the data.
     units: dict[str, str] = field(default_factory=dict, kw_only=True)
+    # Whether `lines` are those of one file or sheet, and the first and the last of those that name the columns.
+    has_lines: bool = field(default=False, kw_only=True)
+    header_lines: tuple[int, int] | None = field(default=None, kw_only=True)
 
     def place(self, row: int) -> str:
         """Where a row stands, in words for a message."""

@@ -69,8 +69,13 @@ def completed(table: Table, fitted: tuple[str, ...], *, adds_rows: bool) -> Tabl
     is_old = (timing == like) & (np.arange(len(like)) < lengths[: len(names)].sum())
     slot, origin = np.flatnonzero(is_old)[grid.slot], grid.origin[like]
     wider = replace(grid, slot=slot, lengths=lengths, origin=origin, times=grid.times[timing], wall=grid.wall[timing])
-    helpers = {name: np.where(is_old, values[like], np.nan) for name, values in table.helpers.items()}
-    return replace(table, grid=wider, helpers=helpers, series_labels=(*names, *silent), added_series=len(silent))
+    helpers, past = (
+        {name: np.where(is_old, values[like], np.nan) for name, values in own.items()}
+        for own in (table.helpers, table.past_helpers)
+    )
+    return replace(
+        table, grid=wider, helpers=helpers, past_helpers=past, series_labels=(*names, *silent), added_series=len(silent)
+    )
 
 
 def _can_name_a_series(table: Table) -> bool:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
-from procti_jax.filler.tables.columns import states
+from procti_jax.filler.tables.columns import events, states
 from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn
 from procti_jax.filler.tables.fitted_schedule import FittedSchedule
 from procti_jax.filler.tables.options import FittedSchema
@@ -19,7 +19,7 @@ from procti_jax.filler.tables.time.grid import TimeGrid
 from procti_jax.filler.tables.time.timelines import Timeline
 
 _UNCHANGED = "a state is written only when it changes"
-NO_EVENT = "they hold occasional events, and an empty cell means none"
+NO_EVENT = "they hold scattered amounts, so an empty cell may mean none"
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,12 @@ class Table:
     follows_schedule: bool = False
     # Columns that inform the fill and are not filled, on the grid.
     helpers: dict[str, Float[np.ndarray, " slot"]] = field(default_factory=dict)
-    # The columns of events that the user has not asked for.
+    # The same as they were known at each time, where that differs.
+    past_helpers: dict[str, Float[np.ndarray, " slot"]] = field(default_factory=dict)
+    # The columns in which an empty cell may mean none.
+    occasional: tuple[str, ...] = ()
+    guessed_states: tuple[str, ...] = ()
+    # Those that a model reads with 0 in their empty cells, although the user has not asked for that.
     unnamed_events: tuple[str, ...] = ()
     # From a fitted model: its names for the series, the number of them that have no row here, and its schedules.
     series_labels: tuple[str, ...] = ()
@@ -51,6 +56,7 @@ class Table:
     fitted_schedule: FittedSchedule | None = None
     # Whether later rows must not change the schedule of earlier ones, so that the fitted one alone counts.
     keeps_schedule: bool = False
+    given_schedule: ReadingSchedule | None = None
     # By column: each series' state just before the table.
     earlier_states: dict[str, Float[np.ndarray, " series"]] = field(default_factory=dict)
 
@@ -75,6 +81,8 @@ class Table:
     @cached_property
     def schedule(self) -> ReadingSchedule:
         """Which cells are to be filled if they are empty, and why the others are not."""
+        if self.given_schedule:
+            return self.given_schedule
         schedule = ReadingSchedule.always(self.readings.shape)
         if self.grid.fine_step:
             schedule.leave(self.grid.inserted[:, None], "the times are uneven")
@@ -88,17 +96,28 @@ class Table:
             schedule.reason_of_cell[:, self.of_kind("state") + self.of_kind("events")] = 0
             for place in self.of_kind("state"):
                 schedule.leave(self.lacks_row(place), _UNCHANGED, np.s_[:, place])
-        for name in self.unnamed_events if self.follows_schedule else ():
+        for name in self.unnamed_events + self.occasional * self.follows_schedule:
             if name in self.places:
                 schedule.leave(np.isnan(self.readings[:, self.places[name]]), NO_EVENT, np.s_[:, self.places[name]])
         return schedule
 
-    def schedule_to_keep(self) -> FittedSchedule:
-        """What a model remembers of `schedule`."""
+    def schedule_to_keep(self, slots: Bool[np.ndarray, " slot"] | None = None) -> FittedSchedule:
+        """What a model remembers of `schedule`; or of the one that only the first `slots` of each series show."""
         if not self.follows_schedule or self.grid.fine_step or self.grid.upsampled:
             return FittedSchedule()
-        off, seen = ~self.schedule.expected & self.has_calendar, ~np.isnan(self.values)
-        return FittedSchedule.of(off & ~seen, seen, self.grid, self.series_names(), list(self.columns))
+        grid, seen, names = self.grid, ~np.isnan(self.values), self.series_names()
+        if slots is not None:
+            grid, seen, names = grid.among(slots), seen[slots], [names[n] for n in np.unique(grid.series[slots])]
+        schedule = self.schedule if slots is None else ReadingSchedule.learn(seen, None, grid, self.has_calendar)
+        off = ~schedule.expected & ~schedule.because(NO_EVENT) & self.has_calendar
+        return FittedSchedule.of(off & ~seen, seen, grid, names, list(self.columns))
+
+    def occasional_among(self, slots: Bool[np.ndarray, " slot"]) -> list[str]:
+        """The columns in which, to judge by these slots, an empty cell may mean none."""
+        slots = slots & ~(self.grid.inserted & bool(self.grid.fine_step))
+        absent = np.column_stack([self.lacks_row(place)[slots] for place in self.places.values()])
+        found = events.find(self.readings[slots], absent, np.bincount(self.grid.series[slots]))
+        return [list(self.columns)[place] for place in found]
 
     def ids_at(self, position: int, slots: Int[np.ndarray, " cell"]) -> pd.Series:
         """What an id column holds at these slots, or would in a row that is added there."""
@@ -147,9 +166,10 @@ class Table:
         """Whether its times are dates, and not a count or an elapsed time."""
         return bool(self.timelines) and self.timelines[0].calendar
 
-    def series(self, names: tuple[str, ...]) -> Series:
+    def series(self, names: tuple[str, ...], *, past_only: bool = False) -> Series:
         """The named columns or helpers on the grid."""
-        columns = [self.values[:, self.places[name]] if name in self.places else self.helpers[name] for name in names]
+        helpers = self.helpers | self.past_helpers if past_only else self.helpers
+        columns = [self.values[:, self.places[name]] if name in self.places else helpers[name] for name in names]
         seconds = self.grid.times.astype(np.int64) / 1e6 if self.has_calendar and self.grid.times is not None else None
         return Series(np.stack(columns, axis=1), self.grid.lengths, seconds)
 

@@ -11,7 +11,8 @@ from jaxtyping import Bool
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables import across, helpers
-from procti_jax.filler.tables.columns import events, kinds, states
+from procti_jax.filler.tables.columns import kinds, states
+from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn, measurements
 from procti_jax.filler.tables.columns.numbers import Numbers
 from procti_jax.filler.tables.columns.roles import passes_through, read_numbers
@@ -32,10 +33,10 @@ from procti_jax.runtime.notices import counted, listed
 _SEARCHED_FOR_CLOCKS = 40
 _MONTHS = 12
 _IN_BLOCKS = "The rows come in blocks"
-_MEANINGS = {
-    "state": "written only when it changes, so the last value holds",
-    "events": "occasional events, so an empty cell or an absent row means none",
-}
+_MEANINGS = (
+    "written only when it changes, so the last value holds; --kind COL=continuous overrules this.",
+    "scattered amounts that are never 0. If an empty cell or an absent row means none, add --kind COL=events",
+)
 
 
 class _Order(NamedTuple):
@@ -133,7 +134,9 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
         known = schema.measured if schema.variable and len(source.names) - len(untouched) == 1 else ()
         variables = VariableColumn.of(source, order.variable, order.timed, order.grid.slot, known)
     measured = {position: numbers[position] for position, name in enumerate(source.names) if name not in untouched}
-    columns, remarks, accepted = measurements(source, measured, order.timed, variables, options)
+    rows = np.argsort(order.grid.slot, kind="stable")
+    in_time = np.array([rows, order.grid.series[order.grid.slot[rows]]]) if options.past_only else None
+    columns, remarks, accepted = measurements(source, measured, order.timed, variables, options, in_time)
     columns = _asked_for(columns, source, options)
     limits.check_cells(len(order.grid.origin), len(columns))
 
@@ -152,40 +155,33 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
         kinds=kinds.resolve(options.kind, list(columns)),
         follows_schedule=options.fill == "expected",
     )
-    table = _with_held_kinds(table, schema, options.columns)
+    table = _with_guesses(table, schema, options)
     return helpers.set_aside(table, options.helpers) if options.helpers else table
 
 
-def _with_held_kinds(table: Table, fitted: FittedSchema, named: tuple[str, ...]) -> Table:
-    """A fitted model keeps its states and events. In a new table they are looked for."""
-    found = dict.fromkeys(fitted.states, "state") | dict.fromkeys(fitted.events or (), "events")
-    notices = []
-    if not fitted.measured and not table.grid.upsampled:
-        rows = ~table.grid.inserted if table.grid.fine_step else np.ones(len(table.grid.origin), bool)
-        readings, lengths = (
-            table.readings[rows],
-            np.add.reduceat(rows, np.cumsum(table.grid.lengths) - table.grid.lengths),
-        )
-        if fitted.events is None:
-            absent = np.column_stack([table.lacks_row(place)[rows] for place in table.places.values()])
-            found |= {list(table.columns)[place]: "events" for place in events.find(readings, absent, lengths)}
-        clocks = [table.source.names[position] for timeline in table.timelines[:1] for position in timeline.positions]
-        for values, (name, column) in zip(readings.T, table.columns.items(), strict=True):
-            if states.writes_only_changes(values, [table.source.names[column.position], *clocks]):
-                found[name] = "state"
-        for kind, meaning in _MEANINGS.items():
-            if own := [name for name in found if found[name] == kind and name not in table.kinds]:
-                notices.append(f"{listed(own)}: {meaning}; --kind COL=continuous overrules this.")
-    kinds = {name: kind for name, kind in found.items() if name in table.columns} | table.kinds
-    held, occasional = (tuple(name for name in kinds if kinds[name] == kind) for kind in _MEANINGS)
-    asked_for = {name.strip().casefold() for name in (*named, *table.kinds)}
-    return replace(
+def _with_guesses(table: Table, fitted: FittedSchema, options: ReadOptions) -> Table:
+    """A fitted model keeps its states and its occasional columns. In a new table they are looked for."""
+    held, occasional, notices = list(fitted.states), list(fitted.occasional), []
+    if not fitted.measured and not table.grid.upsampled and not options.past_only:
+        occasional = table.occasional_among(np.ones(len(table.grid.origin), bool))
+        readings = table.readings[~table.grid.inserted] if table.grid.fine_step else table.readings
+        held = [name for name, own in zip(table.columns, readings.T, strict=True) if states.writes_only_changes(own)]
+        occasional = [name for name in occasional if name not in held]
+        for found, meaning in zip((held, occasional), _MEANINGS, strict=True):
+            if own := [name for name in found if name not in table.kinds]:
+                notices.append(f"{listed(own)}: {meaning}")
+    kinds = dict.fromkeys(held, "state") | dict.fromkeys(fitted.events or (), "events") | table.kinds
+    named = {name.strip().casefold() for name in options.columns}
+    table = replace(
         table,
-        kinds=kinds,
+        kinds={name: kind for name, kind in kinds.items() if name in table.columns},
         notices=(*table.notices, *notices),
-        schema=table.schema._replace(states=held, events=occasional),
-        unnamed_events=tuple(name for name in occasional if name.casefold() not in asked_for),
+        occasional=tuple(name for name in occasional if name not in kinds and name.casefold() not in named),
+        guessed_states=tuple(name for name in held if name not in table.kinds),
+        unnamed_events=tuple(name for name in fitted.events or () if name not in table.kinds),
     )
+    held, events = ([name for name in table.kinds if kinds[name] == kind] for kind in HELD_KINDS)
+    return replace(table, schema=table.schema._replace(states=(*held,), events=(*events,), occasional=table.occasional))
 
 
 def _schema(source: Source, order: _Order, measured: tuple[str, ...], codes: tuple[str, ...]) -> FittedSchema:
@@ -252,7 +248,7 @@ def _order_in_time(
     ]
     if timeline.format == YEARLESS:
         notices.append("The times have no year, so they are shown in an arbitrary one.")
-    grid = spacing.grid(source.place, len(source.names), schema.fine_step)
+    grid = spacing.grid(source.place, len(source.names), schema.fine_step, past_only=options.past_only)
     return _Order(ids, variable, timelines, grid, ~np.isnat(timeline.wall), [*notices, *remarks, *grid.notices])
 
 
@@ -291,7 +287,7 @@ def _roles(
     """What each column is that is not filled, and the notices."""
     restating = {position for timeline in order.timelines for position in timeline.positions} - clocks
     rows, untouched, with_gaps = np.argsort(order.grid.slot, kind="stable"), {}, []
-    series, keep = np.repeat(np.arange(len(order.grid.lengths)), order.grid.lengths)[order.grid.slot], set(measured)
+    series, keep = order.grid.series[order.grid.slot], set(measured)
     for position, name in enumerate(source.names):
         role = "id" if position in order.ids else "variable" if position == order.variable else None
         role = role or ("time" if position in clocks else "text" if position not in numbers else None)

@@ -18,8 +18,6 @@ from procti_jax.filler.methods.causal.signals import Signals
 
 # The 5% quantile, the median and the 95% quantile, in the panel's own units.
 Quantiles = Float[np.ndarray, "3 row feature"]
-# Without a fitted model, one is fitted on the first so many steps, and again whenever they have grown to the next.
-_REFITS = (32, 128, *(512 * 2**power for power in range(24)))
 _POOLED_ROWS = 30_000
 # A last value that is carried forward is taken to err by a mean step, times the root of its age up to this limit.
 _MOST_GROWTH = 4
@@ -84,17 +82,6 @@ def _predict(layout: Layout, panel: Panel, wanted: CellMask, state: FittedState)
             centre, below, above = AgeRegressions(*state.get(str(column))).predict(signals, covariates, rows)
             standard[:, column, rows] = centre - below, centre, centre + above
     return np.array([layout.unscale(grid) for grid in standard])
-
-
-def refitted(panel: Panel, wanted: CellMask) -> Quantiles:
-    """Each gap's quantiles by a model that was fitted on earlier rows of this panel."""
-    quantiles, start = np.full((3, *panel.values.shape), np.nan), panel.starts.min()
-    for known, end in zip(start + np.array(_REFITS), start + np.array(_REFITS[1:]), strict=False):
-        rows, cells = panel.ticks < end, wanted & (panel.ticks >= known)[:, None]
-        if cells[rows].any():
-            model = CausalModel.fit(panel.before(known), FittedState.empty())
-            quantiles[:, rows] = np.fmax(quantiles[:, rows], model.predict(panel.before(end), cells[rows]))
-    return quantiles
 
 
 def carried_forward(panel: Panel) -> Quantiles:

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.core.matrix import GapShapes
-from procti_jax.filler.core.panel import Cells, Panel
+from procti_jax.filler.core.panel import Panel
 from procti_jax.filler.core.predictions import Contributions, PerGap, WindowWeights
 from procti_jax.filler.methods.causal.model import Quantiles
 from procti_jax.filler.methods.mixer import copula
@@ -22,11 +22,11 @@ class CausalPrediction:
 
     alternatives: tuple[PerGap, ...] = ()
 
-    def __init__(self, panel: Panel, quantiles: Quantiles, floors: Cells) -> None:
+    def __init__(self, panel: Panel, quantiles: Quantiles, bounds: Float[np.ndarray, "2 row feature"]) -> None:
         self._missing = np.isnan(panel.values)
         lower, self.centre, upper = quantiles[:, self._missing]
         self.below, self.above, self.level_spread = self.centre - lower, upper - self.centre, np.zeros(len(lower))
-        self._ages, self._floors = panel.ages(), floors[self._missing]
+        self._ages, self._bounds = panel.ages(), bounds[:, self._missing]
         ages = self._ages[self._missing]
         self.gaps = GapShapes(0 * ages, ages, np.nonzero(self._missing)[0] - ages + 1)
 
@@ -34,7 +34,7 @@ class CausalPrediction:
         return values
 
     def clip(self, values: PerGap) -> PerGap:
-        return np.maximum(values, self._floors)
+        return np.clip(values, *self._bounds)
 
     unscale = clip
 

@@ -23,6 +23,7 @@ _DAY_SECONDS = 86_400
 _AVERAGED_READINGS = 12
 # The spread of a rise that is estimated from the usual rate, as a share of it.
 _DOUBT_OF_A_RISE = 1.2
+_FEWEST_RATES, _TIMES_LARGEST_RATE = 10, 20
 
 
 def _daily_resets(panel: Panel, values: Column, state: FittedState) -> Bool[np.ndarray, " row"]:
@@ -86,6 +87,8 @@ class _Stretches(NamedTuple):
     # The readings just before it and at its end; NaN where there is none.
     before: PerStretch
     after: PerStretch
+    # Whether the meter was swapped within it. Its last reading then says nothing of the rise, and `after` is NaN.
+    is_swap: Bool[np.ndarray, " stretch"]
 
     @classmethod
     def of(cls, panel: Panel, values: Column, resets: np.ndarray, carried_in: np.ndarray) -> "_Stretches":
@@ -96,7 +99,28 @@ class _Stretches(NamedTuple):
         last, rise_since = carried_in[:, panel.series_of_row]
         carried = np.where((rise_since == 0) | _never_read(panel, values), last + rise_since, np.nan)
         before = np.where(resets, 0, np.where(is_first, carried, np.roll(values, 1)))[starts]
-        return cls(np.cumsum(begins) - 1, starts, sizes, before, values[starts + sizes - 1])
+        return cls(
+            np.cumsum(begins) - 1, starts, sizes, before, values[starts + sizes - 1], np.zeros(len(starts), bool)
+        )
+
+    def with_swaps(self) -> "_Stretches":
+        """A lone leap is a swap if it is far beyond any use, and is neither a reset, a roll-over nor a catching up."""
+        rises = self.after - self.before
+        if len(rates := (rises / self.sizes)[rises > 0]) < _FEWEST_RATES:
+            return self
+        usual, largest = np.quantile(rates, (0.5, 0.99), method="lower")
+        flat = pd.Series(self.sizes * (rises == 0)).groupby(np.cumsum(rises != 0)).cumsum().shift(fill_value=0)
+        most = _TIMES_LARGEST_RATE * largest * self.sizes + 2 * usual * flat.to_numpy()
+        capacity = _CAPACITIES[np.searchsorted(_CAPACITIES, np.nan_to_num(self.before), side="right")]
+        falls = (-rises > 2 * usual * (self.sizes + 1)) & (np.minimum(self.after, capacity + rises) > most)
+        is_swap = (falls) | (rises > most)
+        is_swap &= (
+            ~(np.roll(rises > most, 1) | np.roll(rises > most, -1))
+            | (rises < 0)
+            | np.roll(falls, 1)
+            | np.roll(falls, -1)
+        )
+        return self._replace(after=np.where(is_swap, np.nan, self.after), is_swap=is_swap)
 
     def rates(self) -> Column:
         """The mean increment in each row's stretch; NaN where an end is open, or the counter fell."""
@@ -119,12 +143,15 @@ class CounterHistory(NamedTuple):
     start: Float[np.ndarray, "2 row"]
 
     @classmethod
-    def fit(cls, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState) -> "CounterHistory":
+    def fit(
+        cls, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState, *, past_only: bool = False
+    ) -> "CounterHistory":
         """Its daily reset, last readings and usual rate are fitted on this panel, unless `state` has them."""
         is_fitted_panel = not state.has("rate")
         resets = _daily_resets(panel, values, state)
         last, rise = carried_in = _carried_in(panel, values, stations, state)
         stretches = _Stretches.of(panel, values, resets, carried_in)
+        stretches = stretches if past_only else stretches.with_swaps()
         rates = stretches.rates()
         (usual_rate,) = state.get_or_fit("rate", lambda: (np.nansum(rates) / max((~np.isnan(rates)).sum(), 1),))
         start = np.array([last + rise, _DOUBT_OF_A_RISE * rise])[:, panel.series_of_row]
@@ -139,7 +166,9 @@ class Counter:
         self._values = values
         self._first = panel.ticks == panel.starts[series]
         self._unread = _never_read(panel, values)
-        self._stretch, self._starts, self._sizes, self._before, self._after = history.stretches
+        self._stretch, self._starts, self._sizes, self._before, self._after, is_swap = history.stretches
+        # The readings that a new meter begins with.
+        self.swaps = is_swap[self._stretch] & ~np.isnan(values)
         self._usual, self._doubt = history.usual_rate, np.nan_to_num(history.start[1]) * self._unread
         self._capacity = self._roll_overs()
 
@@ -202,11 +231,11 @@ class Counter:
         previous[self._starts] = self._before
         steps, capacity = levels - previous, self._capacity[self._stretch]
         steps = np.where(steps < -capacity / 2, steps + capacity, steps)
-        return np.where(steps >= 0, steps, np.nan)
+        return np.where((steps >= 0) & ~self.swaps, steps, np.nan)
 
     def rises(self, levels: Column) -> Column:
-        """What each row of a filled course adds. After a reset, that is its reading."""
-        steps, previous = self._increments(levels), np.roll(levels, 1)
+        """What each row of a filled course adds. After a reset that is its reading, and at a swap the usual rise."""
+        steps, previous = np.where(self.swaps, self._usual, self._increments(levels)), np.roll(levels, 1)
         return np.where(np.isnan(steps) & ~self._first, np.where(levels < previous / 2, levels, 0 * previous), steps)
 
     def _uncertainty(self, fill: Band) -> Column:

@@ -51,7 +51,9 @@ class Encoding:
             if domain.kind == "angle":
                 encoders[feature] = Angle(source, values, domain.turn)
             elif domain.kind == "counter":
-                history = CounterHistory.fit(source, values, stations, state.scoped("counters").scoped(feature))
+                history = CounterHistory.fit(
+                    source, values, stations, state.scoped("counters").scoped(feature), past_only=past_only
+                )
                 encoders[feature] = (RunningCounter if past_only else Counter)(source, values, history)
             elif domain.kind == "code":
                 encoders[feature] = (HeldCode if past_only else Code)(source, values)

@@ -34,8 +34,8 @@ class Screen(NamedTuple):
 
     def norms_for(self, panel: Panel) -> dict[str, Float[np.ndarray, "feature norm"]]:
         """A model of one series serves one of any name. Without times, a later series 3 is not the fitted series 3."""
-        if len(self.stations) == len(panel.names) == 1:
-            return {panel.names[0]: self.norms[0]}
+        if len(self.stations) == 1:
+            return dict.fromkeys(panel.names, self.norms[0])
         return dict(zip(self.stations, self.norms, strict=True)) if panel.timed else {}
 
     def apply(self, panel: Panel, domains: Sequence[Domain]) -> tuple[Reasons, "Screen"]:

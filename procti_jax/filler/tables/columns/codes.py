@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from procti_jax.filler.tables.columns.sentinels import is_certain, likely_sentinels
+from procti_jax.filler.tables.columns.sentinels import likely_sentinels, sentinels_so_far
 from procti_jax.filler.tables.source import Source, as_text
 from procti_jax.runtime.notices import counted, listed
 
@@ -47,15 +47,24 @@ class SuspectedCode(NamedTuple):
         return self.is_word and any(map(str.isdigit, self.code))
 
 
-def suspects(name: str, values: np.ndarray, stray: np.ndarray, cells: pd.Series) -> Iterator[SuspectedCode]:
-    """The words and numbers in a column that look like codes for "missing"."""
+def suspects(
+    name: str, values: np.ndarray, stray: np.ndarray, cells: pd.Series, order: np.ndarray | None
+) -> Iterator[SuspectedCode]:
+    """The words and numbers in a column that look like codes for "missing".
+
+    `order` has the rows in the order of time, and their series. With it, no later row decides about an earlier one.
+    """
     if len(rows := np.flatnonzero(stray)):
         words = as_text(cells.iloc[rows]).to_numpy(object)
         for word, places in pd.Series(rows).groupby(words, sort=False):
             yield SuspectedCode(name, str(word), places.to_numpy(), True)
-    numbers = likely_sentinels(values)
-    for number, certain in [(number, is_certain(number, values, numbers)) for number in numbers]:
-        yield SuspectedCode(name, f"{number:.10g}", np.flatnonzero(values == number), False, certain)
+    if order is None:
+        found = [(number, values == number, certain) for number, certain in sorted(likely_sentinels(values).items())]
+    else:
+        is_code = sentinels_so_far(values[order[0]], order[1])[np.argsort(order[0])]
+        found = [(number, is_code & (values == number), True) for number in np.unique(values[is_code])]
+    for number, rows, certain in found:
+        yield SuspectedCode(name, f"{number:.10g}", np.flatnonzero(rows), False, certain)
 
 
 def notices(source: Source, found: list[SuspectedCode], readings: dict[str, np.ndarray]) -> list[str]:

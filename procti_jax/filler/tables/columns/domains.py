@@ -38,6 +38,8 @@ class Domain(NamedTuple):
     turn: float = 0
     # In rising order.
     codes: Sequence[float] = ()
+    # Why it is of this kind.
+    evidence: str = ""
 
     @classmethod
     def of(cls, values: ColumnValues) -> "Domain":

@@ -1,4 +1,7 @@
-"""What a column is: a plain measurement, a running total, an angle or a code. Its name only hints."""
+"""What a column is: a plain measurement, a running total, an angle or a code. Its name is never asked.
+
+Each reading is hidden in turn, and filled from the two beside it. A kind counts if its way of doing so is the better.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,122 +11,121 @@ from jaxtyping import Float, Int
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.core import threads
-from procti_jax.filler.tables import names
-from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.core.panel import Panel
+from procti_jax.filler.tables.columns.domains import ColumnValues, Domain
 
 # An empty cell of these is no gap: it stands for the last value, or for zero.
 HELD_KINDS = ("state", "events")
 KINDS = ("continuous", "counter", "angle", "code", *HELD_KINDS)
+# In standard errors.
+_CLEAR_GAIN = 2
+_FEWEST_RISES, _MOST_CODES = 8, 12
 _NEAR_THE_TOP, _FEWEST_FOR_A_TOP = 0.97, 50
-Known = Float[np.ndarray, " reading"]
-# Each reading that has another before it in its series, as [earlier, later].
-Pairs = Float[np.ndarray, "2 pair"]
+# The reading before, the hidden one and the one after.
+Trials = Float[np.ndarray, "3 trial"]
 
 
-def _is_counter(label: str, pairs: Pairs) -> bool:
-    steps, hinted = pairs[1] - pairs[0], bool(names.COUNTER_NAME.search(label))
-    rises = steps[steps > 0]
-    if len(steps) < (6 if hinted else 30) or len(rises) < (4 if hinted else 15):
-        return False
-    # A reset or a roll-over goes back to near the start. Any other fall is a misreading, and must be rare.
-    resets = (steps < 0) & (pairs[1] >= 0) & (pairs[1] < 0.3 * pairs[0])
-    slips = (steps < 0).sum() - resets.sum()
-    if slips > (0.02 if hinted else 0.002) * len(rises) or resets.sum() > (0.25 if hinted else 0.12) * len(rises):
-        return False
-    if hinted:
-        return True
-    # A population or a price index may also rise for decades, but smoothly. A day of the year rises evenly.
-    rough = np.abs(np.diff(steps[steps >= 0])).mean() > (0.3 if len(steps) < 150 else 0.01) * rises.mean()
-    return bool(rough and not names.LEVEL_NAME.search(label))
+def _trials(known: ColumnValues, series: Int[np.ndarray, " reading"], reach: int = 1) -> Trials:
+    middle = np.flatnonzero(series[: -2 * reach] == series[2 * reach :]) + reach
+    return known[middle + reach * np.arange(-1, 2)[:, None]]
 
 
-def _circles(known: Known, label: str) -> list[tuple[float, float]]:
-    """The start and the turn of each circle that holds nearly all the readings, the smallest first."""
-    radians = [(0, math.tau), (-math.pi, math.tau)] if (known % 1 != 0).any() else []
-    # Weather services give directions in tens of degrees.
-    tens = [(0, 36)] if not radians and len(known) and known.max() > 27 and names.DIRECTION_NAME.search(label) else []
-    return [
-        (start, turn)
-        for start, turn in (*radians, *tens, (0, 360), (-180, 360))
-        if (np.abs(known - start - turn / 2) <= 0.503 * turn).mean() >= 0.99
-    ]
+def _is_better(errors: np.ndarray, others: np.ndarray) -> bool:
+    return bool((saved := others - errors).sum() > _CLEAR_GAIN * np.sqrt(saved @ saved))
 
 
-def _is_angle(label: str, known: Known, pairs: Pairs) -> bool:
-    if len(known) < 4 or names.SPREAD_NAME.search(label) or not (circles := _circles(known, label)):
-        return False
-    start, turn = circles[0]
-    if names.DIRECTION_NAME.search(label) and np.ptp(known) > turn / 4:
-        return True
-    # Leaps from a resting value, such as no rain or no power, are not passages through north.
+def _as_counter(known: ColumnValues, times: ColumnValues, series: Int[np.ndarray, " reading"], least: float) -> str:
+    """A counter only rises, but for resets. So may a level, which is then better filled by its growth or its trend."""
+    steps, count = np.diff(known)[same := np.diff(series) == 0], len(np.unique(series))
+    rises, resets = (steps > 0).sum(), ((steps < 0) & (known[1:] < known[:-1] / 2)[same]).sum()
+    if rises < _FEWEST_RISES or (steps < 0).sum() - resets > 0.02 * rises or resets > 0.12 * rises or known.min() < 0:
+        return ""
+    before, hidden, after = _trials(known, series, max(len(known) // count // 4, 1))
+    grows = _is_better(1.25 * np.abs(np.sqrt(before * after) - hidden), np.abs((before + after) / 2 - hidden))
+    # What is used swings about its usual rate. A population's steps hardly turn, and a ramp's only by rounding.
+    elapsed = np.diff(times)[same]
+    departures = steps - elapsed * steps.sum() / elapsed.sum()
+    turns = np.count_nonzero(np.diff(departures[np.abs(departures) > min(3 * least, steps.mean() / 4)] > 0))
+    is_swapped = np.abs(departures).max() > steps.sum() / 2
+    is_clock = steps.all() and np.ptp((steps / elapsed)[steps > 0]) < least
+    if is_clock or not (resets or is_swapped) and (grows or turns < 2 * count):
+        return ""
+    return f"it rises {rises:,} times and falls {(steps < 0).sum():,} times, and follows no curve of growth"
+
+
+def _circle(known: ColumnValues) -> tuple[float, float] | None:
+    """The start and the turn of the smallest circle that holds the readings: radians, tens of degrees or degrees."""
+    small = [(0, math.tau), (-math.pi, math.tau)] if (known % 1 != 0).any() else [(0, 36)]
+    holds = (
+        c for c in (*small, (0, 360), (-180, 360)) if (np.abs(known - c[0] - c[1] / 2) < 0.503 * c[1]).mean() > 0.99
+    )
+    return next(holds, None)
+
+
+def _as_angle(known: ColumnValues, trials: Trials) -> str:
+    """Between readings over half a turn apart, an angle lies on the short way round."""
+    if not (circle := _circle(known)):
+        return ""
+    (start, turn), (distinct, counts) = circle, np.unique(known, return_counts=True)
+    # A circle has no edge, so readings are about as dense on both sides of its start.
+    low, high = (((distinct - start) / turn - end) ** 2 < 0.04**2 for end in (0, 1))
+    usual = distinct[counts.argmax()] if counts.max() > 0.1 * len(known) and turn != 36 else np.nan
+    ends = [counts[end & (distinct != usual)].sum() for end in (low, high)]
+    # A leap from a resting value, such as no rain or no power, is no passage through north.
+    before, hidden, after = trials[:, (np.abs(trials[0] - trials[2]) > turn / 2) & (trials != usual).all(axis=0)]
+    apart = np.abs(after - before) - turn / 2
+    off = np.abs((hidden - (before + after) / 2 + turn / 2) % turn - turn / 2)
+    if 5 * min(ends) <= max(ends) or not _is_better(*np.array([turn / 2 - off, off]) * apart):
+        return ""
+    return f"{(off > turn / 4).sum():,} of {len(off):,} hidden readings lay on the short way round a turn of {turn:.3g}"
+
+
+def _as_code(known: ColumnValues, trials: Trials, decimals: int) -> str:
+    """Between two unlike readings a code is one of them, and a straight line gives a value that never occurs."""
     distinct, counts = np.unique(known, return_counts=True)
-    resting = (pairs == distinct[counts.argmax()]).any(axis=0) & (counts.max() > 0.1 * len(known))
-    leaps = np.abs(pairs[1] - pairs[0])[~resting] / turn
-    # An angle leaps from one end of its range to the other more often than it leaps halfway.
-    across, halfway = (leaps > 0.8).sum(), ((leaps > 0.4) & (leaps < 0.6)).sum()
-    # It comes close to both ends, and not just in a rare spike; and it never passes them.
-    low, high = (np.quantile(known, [0.01, 0.99]) - start) / turn
-    if low > 0.07 or high < 0.93 or np.ptp(known) > 1.003 * turn or len(distinct) < 12:
-        return False
-    return bool(across > halfway / 2 if names.ANGLE_NAME.search(label) else across >= max(3, 1.5 * halfway))
-
-
-def _is_code(label: str, known: Known, pairs: Pairs, decimals: int) -> bool:
-    distinct, counts = np.unique(known, return_counts=True)
-    if not 2 <= len(distinct) <= 32 or len(known) < 5 * len(distinct):
-        return False
-    if names.CODE_NAME.search(label):
-        return bool((counts == 1).sum() <= max(1, 0.01 * len(known)))
-    if len(distinct) > 8 or len(known) < 30 or counts.min() < 3:
-        return False
-    # Small counts and coarse sensors have few values too, but evenly spaced ones.
-    spacing = np.diff(distinct)
-    sparse = np.ptp(distinct) * 10.0**decimals >= 2 * len(distinct)
-    uneven, sticky = spacing.max() > 1.5 * spacing.min(), (pairs[0] == pairs[1]).sum() > 0.7 * pairs.shape[1]
-    return bool(sparse and (uneven or (sticky and len(distinct) <= 4)))
-
-
-def _as_angle(domain: Domain, known: Known, label: str) -> Domain:
-    start, turn = [*_circles(known, label), (0, 360)][0]
-    # Where north is written as 360, a 0 often means calm.
-    start += 10.0**-domain.decimals * bool((known == start + turn).any())
-    return domain._replace(low=-math.inf, kind="angle", start=start, turn=turn)
+    if len(distinct) > _MOST_CODES or (counts == 1).sum() > 0.01 * len(known):
+        return ""
+    before, hidden, after = trials[:, trials[0] != trials[2]]
+    line, hits = np.round((before + after) / 2, decimals), (hidden == before) / 2 + (hidden == after) / 2
+    if 2 * np.isin(line, distinct).sum() > len(line) or not _is_better(1 - hits, line != hidden):
+        return ""
+    return f"it has {len(distinct)} values, and a line between two of them mostly gives none of those"
 
 
 def domain_of(
-    name: str, values: Float[np.ndarray, " row"], lengths: Int[np.ndarray, " series"], kind: str | None = None
+    values: ColumnValues, lengths: Int[np.ndarray, " series"], kind: str = "", times: ColumnValues | None = None
 ) -> Domain:
-    """One column's kind, range and precision. `kind` is the user's choice, if there is one."""
-    rows, label = np.flatnonzero(~np.isnan(values)), names.label_of(name)
+    """One column's kind, range and precision. `kind` is the user's choice, and `times` are those of uneven rows."""
+    rows = np.flatnonzero(~np.isnan(values))
     known, series = values[rows], np.searchsorted(np.cumsum(lengths), rows, side="right")
-    domain, pairs = Domain.of(known), np.stack([known[:-1], known[1:]])[:, np.diff(series) == 0]
+    domain, trials, evidence = Domain.of(known), _trials(known, series), "it was given"
     if not len(known):
         return domain
-    if kind in HELD_KINDS:
-        return domain._replace(kind=kind)
-    if kind == "angle" or (not kind and _is_angle(label, known, pairs)):
-        return _as_angle(domain, known, label)
-    if kind == "counter" or (not kind and _is_counter(label, pairs)):
-        return domain._replace(kind="counter")
-    if kind == "code" or (not kind and _is_code(label, known, pairs, domain.decimals)):
-        return domain._replace(kind="code").admitting(known)
+    if not kind:
+        found = {"counter": _as_counter(known, rows if times is None else times[rows], series, domain.least)}
+        found["angle"] = _as_angle(known, np.hstack([trials, _trials(known, series, 2)]))
+        found |= {"code": _as_code(known, trials, domain.decimals), "continuous": "no other kind fills it better"}
+        kind, evidence = next(pair for pair in found.items() if pair[1])
+    domain = domain._replace(kind=kind, evidence=evidence)
+    if kind == "angle":
+        start, turn = _circle(known) or (0, 360)
+        # Where north is written as 360, a 0 often means calm.
+        start += 10.0**-domain.decimals * bool((known == start + turn).any())
+        return domain._replace(low=-math.inf, start=start, turn=turn)
+    if kind == "code":
+        return domain.admitting(known)
     # A share or a percentage comes close to its top, and never passes it.
     tops = [top for top in (1, 100) if _NEAR_THE_TOP * top <= known.max() <= top and len(known) >= _FEWEST_FOR_A_TOP]
-    return domain._replace(high=tops[0]) if tops and domain.low == 0 else domain
+    return domain._replace(high=tops[0]) if tops and domain.low == 0 and kind == "continuous" else domain
 
 
-def domains_of(
-    columns: Sequence[str],
-    values: Float[np.ndarray, "row column"],
-    lengths: Int[np.ndarray, " series"],
-    given: Mapping[str, str],
-) -> tuple[Domain, ...]:
-    """The domain of each column. `given` has the kinds that the user chose."""
+def domains_of(panel: Panel, names: Sequence[str], given: Mapping[str, str]) -> tuple[Domain, ...]:
+    """The domain of each feature. `given` has the kinds that the user chose."""
 
     def of_column(place: int) -> Domain:
-        return domain_of(columns[place], values[:, place].copy(), lengths, given.get(columns[place]))
+        return domain_of(panel.values[:, place].copy(), panel.lengths, given.get(names[place], ""), panel.positions)
 
-    return tuple(threads.for_each(of_column, range(len(columns)), threaded=len(values) >= threads.FEWEST_ROWS))
+    return tuple(threads.for_each(of_column, range(len(names)), threaded=len(panel.values) >= threads.FEWEST_ROWS))
 
 
 def resolve(given: Sequence[tuple[str, str]], columns: Sequence[str]) -> dict[str, str]:

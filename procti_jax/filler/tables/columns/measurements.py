@@ -77,6 +77,7 @@ def measurements(
     timed: Bool[np.ndarray, " row"],
     variables: VariableColumn | None,
     options: ReadOptions,
+    order: Int[np.ndarray, "2 row"] | None,
 ) -> tuple[dict[str, Measurement], list[str], tuple[str, ...]]:
     """The columns made of these `numbers`, the notices, and the suspected codes that were accepted as gaps."""
     columns, suspects = {}, []
@@ -100,7 +101,7 @@ def measurements(
             part = TextColumn(cells[rows], spellings).numbers(spelling.decimal)
             missing[rows], spelling = missing[rows] | part.missing, part.spelling
         values = np.where(missing | ~rows, np.nan, own.values)
-        for suspect in codes.suspects(name, values, own.stray & rows & ~missing, cells):
+        for suspect in codes.suspects(name, values, own.stray & rows & ~missing, cells, order):
             values[suspect.rows], missing[suspect.rows] = np.nan, is_gap(suspect)
             suspects.append(suspect)
         readable = None if own.says_more or (own.stray & ~missing).any() else own.values

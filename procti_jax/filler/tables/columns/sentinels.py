@@ -1,79 +1,81 @@
-"""Numbers that probably stand for "no reading"."""
+"""Numbers that probably stand for "no reading". Each lies far from all of its column's other values."""
 
 import re
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Bool
 
 from procti_jax.data.gaps import runs
+from procti_jax.filler.core.matrix import Column
 
 _FAMILIAR = re.compile(r"-?9{3,}(\.9+)?|-?99\.9+|-?99|-?(8888|7777|6999|7999)|-32768|32767|65535")
-# A column that holds a familiar code and nothing else, so many times, was never measured.
-_FEWEST_CONSTANT = 20
-_SMALLEST_WITH_COMPANIONS = 999
-_COMPANION_REACH = 9
-# Times the range of the other values.
-_FAR_ALONE = 5
-_BULK, _FEWEST_REPEATS = (0.01, 0.99), 20
-_FEWEST_DROPS, _LONGEST_DROP, _DEVIATIONS_ABOVE_ZERO = 3, 3, 3
+# A large code may have companions, as -998 is to -999.
+_LARGE, _COMPANION_REACH = 999, 9
+# In times the size of the other values. With fewer distinct ones, a column has not shown its range.
+_VERY_FAR, _FEWEST_OTHERS = 5, 8
+_FEWEST_REPEATS, _LONGEST_DROP = 3, 3
 
 
-def likely_sentinels(values: Float[np.ndarray, " row"]) -> list[float]:
-    """Familiar codes outside the column's range, and any value that repeats far from all the others."""
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    extreme = np.flatnonzero(np.minimum(np.arange(len(distinct)), np.arange(len(distinct))[::-1]) < 3)
-    familiar = [index for index in extreme if _FAMILIAR.fullmatch(f"{distinct[index]:.7g}")]
-    # A code may have companions, as -998 is to -999.
-    large = [distinct[index] for index in familiar if abs(distinct[index]) >= _SMALLEST_WITH_COMPANIONS]
-    near = np.flatnonzero((np.abs(distinct[:, None] - large) <= _COMPANION_REACH).any(axis=1) & (distinct % 1 == 0))
-    familiar = sorted({*familiar, *near})
-    rest = np.delete(distinct, familiar)
-    if not len(rest):
-        return [float(value) for value in distinct if value < 0 or (value >= 99 and counts.sum() >= _FEWEST_CONSTANT)]
-    reach = max(np.ptp(rest), 0.05 * np.abs(rest).max())
-    found = [i for i in familiar if _distance(distinct[i], rest) > reach or (distinct[i] < 0 <= rest[0])]
-    # A failing sensor's wild readings may reach up to its code, so one that repeats is also compared with the bulk.
-    if repeated := [i for i in familiar if i not in found and distinct[i] in large and counts[i] >= _FEWEST_REPEATS]:
-        bulk = np.quantile(values[np.isin(values, rest)], _BULK)
-        far = [i for i in repeated if _distance(distinct[i], bulk) > _FAR_ALONE * np.ptp(bulk) > 0]
-        found += [i for i in far if distinct[i] > rest[-1]]
-    # A single 99 is as likely a storm.
-    found = [i for i in found if distinct[i] != 99 or counts[i] >= 3]
+def _familiar(distinct: Column) -> Bool[np.ndarray, " row"]:
+    is_code = np.abs(distinct) >= 99
+    is_code[is_code] = np.isin(np.abs(np.trunc(distinct[is_code])) % 10, (5, 7, 8, 9))
+    is_code &= (distinct % 1 == 0) | (np.abs(distinct) % 100 > 99.8)
+    is_code[is_code] = [bool(_FAMILIAR.fullmatch(f"{value:.7g}")) for value in distinct[is_code]]
+    return is_code
+
+
+def likely_sentinels(values: Column) -> dict[float, bool]:
+    """Each value that looks like a code, and whether it is so familiar, and so far out, that it is no reading."""
+    known = values[~np.isnan(values)]
+    distinct, counts = np.unique(known, return_counts=True)
+    large = distinct[(familiar := _familiar(distinct)) & (np.abs(distinct) >= _LARGE)]
+    large = large[np.isin(large, distinct[[0, 1, 2, -3, -2, -1]] if len(distinct) > 6 else large)]
+    familiar |= (np.abs(distinct[:, None] - large) <= _COMPANION_REACH).any(axis=1) & (distinct % 1 == 0)
+    rest, found = distinct[~familiar], {}
+    for code, count in zip(distinct[familiar].tolist(), counts[familiar], strict=True):
+        others = rest
+        if count >= 20 and abs(code) >= _LARGE and len(rest) and code > rest[-1]:
+            # A failing sensor's wild readings may reach up to its code, so one that repeats is also set by the bulk.
+            bulk = np.quantile(known[np.isin(known, rest)], (0.01, 0.99))
+            others = bulk if _farness(code, bulk) > _VERY_FAR else rest
+        far = _farness(code, others) if len(others) else 0
+        if code < 0 and (far > 1 or (rest >= 0).all()) or far > _VERY_FAR:
+            found[code] = True
+        # Visibility is 9999 most of the time, and a single 99 is as likely a storm.
+        elif far > 1 and 2 * count < len(known) and (code != 99 or count >= _FEWEST_REPEATS):
+            found[code] = count > 1 and len(rest) >= _FEWEST_OTHERS
 
     for end in (0, -1, 0, -1):
-        left = np.delete(np.arange(len(distinct)), found)
-        others = np.delete(distinct[left], end) if len(left) else left
-        if len(others) < 8 or counts[left[end]] < 2:
-            continue
-        # A column that is mostly one value (no rain, power off) is not mostly missing.
-        usual = counts[left[end]] > 0.3 * counts.sum()
-        if not usual and _distance(distinct[left[end]], others) > 5 * np.ptp(others):
-            found.append(left[end])
-    codes = distinct[found].tolist()
-    return sorted(
-        codes + [0.0] * (0 not in codes and _zero_is_a_code(values[~np.isnan(values) & ~np.isin(values, codes)]))
-    )
+        left = np.flatnonzero(~np.isin(distinct, list(found)))
+        # A column that is mostly one value, as with no rain, is not mostly missing.
+        if len(left) > _FEWEST_OTHERS and 1 < counts[left[end]] <= 0.3 * len(known):
+            code, others = distinct[left[end]], np.delete(distinct[left], end)
+            distance = max(others[0] - code, code - others[-1])
+            is_lone_negative = code < 0 <= others[0] and counts[left[0]] > _FEWEST_REPEATS * counts[left[1:4]].mean()
+            if distance > _VERY_FAR * (np.diff(others[:_FEWEST_OTHERS]).mean() if is_lone_negative else np.ptp(others)):
+                found[float(code)] = False
+    return found | ({0.0: False} if _zero_is_a_code(known[~np.isin(known, list(found))]) else {})
 
 
-def _zero_is_a_code(known: Float[np.ndarray, " reading"]) -> bool:
+def sentinels_so_far(values: Column, series: np.ndarray) -> Bool[np.ndarray, " row"]:
+    """The familiar codes that lie very far from all earlier values of their series. Rows are in the order of time."""
+    distinct = np.unique(values[~np.isnan(values)])
+    if not (familiar := np.isin(values, distinct[_familiar(distinct)])).any():
+        return familiar
+    others = pd.Series(np.where(familiar, np.nan, values)).groupby(series).ffill().groupby(series)
+    low, size = others.cummin().to_numpy(), np.fmax(others.cummax(), -others.cummin()).to_numpy()
+    return familiar & ((np.abs(values) > (_VERY_FAR + 1) * size) | (values < 0) & ~(low < values / 2))
+
+
+def _farness(code: float, others: Column) -> float:
+    return max(others[0] - code, code - others[-1]) / (max(np.ptp(others), np.abs(others).max()) or np.inf)
+
+
+def _zero_is_a_code(known: Column) -> bool:
     """A pulse drops to zero for a moment, from far above it. A machine that is off stays off."""
     starts, lengths = runs(known == 0)
-    drops, rest = lengths[known[starts] == 0], known[known != 0]
-    if len(drops) < _FEWEST_DROPS or len(np.unique(rest)) < 8 or drops.sum() > 0.3 * len(known):
+    drops, rest = lengths[known[starts] == 0] if len(known) else (), known[known != 0]
+    if len(drops) < _FEWEST_REPEATS or len(np.unique(rest)) < _FEWEST_OTHERS or np.sum(drops) > 0.3 * len(known):
         return False
-    return bool(np.median(drops) <= _LONGEST_DROP and rest.min() > _DEVIATIONS_ABOVE_ZERO * rest.std())
-
-
-def is_certain(code: float, values: Float[np.ndarray, " row"], codes: list[float]) -> bool:
-    """Whether one of the suspected `codes` is so familiar, and so far out, that it cannot be a reading."""
-    if not any(_FAMILIAR.fullmatch(f"{other:.7g}") and abs(other - code) <= _COMPANION_REACH for other in codes):
-        return False
-    rest = np.unique(values[~np.isnan(values) & ~np.isin(values, codes)])
-    if not len(rest) or code < 0:
-        return bool(code < 0 or code >= _SMALLEST_WITH_COMPANIONS)
-    # One price of 999 may be a price.
-    return bool((values == code).sum() > 1 or _distance(code, rest) > _FAR_ALONE * np.ptp(rest))
-
-
-def _distance(value: float, others: np.ndarray) -> float:
-    return max(others[0] - value, value - others[-1])
+    return bool(np.median(drops) <= _LONGEST_DROP and rest.min() > 3 * rest.std())

@@ -1,43 +1,40 @@
 """Columns whose value holds until the next reading changes it."""
 
-import re
-
 import numpy as np
 from jaxtyping import Int
 
 from procti_jax.data.gaps import gap_ends
 from procti_jax.filler.core.matrix import Column
 
-_CHANGE_NAME = re.compile(r"chang|^state$|last.?updated", re.IGNORECASE)
-# A log that writes only changes repeats hardly any value, and pauses after at least this share of its readings.
-_MOST_REPEATS = 0.01
-_LEAST_PAUSES = 0.1
-_FEWEST_READINGS, _FEWEST_IF_NAMED = 8, 20
-# A log that wrote every step would have had to repeat this many values by chance.
-_CHANCE_REPEATS = 15
-# In a column that is mostly empty, samples would be this unlikely never to repeat.
-_CHANCE_IF_SPARSE = 0.01
+_FEWEST_PAUSES = 8
+# Samples would have to be this unlikely never to repeat a value.
+_CHANCE = 0.003
+# A leap is this many times a column's large steps.
+_LEAP = 10
 
 
-def writes_only_changes(values: Column, names: list[str]) -> bool:
-    """Whether no value repeats the one before, although it should have. `names` are the column's and the time's."""
+def writes_only_changes(values: Column) -> bool:
+    """Whether no value repeats the one before, although samples would have; or each pause follows a leap."""
     rows = np.flatnonzero(~np.isnan(values))
-    changes, distances = np.diff(values[rows]), np.diff(rows)
-    if len(rows) < _FEWEST_READINGS or (changes == 0).mean() > _MOST_REPEATS or (distances > 1).mean() < _LEAST_PAUSES:
-        return False
+    changes, pauses = np.diff(values[rows]), np.diff(rows) > 1
     # A meter's readings never repeat either.
-    if (changes < 0).mean() < _LEAST_PAUSES:
+    if pauses.sum() < _FEWEST_PAUSES or (changes == 0).mean() > 0.01 or (changes < 0).mean() < 0.1:
         return False
-    if len(rows) >= _FEWEST_IF_NAMED and any(map(_CHANGE_NAME.search, names)):
-        return True
     # The smallest step up and the smallest step down are both common, so no step at all should be commoner.
-    smallest = np.abs(changes[changes != 0]).min()
-    least_steps = min(np.isclose(changes, smallest).sum(), np.isclose(changes, -smallest).sum())
-    counts, share = np.unique(values[rows], return_counts=True)[1], len(rows) / len(values)
-    chance = (1 - (counts @ (counts - 1)) / (len(rows) * len(changes))) ** len(changes) * (1 if rows[0] else share)
-    if share < 1 / 2 and np.bincount(distances).max() < len(distances) / 2 and not (changes == 0).any():
-        return bool(chance < _CHANCE_IF_SPARSE or least_steps >= _CHANCE_REPEATS)
-    return bool(least_steps >= _CHANCE_REPEATS and (changes == 0).sum() <= least_steps / _CHANCE_REPEATS)
+    least_steps = min(np.isclose(changes, sign * np.abs(changes[changes != 0]).min()).sum() for sign in (1, -1))
+    counts = np.unique(values[rows], return_counts=True)[1]
+    # A log begins with a reading, which samples seldom do.
+    by_chance = counts @ (counts - 1) / len(rows) + np.log(len(values) / len(rows)) * (rows[0] == 0)
+    is_scattered = np.bincount(np.diff(rows)).max() < len(pauses) / 2 < pauses.sum() and changes.all()
+    if (
+        max(least_steps / (2 + 4 * (changes == 0).sum()), by_chance * is_scattered) > -np.log(_CHANCE)
+        and pauses.mean() > 0.1
+    ):
+        return True
+    # A sensor that fails does so at any value, or writes one code. A log rests wherever a leap has taken it.
+    into, steps, resting = changes[:-1][pauses[1:]], changes[:-1][~pauses[1:] & ~pauses[:-1]], values[rows[:-1][pauses]]
+    leaps = np.abs(into) > _LEAP * np.quantile(np.abs(steps), 0.9) if len(steps) else np.zeros(1)
+    return bool(leaps.mean() > 0.9 and 2 * len(np.unique(resting)) > len(resting))
 
 
 def held(values: Column, lengths: Int[np.ndarray, " series"]) -> Column:

@@ -1,11 +1,11 @@
 """Laying a table's rows on a regular grid, series after series, with room for the rows that it lacks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
@@ -48,6 +48,18 @@ class TimeGrid:
     def inserted(self) -> np.ndarray:
         """True for the places that no row of the source has."""
         return self.slot[self.origin] != np.arange(len(self.origin))
+
+    @property
+    def series(self) -> Int[np.ndarray, " slot"]:
+        """The number of the series that each place belongs to."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    def among(self, places: Bool[np.ndarray, " slot"]) -> "TimeGrid":
+        """Only these places, which begin their series. It says nothing of the source's rows."""
+        times, wall = (None if part is None else part[places] for part in (self.times, self.wall))
+        slot, lengths = np.flatnonzero(~self.inserted[places]), np.bincount(self.series[places])
+        origin = np.cumsum(~self.inserted[places]) - 1
+        return replace(self, slot=slot, lengths=lengths[lengths > 0], origin=origin, times=times, wall=wall)
 
     @property
     def series_slots(self) -> list[slice]:
@@ -147,7 +159,7 @@ class Spacing:
         self._advance = np.where(same_series, later * np.maximum(steps, 1), 1).astype(np.int64)
         self.absent_rows = int(np.maximum(self._advance - 1, 0).sum())
 
-    def grid(self, place: Callable[[int], str], columns: int, fitted_step: int | None) -> TimeGrid:
+    def grid(self, place: Callable[[int], str], columns: int, fitted_step: int | None, *, past_only: bool) -> TimeGrid:
         """`fitted_step` is a fitted model's step for uneven times, in microseconds; 0 if it counts them as even."""
         self._check_limits(place)
         advance, fine, notices = self._advance, None, list(self._notices)
@@ -161,7 +173,7 @@ class Spacing:
                 if fitted_step
                 else None
             )
-            advance = uneven.advances(micros, same_series, fine, columns) if fine else advance
+            advance = uneven.advances(micros, same_series, fine, columns, past_only) if fine else advance
             spacing = "no row is inserted" if fine else "rows count as evenly spaced"
             notices += [f"The times are irregular, so {spacing}; --freq sets a step."] * bool(self._is_irregular)
         step = None if fine else self.step

@@ -11,6 +11,8 @@ _MOST_SLOTS_A_ROW = 8
 # A large table gets fewer, so that its grid has about this many cells at most.
 _MOST_CELLS = 5_000_000
 _FEWEST_DISTANCES = 8
+# In slots, where later rows must not decide it.
+_LONGEST_PAUSE = 200
 
 
 def fine_step(distances: Int[np.ndarray, " distance"]) -> Step | None:
@@ -24,11 +26,11 @@ def fine_step(distances: Int[np.ndarray, " distance"]) -> Step | None:
 
 
 def advances(
-    micros: Int[np.ndarray, " row"], same_series: Bool[np.ndarray, " next"], step: Step, columns: int
+    micros: Int[np.ndarray, " row"], same_series: Bool[np.ndarray, " next"], step: Step, columns: int, past_only: bool
 ) -> np.ndarray:
     """The number of slots from each row to the next. Rows that would share a slot move on, and later ones catch up."""
     phase = np.angle(np.exp(2j * np.pi * (micros % step.size) / step.size).sum()) / (2 * np.pi)
-    ticks = np.round(micros / step.size - phase).astype(np.int64)
+    ticks = np.round(micros / step.size - phase * (not past_only)).astype(np.int64)
     least = np.where(same_series, np.diff(micros) > 0, 1)
     # A new series starts afresh, however far the last one had been moved on.
     wanted = np.append(0, np.cumsum(np.where(same_series, np.diff(ticks), len(micros))))
@@ -37,6 +39,8 @@ def advances(
     # The longest pauses are shortened, if the grid would otherwise be mostly empty.
     longest = int(steps.max(initial=1))
     most_slots = np.clip(_MOST_CELLS // columns, len(micros), _MOST_SLOTS_A_ROW * len(micros))
+    if past_only:
+        return np.minimum(steps, _LONGEST_PAUSE)
     while np.minimum(steps, longest).sum() > most_slots:
         longest //= 2
     return np.minimum(steps, longest)
