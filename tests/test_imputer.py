@@ -136,6 +136,7 @@ def test_impute_with_every_output(procti, imputer):
         "totals.csv",
         "--per",
         "day",
+        "--estimate=median",
     )
     out = procti("impute", "in.csv", "-o", "out.csv", *flags).out
     assert f"Filled {HOLES.sum()} cells and left 0" in out and "of linear interpolation's" in out
@@ -143,7 +144,9 @@ def test_impute_with_every_output(procti, imputer):
         pd.read_csv("out.csv", index_col="time"),
         pd.read_csv("intervals.csv"),
     )
-    np.testing.assert_allclose(filled, imputer.transform(GAPPY), rtol=1e-14)
+    np.testing.assert_allclose(
+        filled, copy.deepcopy(imputer).set_params(estimate="median").transform(GAPPY), rtol=1e-14
+    )
     assert list(lines) == ["row", "time", "column", "value", "lower", "upper"] and len(lines) == HOLES.sum()
     for line in lines.itertuples():
         assert (

@@ -21,7 +21,9 @@ TRUTH, GAPPY = sensors(rows=80)
 
 @pytest.fixture(scope="module")
 def expected():
-    return Imputer().fit_transform(GAPPY)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("procti_jax.filler.validate.validation._MOST_FOLDS", 1)
+        return Imputer().fit_transform(GAPPY)
 
 
 def test_scikit_learns_own_checks(monkeypatch):

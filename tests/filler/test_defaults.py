@@ -48,19 +48,24 @@ OCCASIONAL = {
 @pytest.mark.parametrize("name", OCCASIONAL)
 def test_events_are_told_from_samples_by_their_values(name, seed, tmp_path):
     is_sample = name in ("sodium", "lactate", "dust")
-    assert read_table(tmp_path, ward(seed, name).to_csv()).kinds == ({} if is_sample else {"x": "events"})
+    assert read_table(tmp_path, ward(seed, name).to_csv()).occasional == (() if is_sample else ("x",))
 
 
-def test_the_command_leaves_events_unless_they_are_named_and_the_imputer_writes_zeros(procti, tmp_path):
+def test_an_empty_cell_is_0_only_if_the_user_says_so(procti, tmp_path):
     (frame := ward(0, "doses")).to_csv("in.csv")
-    assert "occasional events" in procti("impute", "in.csv", "-o", "out.csv", "--totals=t.csv", "--per=day").out
+    command = "impute", "in.csv", "-o", "out.csv", "--totals=t.csv", "--per=20D"
+    assert "add --kind COL=events" in procti(*command).out
     np.testing.assert_array_equal(pd.read_csv("out.csv")["x"], frame["x"])
+    doses = pd.read_csv("t.csv").query("column == 'x'")
+    assert doses["measured"].sum() == frame["x"].sum() and doses["sum"].isna().all()
+    procti("impute", "in.csv", "-o", "out.csv", "--totals=t.csv", "--per=day", "--kind=x=events")
+    np.testing.assert_array_equal(pd.read_csv("out.csv")["x"], frame["x"].fillna(0))
     assert pd.read_csv("t.csv").query("column == 'x'")["sum"].sum() == frame["x"].sum()
-    for flag in ("--columns=x", "--kind=x=events"):
-        procti("impute", "in.csv", "-o", "out.csv", flag)
-        np.testing.assert_array_equal(pd.read_csv("out.csv")["x"], frame["x"].fillna(0))
-    Imputer().fit(frame).save(tmp_path / "model")
+    assert Imputer().fit_transform(frame)["x"].min() > 0
+    Imputer(kind={"x": "events"}).fit(frame).save(tmp_path / "model")
     assert Imputer.load(tmp_path / "model").transform(frame[:30]).equals(frame[:30].fillna(0))
+    procti("impute", "in.csv", "-o", "out.csv", "--model", tmp_path / "model")
+    np.testing.assert_array_equal(pd.read_csv("out.csv")["x"], frame["x"].fillna(0))
 
 
 def test_days_with_no_sale_have_no_row_and_get_none(procti):
@@ -68,7 +73,7 @@ def test_days_with_no_sale_have_no_row_and_get_none(procti):
     sold[sold > 0].to_csv("in.csv")
     procti("impute", "in.csv", "-o", "out.csv")
     assert Path("out.csv").read_text() == Path("in.csv").read_text()
-    procti("impute", "in.csv", "-o", "out.csv", "--fill=all")
+    procti("impute", "in.csv", "-o", "out.csv", "--kind=sold=events")
     assert pd.read_csv("out.csv")["sold"].tolist() == np.trim_zeros(sold.tolist())
 
 
@@ -97,13 +102,14 @@ def test_a_daily_counter_is_reset_in_a_night_that_has_no_rows(procti):
     assert today.at_time("06:00").max() < 3 and today.max() < 1.2 * frame["today"].max()
 
 
-def test_a_meter_that_was_not_yet_installed_used_nothing(procti):
+def test_nothing_is_invented_for_a_meter_that_was_not_yet_installed(procti):
     use = pd.DataFrame(np.random.default_rng(0).normal(10, 1, (365, 4)).round(2), DAYS, list("abcd"))
     use.iloc[:243, 0] = use.iloc[120:, 1] = use.iloc[:4, 2] = use.iloc[1:, 3] = np.nan
     use.to_csv("in.csv")
     assert "add --extrapolate" in procti("impute", "in.csv", "-o", "out.csv", "--totals=t.csv", "--per=year").out
     assert pd.read_csv("out.csv").count().tolist() == [365, 122, 120, 365, 1]
-    assert pd.read_csv("t.csv")["sum"][:2].tolist() == pytest.approx(use.sum()[:2].tolist())
+    assert pd.read_csv("t.csv")["measured"][:2].tolist() == pytest.approx(use.sum()[:2].tolist())
+    assert pd.read_csv("t.csv")["sum"].isna().tolist() == [True, True, False, True]
     for flag in ("--extrapolate", "--fill=all"):
         procti("impute", "in.csv", "-o", "out.csv", flag)
         assert pd.read_csv("out.csv").notna().all(axis=None)

@@ -1,5 +1,7 @@
 """A fill from the past only never changes when later rows arrive."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,13 +123,70 @@ def test_an_array_is_taken_to_follow_the_fitted_one():
     np.testing.assert_allclose(filled[:, 0], meter[300:], atol=1.5)
 
 
-def test_independent_windows_and_series_stay_two_sided():
+def test_the_windows_of_an_array_stay_two_sided():
     windows = sensors(960)[1].to_numpy().reshape(40, 24, 3)
     imputer = Imputer().fit(windows[:30])
     np.testing.assert_array_equal(imputer.transform(windows[30:]), imputer.impute(windows[30:]).filled)
-    patients = sensors(960)[1].assign(patient=np.repeat(np.arange(40), 24))
-    imputer = Imputer(id="patient").fit(patients[:720])
-    pd.testing.assert_frame_equal(imputer.transform(patients[720:]), imputer.impute(patients[720:]).filled)
+
+
+@pytest.mark.parametrize("clock", ["dates", "hours", "none"])
+@pytest.mark.parametrize("first_id", [0, 30])
+def test_a_new_patient_is_filled_from_their_own_past_alone(clock, first_id):
+    patients = sensors(960)[1].assign(patient=np.arange(960) // 24, hour=np.arange(960) % 24)
+    patients = patients if clock == "dates" else patients.reset_index(drop=True)
+    settings = {"time": "hour"} if clock == "hours" else {"exclude": "hour"}
+    imputer, new = Imputer(id="patient", **settings), patients[720:].assign(patient=first_id + np.arange(240) // 24)
+    fitted = imputer.fit_transform(patients[:720])
+    assert imputer.transform(patients[:720]).equals(fitted)
+    whole = imputer.transform(new)
+    assert whole.notna().all(axis=None)
+    pd.testing.assert_frame_equal(imputer.transform(new[new["hour"] < 9]), whole[new["hour"] < 9], check_exact=True)
+    if first_id:
+        pd.testing.assert_frame_equal(imputer.transform(new[48:72]), whole[48:72], check_exact=True)
+
+
+def changing_table():
+    """After 200 rows, every guess about it would come out otherwise; and two sensors have stepped or gone silent."""
+    generator, table = np.random.default_rng(0), every_kind(900)[1].drop(columns="rain")
+    later, night = np.arange(900) >= 200, table.index.hour < 6
+    lab = pd.Series(generator.choice([2.5, 5, 10], 900), table.index)
+    return table.assign(
+        lab=lab.where(later | (generator.random(900) < 0.1)),
+        solar=table["pressure"].mask(night & (np.arange(900) >= 72)),
+        flow=(50 + table["temperature"]).mask(np.arange(900) % 97 == 20, 999).mask(np.arange(900) > 850, 950),
+        offset=(table["pressure"] + generator.normal(0, 0.1, 900) + 40 * (np.arange(900) > 650)).round(1),
+        share=(96 + table["temperature"]).clip(upper=np.where(np.arange(900) < 780, 99.9, 200)),
+    )
+
+
+@pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.parametrize("history", [False, True])
+def test_no_fill_changes_with_later_rows_of_the_table_its_history_or_a_helper(saved, history, procti):
+    table, start = changing_table(), FITTED * (saved or history)
+    helper = sensors(900)[0][["temperature"]].rename(columns={"temperature": "outside"})[::6]
+    if saved:
+        table[:FITTED].to_csv("first.csv"), helper.to_csv("helper.csv")
+        procti("fit", "first.csv", "--model", "m", "--with", "helper.csv")
+
+    def fills(end):
+        table[start:end].to_csv("in.csv"), table[:end].to_csv("history.csv")
+        helper[: table.index[end - 1]].to_csv("helper.csv")
+        flags = ["--model", "m"] * saved + ["--history", "history.csv"] * history
+        procti("impute", "in.csv", "-o", "out.csv", "--past-only", "--with", "helper.csv", "--intervals=i.csv", *flags)
+        return pd.read_csv("out.csv"), pd.read_csv("i.csv")
+
+    whole, bands = fills(900)
+    assert len(bands) > 400
+    for end in (start + 70, start + 164, 760):
+        part, own = fills(end)
+        pd.testing.assert_frame_equal(part, whole[: len(part)], check_exact=True, check_dtype=False)
+        pd.testing.assert_frame_equal(own, bands[bands["row"] < len(part)], check_exact=True)
+
+
+def test_evaluate_scores_fills_from_the_past(procti):
+    both, past = (json.loads(procti("evaluate", "in.csv", "--json", *flag).out) for flag in ([], ["--past-only"]))
+    assert both["overall"]["procti"] < past["overall"]["procti"] < 0.7 * past["overall"]["last"]
+    assert past["columns"]["count"]["method"] == "past only"
 
 
 def test_a_pipeline_cannot_predict_a_random_walk():

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 _FEWEST_VALUES = 5
-_LEAST_SHARE = 0.005
+_LEAST_SHARE, _RESTING_SHARE = 0.005, 0.04
 # A point mass is at least this many times as common as the next few distinct values.
 _TIMES_AS_COMMON = 2.5
 _VALUES_COMPARED = 3
@@ -22,6 +22,11 @@ def _mass_at_start(distinct: np.ndarray, counts: np.ndarray) -> float | None:
         return None
     needed = max(_FEWEST_VALUES, _LEAST_SHARE * counts.sum(), _TIMES_AS_COMMON * next_counts.mean())
     return float(distinct[commonest]) if counts[commonest] >= needed else None
+
+
+def rests(values: Float[np.ndarray, " row"]) -> bool:
+    """Whether a column lies on a floor or a ceiling more often than chance would bring about."""
+    return bool(np.isin(values, floor_and_ceiling(values)).sum() > _RESTING_SHARE * (~np.isnan(values)).sum())
 
 
 def floor_and_ceiling(values: Float[np.ndarray, " row"]) -> tuple[float, float]:

@@ -13,13 +13,13 @@ from procti_jax.filler.core.panel import CellMask, Cells
 from procti_jax.filler.distribution.interface import Distribution
 from procti_jax.filler.distribution.relations import Relations
 from procti_jax.filler.tables.columns.domains import Domain
-from procti_jax.filler.validate.means import keeping_zeros
+from procti_jax.filler.validate.means import SHARE_OF_ZEROS, keeping_zeros
 
 # The mean of each cell, even where that leaves no zero. It is what totals add up.
 PLAIN_MEAN = "plain mean"
 _LEVEL_OF_SPREADS = 0.9
-# A column is often zero with this share of zeros. Its medians will do if they keep this share of the means' sum.
-_SHARE_OF_ZEROS, _KEPT_BY_MEDIANS = 0.2, 0.97
+# In a column that is often zero, medians will do if they keep this share of the means' sum.
+_KEPT_BY_MEDIANS = 0.97
 
 
 def check_level(level: float) -> None:
@@ -73,7 +73,7 @@ class BoundedDistribution:
         self.summing = list(
             filter(self._medians_lose_sum, often_zero) if estimate in ("auto", "median") else range(len(domains))
         )
-        centre = self._finish(distribution.centre, Domain.nearest)
+        centre = self._finish(distribution.centre, Domain.estimate)
         for column in self.summing:
             domain, rows = domains[column], np.flatnonzero(self._two_sided[:, column])
             means, chances = (part[rows, column] for part in distribution.moments)
@@ -82,7 +82,7 @@ class BoundedDistribution:
                 means = keeping_zeros(np.nan_to_num(means).clip(min=0), chances, owners) + 0 * means
             centre[rows, column] = domain.clipped(domain.keeping_sum(means))
         if estimate in ("mean", PLAIN_MEAN) and past_only.any():
-            centre = np.where(past_only, self._finish(distribution.moments[0], Domain.nearest), centre)
+            centre = np.where(past_only, self._finish(distribution.moments[0], Domain.estimate), centre)
         self.centre = self._related(centre)
 
     @property
@@ -100,7 +100,7 @@ class BoundedDistribution:
         )
         return [
             column
-            for column in np.flatnonzero((zeros > _SHARE_OF_ZEROS * counts) & self._two_sided.any(axis=0)).tolist()
+            for column in np.flatnonzero((zeros > SHARE_OF_ZEROS * counts) & self._two_sided.any(axis=0)).tolist()
             if self._domains[column].kind == "continuous" and self._domains[column].low == 0
         ]
 
@@ -159,9 +159,10 @@ class BoundedDistribution:
 
 
 def _beside_fill(ends: np.ndarray, predicted: np.ndarray, fill: np.ndarray, domain: Domain) -> np.ndarray:
-    """An interval goes with its fill: onto a bound that holds that back, or round the circle to how it is written."""
+    """An interval goes with its fill: onto a bound that it lies wholly beyond, or round the circle."""
     if not domain.turn:
-        return ends + (predicted.clip(domain.low, domain.high) - predicted)
+        is_beyond = (ends[1] < domain.low) | (ends[0] > domain.high)
+        return ends + is_beyond * (predicted.clip(domain.low, domain.high) - predicted)
     lower, upper = ends + (domain.beside(predicted, fill) - predicted)
     # If the user's bounds cut an arc, it spans them.
     cut = ((lower < domain.low) | (upper > domain.high)) & (domain.high - domain.low >= 0.99 * domain.turn)

@@ -62,7 +62,9 @@ class CalibratedPrediction:
             quantile = self.quantile(node)
             mean += weight * quantile
             chance += weight * (quantile >= least)
-        return self.centre + means.excess * (mean - self.centre), chance**means.wet_power
+        chance **= means.wet_power
+        by_amount = chance * (means.wet_amount + means.wet_slope * self.centre.clip(min=0))
+        return np.where(np.isnan(by_amount), self.centre + means.excess * (mean - self.centre), by_amount), chance
 
     def draw_scores(self, count: int, seed: int) -> Iterator[PerGap]:
         """For each draw, the normal scores that `quantile` turns into its values."""

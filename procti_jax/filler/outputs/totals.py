@@ -14,7 +14,7 @@ from procti_jax.filler.pipeline.result import Filling
 from procti_jax.filler.prepare.kinds.counters import Counter, CounterHistory
 from procti_jax.filler.prepare.panels import Clock, panel_of
 from procti_jax.filler.prepare.screening.rules import DROP_TO_ZERO, SPIKE
-from procti_jax.filler.tables.columns.kinds import HELD_KINDS
+from procti_jax.filler.tables.columns.kinds import HELD_KINDS, UNDECIDED
 from procti_jax.filler.tables.schedule import TAKES_TURNS
 from procti_jax.filler.tables.table import NO_EVENT, Table
 
@@ -165,6 +165,7 @@ def totals(filling: Filling, per: str | int, level: float) -> pd.DataFrame:
         # The step into a new meter's first reading is anything from no rise to twice the usual one.
         figures[0, 1:, :, column] += np.outer((-1, 1), register.usual_rate * periods.sums(swaps)[:, column])
     faults = {
+        UNDECIDED: np.tile([one.evidence == UNDECIDED for one in filling.domains.values()], (len(cells), 1)),
         "the table covers only part of the period": outside + periods.sums(in_use & is_open) > 0,
         "some cells have no value": periods.sums(in_use & ~has_value) > 0,
         "some times occur more than once, with different values": periods.sums(conflicts) > 0,

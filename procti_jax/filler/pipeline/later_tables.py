@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from procti_jax.data.gaps import last_and_linear
 from procti_jax.errors import ProctiError
 from procti_jax.filler.core.panel import Cells, Panel
 from procti_jax.filler.distribution.followed import FollowedDistribution
@@ -27,6 +28,7 @@ from procti_jax.filler.tables.table import Table
 from procti_jax.runtime.notices import listed
 
 _log = logging.getLogger(__name__)
+_ONE_DEVIATION = 0.68
 _NEVER = -(2**60)
 
 
@@ -124,9 +126,14 @@ def _from_both_sides(
     # A later reading tells more of a column's level than another column does.
     is_read_later = pd.DataFrame(~np.isnan(panel.values[::-1])).groupby(panel.series_of_row[::-1]).cummax()[::-1]
     followed[:, is_read_later.to_numpy(bool)], shift = np.nan, companions.shift_of(steps, panel)
-    moved, relearn = levels.change(replace(panel, values=panel.values - shift), is_own, domains, names, model.state)
-    distribution = model.predict(panel, domains, options, shift + moved, relearn=relearn)
-    return FollowedDistribution(distribution, followed[..., : panel.targets], options.seed), suspects, steps
+    moved, relearn, line_error = levels.change(panel, shift, is_own, domains, names, model.state)
+    distribution = model.predict(panel, domains, options, moved, relearn=relearn)
+    followed, line_error = followed[..., : panel.targets], np.broadcast_to(line_error, shift.shape)[:, : panel.targets]
+    if np.isfinite(line_error).any():
+        line = last_and_linear(panel.values[:, : panel.targets], panel.lengths, panel.positions)[1]
+        deviation = np.diff(distribution.interval(_ONE_DEVIATION), axis=0)[0] / 2
+        followed = np.where(line_error < deviation, [line, deviation], followed)
+    return FollowedDistribution(distribution, followed, options.seed), suspects, steps
 
 
 def _from_the_past(

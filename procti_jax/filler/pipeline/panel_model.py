@@ -153,7 +153,8 @@ class PanelModel:
         state, causal = FittedState.of_tree(arrays.get("memory", {})), None
         if "causal" in arrays:
             causal = CausalModel(tuple(notes["causal"]), FittedState.of_tree(arrays["causal"]))
-        calibrations = TableCalibration(**arrays["corrections"]), MeanCalibration(**arrays["means"])
+        means = MeanCalibration.assumed(len(arrays["means"]["excess"]))._replace(**arrays["means"])
+        calibrations = TableCalibration(**arrays["corrections"]), means
         return cls(method.load(checkpoint, LayoutChoice(tuple(stations), wide)), state, *calibrations, lambda: causal)
 
 

@@ -31,7 +31,7 @@ RowFlags = Bool[np.ndarray, " row"]
 # Without a fitted model, one is fitted on the first so many steps, and again whenever they have grown to the next.
 _REFITS = (0, 32, 128, *(512 * 2**power for power in range(24)))
 # A few readings do not show a column's precision, and none leave it unrounded.
-_ENOUGH_READINGS, _SPARE_DECIMALS, UNROUNDED = 20, 2, 12
+_ENOUGH_READINGS, _SPARE_DECIMALS, _UNROUNDED = 20, 2, 12
 
 
 def screened(raw: Panel, domains: Sequence[Domain], screen: Screen, options: FitOptions) -> Reasons:
@@ -141,5 +141,5 @@ def _stretches(panel: Panel) -> Iterator[tuple[int, int]]:
 
 
 def _of_few_readings(domain: Domain, readings: int) -> Domain:
-    spare = 0 if readings >= _ENOUGH_READINGS or domain.codes else _SPARE_DECIMALS if readings else UNROUNDED
+    spare = 0 if readings >= _ENOUGH_READINGS or domain.codes else _SPARE_DECIMALS if readings else _UNROUNDED
     return domain._replace(decimals=domain.decimals + spare)

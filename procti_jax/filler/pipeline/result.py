@@ -15,7 +15,6 @@ from procti_jax.filler.distribution.bounds import PLAIN_MEAN, BoundedDistributio
 from procti_jax.filler.distribution.interface import Distribution
 from procti_jax.filler.pipeline.fit import TablePrediction
 from procti_jax.filler.pipeline.limits import UNCHECKED, GapPlaces, Limits
-from procti_jax.filler.pipeline.past_only import UNROUNDED
 from procti_jax.filler.pipeline.table_model import TableModel
 from procti_jax.filler.prepare import levels, outliers
 from procti_jax.filler.prepare.panels import Clock, panel_of
@@ -101,7 +100,7 @@ class Filling:
         # What is written has room for the digits of every stretch's fills.
         for own in prediction.stages:
             for (name, domain), early in zip(self.domains.items(), own.domains, strict=True):
-                if domain.decimals < early.decimals < UNROUNDED:
+                if domain.decimals < early.decimals:
                     self.domains[name] = domain._replace(decimals=early.decimals)
         self.places = [table.places[name] for name in fitted.features]
         # Why each cell of the model's features stays, if it is empty.
@@ -146,7 +145,7 @@ class Filling:
             is_free = levels.passed(
                 panel, domains, np.eye(len(domains), dtype=bool) | alike & (not prediction.stages)
             ).any(axis=1)
-            free = [one._replace(low=-np.inf, high=np.inf, codes=()) for one in domains]
+            free = [one._replace(low=-np.inf, high=np.inf, codes=(), smallest=0) for one in domains]
             yield Rules(within_limits(domains), relations, rows & is_past_only & ~is_free)
             yield Rules(within_limits(free), relations, rows & is_past_only & is_free)
 

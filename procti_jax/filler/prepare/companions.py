@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.panel import Cells, Panel
-from procti_jax.filler.core.point_masses import floor_and_ceiling
+from procti_jax.filler.core.point_masses import rests
 from procti_jax.filler.core.power_scaling import Grid, PowerScaler
 from procti_jax.filler.core.quantiles import median
 from procti_jax.filler.tables.columns.domains import Domain
@@ -71,8 +71,7 @@ class Companions(NamedTuple):
         scatter = np.sqrt(np.nansum(misses**2, axis=2) / np.maximum((~np.isnan(misses)).sum(axis=2), 1))
         limits = _TIMES_FITTED * np.fmax.reduce(np.abs(_by_block(misses, _day(panel))), axis=0)
         # A flood, or a plant that is off, is no new level.
-        is_bounded = np.array([np.isfinite(floor_and_ceiling(column)).any() for column in grid])
-        limits[is_bounded | (PowerScaler.fit(grid).power[:, 0] < 1)] = np.inf
+        limits[list(map(rests, grid))] = limits[PowerScaler.fit(grid).power[:, 0] < 1, -1] = np.inf
         found = draft._replace(
             scatter=scatter[:, :-1], correlations=correlations, limits=np.where(limits > 0, limits, np.inf)
         )
@@ -118,11 +117,16 @@ class Companions(NamedTuple):
     def followed(self, grid: Grid, day: int) -> Float[np.ndarray, "2 column time"]:
         """For a column that is silent while a close partner reads beyond its range: an estimate and its deviation."""
         is_close = (np.abs(self.correlations) > _CLOSE)[..., None]
-        centred, beyond = grid - self.figures[0, :, None], self._beyond(grid)[self.partners]
-        lines = np.where(is_close, self.slopes[..., None] * centred[self.partners], np.nan)
+        centred, held = grid - self.figures[0, :, None], pd.DataFrame(grid.T).ffill(limit=day).to_numpy().T
+        beyond, leading = self._beyond(held)[self.partners], (held - self.figures[0, :, None])[self.partners]
+        # A partner's last reading serves only where none has one now.
+        is_read = is_close & ~np.isnan(grid)[self.partners]
+        lines = np.where(
+            is_close & (is_read | ~is_read.any(axis=1, keepdims=True)), self.slopes[..., None] * leading, np.nan
+        )
         count = np.maximum((~np.isnan(lines)).sum(axis=1), 1)
         line = np.nansum(lines, axis=1) / count
-        misses = pd.DataFrame(np.where(np.isnan(lines).all(axis=1), np.nan, centred - line).T)
+        misses = pd.DataFrame(np.where(is_read.any(axis=1), centred - line, np.nan).T)
         offset = misses.rolling(day, min_periods=1).median().where(misses.notna()).ffill().fillna(0).to_numpy().T
         is_silent = pd.DataFrame(grid.T).ffill(limit=day // _BLOCKS).isna().to_numpy().T
         spreads = self.scatter[..., None] * (1 + beyond) + np.abs(lines - line[:, None])

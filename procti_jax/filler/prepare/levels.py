@@ -1,6 +1,7 @@
 """Following a column to a level that the fitted table never had, as after a sensor is replaced."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,14 @@ from jaxtyping import Bool, Float
 from procti_jax.data.gaps import last_and_linear
 from procti_jax.filler.core.fitted_state import Arrays, FittedState
 from procti_jax.filler.core.panel import CellMask, Cells, Panel
-from procti_jax.filler.core.point_masses import floor_and_ceiling
+from procti_jax.filler.core.point_masses import rests
 from procti_jax.filler.tables.columns.domains import Domain
 
 _STATE, _TWINS = "usual levels", "twins"
 _SHARES = (0.01, 0.1, 0.5, 0.9, 0.99)
 _FEWEST_FITTED, _FEWEST_LATER, _ENOUGH_TO_LEARN = 20, 3, 300
 # A flood or a heat wave passes the fitted range too. A new level lies this share of the range beyond it.
-_FAR, _BEYOND, _DAY_ROWS = 0.5, 0.25, 25
+_FAR, _BEYOND, _NEARBY_ROWS, _HALF_GAP = 0.5, 0.25, 17, 3
 # Two columns read about the same if they differ by less than this share of their deviation.
 _ALIKE, _ROWS_COMPARED, _MOST_COMPARED = 0.3, 300, 200
 
@@ -29,6 +30,9 @@ class LevelChange(NamedTuple):
     shift: Cells
     # Whether some column has moved, and the table is long enough to teach the new relations.
     relearn: bool = False
+    # In short gaps among readings well beyond that range: a straight line's usual error, or 0 if the shift leaves
+    # them there, where the estimators do not reach.
+    line_error: Cells | float = np.inf
 
 
 def _quantiles(panel: Panel, fewest: int) -> Float[np.ndarray, "share series feature"]:
@@ -46,8 +50,8 @@ def twins(panel: Panel, state: FittedState, *, fitting: bool = False) -> Bool[np
         counts = (~np.isnan(apart)).sum(axis=0)
         is_alike = np.nansum(apart, axis=0) < _ALIKE * counts * frame.std().to_numpy()[:, None]
         # A column that rests at its lowest or highest value has shown its own bound.
-        rests = np.array([np.isfinite(floor_and_ceiling(column)).any() for column in sample.T])
-        return (np.argwhere(is_alike & (counts >= _FEWEST_FITTED) & ~rests[:, None]),)
+        is_bounded = np.array([*map(rests, sample.T)])
+        return (np.argwhere(is_alike & (counts >= _FEWEST_FITTED) & ~is_bounded[:, None]),)
 
     alike = np.eye(panel.values.shape[1], dtype=bool)
     if fitting or state.has(_TWINS):
@@ -70,7 +74,12 @@ def passed(panel: Panel, domains: Sequence[Domain], alike: Bool[np.ndarray, "fea
     for feature, (domain, own) in enumerate(zip(domains, alike, strict=False)):
         values = panel.values[:, own]
         is_new_code = bool(domain.codes) and ~np.isin(values, domain.codes) & ~np.isnan(values)
-        beyond[:, feature] = ((values < domain.low) | (values > domain.high) | is_new_code).any(axis=1)
+        beyond[:, feature] = (
+            (values < domain.low)
+            | (values < domain.smallest / 2) & (domain.smallest > 0)
+            | (values > domain.high)
+            | is_new_code
+        ).any(axis=1)
     return pd.DataFrame(beyond).groupby(panel.series_of_row).cummax().to_numpy(bool)
 
 
@@ -82,18 +91,16 @@ def record(panel: Panel, state: FittedState) -> None:
 
 def change(
     whole: Panel,
+    steps: Cells,
     is_own: Bool[np.ndarray, " row"],
     domains: Sequence[Domain],
     stations: tuple[str, ...],
     state: FittedState,
 ) -> LevelChange:
-    """Compare a later panel with the ranges in `state`, which are those of the `stations`.
-
-    Its own rows count, and not those of its history.
-    """
-    panel = whole.without(~is_own[:, None])
+    """Compare a later panel, less its `steps`, with the `stations`' ranges in `state`. Its history does not count."""
+    panel = replace(whole, values=whole.values - steps).without(~is_own[:, None])
     if not state.has(_STATE) or len(stations) != (fitted := state.get(_STATE)[0]).shape[1]:
-        return LevelChange(np.zeros(panel.values.shape))
+        return LevelChange(steps)
     place = pd.Index(stations).get_indexer(pd.Index(panel.names)) if len(stations) > 1 else [0] * len(panel.names)
     is_comparable = np.greater_equal(place, 0)[:, None] & [domain.kind == "continuous" for domain in domains]
     lowest, low, middle, high, highest = np.where(is_comparable, fitted[:, place], np.nan)
@@ -102,17 +109,21 @@ def change(
     has_moved = (middle_now < low) | (middle_now > high)
     is_long = np.add.reduceat(~np.isnan(panel.values), panel.first_rows, dtype=int) >= _ENOUGH_TO_LEARN
     can_learn = bool((is_long | np.isnan(fitted[0, place])).all())
-    shift = np.where(is_far & (highest > lowest), middle_now - middle, 0)[panel.series_of_row]
+    shift = steps + np.where(is_far & (highest > lowest), middle_now - middle, 0)[panel.series_of_row]
     if can_learn and has_moved.any():
         return LevelChange(shift, True)
-    # What a day's readings still lie beyond that range is taken out too, since the estimators do not reach there.
-    values, (lowest, highest) = whole.values - shift, np.array([lowest, highest])[:, panel.series_of_row]
-    for feature in np.flatnonzero(
-        ((values > highest + _BEYOND * (highest - lowest)) | (values < lowest - _BEYOND * (highest - lowest))).any(
-            axis=0
+    margin = _BEYOND * (highest - lowest)
+    values, ends = whole.values - shift, np.array([lowest - margin, highest + margin])[:, panel.series_of_row]
+    # A column that has moved far may also swing far more than it did, which must not throw the others.
+    excess = np.where(shift != steps, values - values.clip(*ends), 0 * values)
+    shift += np.nan_to_num(last_and_linear(excess, panel.lengths)[1]) if np.nansum(np.abs(excess)) else 0
+    line_error = np.full(shift.shape, np.inf)
+    for feature in np.flatnonzero(((whole.values < ends[0]) | (whole.values > ends[1])).any(axis=0)):
+        own, (low, high) = pd.Series(whole.values[:, feature]), ends[..., feature]
+        moved, still = (
+            ((one < low) | (one > high)).groupby(panel.series_of_row).rolling(_NEARBY_ROWS, 1, center=True).mean() > 0.6
+            for one in (own, own - shift[:, feature])
         )
-    ):
-        days = pd.Series(values[:, feature]).groupby(panel.series_of_row).rolling(_DAY_ROWS, 1, center=True).median()
-        level = last_and_linear(np.where(np.isnan(values[:, feature]), np.nan, days)[:, None], panel.lengths)[1][:, 0]
-        shift[:, feature] += np.nan_to_num(level - level.clip(lowest[:, feature], highest[:, feature]))
-    return LevelChange(shift)
+        usual = (own - (own.shift(_HALF_GAP) + own.shift(-_HALF_GAP)) / 2).abs().mean()
+        line_error[:, feature] = np.select([still, moved], [0, usual], np.inf)
+    return LevelChange(shift, False, np.where(np.isnan(whole.values), line_error, np.inf))

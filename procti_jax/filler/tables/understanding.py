@@ -165,7 +165,11 @@ def _with_guesses(table: Table, fitted: FittedSchema, options: ReadOptions) -> T
     if not fitted.measured and not table.grid.upsampled and not options.past_only:
         occasional = table.occasional_among(np.ones(len(table.grid.origin), bool))
         readings = table.readings[~table.grid.inserted] if table.grid.fine_step else table.readings
-        held = [name for name, own in zip(table.columns, readings.T, strict=True) if states.writes_only_changes(own)]
+        held = [
+            name
+            for name, own in zip(table.columns, readings.T, strict=True)
+            if states.writes_only_changes(own, len(table.columns))
+        ]
         occasional = [name for name in occasional if name not in held]
         for found, meaning in zip((held, occasional), _MEANINGS, strict=True):
             if own := [name for name in found if name not in table.kinds]:

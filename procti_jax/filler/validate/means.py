@@ -17,7 +17,9 @@ WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
 _DOUBT_OF_TABLE, _DOUBT_OF_COLUMN = 0.4, 0.15
 _FACTOR_RANGE = (0.2, 2)
 _POWERS = np.geomspace(1 / 3, 3, 23)
-_FEWEST_GAPS = 8
+_FEWEST_GAPS, _PRIOR_WET_CELLS = 8, 5
+# A column is often zero with this share of zeros.
+SHARE_OF_ZEROS = 0.2
 # The cells are taken in stretches that are expected to hold this many values above zero.
 _WET_CELLS_IN_A_STRETCH = 4
 _TINY = 1e-12
@@ -30,11 +32,15 @@ class MeanCalibration(NamedTuple):
     excess: PerVariable
     # The power to which the chance of a value above zero is raised.
     wet_power: PerVariable
+    # In a column that is often zero, a value above zero is expected to be the first plus the second times the median.
+    # Its quantiles say too little of the rare, large values that make up the sum. NaN in other columns.
+    wet_amount: PerVariable
+    wet_slope: PerVariable
 
     @classmethod
     def assumed(cls, features: int) -> "MeanCalibration":
         """With no validation, the distributions are taken as they are."""
-        return cls(np.ones(features), np.ones(features))
+        return cls(*np.ones((2, features)), *np.full((2, features), np.nan))
 
     @classmethod
     def fit(
@@ -61,6 +67,10 @@ class MeanCalibration(NamedTuple):
             chance, wet_share = WEIGHTS @ (np.array(quantiles) >= least[feature]), (known >= least[feature]).mean()
             shares = [_mean_over_all(chance**power, own.truth >= least[feature], wet_share)[0] for power in _POWERS]
             fitted.wet_power[feature] = _POWERS[np.abs(np.subtract(shares, wet_share)).argmin()]
+            if known.min() >= 0 and wet_share < 1 - SHARE_OF_ZEROS:
+                is_wet = own.truth >= least[feature]
+                line = _line_of_amounts(own.truth[is_wet], median[is_wet], known[known >= least[feature]])
+                fitted.wet_amount[feature], fitted.wet_slope[feature] = line
         weights = 1 / (variances + _DOUBT_OF_COLUMN**2)
         shared = (weights @ factors + _DOUBT_OF_TABLE**-2) / (weights.sum() + _DOUBT_OF_TABLE**-2)
         return fitted._replace(
@@ -78,6 +88,16 @@ def _quantiles(held_out: HeldOutCells, calibration: TableCalibration) -> Float[n
     position = np.interp(reach / np.where(reach > 0, held_out.above, held_out.below), OFFSETS, np.arange(len(OFFSETS)))
     knot, cells = np.minimum(position.astype(int), len(OFFSETS) - 2), np.arange(len(curve))
     return curve[cells, knot] + (position - knot) * (curve[cells, knot + 1] - curve[cells, knot])
+
+
+def _line_of_amounts(truth: PerCell, median: PerCell, wet: PerCell) -> tuple[float, float]:
+    """Through the hidden values above zero, with a slope that is drawn to 1, and the mean of all such values, `wet`."""
+    if len(truth) < _PRIOR_WET_CELLS:
+        return wet.mean(), 0
+    median = median.clip(0, wet.max())
+    own = np.cov(median, truth)[0, 1] / (median.var() + _TINY)
+    slope = np.clip(np.average([own, 1], weights=[len(truth), _PRIOR_WET_CELLS]), 0, 1.5)
+    return max(wet.mean() * (1 - slope * median.mean() / truth.mean()), 0), slope
 
 
 def _mean_over_all(figures: PerCell, truth: np.ndarray, true_mean: float) -> tuple[float, PerCell]:

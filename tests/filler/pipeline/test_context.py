@@ -79,18 +79,17 @@ def test_any_fills_are_moved_until_the_relations_hold(seed):
     truth, other = related(generator, 150), related(generator, 150)
     free = generator.random(truth.shape) < 0.15
     domains = [Domain.of(column) for column in truth.to_numpy().T]
-    relations = Relations.find(truth.mask(free).to_numpy(), np.array([150]), domains, list(truth))
+    relations = Relations.find(truth.mask(free).to_numpy(), np.array([150]), domains)
     cells = np.where(free, other, truth)
     relations.enforce(cells, free, generator.uniform(1, 3, cells.shape), domains)
     assert_related(pd.DataFrame(cells, columns=truth.columns))
     assert (cells == truth.to_numpy())[~free].all() and (cells % 1 == 0).all()
 
 
-def test_among_many_columns_an_order_needs_more_than_holding():
-    flows = np.random.default_rng(0).gamma(2, 9, (200, 1)) * np.linspace(1, 1.5, 12) + np.arange(12) / 7
-    names = [f"gauge {number}" for number in range(12)]
+def test_among_many_columns_an_order_needs_ranges_that_overlap_well():
+    flow = np.random.default_rng(0).uniform(10, 20, (400, 1)) + np.random.default_rng(1).random((400, 12)) / 9
     found = (
-        Relations.find(flows, np.array([200]), [Domain.of(flows)] * 12, own) for own in (names, [*names[:-1], "max"])
+        Relations.find(flow + apart * np.arange(12), np.array([400]), [Domain.of(flow)] * 12) for apart in (6.5, 4)
     )
     assert [len(relations.orders) for relations in found] == [0, 11]
 

@@ -30,31 +30,37 @@ def gappy(name, values, gaps=GAPS, **others):
     return pd.DataFrame({name: np.where(gaps, np.nan, values), **others}, HOURS)
 
 
-@pytest.mark.parametrize(
-    ("name", "values", "kind"),
-    [
-        ("x", 5200 + LOAD.cumsum(), "counter"),
-        ("x", (900 + LOAD.cumsum()) % 1000, "counter"),
-        ("kwh_total", LOAD[:12].cumsum(), "counter"),
-        ("daily_yield", SUN.reshape(-1, 24).cumsum(axis=1).ravel(), "counter"),
-        ("total_load", LOAD, "continuous"),
-        ("x", 1e6 * 1.02 ** np.arange(70), "continuous"),
-        ("x", WIND, "angle"),
-        ("x", WIND - 180, "angle"),
-        ("x", np.radians(WIND), "angle"),
-        ("WindDir", 100 + WIND / 3, "angle"),
-        ("wind_dir_sd", WIND / 3, "continuous"),
-        ("sw_dir", 355 * SUN * (1 - 0.01 * np.abs(NOISE[0])), "continuous"),
-        ("x", RAIN, "continuous"),
-        ("x", np.where(NOISE[0] > 1.9, 358 - NOISE[1] ** 2, 0), "continuous"),
-        ("x", MODE, "code"),
-        ("fan_stage", MODE // 20, "code"),
-        ("x", np.random.default_rng(0).poisson(1, ROWS), "continuous"),
-        ("x", (20 + 3 * SUN).round(), "continuous"),
-    ],
-)
-def test_a_kind_is_found_from_the_values_with_the_name_as_a_hint(name, values, kind):
-    assert domain_of(name, values.astype(float), np.array([len(values)])).kind == kind
+CALM = np.random.default_rng(2).random(ROWS) < 0.5
+KINDS = {
+    "meter": (5200 + LOAD.cumsum(), "counter"),
+    "dial that rolls over": ((900 + LOAD.cumsum()) % 1000, "counter"),
+    "three years of monthly readings": (4000 + (300 + 90 * NOISE[0, :36]).round().cumsum(), "counter"),
+    "daily yield": (SUN.reshape(-1, 24).cumsum(axis=1).ravel(), "counter"),
+    "load": (LOAD, "continuous"),
+    "population": (1e6 * 1.02 ** np.arange(70), "continuous"),
+    "growing revenue": ((1000 * 1.04 ** np.arange(36) * (1 + 0.01 * NOISE[0, :36])).round(), "continuous"),
+    "ramp": ((5 + 0.0745 * np.arange(48)).round(2), "continuous"),
+    "minute of the hour": (np.arange(ROWS) % 60, "continuous"),
+    "degrees": (WIND, "angle"),
+    "signed degrees": (WIND - 180, "angle"),
+    "radians": (np.radians(WIND), "angle"),
+    "direction with calms": (np.where(CALM, 1e4 * NOISE[2], 20 * NOISE[3]).round() % 360, "angle"),
+    "vibration": ((3.5 + 0.8 * NOISE[0]).round(2), "continuous"),
+    "third of a direction": (WIND / 3, "continuous"),
+    "sunshine": (355 * SUN * (1 - 0.01 * np.abs(NOISE[0])), "continuous"),
+    "rain": (RAIN, "continuous"),
+    "bursts": (np.where(NOISE[0] > 1.9, 358 - NOISE[1] ** 2, 0), "continuous"),
+    "mode": (MODE, "code"),
+    "stage": (MODE // 20, "code"),
+    "count": (np.random.default_rng(0).poisson(1, ROWS), "continuous"),
+    "coarse sensor": ((20 + 3 * SUN).round(), "continuous"),
+}
+
+
+@pytest.mark.parametrize("case", KINDS)
+def test_a_kind_is_found_from_the_values(case):
+    values, kind = KINDS[case]
+    assert domain_of(values.astype(float), np.array([len(values)])).kind == kind
 
 
 def test_piles_are_found_where_values_heap_up_even_with_a_stray_beyond():

@@ -67,6 +67,7 @@ def test_a_day_with_conflicting_readings_has_no_sum_and_says_why():
 
 def test_a_file_that_begins_at_dawn_lacks_no_night():
     use = meter(14)[:-1].between_time("06:00", "19:00")
+    use = (use * np.sin((use.index.hour - 5.5) * np.pi / 14)).round(2)
     totals = Imputer(fill="expected").impute(use.to_frame()).totals("week")
     assert totals["sum"].tolist() == pytest.approx(use.resample("W").sum().tolist())
     assert totals["expected_cells"].tolist() == [7 * 14] * 2

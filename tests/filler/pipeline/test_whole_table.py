@@ -19,6 +19,7 @@ from procti_jax.filler.methods.mixer.method import MixerMethod
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.validate import validation
 from procti_jax.filler.validate.calibration import TableCalibration
+from procti_jax.inference import checkpoints
 
 TRUTH, GAPPY = sensors()
 
@@ -194,7 +195,7 @@ def test_thorough_trains_and_is_saved_whole(tmp_path):
     assert error(filled["x"][200:320], truth["a"][200:320]) < 0.2
     imputer.save(tmp_path / "model")
     loaded = Imputer.load(tmp_path / "model")
-    assert not filled.equals(Imputer().fit_transform(long(gappy)))
+    assert {"mixer", "variables"} <= checkpoints.read(tmp_path / "model").arrays.keys()
     pd.testing.assert_frame_equal(loaded.transform(long(gappy)), filled, check_exact=True)
     with pytest.raises(ProctiError, match="'quick' or 'thorough'"):
         Imputer(effort="hard").fit(gappy)

@@ -84,12 +84,12 @@ def test_the_summary_says_what_was_left_and_its_advice_works(procti):
 
 
 def test_a_log_of_changes_holds_its_state(procti):
-    steps = np.random.default_rng(0).choice([1, 1, 1, 6], 80).cumsum()
-    log = pd.DataFrame({"state": np.arange(80) * 7 % 11 + 0.5}, pd.Index(HOURS[steps], name="last_changed"))
+    steps, noise = np.where(np.arange(80) % 8 == 0, 9, 1), np.random.default_rng(0).random(80).round(3)
+    log = pd.DataFrame({"state": noise + 90 * np.roll(steps > 1, -1)}, HOURS[steps.cumsum()])
     log.to_csv("in.csv")
     assert "Filled 0 cells" in procti("impute", "in.csv", "-o", "out.csv").out
     procti("impute", "in.csv", "-o", "out.csv", "--fill", "all")
-    assert pd.read_csv("out.csv")["state"].tolist() == log["state"].resample("h").ffill().tolist()
+    assert pd.read_csv("out.csv")["state"].tolist() == pytest.approx(log["state"].resample("h").ffill().tolist())
 
 
 def test_a_state_that_is_named_survives_saving(tmp_path):

@@ -112,7 +112,9 @@ class _Stretches(NamedTuple):
         flat = pd.Series(self.sizes * (rises == 0)).groupby(np.cumsum(rises != 0)).cumsum().shift(fill_value=0)
         most = _TIMES_LARGEST_RATE * largest * self.sizes + 2 * usual * flat.to_numpy()
         capacity = _CAPACITIES[np.searchsorted(_CAPACITIES, np.nan_to_num(self.before), side="right")]
-        falls = (-rises > 2 * usual * (self.sizes + 1)) & (np.minimum(self.after, capacity + rises) > most)
+        falls = (-rises > 2 * usual * (self.sizes + 1)) & (
+            np.minimum(self.after, capacity + rises) > 2 * largest * (self.sizes + 4)
+        )
         is_swap = (falls) | (rises > most)
         is_swap &= (
             ~(np.roll(rises > most, 1) | np.roll(rises > most, -1))

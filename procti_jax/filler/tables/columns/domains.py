@@ -40,6 +40,8 @@ class Domain(NamedTuple):
     codes: Sequence[float] = ()
     # Why it is of this kind.
     evidence: str = ""
+    # The smallest reading, if all are above 0.
+    smallest: float = 0
 
     @classmethod
     def of(cls, values: ColumnValues) -> "Domain":
@@ -59,13 +61,19 @@ class Domain(NamedTuple):
             min(self.low, -math.inf if (values < 0).any() else 0.0),
             math.inf if (values > self.high).any() else self.high,
         )
-        return self._replace(low=low, high=high)
+        smallest = np.fmin.reduce(values, axis=None, initial=self.smallest).clip(min=0)
+        return self._replace(low=low, high=high, smallest=float(smallest))
 
     def bounded(self, bounds: Sequence[float | None]) -> "Domain":
         """The user's bounds take the place of the inferred ones."""
         high = math.inf if bounds[1] is None else bounds[1]
         low = bounds[0] if bounds[0] is not None else self.low if self.low <= high else -math.inf
-        domain = self._replace(low=low, high=high, codes=[code for code in self.codes if low <= code <= high])
+        domain = self._replace(
+            smallest=self.smallest * (bounds[0] is None),
+            low=low,
+            high=high,
+            codes=[code for code in self.codes if low <= code <= high],
+        )
         while domain.up(np.asarray(low)) > domain.down(np.asarray(high)):
             domain = domain._replace(decimals=domain.decimals + 1)
         return domain
@@ -102,6 +110,10 @@ class Domain(NamedTuple):
     def clipped(self, values: ColumnValues) -> ColumnValues:
         """The values, held within the bounds."""
         return np.clip(values, self.up(np.asarray(self.low)), self.down(np.asarray(self.high))) + 0.0
+
+    def estimate(self, values: ColumnValues) -> ColumnValues:
+        """Like `nearest`. But a guess writes no 0, nor next to it, in a column that has never come near one."""
+        return self.nearest(np.where((values < self.smallest / 2) & (self.smallest > 0), self.smallest, values))
 
     def nearest(self, values: ColumnValues) -> ColumnValues:
         """The nearest allowed value to each value."""

@@ -19,7 +19,8 @@ HELD_KINDS = ("state", "events")
 KINDS = ("continuous", "counter", "angle", "code", *HELD_KINDS)
 # In standard errors.
 _CLEAR_GAIN = 2
-_FEWEST_RISES, _MOST_CODES = 8, 12
+_FEWEST_RISES, _ENOUGH_RISES, _MOST_CODES = 8, 30, 12
+UNDECIDED = "it never falls, and is too short to tell a counter from a level; --kind COL=counter or =continuous does"
 _NEAR_THE_TOP, _FEWEST_FOR_A_TOP = 0.97, 50
 # The reading before, the hidden one and the one after.
 Trials = Float[np.ndarray, "3 trial"]
@@ -48,8 +49,11 @@ def _as_counter(known: ColumnValues, times: ColumnValues, series: Int[np.ndarray
     turns = np.count_nonzero(np.diff(departures[np.abs(departures) > min(3 * least, steps.mean() / 4)] > 0))
     is_swapped = np.abs(departures).max() > steps.sum() / 2
     is_clock = steps.all() and np.ptp((steps / elapsed)[steps > 0]) < least
-    if is_clock or not (resets or is_swapped) and (grows or turns < 2 * count):
+    if is_clock or not (resets or is_swapped) and (grows or not turns):
         return ""
+    # The weather, too, may rise for a day.
+    if rises < _ENOUGH_RISES or not (resets or is_swapped) and turns < 4 * count:
+        return UNDECIDED
     return f"it rises {rises:,} times and falls {(steps < 0).sum():,} times, and follows no curve of growth"
 
 
@@ -83,7 +87,7 @@ def _as_angle(known: ColumnValues, trials: Trials) -> str:
 def _as_code(known: ColumnValues, trials: Trials, decimals: int) -> str:
     """Between two unlike readings a code is one of them, and a straight line gives a value that never occurs."""
     distinct, counts = np.unique(known, return_counts=True)
-    if len(distinct) > _MOST_CODES or (counts == 1).sum() > 0.01 * len(known):
+    if len(distinct) > _MOST_CODES or counts.min() < 3 or len(known) < 30 or np.ptp(known) < 0.01 * known.min():
         return ""
     before, hidden, after = trials[:, trials[0] != trials[2]]
     line, hits = np.round((before + after) / 2, decimals), (hidden == before) / 2 + (hidden == after) / 2
@@ -102,11 +106,11 @@ def domain_of(
     if not len(known):
         return domain
     if not kind:
-        found = {"counter": _as_counter(known, rows if times is None else times[rows], series, domain.least)}
-        found["angle"] = _as_angle(known, np.hstack([trials, _trials(known, series, 2)]))
+        found = {"angle": _as_angle(known, np.hstack([trials, _trials(known, series, 2)]))}
+        found["counter"] = _as_counter(known, rows if times is None else times[rows], series, domain.least)
         found |= {"code": _as_code(known, trials, domain.decimals), "continuous": "no other kind fills it better"}
         kind, evidence = next(pair for pair in found.items() if pair[1])
-    domain = domain._replace(kind=kind, evidence=evidence)
+    domain = domain._replace(kind=(kind := "continuous" if evidence == UNDECIDED else kind), evidence=evidence)
     if kind == "angle":
         start, turn = _circle(known) or (0, 360)
         # Where north is written as 360, a 0 often means calm.
@@ -116,7 +120,8 @@ def domain_of(
         return domain.admitting(known)
     # A share or a percentage comes close to its top, and never passes it.
     tops = [top for top in (1, 100) if _NEAR_THE_TOP * top <= known.max() <= top and len(known) >= _FEWEST_FOR_A_TOP]
-    return domain._replace(high=tops[0]) if tops and domain.low == 0 and kind == "continuous" else domain
+    high = tops[0] if tops and domain.low == 0 else math.inf
+    return domain._replace(high=high, smallest=max(float(known.min()), 0)) if kind == "continuous" else domain
 
 
 def domains_of(panel: Panel, names: Sequence[str], given: Mapping[str, str]) -> tuple[Domain, ...]:

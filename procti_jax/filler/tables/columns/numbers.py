@@ -1,6 +1,7 @@
 """Reading a column's numbers however they are spelled, and spelling new ones alike."""
 
 import itertools
+import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -83,7 +84,8 @@ class Spelling:
         marks = str.maketrans({".": self.decimal, ",": self.grouping})
         texts = []
         for value in (values + 0.0).tolist():
-            whole, _, fraction = f"{abs(value):,.{max(decimals, self.padding)}f}".partition(".")
+            held = _DIGITS_OF_A_FLOAT - math.ceil(math.log10(abs(value) or 1))
+            whole, _, fraction = f"{abs(value):,.{max(min(decimals, held), self.padding)}f}".partition(".")
             fraction = fraction.rstrip("0").ljust(self.padding, "0")
             number = (f"{whole}.{fraction}" if fraction else whole).translate(marks)
             before, after = self.negative if value < 0 else ("", "")

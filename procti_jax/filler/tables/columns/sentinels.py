@@ -42,6 +42,8 @@ def likely_sentinels(values: Column) -> dict[float, bool]:
         far = _farness(code, others) if len(others) else 0
         if code < 0 and (far > 1 or (rest >= 0).all()) or far > _VERY_FAR:
             found[code] = True
+        elif not len(rest) and count >= 20:
+            found[code] = False
         # Visibility is 9999 most of the time, and a single 99 is as likely a storm.
         elif far > 1 and 2 * count < len(known) and (code != 99 or count >= _FEWEST_REPEATS):
             found[code] = count > 1 and len(rest) >= _FEWEST_OTHERS

@@ -7,13 +7,13 @@ from procti_jax.data.gaps import gap_ends
 from procti_jax.filler.core.matrix import Column
 
 _FEWEST_PAUSES = 8
-# Samples would have to be this unlikely never to repeat a value.
+# Samples would have to be this unlikely never to repeat a value, in any of the table's columns.
 _CHANCE = 0.003
 # A leap is this many times a column's large steps.
 _LEAP = 10
 
 
-def writes_only_changes(values: Column) -> bool:
+def writes_only_changes(values: Column, columns: int) -> bool:
     """Whether no value repeats the one before, although samples would have; or each pause follows a leap."""
     rows = np.flatnonzero(~np.isnan(values))
     changes, pauses = np.diff(values[rows]), np.diff(rows) > 1
@@ -27,7 +27,7 @@ def writes_only_changes(values: Column) -> bool:
     by_chance = counts @ (counts - 1) / len(rows) + np.log(len(values) / len(rows)) * (rows[0] == 0)
     is_scattered = np.bincount(np.diff(rows)).max() < len(pauses) / 2 < pauses.sum() and changes.all()
     if (
-        max(least_steps / (2 + 4 * (changes == 0).sum()), by_chance * is_scattered) > -np.log(_CHANCE)
+        max(least_steps / (2 + 4 * (changes == 0).sum()), by_chance * is_scattered) > -np.log(_CHANCE / columns)
         and pauses.mean() > 0.1
     ):
         return True
