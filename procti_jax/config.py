@@ -14,7 +14,9 @@ from procti_jax.errors import ProctiError
 from procti_jax.methods import METHODS
 
 # The `procti` command's flags for reading a table, which `configs/table.py` takes as text.
-_READING = "time id variable columns exclude na_values time_format freq tz decimal encoding sheet"
+_READING = (
+    "header rows time_across time id variable columns exclude na_values time_format freq tz decimal encoding sheet"
+)
 _SHARED: dict[str, Any] = {
     "seeds": (1,),
     "data": {

@@ -74,6 +74,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         keep_codes: bool = False,
         past_only: bool | str = "auto",
         keep_rows: bool = False,
+        time_across: str | None = None,
     ) -> None:
         self.time, self.id, self.columns, self.exclude, self.na_values = time, id, columns, exclude, na_values
         self.time_format, self.freq, self.variable, self.tz = time_format, freq, variable, tz
@@ -83,7 +84,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.method, self.config, self.fill = method, config, fill
         self.outliers, self.helpers, self.with_ = outliers, helpers, with_
         self.holidays, self.estimate, self.keep_codes = holidays, estimate, keep_codes
-        self.past_only, self.keep_rows = past_only, keep_rows
+        self.past_only, self.keep_rows, self.time_across = past_only, keep_rows, time_across
 
     def __sklearn_is_fitted__(self) -> bool:
         # scikit-learn would otherwise take the argument `with_` for a fitted attribute.
@@ -118,7 +119,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options = ReadOptions(
             time_format=self.time_format, freq=self.freq, variable=variable, tz=self.tz, kind=kind, fill=self.fill
         )
-        options = dataclasses.replace(options, keep_codes=self.keep_codes, **names)  # type: ignore[arg-type]
+        options = dataclasses.replace(options, keep_codes=self.keep_codes, time_across=self.time_across, **names)  # type: ignore[arg-type]
         others = {}
         if isinstance(self.with_, str | os.PathLike):
             others[str(self.with_)] = read_source(Path(self.with_), ReadOptions())

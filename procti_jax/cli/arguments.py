@@ -93,8 +93,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         f"holds until the next one) or events (an empty cell means none). {_REPEATABLE}"
     )
     add("--kind", type=_kinds, action="extend", default=[], metavar="COL=KIND", help=about)
-    about = "expected (the default) fills only where a column normally has a reading; all fills every empty cell"
-    add("--fill", choices=("expected", "all"), default="expected", help=about)
+    about = (
+        "expected (the default) fills only where a column normally has a reading; recorded also leaves out the times "
+        "at which no series has a row; all fills every empty cell"
+    )
+    add("--fill", choices=("expected", "recorded", "all"), default="expected", help=about)
     add("--tz", metavar="ZONE", help="the zone of local times, such as Europe/Paris")
     about = "how the times are written, such as '%%d/%%m/%%Y %%H:%%M'; or excel, epoch or count"
     add("--time-format", metavar="FORMAT", help=about)
@@ -106,6 +109,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
     add("--sheet", metavar="NAME", help="which sheet of a workbook to read")
+    add("--header", metavar="A[:B]", help="the lines that name the columns, as an editor numbers them; or none")
+    add("--rows", metavar="A:B", help="the lines that hold the table's rows. Without B, they run to the end")
+    about = "the columns that are named by numbers are each row's hour, day or month, or steps such as 30min; or none"
+    add("--time-across", metavar="UNIT", help=about)
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:

@@ -13,7 +13,7 @@ from procti_jax.filler.tables.reading import how_read
 from procti_jax.inference import checkpoints
 
 # These describe one file, and mean nothing to an `Imputer` that loads the model.
-_OF_THE_FILE = ("decimal", "encoding", "sheet", "fill", "past_only")
+_OF_THE_FILE = ("decimal", "encoding", "sheet", "header", "rows", "fill", "past_only")
 
 
 def run(arguments: argparse.Namespace) -> None:

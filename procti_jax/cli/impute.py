@@ -60,11 +60,12 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
         raise ProctiError("--totals and --per go together. Give both, such as --totals totals.csv --per month.")
     files = [path for path in (arguments.output, *_lists(arguments), arguments.report) if path]
     for path in files + draws:
-        if _is_an_input(path, arguments.history):
-            raise ProctiError(f"{path} is the history, whose rows are not written. Choose another path.")
-        if _is_an_input(path, arguments.inputs + arguments.with_files) and not (
-            path is arguments.output and arguments.overwrite
-        ):
+        others = {"the history": arguments.history, "a helper": arguments.with_files}
+        for role in (role for role, paths in others.items() if _is_an_input(path, paths)):
+            raise ProctiError(f"{path} is {role}, which would be lost. Choose another path.")
+        if arguments.model and (path.resolve().is_relative_to(Path(arguments.model).resolve())):
+            raise ProctiError(f"{path} lies in the model's folder, which must hold nothing else. Choose another path.")
+        if _is_an_input(path, arguments.inputs) and not (path is arguments.output and arguments.overwrite):
             raise ProctiError(f"{path} is the input. Choose another path, or add --overwrite to let -o replace it.")
     if len({path.resolve() for path in files + draws}) < len(files + draws):
         raise ProctiError("Two of the outputs have the same path. Give each its own.")

@@ -10,7 +10,7 @@ from procti_jax.errors import ProctiError
 if TYPE_CHECKING:
     from procti_jax.filler.pipeline.table_model import TableModel
 
-_KEPT = ("keep_codes", "tz", "freq", "outliers", "max_gap", "estimate", "mark", "seed")
+_KEPT = ("keep_codes", "tz", "freq", "time_across", "outliers", "max_gap", "estimate", "mark", "seed")
 
 
 def adopt(arguments: argparse.Namespace, fitted: "TableModel", settings: dict[str, Any]) -> None:

@@ -6,7 +6,12 @@ import numpy as np
 import simplejson
 
 from procti_jax.filler.core.outages import KIND_LABELS
-from procti_jax.filler.outputs.verdict import accuracy_sentences, relation_sentences, unchecked_sentences
+from procti_jax.filler.outputs.verdict import (
+    accuracy_sentences,
+    checked_sentences,
+    relation_sentences,
+    unchecked_sentences,
+)
 from procti_jax.filler.pipeline import limits
 from procti_jax.filler.tables import edits
 from procti_jax.filler.tables.table import NO_EVENT, Table
@@ -57,11 +62,7 @@ def accuracy_of_fills(filling: "Filling") -> list[str]:
         return []
     if unchecked := unchecked_sentences(filling):
         return unchecked
-    summing = [
-        filling.fitted.features[column] for column in filling.distribution.summing if filling.written[:, column].any()
-    ]
-    aim = f"That is the accuracy of medians. The fills of {listed(summing)} keep the sum instead, and err more."
-    return [held_out_accuracy(filling.fitted)] + [aim] * bool(summing)
+    return [held_out_accuracy(filling.fitted), *checked_sentences(filling)]
 
 
 def headline(filling: "Filling", rows: int) -> str:

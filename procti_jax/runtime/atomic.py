@@ -49,10 +49,10 @@ def check_writable(path: Path, *, folder: bool = False) -> None:
 
 @contextlib.contextmanager
 def together() -> Iterator[None]:
-    """No file that is written within this block takes its place until all of them are whole."""
+    """The files that are written within this block take their places once all are whole: all of them, or none."""
     # A stream may still fail while it is written, so those go first.
-    with contextlib.ExitStack() as files, contextlib.ExitStack() as streams:
-        token = _DEFERRED.set((files, streams))
+    with contextlib.ExitStack() as undo, contextlib.ExitStack() as files, contextlib.ExitStack() as streams:
+        token = _DEFERRED.set((files, streams, undo))
         try:
             yield
         finally:
@@ -63,21 +63,38 @@ def together() -> Iterator[None]:
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path; the file or folder written there then takes the place of `path`."""
     with contextlib.ExitStack() as own:
-        is_copied = is_bucket(path) or is_stream(path)
+        is_copied, pending = is_bucket(path) or is_stream(path), _DEFERRED.get()
         own.enter_context(_naming(path))
-        scratch = own.enter_context(_streaming(path) if is_copied else _swapping(path))
+        scratch = own.enter_context(_streaming(path) if is_copied else _swapping(path, *pending[2:]))
         yield scratch
         _flush(scratch)
-        if pending := _DEFERRED.get():
+        if pending:
             pending[is_copied].push(own.pop_all())
+
+
+@contextlib.contextmanager
+def _restoring(path: Path) -> Iterator[None]:
+    """If the block fails, `path` is again what it was. The old file is kept by a second link, so it is never absent."""
+    previous = path.with_name(f"{PARTIAL_PREFIX}{os.getpid()}-{_PREVIOUS}-{path.name}")
+    if existed := path.exists():
+        try:
+            previous.hardlink_to(path)
+        except OSError:
+            shutil.copy2(path, previous)
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(OSError):
+            os.replace(previous, path) if existed else path.unlink()
+        raise
+    finally:
+        _remove(previous)
 
 
 @contextlib.contextmanager
 def _naming(path: Path) -> Iterator[None]:
     try:
         yield
-    except BrokenPipeError:
-        raise
     except OSError as error:
         raise cannot_write(path, error.strerror or error) from error
 
@@ -102,8 +119,12 @@ def _streaming(path: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         yield (scratch := Path(folder, path.name))
         if path in (STANDARD_STREAM, STANDARD_OUTPUT):
-            sys.stdout.buffer.write(scratch.read_bytes())
-            sys.stdout.buffer.flush()
+            try:
+                sys.stdout.buffer.write(scratch.read_bytes())
+                sys.stdout.buffer.flush()
+            except BrokenPipeError:
+                # The reader has all that it wants, and the other outputs are still to be written.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         elif scratch.is_dir():
             for file in sorted(scratch.iterdir()):
                 (path / file.name).write_bytes(file.read_bytes())
@@ -112,12 +133,14 @@ def _streaming(path: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def _swapping(given: Path) -> Iterator[Path]:
+def _swapping(given: Path, undo: contextlib.ExitStack | None = None) -> Iterator[Path]:
     path = given.resolve()
     recover(path)
     scratch = path.with_name(f"{PARTIAL_PREFIX}{os.getpid()}-{uuid.uuid4().hex[:8]}-{given.name}")
     try:
         yield scratch
+        if undo and scratch.is_file():
+            undo.enter_context(_restoring(path))
         _swap(scratch, path)
     finally:
         _remove(scratch)

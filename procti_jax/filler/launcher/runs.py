@@ -109,4 +109,5 @@ def _clock_and_model(checkpoint: Checkpoint, config: ConfigDict) -> tuple[Clock,
 def _arguments(config: ConfigDict, options: ReadOptions) -> dict[str, Any]:
     """Those of an `Imputer` that reads data as the run did."""
     reading = {"time_format": options.time_format, "freq": options.freq, "tz": options.tz}
+    reading["time_across"] = options.time_across
     return {"method": config.recipe, "na_values": list(options.na_values) or None, **reading}

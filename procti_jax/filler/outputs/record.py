@@ -12,6 +12,7 @@ from procti_jax.filler.tables.source import as_text, is_text
 
 _FIELDS = ("status", "reason", "method", "gap", "original", "value", "lower", "upper")
 _OWN_NAMES = ("row", "column", "expected", *_FIELDS)
+_FLAG = r"[<>≤≥~*#†!?A-Za-z]"
 _HELD = {"state": "last value", "events": "no event"}
 
 
@@ -76,7 +77,10 @@ def _originals(filling: Filling, rows: np.ndarray, columns: np.ndarray) -> np.nd
         own = np.flatnonzero((columns == place) & ~filling.rows.inserted[rows])
         held = table.source.columns[column.position].iloc[origin := filling.rows.origin[rows[own]]]
         spelled = as_text(held).replace("", np.nan) if is_text(held) else held
-        originals[own] = np.where(np.isnan(column.values[origin]), spelled.astype(object), column.values[origin])
+        is_flagged = is_text(held) and column.readable is None and as_text(held).str.contains(_FLAG).to_numpy(bool)
+        originals[own] = np.where(
+            np.isnan(column.values[origin]) | is_flagged, spelled.astype(object), column.values[origin]
+        )
     return pd.Series(originals).where(pd.notna(originals), np.nan).infer_objects().to_numpy()
 
 

@@ -27,6 +27,13 @@ def accuracy_sentences(pooled: dict[str, float], level: float = 0.9) -> list[str
     ]
 
 
+def checked_sentences(filling: "Filling") -> list[str]:
+    """What the accuracy that was checked leaves out."""
+    summing = [filling.fitted.features[n] for n in filling.distribution.summing if filling.written[:, n].any()]
+    aim = f"That is the accuracy of medians. The fills of {listed(summing)} keep the sum instead, and err more."
+    return [aim] * bool(summing)
+
+
 def unchecked_sentences(filling: "Filling") -> list[str]:
     """Why the accuracy that was checked in fitting is not that of these fills, if it is not."""
     if filling.hindsight.is_past_only.any():

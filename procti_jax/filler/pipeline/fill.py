@@ -5,6 +5,8 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
 
+import numpy as np
+
 from procti_jax.filler.methods.interface import Purpose
 from procti_jax.filler.methods.options import FitOptions
 from procti_jax.filler.pipeline import later_tables
@@ -18,7 +20,7 @@ from procti_jax.filler.tables.given import GivenTable
 from procti_jax.filler.tables.table import Table
 from procti_jax.filler.tables.time.periods import period_bounds
 from procti_jax.runtime import process
-from procti_jax.runtime.notices import counted
+from procti_jax.runtime.notices import counted, listed
 
 _log = logging.getLogger(__name__)
 
@@ -100,4 +102,11 @@ def fill_table(
     rows = output_rows(table, insert=options.adds_rows)
     if inserted := int(rows.inserted.sum()):
         _log.warning("Adding %s for times that the file skips. To add none, use --freq none.", counted(inserted, "row"))
+    if len(table.grid.lengths) > 1 and table.has_calendar and table.grid.wall is not None:
+        added = rows.slot[rows.inserted & table.unrecorded[rows.slot]]
+        times, series = np.unique(table.grid.wall[added].astype("datetime64[m]"), return_counts=True)
+        if len(times := np.datetime_as_string(times[series > 1], "auto")):
+            _log.warning(
+                "No series has a row at %s. If nothing happened then, add --fill recorded", listed(times.tolist())
+            )
     return Filling(fitted, prediction, table, limits, rows, marked, fitting.outliers == "replace")

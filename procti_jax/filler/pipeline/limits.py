@@ -118,6 +118,9 @@ class Limits(NamedTuple):
             places, is_past_only = GapPlaces.of(series, expected, known), known.is_past_only[:, None]
             at_end, is_silent = places.before_first | places.after_last, places.length > _longest_silence(table)
             is_long = is_silent if known.is_later else _is_long(table, places)
+            if not table.timelines:
+                # Empty rows at the end of a file with no times may be nothing but a spreadsheet's padding.
+                is_long = is_long | (places.after_last.all(axis=1, keepdims=True) & (len(series.lengths) == 1))
             left[NOT_IN_USE] = at_end & is_long & ~is_past_only
             left[AT_AN_END] = at_end & (not self.extrapolate)
             left[NOTHING_EARLIER] = at_end & is_past_only & (not known.is_later)

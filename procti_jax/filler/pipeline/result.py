@@ -210,6 +210,7 @@ class Filling:
             is_faulty = suspect[place][self.rows.slot] > 0 if place in suspect else False
             doubted = (column.rows & ~column.missing)[origin] & ~is_new & (is_faulty | np.isnan(column.values[origin]))
             status[doubted, place] = np.where(is_filled[doubted, place], REPLACED, SUSPECT)
+            status[column.coded[origin] & ~is_new & ~is_filled[:, place], place] = SUSPECT
         return status
 
     def count(self, *statuses: int) -> int:

@@ -1,4 +1,4 @@
-"""Tables whose time runs across: a row for each series, and a column for each year or day."""
+"""Tables whose time runs across: a column for each year or date, or for each hour, day or month of its row's time."""
 
 import re
 from collections.abc import Sequence
@@ -7,13 +7,26 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from procti_jax.filler.tables.source import Change, Edits, Source, as_text, is_text
+from procti_jax.errors import ProctiError
+from procti_jax.filler.tables.names import MONTH_NAME
+from procti_jax.filler.tables.source import Change, Edits, Source, as_text, is_text, unique_names
 from procti_jax.filler.tables.time.stamps import TIME, Stamps, Times
+from procti_jax.filler.tables.time.steps import DAY, given_step
 
-_FEWEST_PERIODS = 5
+_FEWEST_PERIODS, _MONTH_NAMES = 5, "janfebmaraprmayjunjulaugsepoctnovdec"
 _YEAR = re.compile(r"(?:[A-Za-z]{1,4}[ _]?)?((?:1[89]|2[01])\d\d)(?:\.0| \[.*\])?\s*")
 # With one dot it must end in a year, since trying every decimal number as a date would be slow.
 _DATE = re.compile(r"\d{1,4}[-/]\d|\d{1,4}\.\d\d?\.|\d\d?\.(?:19|20)\d\d$|\d{4}[- ]?[QM]\d|[A-Za-z]{3,9}[- ]\d\d")
+_NUMBERED = re.compile(r"(?P<prefix>\D{0,8}?)(?P<number>\d{1,3})(?:\.0|:(?P<minutes>\d\d)(?::00)?)?\s?(?:h|Uhr)?")
+_TIME_PREFIX = re.compile(r"(?i)(?:h|he|hr|hour|d|day|m|month|v|value)?[ _]?")
+# For each unit: the fewest and the most days from one row to the next, and the fewest and the most columns.
+_UNITS = {
+    "hour": (1, 1, 10, 25),
+    "30min": (1, 1, 46, 50),
+    "15min": (1, 1, 92, 100),
+    "day": (28, 31, 28, 31),
+    "month": (365, 366, 12, 12),
+}
 
 
 def periods(labels: Sequence[str]) -> tuple[list[int], Times] | None:
@@ -58,25 +71,91 @@ class TurnedSource(Source):
         )
 
 
-def turned(source: Source, positions: list[int], times: Times) -> TurnedSource:
-    """The table with one row for each of the `times`, which its columns at `positions` stand for."""
+def numbered(labels: Sequence[str], spare: Sequence[int]) -> tuple[dict[int, float], str]:
+    """The most columns whose names differ only in a number or a month: those numbers, and what stands before them.
+
+    A time of day gives its hours, and has ":" before it.
+    """
+    groups: dict[str, dict[int, float]] = {}
+    for position in spare:
+        if match := _NUMBERED.fullmatch(label := labels[position].strip()):
+            hours = int(match["number"]) + int(match["minutes"] or 0) / 60
+            groups.setdefault(":" if match["minutes"] else match["prefix"], {})[position] = hours
+        elif (match := MONTH_NAME.match(label)) and len(label) < 10:
+            groups.setdefault("month", {})[position] = _MONTH_NAMES.index(match[0][:3].lower()) // 3 + 1
+    prefix = max(groups, key=lambda prefix: len(groups[prefix]), default="")
+    return groups.get(prefix, {}), prefix
+
+
+def refuse_if_across(source: Source, spare: Sequence[int], times: Times) -> None:
+    """Numbered columns may be sensors, unless they are just the hours or days between the rows' `times`."""
+    (numbers, prefix), distinct = numbered(source.names, spare), np.unique(times[~np.isnat(times)])
+    steps, days = np.diff(list(numbers.values())), np.diff(distinct).astype(np.int64) / DAY
+    if len(numbers) <= len(source.names) / 2 or len(steps) < 2 or np.ptp(steps) > 1e-9 or not len(days):
+        return
+    for unit, (fewest, most, few, many) in _UNITS.items():
+        is_counted = steps[0] == 1 and max(numbers.values()) <= many and _TIME_PREFIX.fullmatch(prefix)
+        if fewest <= days.min() <= most and few <= len(numbers) <= many and (is_counted or prefix == ":"):
+            first, *_, last = (source.names[position] for position in numbers)
+            raise ProctiError(
+                f"The columns {first!r} to {last!r} seem to be times within each row. If they are separate variables, "
+                f"add --time-across none. To read them as times, add --time-across {unit}"
+            )
+
+
+def _with_values(
+    source: Source, positions: list[int], keys: dict[str, pd.Series], times: Times, told: str
+) -> TurnedSource:
+    """One row for each cell of the columns at `positions`. `times` are [row, position]."""
     rows, cells = len(source.lines), [source.columns[position] for position in positions]
-    labels = [as_text(column) for p, column in enumerate(source.columns) if p not in positions and is_text(column)]
-    names = next(
-        (label for label in labels if label.str.casefold().is_unique), pd.Series(source.lines).map("row {}".format)
-    )
     cells = list(map(as_text, cells)) if any(map(is_text, cells)) else [column.astype(float) for column in cells]
     values = pd.concat(cells, ignore_index=True).iloc[np.arange(rows * len(cells)).reshape(-1, rows).T.ravel()]
-    columns = [names.repeat(len(times)), pd.Series(np.tile(times, rows)), values]
-    first, last = source.names[positions[0]], source.names[positions[-1]]
-    notice = f"Time runs across, from {first} to {last}, so each row is a series; --columns overrules this."
+    columns = [*(key.repeat(len(cells)) for key in keys.values()), pd.Series(times.ravel()), values]
+    notice = f"Time runs across, from {source.names[positions[0]]} to {source.names[positions[-1]]}{told}."
     return TurnedSource(
-        ["series", "time", "value"],
+        unique_names([*keys, "time", "value"]),
         [column.reset_index(drop=True) for column in columns],
-        np.repeat(source.lines, len(times)),
+        np.repeat(source.lines, len(cells)),
         source.description,
         [*source.notices, notice],
         source.separator,
         source,
         positions,
     )
+
+
+def turned(source: Source, positions: list[int], times: Times) -> TurnedSource:
+    """The table with one row for each of the `times`, which its columns at `positions` stand for."""
+    labels = [as_text(column) for p, column in enumerate(source.columns) if p not in positions and is_text(column)]
+    names = next(
+        (label for label in labels if label.str.casefold().is_unique), pd.Series(source.lines).map("row {}".format)
+    )
+    told = ", so each row is a series; --columns overrules this"
+    return _with_values(source, positions, {"series": names}, np.tile(times, (len(source.lines), 1)), told)
+
+
+def unrolled(source: Source, spare: list[int], keys: list[int], starts: Times, unit: str) -> TurnedSource:
+    """The same for numbered columns, which count `unit`s from each row's start. `keys` may tell series apart."""
+    (numbers, prefix), unit = numbered(source.names, spare), unit.lower().removesuffix("s")
+    if len(numbers) < 2:
+        raise ProctiError(
+            f"--time-across finds no columns that are named by numbers, in: {', '.join(source.names[:40])}."
+        )
+    counts = np.array(list(numbers.values()))
+    try:
+        step = given_step({"hour": "1h", "day": "1D", "month": "MS"}.get(unit, unit), calendar=True)
+    except ProctiError as error:
+        raise ProctiError(f"--time-across {unit!r} is no unit. Write hour, day, month, or one like 30min.") from error
+    # Hours are counted from 0 or from 1, and days and months from 1.
+    counts = counts - (counts.min() > 0 and (step.seconds >= DAY / 1e6 or counts.min() == 1 and prefix != ":"))
+    if step.unit == "month":
+        times = (starts.astype("datetime64[M]")[:, None] + counts.astype(int)).astype(TIME)
+    else:
+        times = starts[:, None] + (counts * (DAY / 24 if prefix == ":" else step.size)).round().astype(
+            "timedelta64[us]"
+        )
+    if unit == "day" and (starts == starts.astype("datetime64[M]"))[~np.isnat(starts)].all():
+        # February has no 30th.
+        times[times.astype("datetime64[M]") != starts.astype("datetime64[M]")[:, None]] = np.datetime64("NaT")
+    labels = {source.names[key]: source.columns[key] for key in keys if key not in numbers}
+    return _with_values(source, list(numbers), labels, times, "")

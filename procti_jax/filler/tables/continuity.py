@@ -49,13 +49,14 @@ def in_blocks(
 
 def visits(source: Source, numbers: dict[int, Numbers], spare: list[int], ids: list[int]) -> tuple[str, ...]:
     """The names of an id and of a column that counts its visits: a few numbers, which most ids have once each."""
-    for key in ids[:1] * (len(ids) == 1) or [p for p in spare if ID_NAME.search(source.names[p]) and not ids]:
+    for key in ids[:1] * (len(ids) == 1) or [
+        p for p in spare if (ID_NAME.search(source.names[p]) or p < max(source.levels, 1)) and not ids
+    ]:
         labels = pd.factorize(as_text(source.columns[key]))[0]
         for position in [p for p in spare if p in numbers and p != key][:_MOST_COLUMNS]:
             counts, series = pd.Index(numbers[position].values), labels.max() + 1
-            is_shared = (
-                series > 1 and _FEWEST_ROWS_IN_A_BLOCK <= counts.nunique() <= _MOST_VISITS * len(labels) / series
-            )
+            most = len(labels) if max(key, position) < source.levels else _MOST_VISITS * len(labels) / series
+            is_shared = series > 1 and _FEWEST_ROWS_IN_A_BLOCK <= counts.nunique() <= most
             if is_shared and (counts.to_series().groupby(labels).diff() > 0).sum() == len(labels) - series:
                 return source.names[key], source.names[position]
     return ()

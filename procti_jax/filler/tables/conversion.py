@@ -1,8 +1,12 @@
 """Writing cells in a format other than the one that they came in."""
 
+import contextlib
 import json
 import logging
 import re
+import tempfile
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +17,14 @@ from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.across import TurnedSource
 from procti_jax.filler.tables.formats.encodings import TextEncoding, read_back
 from procti_jax.filler.tables.formats.frames import edited_columns, with_marks
-from procti_jax.filler.tables.source import Edits, Lost, Source, as_text, is_text
+from procti_jax.filler.tables.source import NO_DATE, Edits, Lost, Source, as_text, is_text
 from procti_jax.filler.tables.table import Table
 from procti_jax.runtime import atomic
 
 _log = logging.getLogger(__name__)
 _FORMATS = dict.fromkeys((".csv", ".tsv", ".txt"), "text") | {".pq": "parquet", ".ndjson": "jsonl", ".nc": "netcdf"}
 _FORMATS |= {f".{name}": name for name in ("xlsx", "xlsm", "xlsb", "xls", "ods", "parquet", "json", "jsonl")}
+_ENDINGS = {"text": ".csv", "netcdf": ".nc"}
 _OTHER_PACKINGS = (".bz2", ".xz", ".zst", ".7z", ".lz4", ".tar", ".tgz", ".rar")
 # More digits, or a larger exponent, than a double is sure to hold.
 _LONG_NUMBER = r"^\D*(?:0\D*)*[1-9](?:\D?\d){15}|[eE][-+]?\d{3}"
@@ -88,11 +93,23 @@ def inert(frame: pd.DataFrame, source: Source, kind: str | None) -> pd.DataFrame
     return frame.apply(lambda column: column.map(guarded) if is_text(column) else column).rename(columns=guarded)
 
 
+@contextlib.contextmanager
+def replacing(path: Path, kind: str) -> Iterator[Path]:
+    """A file to write in this format, which then takes the place of `path`: zipped, if its name says so."""
+    with atomic.replacing(path) as scratch:
+        if path.suffix.lower() != ".zip":
+            yield scratch
+            return
+        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(scratch, "w") as archive:
+            yield (member := Path(folder, path.stem + ("" if format_named(path) else _ENDINGS.get(kind, f".{kind}"))))
+            archive.writestr(zipfile.ZipInfo(member.name, NO_DATE), member.read_bytes(), zipfile.ZIP_DEFLATED)
+
+
 def write_frame(frame: pd.DataFrame, path: Path, source: Source) -> None:
     """Write a table that we have made, about the `source`, as the name of `path` asks."""
     kind = format_named(path) or "text"
     check_possible(kind, path)
-    with atomic.replacing(path) as scratch:
+    with replacing(path, kind) as scratch:
         write_as(kind, frame := inert(frame, source, kind), scratch)
     if kind == "text" and (formula := _first_formula(frame)):
         _log.warning(

@@ -2,7 +2,6 @@
 
 import io
 import re
-import tempfile
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,21 +15,23 @@ from procti_jax.filler.tables.formats.encodings import decode
 from procti_jax.filler.tables.formats.json_tables import read_json
 from procti_jax.filler.tables.inputs import ZIP, Input, read_inputs
 from procti_jax.filler.tables.options import ReadOptions
-from procti_jax.filler.tables.source import NO_DATE, Edits, Source
+from procti_jax.filler.tables.source import Edits, Source
 from procti_jax.filler.tables.table import Table
-from procti_jax.runtime import atomic
 from procti_jax.runtime.notices import listed
 
 _PARQUET = b"PAR1"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _JSON_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[\[{])')
-_USUAL_ENDINGS = {"text": ".csv", "netcdf": ".nc"}
 
 
 def read_source(paths: Path | Sequence[Path], options: ReadOptions) -> Source:
     """One table from one file, or from several of one layout. Contents decide the format, and not names."""
     inputs = read_inputs([paths] if isinstance(paths, Path) else paths)
+    if (options.header or options.rows) and inputs[0].data.startswith((_PARQUET, *_NETCDF)):
+        raise ProctiError(
+            f"{inputs[0].name} has no lines. Leave out --header and --rows, which are for text and sheets."
+        )
     if len(inputs) == 1:
         return _read_one(inputs[0], options)
     sources = {}
@@ -60,11 +61,11 @@ def _read_one(given: Input, options: ReadOptions) -> Source:
     if given.data.startswith(ZIP) and _has_excel_xml(given):
         from procti_jax.filler.tables.formats.workbook import read_workbook
 
-        return read_workbook(given, options.sheet)
+        return read_workbook(given, options)
     if given.data.startswith((ZIP, _OLD_EXCEL)):
         from procti_jax.filler.tables.formats.other_workbooks import read_values_only
 
-        return read_values_only(given, options.sheet)
+        return read_values_only(given, options)
     if given.data.startswith(_NETCDF):
         from procti_jax.filler.tables.formats.netcdf import read_netcdf
 
@@ -72,13 +73,17 @@ def _read_one(given: Input, options: ReadOptions) -> Source:
     # Counted before the text is decoded and split, which takes many times the memory.
     limits.check_lines(given.data.count(b"\n"), 1)
     text, encoding = decode(given, options.encoding)
+    if options.header or options.rows:
+        return read_delimited(text, encoding, options)
     if _JSON_START.match(text):
         return read_json(given.name, text, encoding)
     if blocks := joining.titled_blocks(text):
-        source = joining.joined([read_delimited(block, encoding) for block in blocks.values()], list(blocks), "block")
+        source = joining.joined(
+            [read_delimited(block, encoding, options) for block in blocks.values()], list(blocks), "block"
+        )
         if source.has_labels:
             return source
-    return read_delimited(text, encoding)
+    return read_delimited(text, encoding, options)
 
 
 def _has_excel_xml(given: Input) -> bool:
@@ -102,18 +107,9 @@ def write_table(table: Table, edits: Edits, path: Path) -> None:
     source, own_edits = table.source.unfolded(edits)
     kind = output_format(source, path)
 
-    def write(file: Path) -> None:
+    with conversion.replacing(path, kind) as file:
         if kind == source.format:
             source.write(file, own_edits)
         else:
             frame = conversion.as_frame(table, source, own_edits, typed=kind != "text")
             conversion.write_as(kind, conversion.inert(frame, source, kind), file, source.separator)
-
-    with atomic.replacing(path) as scratch:
-        if path.suffix.lower() != ".zip":
-            write(scratch)
-            return
-        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(scratch, "w") as archive:
-            ending = "" if conversion.format_named(path) else _USUAL_ENDINGS.get(kind, f".{kind}")
-            write(member := Path(folder, path.stem + ending))
-            archive.writestr(zipfile.ZipInfo(member.name, NO_DATE), member.read_bytes(), zipfile.ZIP_DEFLATED)

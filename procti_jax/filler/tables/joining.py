@@ -22,7 +22,7 @@ _REPEATED_SHARE = 0.2
 _EXACT_IN_A_DOUBLE = 2**53
 # One or two cells, which a spreadsheet may have padded with separators, and any blank lines after them.
 _TITLE = r"([^,;\t\r\n]+(?:[,;\t][^,;\t\r\n]+)?)[,;\t]*\r?\n(?:[,;\t ]*\r?\n)*"
-_TITLE_AND_HEADER = re.compile(rf"{_TITLE}(?P<header>[^\d\n][^\n]*\n)")
+_TITLE_AND_HEADER = re.compile(rf"{_TITLE}(?P<header>[^\d#\n][^\n]*\n)")
 
 
 @dataclass

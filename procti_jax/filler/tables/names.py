@@ -22,7 +22,8 @@ PART_NAMES = {
     "second": ("second", "sec", "ss"),
 }
 ID_NAME = re.compile(
-    r"(?i:(?:^|[^a-z])(?:id|code|station|stn|site|patient|subject)(?:[^a-z]?(?:id|no|nr|number))?$)|[a-z]I[Dd]$"
+    r"(?i:(?:^|[^a-z])(?:id|code|station|stn|site|patient|subject)(?:[^a-z]?(?:id|no|nr|number))?$"
+    r"|seri(?:es|al) n[or]\.?$)|[a-z]I[Dd]$"
 )
 ROW_NAME = re.compile(r"(?:no\.?|nr\.?|#|index|row|record|column1|unnamed: 0)$", re.IGNORECASE)
 # When a record was made, which need not be when it was measured.

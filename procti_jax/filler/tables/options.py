@@ -28,7 +28,12 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    # "expected" leaves the cells that are off their column's schedule.
+    # Lines as an editor numbers them: A or A:B for the header, which may also be "none"; A:B or A: for the rows.
+    header: str | None = None
+    rows: str | None = None
+    # What the columns that are named by numbers count, such as "hour"; or "none".
+    time_across: str | None = None
+    # "expected" leaves the cells that are off their column's schedule, and "recorded" also the times with no row.
     fill: str = "all"
     helpers: tuple[str, ...] = ()
     # Whether a familiar code for no reading, such as -9999, stays in the output.

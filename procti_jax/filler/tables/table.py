@@ -41,6 +41,7 @@ class Table:
     kinds: dict[str, str]
     # Whether to fill only where a column's schedule expects a reading.
     follows_schedule: bool = False
+    leaves_unrecorded: bool = False
     # Columns that inform the fill and are not filled, on the grid.
     helpers: dict[str, Float[np.ndarray, " slot"]] = field(default_factory=dict)
     # The same as they were known at each time, where that differs.
@@ -96,10 +97,18 @@ class Table:
             schedule.reason_of_cell[:, self.of_kind("state") + self.of_kind("events")] = 0
             for place in self.of_kind("state"):
                 schedule.leave(self.lacks_row(place), _UNCHANGED, np.s_[:, place])
+        if self.leaves_unrecorded:
+            schedule.leave(self.unrecorded[:, None], "no series has a row at those times")
         for name in self.unnamed_events + self.occasional * self.follows_schedule:
             if name in self.places:
                 schedule.leave(np.isnan(self.readings[:, self.places[name]]), NO_EVENT, np.s_[:, self.places[name]])
         return schedule
+
+    @property
+    def unrecorded(self) -> Bool[np.ndarray, " slot"]:
+        """True at the times at which no series has a row."""
+        times = self.grid.inserted if self.grid.times is None else self.grid.times
+        return ~np.isin(times, times[~self.grid.inserted])
 
     def schedule_to_keep(self, slots: Bool[np.ndarray, " slot"] | None = None) -> FittedSchedule:
         """What a model remembers of `schedule`; or of the one that only the first `slots` of each series show."""

@@ -18,7 +18,7 @@ from procti_jax.filler.tables.columns.numbers import Numbers
 from procti_jax.filler.tables.columns.roles import passes_through, read_numbers
 from procti_jax.filler.tables.continuity import in_blocks, ordering_index, visits
 from procti_jax.filler.tables.ids import IdSearch, series_of
-from procti_jax.filler.tables.names import COUNT_NAME, MONTH_NAME, label_of, names_a_time
+from procti_jax.filler.tables.names import COUNT_NAME, ID_NAME, MONTH_NAME, label_of, names_a_time
 from procti_jax.filler.tables.options import FittedSchema, ReadOptions
 from procti_jax.filler.tables.source import Source
 from procti_jax.filler.tables.table import Table
@@ -72,8 +72,8 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
     """Find a source's time, its series and the columns to fill."""
     if not len(source.lines):
         raise ProctiError("The table has no rows. Give one with a row for each time step.")
-    if options.fill not in ("expected", "all"):
-        raise ProctiError(f"fill is {options.fill!r}; it must be 'expected' or 'all'.")
+    if options.fill not in ("expected", "recorded", "all"):
+        raise ProctiError(f"fill is {options.fill!r}; it must be 'expected', 'recorded' or 'all'.")
     if options.tz:
         zones.check_name(options.tz)
     options = _following(options, schema, source)
@@ -94,16 +94,20 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
         for position in range(len(source.names))
         if position not in {*ids, *wanted, *excluded, *helping, variable}
     ]
-    found = find_timelines(source, numbers, options, spare)
+    counted_times = across.numbered(source.names, spare)[0] if options.time_across not in (None, "none") else {}
+    found = find_timelines(source, numbers, options, [position for position in spare if position not in counted_times])
     if not found and not options.columns and (periods := across.periods(source.names)):
-        turned = replace(options, time=("time",), id=("series",), exclude=(), variable=None)
+        turned = replace(options, time=("time",), id=("series",), exclude=(), variable=None, time_across="none")
         return understand(across.turned(source, *periods), turned, FittedSchema(measured=("value",)))
 
-    if not options.columns and sum(bool(MONTH_NAME.match(name)) for name in source.names) >= _MONTHS:
-        raise ProctiError(
-            "The table has a row for each year and a column for each month, which is one series folded. Give it a row "
-            "for each month, or name the months with --columns to fill them as separate variables."
-        )
+    unit = options.time_across
+    if not options.columns and not unit and sum(bool(MONTH_NAME.match(name)) for name in source.names) >= _MONTHS:
+        unit = "month"
+    loose = [p for p in spare if not any(p in readings[0].positions for readings in found)]
+    if unit not in (None, "none"):
+        return _across(source, found, loose, numbers, replace(options, time_across=unit), schema)
+    if found and found[0][0].calendar and not unit and not options.columns and not schema.measured:
+        across.refuse_if_across(source, loose, found[0][0].wall)
     if not found and not options.time and (keys := visits(source, numbers, spare, ids)):
         table = understand(source, replace(options, id=keys[:-1], time=keys[-1:], time_format="count"), schema)
         notice = f"Each {keys[0]!r} is a series of its own, in the order of {keys[-1]!r}; --id and --time set this."
@@ -153,10 +157,32 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
         variables=variables,
         schema=own,
         kinds=kinds.resolve(options.kind, list(columns)),
-        follows_schedule=options.fill == "expected",
+        follows_schedule=options.fill != "all",
+        leaves_unrecorded=options.fill == "recorded",
     )
     table = _with_guesses(table, schema, options)
     return helpers.set_aside(table, options.helpers) if options.helpers else table
+
+
+def _across(
+    source: Source,
+    found: list[Interpretations],
+    spare: list[int],
+    numbers: dict[int, Numbers],
+    options: ReadOptions,
+    schema: FittedSchema,
+) -> Table:
+    """The table whose numbered columns are times within each row's own."""
+    if not found or not found[0][0].calendar:
+        raise ProctiError("Columns of hours, days or months need each row's date or year. Name it with --time.")
+    one = np.zeros(len(source.lines), int)
+    timeline = choice.likeliest(source, found[0], one, one, replace(options, freq=None), FittedSchema())[0]
+    choice.require_times(source, timeline)
+    keys = [p for p in spare if p not in numbers or ID_NAME.search(source.names[p])]
+    keys += [source.position(name, "--id") for name in filter(None, (*options.id, options.variable))]
+    turned = across.unrolled(source, spare, keys, timeline.wall, options.time_across or "")
+    time = (turned.names[-2],)
+    return understand(turned, replace(options, time=time, time_format=None, exclude=(), time_across="none"), schema)
 
 
 def _with_guesses(table: Table, fitted: FittedSchema, options: ReadOptions) -> Table:
@@ -224,7 +250,7 @@ def _order_in_time(
 ) -> _Order:
     choice.require_times(source, found[0][0])
     found = [list(map(choice.with_blanks_placed, readings)) for readings in found]
-    first, notices = found[0][0], choice.require_times(source, found[0][0])
+    first, notices = found[0][0], choice.require_times(source, found[0][0]) * (source.original is source)
     spare = [p for p in spare if not any(p in readings[0].positions for readings in found)]
     # An hour that the clock shows twice is no repeat if the stamps say which is which.
     instants = first.wall - (0 if first.offsets.seconds is None else first.offsets.seconds) * np.timedelta64(1, "s")

@@ -129,7 +129,10 @@ class Fold(NamedTuple):
             bands = bands_of(prediction, missing)
             for feature in encoding.encoders:
                 self._decode(held_out, encoding, bands, feature)
-        return held_out
+        # A column that cannot be filled must not spoil the calibration of the others.
+        return held_out.take(
+            np.isfinite(np.column_stack([held_out.errors, held_out.below, held_out.above])).all(axis=1)
+        )
 
     def _decode(self, held_out: HeldOutCells, encoding: Encoding, bands: Bands, feature: int) -> None:
         """A counter, an angle or a code is scored as itself, in its own units, and with no alternative fill."""

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -109,10 +110,85 @@ def test_a_page_with_no_times_and_with_cells_that_stay_empty(page, procti, tmp_p
     expect(page.locator("#gap")).to_contain_text("No gap")
     assert point_at(page, 210 / 299) == "row 210: left empty"
     box = page.locator("#plot .u-over").bounding_box()
-    for event, share in (("pointerdown", 0.5), ("pointerup", 0.6)):
+    for event, share in (("pointerdown", 150 / 299), ("pointerup", 0.6)):
         place = {"clientX": box["x"] + share * box["width"], "clientY": box["y"] + 9}
         page.locator("#plot .u-over").dispatch_event(event, {"pointerType": "touch", **place})
     assert point_at(page, 0.01).startswith("row 150")
+
+
+def opened(page, procti, table, *flags):
+    table.to_csv("in.csv")
+    procti("impute", "in.csv", "-o", "out.csv", "--report", "report.html", "--intervals", "lines.csv", *flags)
+    page.goto(Path("report.html").resolve().as_uri())
+    page.wait_for_selector("#plot .u-over")
+    return pd.read_csv("lines.csv")
+
+
+def test_both_buttons_go_to_their_cell_and_one_huge_reading_rounds_no_other(page, procti):
+    from playwright.sync_api import expect
+
+    truth, gappy = sensors(missing=0.3)
+    gappy["count"], south = gappy["count"].mask(np.arange(300) % 3 > 0), truth.copy()
+    south.iloc[200, 0], south.iloc[50:52, 0] = 1_234_567, np.nan
+    lines = opened(
+        page,
+        procti,
+        pd.concat({"north": gappy, "south": south}, names=["site"]),
+        "--outliers=replace",
+        "--fill=all",
+        "--estimate=mean",
+    )
+    assert "keep the sum instead" in page.inner_text("#verdict")
+    page.click("#suspect")
+    expect(page.locator("#reading")).to_contain_text("suspect reading (spike), which was 1234567")
+    assert [page.locator(f"#{one} option:checked").inner_text() for one in ("series", "column")] == [
+        "south",
+        "temperature",
+    ]
+    lines = opened(page, procti, south)
+    page.click("#next")
+    expect(page.locator("#reading")).to_have_text(
+        "2021-01-15 02:00: {value:.2f}, filled; 90% interval {lower:.2f} to {upper:.2f}".format(**lines.iloc[0])
+    )
+    page.select_option("#column", label="pressure")
+    expect(page.locator("#gap")).to_contain_text("No gap")
+    assert page.inner_text("#drew-on") == ""
+
+
+def test_the_axis_keeps_summer_time_and_a_visit_its_number(page, procti):
+    labels = "window.labels = []; const draw = CanvasRenderingContext2D.prototype.fillText; CanvasRenderingContext2D"
+    page.add_init_script(labels + ".prototype.fillText = function (...all) { labels.push(all); draw.apply(this, all) }")
+    times = pd.date_range("2024-10-20", periods=300, freq="h", tz="Europe/Berlin", name="time")
+    opened(page, procti, sensors()[1].set_axis(times))
+    for button in ["in"] * 3 + ["earlier"] * 2:
+        page.evaluate("labels.length = 0")
+        page.click(f"#{button}")
+    point_at(page, 0.5)
+    label, left, _ = next(one for one in page.evaluate("labels")[3:] if re.fullmatch(r"\d\d:00", str(one[0])))
+    page.mouse.move(
+        page.locator("#plot canvas").bounding_box()["x"] + left, page.locator("#plot").bounding_box()["y"] + 60
+    )
+    assert re.match(rf"2024-10-2[0-6] {label}", page.inner_text("#reading"))
+    opened(page, procti, sensors()[1].set_axis(pd.RangeIndex(3, 303, name="visit")), "--time=visit")
+    assert point_at(page, 0.0005).startswith("visit 3: ")
+
+
+def test_taps_and_a_slide_read_a_point(page, procti):
+    opened(page, procti, sensors()[1].reset_index(drop=True), "--exclude=column1")
+    over = page.locator("#plot .u-over")
+    over.scroll_into_view_if_needed()
+    box = over.bounding_box()
+
+    def touch(event, share):
+        place = {"clientX": box["x"] + share * box["width"], "clientY": box["y"] + 9}
+        over.dispatch_event(event, {"pointerType": "touch", **place})
+        return page.inner_text("#reading").partition(":")[0]
+
+    touch("pointerdown", 100 / 299)
+    assert touch("pointerup", 200 / 299) == "row 200"
+    for event in ("pointerdown", "pointerup", "dblclick"):
+        touch(event, 0.5)
+    assert touch("pointerdown", 0.1) == "row 110"
 
 
 def test_a_million_noisy_cells_of_which_most_are_filled_pack_into_ten_megabytes():

@@ -174,14 +174,6 @@ MONTHS = "Year,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec\n"
 @pytest.mark.parametrize(
     ("contents", "cause"),
     [
-        (
-            MONTHS
-            + "\n".join(
-                f"{2001 + year},," + ",".join(str(100.5 + year + month / 10) for month in range(11))
-                for year in range(14)
-            ),
-            "month",
-        ),
         (json.dumps({f"Amps_{phase}": SECONDS for phase in "ABC"} | {"Volts": {"0": 230.0}}), "holds no table"),
         (json.dumps(SECONDS), "holds no table"),
         ('{"a":' * 500 + "1" + "}" * 500, "nested"),
@@ -190,6 +182,12 @@ MONTHS = "Year,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec\n"
 def test_an_unusual_layout_is_refused_and_not_read_sideways(contents, cause, tmp_path):
     with pytest.raises(ProctiError, match=cause):
         read_table(tmp_path, contents)
+
+
+def test_a_column_for_each_named_month_is_one_series(tmp_path):
+    rows = (f"{2001 + year},," + ",".join(str(12 * year + month) for month in range(1, 12)) for year in range(14))
+    values, counted = read_table(tmp_path, MONTHS + "\n".join(rows)).values, np.arange(168.0)
+    np.testing.assert_array_equal(values[:, 0], np.where(counted % 12, counted, np.nan))
 
 
 @pytest.mark.parametrize("index", [pd.to_timedelta, pd.Index])

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-# A column keeps its own decimals unless its range then has more steps than this.
-_MOST_STEPS = 2**20
+# A column keeps its own decimals unless the range of its bulk then has more steps than this.
+_MOST_STEPS, _BULK = 2**20, (0.1, 0.9)
 
 
 def pack(numbers: Int[np.ndarray, " entry"]) -> str:
@@ -24,7 +24,7 @@ def pack_column(values: Float[np.ndarray, "3 row"], known: np.ndarray, decimals:
     """`values` are the filled column and its intervals' ends. A state is 0 if empty, 1 if read, 2 if filled."""
     present = ~np.isnan(values[0])
     filled, cells = present & ~known, values[0, present]
-    span = max(np.ptp(cells), np.abs(cells).max() / 2**30) if len(cells) else 0
+    span = max(np.ptp(np.quantile(cells, _BULK)), np.abs(cells).max() / 2**29) if len(cells) else 0
     decimals = min(decimals, int(np.log10(_MOST_STEPS / span) // 1)) if span else min(decimals, 6)
     centre, lower, upper = np.round(np.nan_to_num(values) * 10.0**decimals).clip(-(2**50), 2**50)
     parts = {"state": present.astype(int) + filled, "value": centre[present]}

@@ -21,7 +21,8 @@
     return numbers;
   }
 
-  const [steady, ahead] = table.times ? await Promise.all([table.times.steady, table.times.ahead].map(unpack)) : [];
+  const [steady, ahead] = table.times?.steady ? await Promise.all([table.times.steady, table.times.ahead].map(unpack)) : [];
+  const counts = table.times?.counts && (await unpack(table.times.counts)).map((millionths) => millionths / 1e6);
   const firstRows = [0];
   table.series.lengths.forEach((length, series) => firstRows.push(firstRows[series] + length));
 
@@ -49,11 +50,22 @@
   const ownGaps = () => column.gaps.filter((gap) => gap.series === series);
   const ownSuspects = () => Object.keys(column.suspects).map(Number).filter((row) => row >= firstRows[series] && row < firstRows[series + 1]);
   const figure = (number) => number.toFixed(Math.max(0, Math.min(column.decimals, 20)));
-  const place = (row) => (steady ? steady[row] : row - firstRows[series]);
+  const place = (row) => (steady ?? counts)?.[row] ?? row - firstRows[series];
 
   function when(row) {
+    if (counts) return `${table.times.name} ${counts[row]}`;
     if (!steady) return `row ${row - firstRows[series]}`;
     return new Date(steady[row] + ahead[row]).toISOString().replace("T", " ").replace(/(:00)?\.000Z$|Z$/, "");
+  }
+
+  // How far the table's own clock is ahead at any time, so that the axis follows it through summer time.
+  function aheadAt(time) {
+    let [low, high] = [firstRows[series], firstRows[series + 1] - 1];
+    while (low < high) {
+      const middle = Math.ceil((low + high) / 2);
+      if (steady[middle] <= time) low = middle; else high = middle - 1;
+    }
+    return ahead[low];
   }
 
   // The fill and its band reach to the readings on either side.
@@ -83,6 +95,7 @@
       : state === FILL ? `${when(row)}: ${figure(column.value[row])}, filled; ${interval()}`
       : state === EMPTY ? `${when(row)}: left empty` : "";
     if (state && column.suspects[row]) element("reading").textContent += `; suspect reading (${column.suspects[row]})`;
+    if (state && row in column.replaced) element("reading").textContent += `, which was ${column.replaced[row]}`;
   }
 
   // Shows that stretch, moved and cut to lie within the series.
@@ -179,7 +192,7 @@
     const line = (colour, state) => ({ stroke: colour, width: column.turn ? 0 : 1.3, points: dots(colour, state) });
     const shared = {
       width, ms: 1, legend: { show: false }, scales: { x: { time: Boolean(steady) }, y: { range: heights } },
-      tzDate: (time) => uPlot.tzDate(new Date(time), "Etc/UTC"),
+      tzDate: (time) => uPlot.tzDate(new Date(time + (steady ? aheadAt(time) : 0)), "Etc/UTC"),
       series: [{}, unseen, unseen, line(FILLED, FILL), line(OBSERVED, READ)],
       bands: [{ series: [1, 2], fill: BAND }],
     };
@@ -187,8 +200,11 @@
     const stamps = [[YEAR, "{YYYY}", ...none], [28 * DAY, "{MMM}", "\n{YYYY}", ...none.slice(1)], [DAY, "{D} {MMM}", "\n{YYYY}", ...none.slice(1)],
       [6e4, "{HH}:{mm}", "\n{D} {MMM} {YYYY}", null, "\n{D} {MMM}", ...none.slice(3)], [1e3, "{HH}:{mm}:{ss}", ...none], [1, "{ss}.{fff}", ...none]];
     const axisWidth = (chart, labels) => 22 + 7 * Math.max(3, ...(labels ?? []).map((label) => label?.length ?? 0));
+    let touched, isTouch;
     plot = new uPlot({
-      ...shared, height: Math.min(380, 0.75 * width), cursor: { y: false, points: { show: false } },
+      ...shared, height: Math.min(380, 0.75 * width),
+      // Two taps read two points, and only a mouse's double click shows everything again.
+      cursor: { y: false, points: { show: false }, bind: { dblclick: (chart, target, reset) => (event) => isTouch || reset(event) } },
       axes: [{ space: 70, ...(steady ? { values: stamps } : {}) }, { size: axisWidth }],
       hooks: { draw: [whiskers, markGaps, ringSuspects], setCursor: [(chart) => describe(pointedAt(chart))], setScale: [() => queueMicrotask(markView)] },
     }, data, element("plot"));
@@ -204,19 +220,20 @@
     };
     overview.over.onpointerdown = (event) => (overview.over.setPointerCapture(event.pointerId), pan(event));
     overview.over.onpointermove = pan;
-    let touched;
     plot.over.onpointerdown = plot.over.onpointermove = (event) => {
       if (event.type === "pointerdown") touched = event.offsetX;
-      if (event.pointerType === "touch") plot.setCursor({ left: event.offsetX, top: event.offsetY });
+      if ((isTouch = event.pointerType === "touch")) plot.setCursor({ left: event.offsetX, top: event.offsetY });
     };
     plot.over.onpointerup = (event) => {
       const ends = [touched, event.offsetX].sort((a, b) => a - b);
-      if (event.pointerType === "touch" && ends[1] - ends[0] > 20) view(...ends.map((left) => plot.posToVal(left, "x")));
+      if (event.pointerType !== "touch") return;
+      const index = plot.posToIdx(event.offsetX);
+      if (ends[1] - ends[0] <= 20) return;
+      view(...ends.map((left) => plot.data[0][plot.posToIdx(left)]));
+      queueMicrotask(() => read(index));
     };
-    suspectNumber = -1;
-    element("suspect").disabled = !ownSuspects().length;
     const accounts = new Map(column.drewOn), sources = accounts.get(table.series.names[series]) ?? accounts.get("") ?? [];
-    element("drew-on").textContent = sources.length ? `The fill drew on ${sources.join("; ")}.` : "";
+    element("drew-on").textContent = sources.length && ownGaps().length ? `The fill drew on ${sources.join("; ")}.` : "";
     element("series").value = series;
     describe(null);
   }
@@ -234,6 +251,7 @@
     const rows = gap.last - gap.first + 1, margin = Math.max(24, rows);
     element("gap").textContent = `Gap ${number + 1} of ${count}${where}: ${rows.toLocaleString("en")} row${rows > 1 ? "s" : ""} from ${when(gap.first)}, with an interval up to ${figure(gap.width)} wide.`;
     view(place(Math.max(gap.first - margin, firstRows[series])), place(Math.min(gap.last + margin, firstRows[series + 1] - 1)));
+    queueMicrotask(() => read(gap.first - firstRows[series]));
   }
 
   async function chooseColumn(index) {
@@ -257,15 +275,20 @@
     if (step) event.preventDefault(), read(Math.max(0, Math.min(from + step, plot.data[0].length - 1)));
   };
 
-  // A run of suspect readings counts as one.
-  function showSuspect() {
-    const firsts = ownSuspects().filter((row) => !column.suspects[row - 1] || row === firstRows[series]);
-    const row = firsts[++suspectNumber % firsts.length];
-    element("gap").textContent = `Suspect ${(suspectNumber % firsts.length) + 1} of ${firsts.length}: ${column.suspects[row]}, from ${when(row)}.`;
+  // Those of every column and series. A run of suspect readings counts as one.
+  const suspects = table.columns.flatMap((one, index) =>
+    Object.keys(one.suspects).map(Number).filter((row) => !one.suspects[row - 1] || firstRows.includes(row)).map((row) => ({ index, row })));
+
+  async function showSuspect() {
+    const number = ++suspectNumber % suspects.length, { index, row } = suspects[number];
+    series = firstRows.findLastIndex((first) => first <= row);
+    await chooseColumn(index);
+    element("gap").textContent = `Suspect ${number + 1} of ${suspects.length}: ${column.suspects[row]}, from ${when(row)}.`;
     view(place(Math.max(row - 24, firstRows[series])), place(Math.min(row + 24, firstRows[series + 1] - 1)));
-    read(row - firstRows[series]);
+    queueMicrotask(() => read(row - firstRows[series]));
   }
 
+  element("suspect").disabled = !suspects.length;
   const actions = {
     suspect: showSuspect,
     next: () => showGap(gapNumber + 1), previous: () => showGap(gapNumber - 1), all: () => view(plot.data[0][0], plot.data[0].at(-1)),

@@ -15,7 +15,12 @@ from procti_jax import __version__
 from procti_jax.filler.core.outages import KIND_LABELS
 from procti_jax.filler.core.predictions import Contribution
 from procti_jax.filler.outputs.report.packing import pack, pack_column
-from procti_jax.filler.outputs.verdict import accuracy_sentences, relation_sentences, unchecked_sentences
+from procti_jax.filler.outputs.verdict import (
+    accuracy_sentences,
+    checked_sentences,
+    relation_sentences,
+    unchecked_sentences,
+)
 from procti_jax.filler.pipeline.result import EMPTY, FILLED, REPLACED, Filling
 from procti_jax.filler.prepare.screening.rules import MEANINGS, REASONS
 from procti_jax.runtime import atomic
@@ -46,10 +51,16 @@ def _drew_on(filling: Filling) -> list[dict[str, list[str]]]:
 
 
 def _times(filling: Filling, shown: np.ndarray) -> dict[str, str] | None:
-    """In milliseconds: a time that never runs back, and how far the table's own clock is ahead of it."""
+    """In milliseconds: a time that never runs back, and how far the table's own clock is ahead of it.
+
+    Or, for a time with no dates, its name and its counts in millionths.
+    """
     grid = filling.table.grid
-    if not filling.table.has_calendar or grid.times is None or grid.wall is None:
+    if grid.times is None or grid.wall is None:
         return None
+    if not filling.table.has_calendar:
+        name = filling.table.source.names[filling.table.timelines[0].positions[0]]
+        return {"counts": pack(grid.wall[shown].astype(np.int64)), "name": name}
     steady, wall = (times[shown].astype("datetime64[ms]").astype(np.int64) for times in (grid.times, grid.wall))
     steady = steady + (wall - steady).min()
     offsets = filling.table.timelines[0].offsets.seconds
@@ -68,7 +79,8 @@ def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]
     centre = np.where(known | filling.written[shown], centre, np.nan)
     fills = (~known & ~np.isnan(centre)).sum(axis=0)
     suspects = filling.suspects[shown]
-    columns = []
+    read = filling.as_read.series(names).values[shown]
+    is_replaced, columns = (suspects > 0) & filling.written[shown] & ~np.isnan(read), []
     for place in np.sort(np.argsort(-fills, kind="stable")[: max(1, _MOST_CELLS // len(known))]):
         domain, values = (
             filling.domains[names[place]],
@@ -77,6 +89,7 @@ def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]
         facts = {"name": names[place], "place": int(place), "fills": int(fills[place]), "turn": domain.turn}
         facts["start"] = min(domain.start, 0)
         facts["suspects"] = {int(row): REASONS[suspects[row, place]] for row in np.flatnonzero(suspects[:, place])}
+        facts["replaced"] = {int(row): read[row, place] for row in np.flatnonzero(is_replaced[:, place])}
         columns.append(
             facts | {"drewOn": list(drew_on[place].items())} | pack_column(values, known[:, place], domain.decimals)
         )
@@ -95,7 +108,7 @@ def _rows(filling: Filling, checked: pd.DataFrame, drew_on: list[dict[str, list[
             f"{station}: {labels[0]}" if station else labels[0] for station, labels in sorted(own.items()) if labels
         ]
         facts = {"name": name, "kind": filling.domains[str(name)].kind, "filled": filled[place], "gaps": gaps[place]}
-        rows.append({**accuracy, **facts, "drew_on": leading})  # type: ignore[dict-item]
+        rows.append({**accuracy, **facts, "drew_on": leading * bool(filled[place])})  # type: ignore[dict-item]
     return rows
 
 
@@ -117,7 +130,9 @@ def write_report(filling: Filling, level: float, title: str, notices: Sequence[s
         left_out=table.untouched | {name: "not learned" for name in table.columns if name not in filling.domains},
         is_checked=not unchecked,
         is_past_only=filling.hindsight.is_past_only.all(),
-        verdict=(unchecked or accuracy_sentences(accuracy.pooled)) if filling.has_estimates else [],
+        verdict=(unchecked or accuracy_sentences(accuracy.pooled) + checked_sentences(filling))
+        if filling.has_estimates
+        else [],
         suspects=int((filling.suspects > 0).sum()),
         replaced=filling.count(REPLACED),
         meanings={REASONS[reason]: MEANINGS[reason] for reason in np.unique(filling.suspects) if reason},

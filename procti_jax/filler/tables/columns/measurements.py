@@ -28,6 +28,8 @@ class Measurement(NamedTuple):
     readable: Float[np.ndarray, " row"] | None
     # The rows that belong to it.
     rows: Bool[np.ndarray, " row"]
+    # The cells to fill that hold a number, which stays in the output unless they are filled.
+    coded: Bool[np.ndarray, " row"]
 
 
 class VariableColumn(NamedTuple):
@@ -105,7 +107,9 @@ def measurements(
             values[suspect.rows], missing[suspect.rows] = np.nan, is_gap(suspect)
             suspects.append(suspect)
         readable = None if own.says_more or (own.stray & ~missing).any() else own.values
-        columns[name] = Measurement(position, values, missing, spelling, readable, rows)
+        columns[name] = Measurement(
+            position, values, missing, spelling, readable, rows, missing & ~np.isnan(own.values)
+        )
     left = [suspect for suspect in suspects if not is_gap(suspect)]
     accepted = tuple(f"{one.column}={one.code}" for one in suspects if is_gap(one))
     notices = codes.notices(source, left, {name: column.values for name, column in columns.items()})

@@ -7,9 +7,11 @@ import numpy as np
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.columns import codes
 from procti_jax.filler.tables.columns.numbers import Numbers, TextColumn, typed_numbers
-from procti_jax.filler.tables.names import FLAG_NAME, ID_NAME, ROW_NAME
+from procti_jax.filler.tables.names import FLAG_NAME, ID_NAME, QUALITY_NAME, ROW_NAME
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Source, is_text
+
+_MOST_MARKS = 4
 
 
 def read_numbers(source: Source, options: ReadOptions) -> dict[int, Numbers]:
@@ -50,7 +52,8 @@ def passes_through(name: str, numbers: Numbers, order: np.ndarray) -> str | None
         return None
     if ID_NAME.search(name) or (numbers.is_label and 2 * len(np.unique(known)) <= len(known)):
         return "id"
-    if FLAG_NAME.search(name) or (set(np.unique(known)) == {0, 1} and not numbers.spelling.padding):
+    is_mark = QUALITY_NAME.search(name) and len(np.unique(known)) <= _MOST_MARKS
+    if FLAG_NAME.search(name) or is_mark or (set(np.unique(known)) == {0, 1} and not numbers.spelling.padding):
         return "flag"
     if len(known) == len(numbers.values) > 2:
         rising = np.diff(known[order])

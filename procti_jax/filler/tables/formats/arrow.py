@@ -145,6 +145,23 @@ def from_arrow(table: pa.Table, description: str) -> ArrowSource:
     )
 
 
+def _check_text(data: bytes, metadata: Any) -> None:
+    """A long text is stored once however often it stands, so its size is counted before it is spelled out."""
+    import pyarrow.parquet
+
+    leaves = map(metadata.schema.column, range(metadata.num_columns))
+    paths, size = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"], 0
+    with pyarrow.parquet.ParquetFile(pa.BufferReader(data), metadata=metadata, read_dictionary=paths) as file:
+        arrays = [chunk for column in (file.read(paths).columns if paths else ()) for chunk in column.chunks]
+    for array in arrays:
+        if pa.types.is_dictionary(array.type):
+            limits.check_bytes(
+                size := size + (pc.binary_length(array.dictionary).take(array.indices).sum().as_py() or 0)
+            )
+        elif array.type.num_fields:
+            arrays += array.flatten() if pa.types.is_struct(array.type) else [array.values]
+
+
 def read_parquet(given: Input) -> ArrowSource:
     """A Parquet file as a source."""
     import pyarrow.parquet
@@ -155,6 +172,7 @@ def read_parquet(given: Input) -> ArrowSource:
         with pyarrow.parquet.ParquetFile(pa.BufferReader(given.data)) as file:
             limits.check_cells(file.metadata.num_rows, file.metadata.num_columns)
             limits.check_bytes(sum(file.metadata.row_group(n).total_byte_size for n in range(file.num_row_groups)))
+            _check_text(given.data, file.metadata)
             table = file.read()
         table.validate(full=True)
         return from_arrow(table, "Parquet")

@@ -18,8 +18,18 @@ from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.columns.numbers import MISSING_WORDS
 from procti_jax.filler.tables.formats import header
-from procti_jax.filler.tables.formats.dialects import QUOTED, SEPARATORS, Dialect, detect, long_preamble, split_records
+from procti_jax.filler.tables.formats.dialects import (
+    QUOTED,
+    SEPARATORS,
+    Dialect,
+    detect,
+    first_possible_header,
+    long_preamble,
+    split_records,
+)
 from procti_jax.filler.tables.formats.encodings import TextEncoding, read_back
+from procti_jax.filler.tables.formats.lines import GivenLines
+from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name
 from procti_jax.runtime.process import collector_paused
 
@@ -107,10 +117,14 @@ class TextSource(Source):
         rows = (cells for _, cells in split_records([self.records[index] for index in others], self.dialect))
         widened: dict[int, str] = {}
         for index, cells in zip(others, rows, strict=True):
-            if header.names_columns(cells, self.names, edits.marked):
-                labels = {position: mark_name(cells[position].strip()) for position in edits.marked}
+            if header.names_columns(cells, self.names, edits.marked) or (index + 1,) == (self.header_lines or ())[1:]:
+                labels = {
+                    position: mark_name("".join(cells[position : position + 1]).strip()) for position in edits.marked
+                }
                 widened[index] = self._with_cells(self.records[index], labels)
-            elif len(cells) == len(self.names) > 1 and (widened or index > self.body[0]):
+            elif len(cells) == len(self.names) > 1 and (
+                widened or index > self.body[0] or self.header_lines and index + 1 >= self.header_lines[0]
+            ):
                 widened[index] = self._with_cells(self.records[index], dict.fromkeys(edits.marked, blank))
         return widened
 
@@ -178,12 +192,17 @@ class TextSource(Source):
 
 
 @collector_paused()
-def read_delimited(text: str, encoding: TextEncoding) -> TextSource:
+def read_delimited(text: str, encoding: TextEncoding, options: ReadOptions) -> TextSource:
     """Split a text into records, and find the table among them."""
     # DOS tools end a file with Ctrl-Z.
     lines = io.StringIO(text.removesuffix("\x1a"), newline="").readlines()
-    skipped = long_preamble(lines)
-    dialect = detect(lines[skipped:])
+    given = GivenLines.of(options.header, options.rows, len(lines))
+    skipped = (given.header[-1] if given.header else given.first_row) - 1 if any(given) else long_preamble(lines)
+    held = lines[given.first_row - 1 : given.rows.stop - 1 if given.rows else None]
+    dialect = detect([lines[skipped]] * bool(given.header) + held if any(given) else lines[skipped:])
+    if not isinstance(dialect, str):
+        # Blanks split a comment into words and numbers, which must not pass for rows.
+        skipped = max(skipped, first_possible_header(lines))
     ends: list[int] = [0]
     rows: list[list[str]] = []
     try:
@@ -199,7 +218,7 @@ def read_delimited(text: str, encoding: TextEncoding) -> TextSource:
     if len(ends) > 1 and ends[-1] - ends[-2] > 1 and records[-1].count('"') % 2:
         raise _open_quote(ends[-2] + 1)
     numbers = [end + 1 for end in ends]
-    names, body, notices, units = header.find_body(rows, numbers, bisect.bisect_left(ends, skipped))
+    names, body, notices, units, named = header.find_body(rows, numbers, given, bisect.bisect_left(ends, skipped))
 
     data = [rows[index] for index in body]
     widths = np.minimum(np.fromiter(map(len, data), int), len(names))
@@ -218,7 +237,7 @@ def read_delimited(text: str, encoding: TextEncoding) -> TextSource:
     description = f"{SEPARATORS.get(separator or '', 'blank')}-separated text, {encoding.name}"
     row_lines = np.array(numbers)[body]
     parts = names, columns, row_lines, description, notices, separator, encoding, dialect, records, body
-    return TextSource(*parts, format="text", units=units)
+    return TextSource(*parts, format="text", units=units, has_lines=True, header_lines=named)
 
 
 def _as_columns(rows: list[list[str]], count: int) -> list[pd.Series]:

@@ -84,11 +84,16 @@ def long_preamble(lines: list[str]) -> int:
     return skipped if sum(map(str.isdigit, passed)) <= sum(map(str.isalpha, passed)) / 2 else 0
 
 
+def first_possible_header(lines: list[str]) -> int:
+    """Of the comments above the data, only the last few can be its header."""
+    return max(
+        next((number for number, line in enumerate(lines) if not header.is_comment([line])), 0) - _HEADER_LINES, 0
+    )
+
+
 def detect(lines: list[str]) -> Dialect:
     """The dialect that explains these lines best."""
-    # Of the comments above the data, only the last few can be its header.
-    first = next((number for number, line in enumerate(lines) if not header.is_comment([line])), 0)
-    lines = lines[max(first - _HEADER_LINES, 0) :]
+    lines = lines[first_possible_header(lines) :]
     # One number may hold a few blanks, between its thousands.
     several = any(len(line.split()) > 4 for line in lines[len(lines) // 2 :][:1])
     dialects: list[Dialect] = [*SEPARATORS, _WORD, _STAMP_OR_WORD, *[_WHOLE_LINE] * (not several)]

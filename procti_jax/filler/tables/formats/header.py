@@ -1,5 +1,6 @@
 """Finding the header and the data among titles, comments, units and footers."""
 
+import bisect
 import functools
 import re
 from collections.abc import Sequence
@@ -8,20 +9,21 @@ from typing import NamedTuple
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables import across
 from procti_jax.filler.tables.columns.numbers import MISSING_WORDS
+from procti_jax.filler.tables.formats.lines import Fields, GivenLines, doubt
 from procti_jax.filler.tables.names import label_of, names_a_time
 from procti_jax.filler.tables.source import unique_names
 
-Fields = Sequence[str]
 SAMPLE_ROWS = 400
-_MOST_FALSE_STARTS, _MOST_HEADER_ROWS = 12, 4
+_MOST_FALSE_STARTS, _MOST_HEADER_ROWS, _FEWEST_FROM_ONE = 12, 4, 10
 # The columns that are enough to tell data from titles.
 _PROFILED = 60
+_NO_ROWS = "The file has no rows of numbers. If it holds a table, name its lines with --header and --rows."
 
 _NUMBER = re.compile(r"[-+−(]?[$€£]?[-−]?[.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+]?\d+)?\s?[%$€£]?[-)]?")
 _FLAGGED_DECIMAL = re.compile(r"[<>]?[-+]?\d+[.,]\d+ ?[A-Za-z*#°/]{0,4}")
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d$|\d{4}[- ]?[QWM]\d|[A-Za-z]{3}-\d\d$|\d{8}:|"
-    r"\d\d?:\d\d|\d{8}T\d|.{0,14}\b[A-Za-z]{3,9}\b[-., ]+(\d\d?,? )?\d{2,4}\b"
+    r"\d\d?:\d\d|\d\d?:\d:\d|\d{8}T\d|.{0,14}\b[A-Za-z]{3,9}\b[-., ]+(\d\d?,? )?\d{2,4}\b"
 )
 _COMMENT = re.compile(r"\s*(#(?![A-Z/]+[0!?]*$)|//|\*[ A-Z])")
 
@@ -34,6 +36,8 @@ class Body(NamedTuple):
     rows: list[int]
     notices: list[str]
     units: dict[str, str]
+    # The first and the last line that name the columns.
+    header: tuple[int, int] | None
 
 
 @functools.lru_cache(maxsize=4096)
@@ -101,7 +105,7 @@ def _is_footer(row: Fields, profile: dict[int, str], width: int, dated: bool) ->
     if _is_data(row, profile):
         return False
     if len(row) != width or not _filled(row):
-        return True
+        return len(row) != width or width == 1 or dated
     # With the table's width, a year or an index in its place is enough; so are gaps alone, where there is no time.
     kinds = [kind_of(row[index]) for index in profile]
     has_key = kinds[0] == "number" and "date" not in profile.values() and _filled(row) > 1
@@ -121,10 +125,12 @@ def find_header(rows: Sequence[Fields]) -> tuple[int | None, int] | None:
     first = next((index for index, row in enumerate(sample) if _is_data(row, profile)), None)
     if first is None:
         return None
-    # pandas names the columns of a bare array 0, 1, 2...
-    cells = [cell.strip() for cell in sample[first] if cell.strip()]
-    if first == 0 and len(cells) > 1 and cells == [str(index) for index in range(len(cells))]:
-        return 0, 1
+    # Columns may be numbered, as hours and months are, or as pandas numbers those of a bare array.
+    cells = [cell.strip() for cell in sample[first] if kind_of(cell) in ("number", "date")]
+    origin = int(len(cells) >= _FEWEST_FROM_ONE and cells[0] == "1")
+    is_counted = len(cells) > 1 and cells == [str(origin + index) for index in range(len(cells))]
+    if is_counted and all(_filled(row) < 2 for row in sample[:first]):
+        return first, first + 1
 
     width = max(len(row) for row in sample[max(first, len(sample) // 3) :])
     data = [index for index, row in enumerate(sample) if index >= first and _is_data(row, profile)]
@@ -187,14 +193,73 @@ def find_header(rows: Sequence[Fields]) -> tuple[int | None, int] | None:
     return header, max(index for index in labelled + short if index < start) + 1
 
 
-def find_body(rows: Sequence[Fields], lines: Sequence[int], skipped: int = 0) -> Body:
+def _is_label(row: Fields, width: int) -> bool:
+    """Whether a row could name that many columns."""
+    kinds = [kind_of(cell) for cell in row]
+    return width - 1 <= len(row) <= width + 1 and kinds.count("word") > max(width / 2, 1) and not is_comment(row)
+
+
+def _located(
+    rows: Sequence[Fields], lines: Sequence[int], skipped: int, given: GivenLines
+) -> tuple[list[int], int, int]:
+    """The indices of the header's rows, of the first row that may be data, and of the end of the table."""
+    start = bisect.bisect_left(lines, given.first_row, hi=len(rows))
+    end = bisect.bisect_left(lines, given.rows.stop, hi=len(rows)) if given.rows else len(rows)
+    if given.header is not None:
+        profile = _profile(rows[start:end][:SAMPLE_ROWS])
+        first = next((at for at in range(start, end) if given.rows or not profile or _is_data(rows[at], profile)), end)
+        return [at for at in range(start) if lines[at] in given.header], first, end
+    skipped = max(start - _MOST_HEADER_ROWS, 0) if given.rows else skipped
+    if (found := find_header(rows[skipped:end][:SAMPLE_ROWS])) is None:
+        raise ProctiError(_NO_ROWS)
+    header, first = [] if found[0] is None else [found[0] + skipped], found[1] + skipped
+    if given.rows and not (header and header[0] < start):
+        # Some of a table's rows keep its header, wherever that stands.
+        above = find_header(rows[:end][:SAMPLE_ROWS])
+        header = [above[0]] if above and above[0] is not None and above[0] < start else []
+    first = start if given.rows else first
+    block, width = first, len(rows[min(first, end - 1)])
+    while block and len(rows[block - 1]) >= max(width - 1, 2) and not is_comment(rows[block - 1]) and not header:
+        block -= 1
+    if not given.rows and any(_is_label(row, width) for row in rows[block:first]):
+        problem = "These lines seem to name the columns together. If they do not, add --header none."
+        shown = dict(zip(lines[block:first], rows[block:first], strict=True))
+        raise doubt(problem, shown, f"--header {lines[block]}:{lines[first - 1]}")
+    return header, first, end
+
+
+def _check_one_table(rows: Sequence[Fields], lines: Sequence[int], body: list[int], header: list[int]) -> None:
+    """Refuse rows among which another table begins, under a header of its own."""
+    starts = [body[0]]
+    for at in (at for at in body[1:] if rows[at] and not rows[at][0][:1].isdigit() and at + 1 < len(rows)):
+        # It stands after a blank line or a title, or the rows change their width there.
+        if _filled(rows[at - 1]) > 1 and len(rows[at - 1]) == len(rows[at + 1]):
+            continue
+        kinds, below = ({*map(kind_of, row)} - {"missing"} for row in rows[at : at + 2])
+        if kinds == {"word"} != below and below and _is_label(rows[at], len(rows[at + 1])):
+            starts += [at + 1] * (len({*rows[at]}) > len(rows[at]) / 2)
+    if len(starts) > 1:
+        ends = [start - 1 for start in starts[1:]] + [body[-1] + 1]
+        start, end = max(zip(starts, ends, strict=True), key=lambda span: span[1] - span[0])
+        last = max(at for at in range(start, end) if _filled(rows[at]) > 1 or at == start)
+        heads = header[:1] + [start - 1 for start in starts[1:]]
+        own = lines[start - 1] if start > body[0] else lines[header[0]] if header else "none"
+        problem = f"The file holds {len(starts)} tables, under these headers. The longest is in lines "
+        span = f"{lines[start]}:{lines[last]}"
+        raise doubt(f"{problem}{span}.", {lines[at]: rows[at] for at in heads}, f"--header {own} --rows {span}")
+
+
+def find_body(rows: Sequence[Fields], lines: Sequence[int], given: GivenLines, skipped: int = 0) -> Body:
     """Sort the rows into header, data and text that is kept. The first `skipped` are known to be a preamble."""
-    found = find_header(rows[skipped : skipped + SAMPLE_ROWS])
-    if found is None:
-        raise ProctiError("The file has no rows of numbers. Check that it is a table with one row per time step.")
-    header, first = None if found[0] is None else found[0] + skipped, found[1] + skipped
-    labels = [cell.strip() for cell in (rows[header] if header is not None else [""] * max(map(len, rows[first:])))]
-    profile = _profile(rows[skipped : skipped + SAMPLE_ROWS])
+    named, first, end = _located(rows, lines, skipped, given)
+    header, width = named[0] if named else None, max(map(len, [rows[at] for at in named] or rows[first:end]), default=0)
+    labels = [
+        " ".join(" ".join(rows[at][n : n + 1]).strip() for at in named if "".join(rows[at][n : n + 1]).strip())
+        for n in range(width)
+    ]
+    profile = _profile(rows[first if any(given) else skipped : end][:SAMPLE_ROWS])
+    if not profile:
+        raise ProctiError(_NO_ROWS)
     dated = "date" in profile.values() or any(map(names_a_time, labels))
 
     above = {tuple(row) for row in rows[:first] if row and (not _is_data(row, profile) or row is rows[header or 0])}
@@ -216,9 +281,9 @@ def find_body(rows: Sequence[Fields], lines: Sequence[int], skipped: int = 0) ->
         )
         return not (is_comment(row) or repeats_header or (row[0] in openings and tuple(row) in above))
 
-    body = [index for index in range(first, len(rows)) if is_row(rows[index])]
+    body = [index for index in range(first, end) if is_row(rows[index])]
     footer = []
-    while body and _is_footer(rows[body[-1]], profile, len(labels), dated):
+    while body and not (given.rows and end < len(rows)) and _is_footer(rows[body[-1]], profile, len(labels), dated):
         footer.append(body.pop())
     footer = [index for index in footer if _filled(rows[index])]
     notices = []
@@ -226,22 +291,27 @@ def find_body(rows: Sequence[Fields], lines: Sequence[int], skipped: int = 0) ->
         count = f"{len(footer):,} rows at the end are" if len(footer) > 1 else "The last row is"
         example = f"row {lines[footer[-1]]}: {' '.join(rows[footer[-1]]).strip()[:40]!r}"
         notices.append(f"{count} not data, and left unchanged ({example}).")
+    if not body:
+        raise ProctiError(_NO_ROWS)
+    if not given.rows:
+        _check_one_table(rows, lines, sorted(body + footer), named)
     longer = [index for index in body if len(rows[index]) > len(labels)]
     longer = [at for at in longer if "".join(rows[at][len(labels) :]).strip() and _is_data(rows[at], profile)]
     if shifted := [index for index in longer if not _ends_in_remark(rows[index], profile, len(labels))]:
         raise ProctiError(
             f"Row {lines[shifted[0]]} has {len(rows[shifted[0]])} cells and the header has {len(labels)}. "
-            "Put quotes around any cell that holds the separator, or name every column."
+            "Put quotes around any cell that holds the separator, or name every column. If that is not the table's "
+            "header or row, name the right lines with --header and --rows."
         )
     while len(labels) > 1 and not labels[-1] and not any("".join(rows[i][len(labels) - 1 :]).strip() for i in body):
         labels.pop()
-    if not body:
-        raise ProctiError("The file has no rows of numbers. Check that it is a table with one row per time step.")
     if header is not None and is_comment(labels) and len(labels[0]) > 1:
         labels[0] = labels[0].lstrip("#/ ")
-    names, below = unique_names(labels), rows[header + 1] if header is not None and header + 1 < first else []
+    names, below = unique_names(labels), rows[named[-1] + 1] if named and named[-1] + 1 < first else []
     units = {name: cell.strip() for name, cell in zip(names, below, strict=False) if kind_of(cell) == "word"}
-    return Body(names, body, notices, {} if is_comment(below) else units)
+    return Body(
+        names, body, notices, {} if is_comment(below) else units, (lines[named[0]], lines[named[-1]]) if named else None
+    )
 
 
 def names_columns(cells: Sequence[str], names: Sequence[str], positions: Sequence[int]) -> bool:

@@ -17,6 +17,7 @@ from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.formats import sheets
 from procti_jax.filler.tables.inputs import ZIP, Input
+from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import NO_DATE, Source
 
 # A spreadsheet keeps 15 digits of a number.
@@ -24,7 +25,7 @@ _LARGEST_EXACT = 10**15
 _REPEATS = re.compile(rb"<table:table-(row|cell)\b([^>]*?)(/?)>|</table:table-row>")
 
 
-def read_values_only(given: Input, wanted: str | None) -> Source:
+def read_values_only(given: Input, options: ReadOptions) -> Source:
     """The source has no format of its own, since no library can write these files back whole."""
     try:
         if given.data.startswith(ZIP):
@@ -32,7 +33,7 @@ def read_values_only(given: Input, wanted: str | None) -> Source:
         workbook = python_calamine.load_workbook(io.BytesIO(given.data))
         found = {}
         for title in workbook.sheet_names:
-            if wanted in (None, title):
+            if options.sheet in (None, title):
                 sheet = workbook.get_sheet_by_name(title)
                 limits.check_lines(sheet.total_height, sheet.total_width)
                 found[title] = [tuple(map(_plain, row)) for row in sheet.to_python(skip_empty_area=False)]
@@ -43,7 +44,7 @@ def read_values_only(given: Input, wanted: str | None) -> Source:
             f"{given.name} is not a readable workbook ({error}). If it has a password, remove that; otherwise save it "
             "again as xlsx or CSV."
         ) from error
-    source, title, _ = sheets.longest_table(found, workbook.sheet_names, wanted)
+    source, title, _ = sheets.longest_table(found, workbook.sheet_names, options)
     source.description = f"workbook, sheet {title!r}"
     source.notices.append(
         "Only this table's header and rows are written. To keep formats and other sheets, save the file as xlsx first."

@@ -11,6 +11,8 @@ import pandas as pd
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.formats import header
+from procti_jax.filler.tables.formats.lines import GivenLines
+from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Source
 
 MAX_ROWS = 1_048_576
@@ -38,11 +40,11 @@ def check_rows(rows: int) -> None:
 
 
 def longest_table(
-    sheets: dict[str, SheetRows], titles: Sequence[str], wanted: str | None
+    sheets: dict[str, SheetRows], titles: Sequence[str], options: ReadOptions
 ) -> tuple[Source, str, SheetRows]:
     """The table on the sheet with the most rows of numbers; that sheet's title; and all of its cells."""
     if not sheets:
-        raise ProctiError(f"--sheet names {wanted!r}, which is not there. The sheets are: {', '.join(titles)}.")
+        raise ProctiError(f"--sheet names {options.sheet!r}, which is not there. The sheets are: {', '.join(titles)}.")
 
     def size(title: str) -> tuple[int, int]:
         has_number = [any(isinstance(value, int | float) for value in row) for row in sheets[title]]
@@ -53,8 +55,12 @@ def longest_table(
     limits.check_lines(len(sheets[title]), width)
     cells = [(*row, *[None] * (width - len(row))) for row in sheets[title]]
     rows = [[spell(value) for value in row] for row in cells]
-    names, body, notices, _ = header.find_body(rows, range(1, len(rows) + 1))
+    # A sheet's last rows may have nothing but a format.
+    while len(rows) > 1 and not any(rows[-1]):
+        rows.pop()
+    given = GivenLines.of(options.header, options.rows, len(rows))
+    names, body, notices, _, named = header.find_body(rows, range(1, len(rows) + 1), given)
     if len(sheets) > 1:
         notices.append(f"Reading {title!r}, the longest of {len(sheets)} sheets; --sheet chooses another.")
     columns = [pd.Series([rows[row][column] for row in body], dtype="string[pyarrow]") for column in range(len(names))]
-    return Source(names, columns, np.array(body) + 1, "", notices), title, cells
+    return Source(names, columns, np.array(body) + 1, "", notices, has_lines=True, header_lines=named), title, cells

@@ -21,6 +21,7 @@ from procti_jax.filler.tables.formats.references import Area, Moved
 from procti_jax.filler.tables.formats.workbook_cells import SheetCells
 from procti_jax.filler.tables.formats.workbook_file import CONTENT_TYPES, Package
 from procti_jax.filler.tables.inputs import Input
+from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name
 
 _DAMAGE = (KeyError, ValueError, StopIteration, etree.LxmlError, zipfile.BadZipFile, TokenizerError, TranslatorError)
@@ -96,7 +97,7 @@ class WorkbookSource(Source):
         for position in edits.marked:
             column = moved.column(position + 1)
             for line, texts in above.items():
-                if header.names_columns(texts, self.names, edits.marked):
+                if header.names_columns(texts, self.names, edits.marked) or (line,) == (self.header_lines or ())[1:]:
                     cells.put(line, column + 1, mark_name(texts[position].strip()), (line, column))
             for line, mark in zip(lines.tolist(), edits.marks(position).tolist(), strict=True):
                 cells.put(line, column + 1, mark)
@@ -142,10 +143,12 @@ def _typed(value: Any, text: str, kinds: set[type]) -> Any:
     return text if kinds == {str} else value.item()
 
 
-def read_workbook(given: Input, wanted: str | None) -> WorkbookSource:
+def read_workbook(given: Input, options: ReadOptions) -> WorkbookSource:
     """The table on the wanted sheet, or on the longest."""
-    table, title, computed = sheets.longest_table(*workbook_file.read_values(given, wanted), wanted)
+    table, title, computed = sheets.longest_table(*workbook_file.read_values(given, options.sheet), options)
     with zipfile.ZipFile(io.BytesIO(given.data)) as archive:
         kind = "xlsm" if b"macroEnabled" in archive.read(CONTENT_TYPES) else "xlsx"
     parts = table.names, table.columns, table.lines, f"{kind}, sheet {title!r}", table.notices
-    return WorkbookSource(*parts, format=kind, file=given, sheet=title, computed=computed)
+    return WorkbookSource(
+        *parts, format=kind, file=given, sheet=title, computed=computed, has_lines=True, header_lines=table.header_lines
+    )

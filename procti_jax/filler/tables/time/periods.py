@@ -14,11 +14,11 @@ _MONDAY = np.datetime64("1970-01-05", "us")
 
 def period_bounds(wall: Times | None, lengths: Int[np.ndarray, " series"], per: str) -> tuple[np.ndarray, np.ndarray]:
     """Its start and end, as times on the table's own clock; or, for periods of so many rows, as a series' rows."""
-    if per.isdecimal() and (size := int(per)) > 0:
+    if per.isdecimal() and 0 < (size := int(per[:20])) < 2**31:
         starts = (np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)) // size * size
         return starts, starts + size
     try:
-        step = given_step(_WORDS.get(per.lower(), per), calendar=True)
+        step = None if per.isdecimal() else given_step(_WORDS.get(per.lower(), per), calendar=True)
     except ProctiError:
         step = None
     if step is None or step.unit == "business day":

@@ -16,7 +16,7 @@ from procti_jax.filler.tables.time.month_names import month_columns
 from procti_jax.filler.tables.time.ranges import Ranges
 from procti_jax.filler.tables.time.stamps import EPOCH, Stamps
 from procti_jax.filler.tables.time.time_of_day import with_time_of_day
-from procti_jax.filler.tables.time.timelines import Timeline, from_text, from_typed
+from procti_jax.filler.tables.time.timelines import Timeline, from_columns, from_text, from_typed
 
 # Competing readings of the same columns, such as day first and month first.
 Interpretations = list[Timeline]
@@ -180,6 +180,8 @@ def _chosen(finder: _Finder) -> Interpretations:
     chosen = finder.chosen
 
     def proposals() -> Iterator[Interpretations]:
+        if len(chosen) > 1 and "%" in (finder.format or ""):
+            yield from_columns(chosen, [finder.source.columns[position] for position in chosen], finder.format or "")
         if len(chosen) > 1 or finder.named_part("year", chosen) is not None:
             yield finder.from_parts(chosen, alone=True)
         for position in chosen:

@@ -20,7 +20,10 @@ _LONGEST = 64
 # The latest year that two digits are taken for.
 _LAST_SHORT_YEAR = 2050
 
-_MINUTES = r"(?P<mark>[:.hH-])(?P<minute>\d\d)(?:(?P<second_mark>[:.m-])(?P<second>\d\d)(?P<fraction>[.,]\d+)?)?"
+# After a colon, one digit will do.
+_DIGITS = r"\d\d|(?<=:)\d"
+_SECONDS = rf"(?P<second_mark>[:.m-])(?P<second>{_DIGITS})(?P<fraction>[.,]\d+)?"
+_MINUTES = rf"(?P<mark>[:.hH-])(?P<minute>{_DIGITS})(?:{_SECONDS})?"
 _HALF = r"(?P<half> ?[AaPp]\.?[Mm]\.?|[ap]\b)?"
 _ZONE = r"(?P<zone> ?(?:[Zz]|(?:UTC|GMT|utc)? ?[-+]\d\d(?::?\d\d)?|[A-Z]{3,5}|utc|Uhr))?"
 # Alone, 13.05 is more likely a date than a time of day.
@@ -180,8 +183,8 @@ class Stamps:
         parsed = {layout: parse(dates, layout) for layout in plausible}
         unread = {layout: int(np.isnat(days)[codes].sum()) for layout, days in parsed.items()}
         best = [layout for layout in parsed if unread[layout] == min(unread.values()) < 0.75 * len(codes)]
-        # Nobody writes the month first with dots.
-        best = [layout for layout in best if not layout.startswith("%m.%d")] or best
+        # Nobody writes the month first with dots, or a day of the year with two digits.
+        best = [layout for layout in best if not layout.startswith(("%m.%d", "%Y-%j"))] or best
 
         def reading(layout: str) -> Reading:
             def write(times: Times, like: np.ndarray) -> list[str]:
@@ -197,8 +200,10 @@ class Stamps:
 
 def read_with_format(column: pd.Series, layout: str) -> list[Reading]:
     """The user's format may describe the date alone, or the whole stamp."""
-    if readings := Stamps(column).readings([re.sub(r"[T,_: ]*%[HI][:.h-].*", "", layout) or layout]):
-        return readings
-    texts = as_text(column)
-    times = parse(texts, layout)
+    in_parts = Stamps(column).readings([re.sub(r"[T,_: ]*%[HI][:.h-].*", "", layout) or layout])
+    times = parse(texts := as_text(column), layout)
+    # Taken apart, a stamp keeps its zone and its way of writing the clock. But it must mean what the format says.
+    agrees = in_parts and (~np.isnat(in_parts[0].wall) if "%z" in layout.lower() else in_parts[0].wall == times)
+    if in_parts and np.all(np.isnat(times) | agrees):
+        return in_parts
     return [Reading(times, Offsets(), lambda new, _: writer(layout, texts, times)(new), layout)]

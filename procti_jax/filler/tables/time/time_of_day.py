@@ -12,7 +12,7 @@ from procti_jax.filler.tables.time.ranges import Ranges
 from procti_jax.filler.tables.time.stamps import Stamps
 from procti_jax.filler.tables.time.timelines import Timeline, with_clock
 
-_CLOCK_TEXT = r"^(?:\d\d?\s?[:.hH-]\s?\d\d|\d\d?\s?[AaPp]\.?[Mm]|\d\d?\s?[hH]$)"
+_CLOCK_TEXT = r"^(?:\d\d?\s?[:.hH-]\s?\d\d|\d\d?:\d\b|\d\d?\s?[AaPp]\.?[Mm]|\d\d?\s?[hH]$)"
 # A numeric column further in than this counts only by its name, or by standing beside the date.
 _LEADING_COLUMNS = 12
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from procti_jax.filler.tables.source import as_text
 from procti_jax.filler.tables.time import stamps
 from procti_jax.filler.tables.time.stamps import TIME, Times
 from procti_jax.filler.tables.time.zones import Offsets
@@ -52,6 +53,21 @@ def from_text(position: int, reading: stamps.Reading) -> Timeline:
         return {position: (times, reading.write(times, like))}
 
     return Timeline((position,), reading.wall, write, reading.offsets, format=reading.format)
+
+
+def from_columns(positions: list[int], columns: list[pd.Series], layout: str) -> list[Timeline]:
+    """The timeline of several columns, if the user's format describes them with a blank between each two."""
+    texts = [as_text(column) for column in columns]
+    (reading,) = stamps.read_with_format(texts[0].str.cat(texts[1:], " ").str.strip(), layout)[:1]
+    ends = np.cumsum([0, *(len(max(one.iloc[:100], key=len).split()) for one in texts)])
+
+    def write(times: Times, like: np.ndarray) -> WrittenTimes:
+        words = [text.split() for text in reading.write(times, like)]
+        parts = ([" ".join(own[start:end]) for own in words] for start, end in zip(ends, ends[1:], strict=False))
+        return {position: (np.array(part), part) for position, part in zip(positions, parts, strict=True)}
+
+    timeline = Timeline(tuple(positions), reading.wall, write, reading.offsets, format=layout)
+    return [timeline] * bool(np.isnat(reading.wall).mean() < 1 / 2 and len(layout.split()) >= len(positions))
 
 
 def with_clock(date: Timeline, position: int, clock: stamps.Reading) -> Timeline:
