@@ -23,9 +23,10 @@ _FLOAT_ERROR = 1e-6
 _LEAST_SHARE_BY_CHANCE = 0.03
 _LEAST_ROWS_BY_CHANCE = 10
 # Among more columns than this, one river is bound to stay under another by accident. An order then also needs this
-# share of rows in which the two are equal, or this share that chance would have had break it.
+# share of rows in which the two are equal; or this share that chance would have had break it, and a distance between
+# the two that has less than this correlation with their level, so that one is not just a multiple of the other.
 _FEW_COLUMNS = 8
-_SHARE_OF_TIES, _TELLING_SHARE_BY_CHANCE = 0.05, 0.1
+_SHARE_OF_TIES, _TELLING_SHARE_BY_CHANCE, _PROPORTIONAL = 0.05, 0.1, 0.6
 _ROUNDS = 12
 # A later table may break a relation in this share of its rows, by a slip, and still be made to keep it.
 _TOLERATED_BREACHES = 0.05
@@ -190,7 +191,9 @@ def _orders(values: Cells, columns: list[int]) -> Iterator[tuple[int, int]]:
             low, high = low[known], high[known]
             by_chance = np.searchsorted(np.sort(high), np.sort(low)).sum() / max(len(low), 1)
             ties = ((low == high) & (low > low.min(initial=np.inf))).sum()
-            is_telling = by_chance >= _TELLING_SHARE_BY_CHANCE * len(low)
+            is_telling = by_chance > _TELLING_SHARE_BY_CHANCE * len(low) and (
+                np.cov(high - low, high + low)[0, 1] <= _PROPORTIONAL * np.std(high - low) * np.std(high + low)
+            )
             is_no_accident = len(columns) <= _FEW_COLUMNS or is_telling or ties >= _SHARE_OF_TIES * len(low)
             if is_no_accident and by_chance >= max(_LEAST_SHARE_BY_CHANCE * len(low), _LEAST_ROWS_BY_CHANCE):
                 yield columns[lower], columns[higher]

@@ -46,9 +46,9 @@ def twins(panel: Panel, state: FittedState, *, fitting: bool = False) -> Bool[np
 
     def compare() -> Arrays:
         sample = panel.values[:: 1 + len(panel.values) // _ROWS_COMPARED, :_MOST_COMPARED]
-        apart, frame = np.abs(sample[:, :, None] - sample[:, None]), pd.DataFrame(sample)
-        counts = (~np.isnan(apart)).sum(axis=0)
-        is_alike = np.nansum(apart, axis=0) < _ALIKE * counts * frame.std().to_numpy()[:, None]
+        apart = np.array([np.nansum(np.abs(sample - own[:, None]), axis=0) for own in sample.T])
+        counts = (seen := 1.0 * ~np.isnan(sample)).T @ seen
+        is_alike = apart < _ALIKE * counts * pd.DataFrame(sample).std().to_numpy()[:, None]
         # A column that rests at its lowest or highest value has shown its own bound.
         is_bounded = np.array([*map(rests, sample.T)])
         return (np.argwhere(is_alike & (counts >= _FEWEST_FITTED) & ~is_bounded[:, None]),)

@@ -94,6 +94,12 @@ def test_among_many_columns_an_order_needs_ranges_that_overlap_well():
     assert [len(relations.orders) for relations in found] == [0, 11]
 
 
+def test_a_river_that_is_a_multiple_of_another_gives_no_order():
+    flow = np.random.default_rng(0).lognormal(size=(400, 1)) * 1.5 ** np.arange(12)
+    flow *= np.random.default_rng(1).uniform(0.9, 1.1, flow.shape)
+    assert not Relations.find(flow, np.array([400]), [Domain.of(flow)] * 12).orders
+
+
 def test_fills_and_draws_keep_the_relations_after_saving(tmp_path):
     generator = np.random.default_rng(0)
     truth = related(generator, 150)
