@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from experiments.harness import records, runs, study, workers
-from procti_jax.datasets import regimes
+from procti_jax.datasets import benchmarks, regimes
 from procti_jax.evaluation import scoring
 from procti_jax.inference import simple_fills
 
@@ -25,7 +25,10 @@ _OPTIMA = ["inferred", "known"]
 def measure(flags: study.Flags, config: ConfigDict) -> pd.DataFrame:
     """The optima are posterior means: exactly the best in RMSE, and in MAE once the regime is clear."""
     model, _, masked, seed = runs.Run.of(flags, config)
-    mixture, scaler = regimes.mixture(config.data.window, informative=regimes.NAMES[config.data.name]), model.scaler
+    mixture, scaler = (
+        regimes.mixture(config.data.window, informative=benchmarks.REGIMES[config.data.name]),
+        model.scaler,
+    )
     truth = regimes.generate(mixture, seed)[1][masked.spans[:, 0] // config.data.window]
     rows = []
     for scenario in masked.scenarios:
@@ -67,11 +70,11 @@ def table(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = study.parser(__doc__, datasets=tuple(regimes.NAMES))
+    parser = study.parser(__doc__, datasets=tuple(benchmarks.REGIMES))
     parser.add_argument("--variants", nargs="+", choices=("E", "A"), default=["E", "A"])
     flags = parser.parse_args()
-    if unknown := set(flags.datasets) - set(regimes.NAMES):
-        parser.error(f"No optimum is known for {min(unknown)}. Choose from: {', '.join(regimes.NAMES)}.")
+    if unknown := set(flags.datasets) - set(benchmarks.REGIMES):
+        parser.error(f"No optimum is known for {min(unknown)}. Choose from: {', '.join(benchmarks.REGIMES)}.")
     jobs = [
         (study.config_for(flags, "regimes", seed, {"data.name": name, "model.variant": kind, "eval.drops": (1, 2, 3)}),)
         for name in flags.datasets

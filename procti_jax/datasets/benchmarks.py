@@ -13,14 +13,16 @@ from ml_collections import ConfigDict
 from procti_jax.config import SHORTEST_WINDOW, data_seed
 from procti_jax.data.clock import with_cycle
 from procti_jax.data.series import SPLITS, Records, Splits
-from procti_jax.datasets import own_table, regimes
+from procti_jax.datasets import own_table
 from procti_jax.errors import ProctiError
 
 _log = logging.getLogger(__name__)
 # Each is a module that offers SOURCE, read(paths) and split(records, protocol, seed), and is imported when it is read.
 _SETS = ("beijing", "gait", "physionet", "physionet2012", "stock", "weather")
 _SETS_OF_TSI_BENCH = ("tsi_etth1", "tsi_beijing", "tsi_pedestrian")
-_NAMES = (*_SETS, *_SETS_OF_TSI_BENCH, *regimes.NAMES, own_table.NAME)
+# The generated sets, and whether their regimes differ.
+REGIMES = {"regimes": True, "regimes-alike": False}
+_NAMES = (*_SETS, *_SETS_OF_TSI_BENCH, *REGIMES, own_table.NAME)
 
 
 def _module(name: str) -> Any:
@@ -59,7 +61,7 @@ class Benchmark:
     @cached_property
     def digest(self) -> str:
         """Tells one file's values from another's, whatever the seed. Generated data has none."""
-        if self._data.name in regimes.NAMES:
+        if self._data.name in REGIMES:
             return ""
         own = self._records.splits
         parts = [own.test.values, own.validation.values, *own.test_masks.values()] if own else []
@@ -91,8 +93,10 @@ class Benchmark:
     def split_by(self, seed: int) -> Splits:
         """As `splits`, but by this very seed whatever `data.seed` is, and with no covariates added."""
         data = self._data
-        if data.name in regimes.NAMES:
-            return regimes.generate(regimes.mixture(data.window, informative=regimes.NAMES[data.name]), seed)[0]
+        if data.name in REGIMES:
+            from procti_jax.datasets import regimes
+
+            return regimes.generate(regimes.mixture(data.window, informative=REGIMES[data.name]), seed)[0]
         splits = _module(data.name).split(self._records, data.protocol, seed)
         longest = {name: getattr(splits, name).lengths.max(initial=0) for name in SPLITS}
         name = min(longest, key=longest.__getitem__)

@@ -9,8 +9,6 @@ from scipy import linalg, special
 from procti_jax.data.series import Series, Splits
 
 FEATURES = ("a", "b", "c", "d")
-# Whether the regimes differ, by the name of the data set.
-NAMES = {"regimes": True, "regimes-alike": False}
 _WINDOWS = (8000, 400, 400)
 # Each regime's memory and period, in steps.
 _DYNAMICS = ((4.0, np.inf), (12.0, 16.0), (8.0, 7.0), (20.0, np.inf))

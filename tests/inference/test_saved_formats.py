@@ -15,7 +15,6 @@ from builders import sensors, tiny_config, tiny_settings
 
 from procti_jax import Imputer, ProctiError, load_model, train_and_score
 from procti_jax.config import stored
-from procti_jax.filler.distribution.relations import Relations
 
 pytestmark = pytest.mark.trains
 SAVED = Path(__file__).parents[1] / "saved"
@@ -24,12 +23,9 @@ VERSIONS = pytest.mark.parametrize("version", [1, 2])
 KINDS = {"meter": "counter", "wind_dir": "angle", "mode": "code"}
 
 
-@pytest.fixture
-def as_released(monkeypatch):
-    """Without what a model now takes from the rows that it is given: their faults, their sums and a seed."""
-    monkeypatch.setattr("procti_jax.filler.distribution.relations.Relations.find", lambda *_: Relations())
-    monkeypatch.setattr("procti_jax.filler.core.panel.Panel.digest", lambda _: "0")
-    return lambda folder: Imputer.load(folder).set_params(outliers="trust")
+def as_released(folder):
+    """With the changelog's steps for the defaults that have changed since."""
+    return Imputer.load(folder).set_params(outliers="trust", estimate="median")
 
 
 def table_outputs(imputer):
@@ -62,7 +58,7 @@ def fleet_outputs(imputer):
     return np.array([frame.select_dtypes("number") for frame in (result.filled, *result.interval(0.9))])
 
 
-def test_a_saved_imputer_of_stations_and_kinds_fills_as_it_did(as_released):
+def test_a_saved_imputer_of_stations_and_kinds_fills_as_it_did():
     found = fleet_outputs(as_released(SAVED / "v2" / "fleet"))
     assert (np.abs(found - np.load(SAVED / "v2" / "fleet.npy")) <= [0.011, 1, 0.021, 1, 0]).all()
 
@@ -108,9 +104,9 @@ def fleet_with_an_unmeasured_variable(rows, seed):
     return table.assign(count=table["count"].where(table["station"] == "s0"))
 
 
-def every_output(imputer):
+def every_output(imputer, draws=2):
     result = imputer.impute(fleet_with_an_unmeasured_variable(60, seed=2))
-    tables = result.filled, *result.interval(0.9), *result.draws(2)
+    tables = result.filled, *result.interval(0.9), *result.draws(draws)
     return np.array([table.select_dtypes("number") for table in tables])
 
 
@@ -122,9 +118,13 @@ def config_with_every_part(recipe):
 
 
 @pytest.mark.parametrize("name", ["mixer", "thorough"])
-def test_a_table_model_of_the_second_release_fills_and_draws_as_it_did(name, as_released):
-    found = every_output(as_released(SECOND_RELEASE / name))
-    assert (np.abs(found - np.load(SECOND_RELEASE / f"{name}.npy")) <= [0.011, 1, 0.021, 1, 0]).all()
+def test_a_table_model_of_the_second_release_fills_and_draws_as_it_did(name):
+    found, saved = every_output(as_released(SECOND_RELEASE / name), 100), np.load(SECOND_RELEASE / f"{name}.npy")
+    assert (np.abs(found[:3] - saved[:3]) <= [0.011, 1, 0.021, 1, 0]).all()
+    # Draws now depend on the table as well as on the seed, so only their distribution can be the same.
+    (_, lower, upper), draws = saved[:3, :, :3], found[3:, :, :3]
+    for gaps in np.eye(3, dtype=bool)[:, None] & (lower < upper):
+        assert ((lower <= draws) & (draws <= upper))[:, gaps].mean() == pytest.approx(0.9, abs=0.06)
 
 
 @pytest.mark.parametrize("recipe", ["paper", "fast"])
