@@ -120,11 +120,20 @@ def config_with_every_part(recipe):
 @pytest.mark.parametrize("name", ["mixer", "thorough"])
 def test_a_table_model_of_the_second_release_fills_and_draws_as_it_did(name):
     found, saved = every_output(as_released(SECOND_RELEASE / name), 100), np.load(SECOND_RELEASE / f"{name}.npy")
+    # A model of that release now keeps the orders that hold in the rows that it is given.
+    saved[0, :, 1] = np.maximum(saved[0, :, 1], np.ceil(saved[0, :, 0]))
     assert (np.abs(found[:3] - saved[:3]) <= [0.011, 1, 0.021, 1, 0]).all()
     # Draws now depend on the table as well as on the seed, so only their distribution can be the same.
     (_, lower, upper), draws = saved[:3, :, :3], found[3:, :, :3]
     for gaps in np.eye(3, dtype=bool)[:, None] & (lower < upper):
         assert ((lower <= draws) & (draws <= upper))[:, gaps].mean() == pytest.approx(0.9, abs=0.06)
+
+
+def test_a_saved_model_adds_up_a_column_that_is_often_zero_beside_an_angle():
+    imputer = Imputer.load(SECOND_RELEASE / "mixer").set_params(estimate="mean")
+    result = imputer.impute(fleet_with_an_unmeasured_variable(60, seed=2))
+    totals = result.totals(60).query("column == 'count'")["sum"]
+    np.testing.assert_allclose(totals, result.filled.groupby("station")["count"].sum())
 
 
 @pytest.mark.parametrize("recipe", ["paper", "fast"])

@@ -75,7 +75,8 @@ class PredictiveDistribution:
     def moments(self) -> tuple[Cells, Cells]:
         least = np.array([domain.least for domain in self.encoding.domains])[self.encoding.owners]
         mean, chance = self._inputs.moments(self._means, least)
-        return self._merged(mean, {feature: own.centre for feature, own in self._decoded.items()}), chance
+        decoded = {feature: own.centre for feature, own in self._decoded.items()}
+        return self._merged(mean, decoded), self._merged(chance, {})
 
     def interval(self, level: float) -> tuple[Cells, Cells]:
         score = float(special.ndtri((1 + level) / 2))
