@@ -2,7 +2,7 @@
 
     python -m procti_jax.main --config=configs/beijing_drops.py[:tuned|:large|:fast|:mixer]
 
-docs/reproducing.md describes the protocol.
+Gaps are filled forward and backward, and the joined windows are split 70:15:15.
 """
 
 from procti_jax import make_config

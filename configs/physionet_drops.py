@@ -2,7 +2,7 @@
 
     python -m procti_jax.main --config=configs/physionet_drops.py[:tuned|:large|:fast|:mixer]
 
-docs/reproducing.md describes the protocol.
+Natural gaps stay gaps: the authors' script allows for them, and we have not seen its prepared data.
 """
 
 from procti_jax import make_config
