@@ -126,26 +126,31 @@ def train(recipe: Recipe, runs: Sequence[SeedRun], forecast: Forecast | None = N
                 continue
             _validate(group, monitor, to_validate)
             if to_save := [run for run in active if run in to_save or run.progress.finished]:
-                saver.start(
-                    [run.adopt(state) for run, state in zip(runs, group.states(), strict=True) if run in to_save]
-                )
+                states = {run: state for run, state in zip(runs, group.states(), strict=True) if run in to_save}
+                for run, state in states.items():
+                    # A loss shows broken weights only one step later.
+                    _check_finite(run, state.variables["params"])
+                saver.start([run.adopt(state) for run, state in states.items()])
             if signal_number:
                 raise Interrupted(signal_number, saved=any(run.folder for run in runs))
             if not all(run.progress.finished for run in runs):
                 losses = group.advance()
 
 
+def _check_finite(run: SeedRun, tree: Any) -> None:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
+        kept = f" The last good checkpoint, if one was saved, is still in {run.folder}." if run.folder else ""
+        raise ProctiError(
+            f"The loss or the weights of {run.name.lower()} are not finite at step {run.progress.step}.{kept} "
+            "Look for extreme values in the data, or lower train.learning_rate."
+        )
+
+
 def _record(monitor: Monitor, runs: Sequence[SeedRun], losses: np.ndarray) -> None:
     for run, loss in zip(runs, losses, strict=True):
-        if run.progress.finished:
-            continue
-        if not np.isfinite(loss):
-            kept = f" The last good checkpoint, if one was saved, is still in {run.folder}." if run.folder else ""
-            raise ProctiError(
-                f"The loss of {run.name.lower()} is not finite at step {run.progress.step}.{kept} "
-                "Look for extreme values in the data, or lower train.learning_rate."
-            )
-        monitor.scalar(run, "loss", float(loss))
+        if not run.progress.finished:
+            _check_finite(run, loss)
+            monitor.scalar(run, "loss", float(loss))
     monitor.stepped()
 
 

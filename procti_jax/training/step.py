@@ -79,7 +79,8 @@ def jitted_train_step(layout: jax.sharding.Sharding | None = None, is_long_run: 
 
 
 def train_step(recipe: Recipe, state: State, position: Position, batch: Windows) -> tuple[State, Float[Array, " seed"]]:
-    """One update for every seed. The loss comes back as NaN if the new weights are not finite."""
+    """One update for every seed, and its score before that. The score is NaN if the objective is not finite."""
+    is_sweep = len(position.seed) > 1
 
     def update(state: State, position: Position, batch: Windows) -> tuple[State, Array]:
         def objective(params: Any) -> tuple[Array, Any]:
@@ -100,8 +101,9 @@ def train_step(recipe: Recipe, state: State, position: Position, batch: Windows)
                 params, average, jnp.maximum(1 - recipe.averaging, 9 / (position.step + 10))
             )
         updated = State({**state.variables, **loss.updated, "params": params}, optimiser, average)
-        finite = jnp.isfinite(loss.objective + optax.tree.sum(params))
-        return optax.tree.where(position.active, updated, state), jnp.where(finite, loss.score, jnp.nan)
+        # A lone seed is always active, and a choice for each weight is slow to compile.
+        updated = optax.tree.where(position.active, updated, state) if is_sweep else updated
+        return updated, jnp.where(jnp.isfinite(loss.objective), loss.score, jnp.nan)
 
     return _over_seeds(update, state, position, batch)
 

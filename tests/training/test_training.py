@@ -271,6 +271,19 @@ def test_a_loss_that_is_not_finite_leaves_the_last_good_checkpoint(tmp_path, mon
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(load_model(tmp_path).variables))
 
 
+def test_weights_that_break_in_the_step_before_a_checkpoint_are_not_saved(tmp_path, monkeypatch):
+    inputs = loop.Group.next_inputs
+
+    def poisoned(group):
+        position, batch = inputs(group)
+        return position._replace(rate=position.rate * (np.nan if group.runs[0].progress.step == 7 else 1)), batch
+
+    monkeypatch.setattr(loop.Group, "next_inputs", poisoned)
+    with pytest.raises(ProctiError, match="not finite at step 8"):
+        train_and_score(tiny_config(), tmp_path)
+    assert [path.name for path in (tmp_path / "seed_1" / "checkpoints").iterdir()] == ["4"]
+
+
 def hurt(checkpoint, how):
     largest = max(
         (path for path in (checkpoint / "arrays").rglob("*") if path.is_file()),

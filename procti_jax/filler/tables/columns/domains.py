@@ -57,10 +57,8 @@ class Domain(NamedTuple):
 
     def reaching(self, values: ColumnValues) -> "Domain":
         """Without a bound that some of these values pass."""
-        low, high = (
-            min(self.low, -math.inf if (values < 0).any() else 0.0),
-            math.inf if (values > self.high).any() else self.high,
-        )
+        low = -math.inf if (values < 0).any() else min(self.low, 0.0)
+        high = math.inf if (values > self.high).any() else self.high
         smallest = np.fmin.reduce(values, axis=None, initial=self.smallest).clip(min=0)
         return self._replace(low=low, high=high, smallest=float(smallest))
 

@@ -55,12 +55,6 @@ def passes_through(name: str, numbers: Numbers, order: np.ndarray) -> str | None
     is_mark = QUALITY_NAME.search(name) and len(np.unique(known)) <= _MOST_MARKS
     if FLAG_NAME.search(name) or is_mark or (set(np.unique(known)) == {0, 1} and not numbers.spelling.padding):
         return "flag"
-    if len(known) == len(numbers.values) > 2:
-        rising = np.diff(known[order])
-        if (
-            (np.abs(rising) == 1).all()
-            and abs(rising.sum()) == len(rising)
-            or (ROW_NAME.match(name) and (rising > 0).mean() > 0.9)
-        ):
-            return "row number"
-    return None
+    steps = np.diff(known[order]) if len(known) == len(numbers.values) > 2 else np.zeros(1)
+    counts_rows = np.unique(steps).tolist() in ([1], [-1]) or ROW_NAME.match(name) and (steps > 0).mean() > 0.9
+    return "row number" if counts_rows else None
