@@ -1,12 +1,9 @@
 """From cells to a table: settling its time, its series and the columns to fill."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
 
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
@@ -16,38 +13,27 @@ from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn, measurements
 from procti_jax.filler.tables.columns.numbers import Numbers
 from procti_jax.filler.tables.columns.roles import passes_through, read_numbers
-from procti_jax.filler.tables.continuity import in_blocks, ordering_index, visits
-from procti_jax.filler.tables.ids import IdSearch, series_of
-from procti_jax.filler.tables.names import COUNT_NAME, ID_NAME, MONTH_NAME, label_of, names_a_time
+from procti_jax.filler.tables.names import ID_NAME, MONTH_NAME
 from procti_jax.filler.tables.options import FittedSchema, ReadOptions
+from procti_jax.filler.tables.series.continuity import visits
+from procti_jax.filler.tables.series.order import (
+    SEARCHED_FOR_CLOCKS,
+    RowOrder,
+    grid_notices,
+    order_in_time,
+    order_without_time,
+)
 from procti_jax.filler.tables.source import Source
 from procti_jax.filler.tables.table import Table
 from procti_jax.filler.tables.time import choice, zones
-from procti_jax.filler.tables.time.grid import TimeGrid, in_order
-from procti_jax.filler.tables.time.numeric import NumericTimes
-from procti_jax.filler.tables.time.search import YEARLESS, Interpretations, find_timelines
-from procti_jax.filler.tables.time.timelines import Timeline
+from procti_jax.filler.tables.time.search import Interpretations, find_timelines
 from procti_jax.runtime.notices import counted, listed
 
-# Columns that restate the time stand near the start; looking at all would slow a wide table.
-_SEARCHED_FOR_CLOCKS = 40
 _MONTHS = 12
-_IN_BLOCKS = "The rows come in blocks"
 _MEANINGS = (
     "written only when it changes, so the last value holds; --kind COL=continuous overrules this.",
     "scattered amounts that are never 0. If an empty cell or an absent row means none, add --kind COL=events",
 )
-
-
-class _Order(NamedTuple):
-    """How the rows hang together."""
-
-    ids: list[int]
-    variable: int | None
-    timelines: list[Timeline]
-    grid: TimeGrid
-    timed: Bool[np.ndarray, " row"]
-    notices: list[str]
 
 
 def _following(options: ReadOptions, schema: FittedSchema, source: Source) -> ReadOptions:
@@ -79,7 +65,7 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
     options = _following(options, schema, source)
     if options.columns and options.helpers:
         options = replace(options, columns=(*options.columns, *options.helpers))
-    limits.check_columns(len(options.columns) or len(source.names) - len(options.exclude) - _SEARCHED_FOR_CLOCKS)
+    limits.check_columns(len(options.columns) or len(source.names) - len(options.exclude) - SEARCHED_FOR_CLOCKS)
     numbers = read_numbers(source, options)
     # Other names in these two lists may be variables of a long table.
     wanted, excluded = (
@@ -113,11 +99,11 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
         notice = f"Each {keys[0]!r} is a series of its own, in the order of {keys[-1]!r}; --id and --time set this."
         return replace(table, notices=(notice, *table.notices))
     if found:
-        order = _order_in_time(source, found, numbers, spare, ids, variable, options, schema)
+        order = order_in_time(source, found, numbers, spare, ids, variable, options, schema)
     elif variable is not None:
         raise ProctiError("--variable needs a time, by which the variables are matched. Name its column with --time.")
     else:
-        order = _order_without_time(source, numbers, spare, ids, schema)
+        order = order_without_time(source, numbers, spare, ids, schema)
     clocks = {position for readings in found for position in readings[0].positions}
     kept = tuple(source.names) if schema.numeric else schema.measured
     kept += tuple(source.names[source.position(name, "--kind")] for name, _ in options.kind if source.has(name))
@@ -144,7 +130,7 @@ def understand(source: Source, options: ReadOptions, schema: FittedSchema = Fitt
     columns = _asked_for(columns, source, options)
     limits.check_cells(len(order.grid.origin), len(columns))
 
-    notices = [*source.notices, *order.notices, *_grid_notices(source, order, variables), *notices, *remarks]
+    notices = [*source.notices, *order.notices, *grid_notices(source, order, variables), *notices, *remarks]
     own = _schema(source, order, tuple(columns), accepted)
     table = Table(
         source=source,
@@ -214,7 +200,7 @@ def _with_guesses(table: Table, fitted: FittedSchema, options: ReadOptions) -> T
     return replace(table, schema=table.schema._replace(states=(*held,), events=(*events,), occasional=table.occasional))
 
 
-def _schema(source: Source, order: _Order, measured: tuple[str, ...], codes: tuple[str, ...]) -> FittedSchema:
+def _schema(source: Source, order: RowOrder, measured: tuple[str, ...], codes: tuple[str, ...]) -> FittedSchema:
     def names(positions: tuple[int, ...] | list[int]) -> tuple[str, ...]:
         return tuple(source.names[position] for position in positions)
 
@@ -226,89 +212,10 @@ def _schema(source: Source, order: _Order, measured: tuple[str, ...], codes: tup
     )
 
 
-def _order_without_time(
-    source: Source, numbers: dict[int, Numbers], spare: list[int], ids: list[int], schema: FittedSchema
-) -> _Order:
-    rows, notices = np.arange(len(source.lines)), []
-    if (index := ordering_index(source, numbers, spare)) is not None:
-        rows = np.argsort(numbers[index].values, kind="stable")
-        notices.append(f"The rows are filled in the order of {source.names[index]!r}, and come back in their own.")
-    if not ids and not schema.measured and (ids := in_blocks(source, numbers, spare, rows)):
-        notices.append(f"{_IN_BLOCKS}, so each {source.names[ids[0]]!r} is a series of its own; --id sets this.")
-    return _Order(ids, None, [], in_order(series_of(source, ids), rows), np.ones(len(rows), bool), notices)
-
-
-def _order_in_time(
-    source: Source,
-    found: list[Interpretations],
-    numbers: dict[int, Numbers],
-    spare: list[int],
-    ids: list[int],
-    variable: int | None,
-    options: ReadOptions,
-    schema: FittedSchema,
-) -> _Order:
-    choice.require_times(source, found[0][0])
-    found = [list(map(choice.with_blanks_placed, readings)) for readings in found]
-    first, notices = found[0][0], choice.require_times(source, found[0][0]) * (source.original is source)
-    spare = [p for p in spare if not any(p in readings[0].positions for readings in found)]
-    # An hour that the clock shows twice is no repeat if the stamps say which is which.
-    instants = first.wall - (0 if first.offsets.seconds is None else first.offsets.seconds) * np.timedelta64(1, "s")
-    given = [*ids, *[variable] * (variable is not None)]
-    if not (schema.id and ids or schema.variable and variable is not None):
-        keys = IdSearch(source, instants, numbers, spare)
-        more = keys.explaining_repeats(given)  # type: ignore[arg-type]
-        reason = "Times repeat" if more else "Times start afresh"
-        more = more or (keys.never_coinciding() if not given else [])
-        if not more and not given and not schema.measured:
-            more, reason = in_blocks(source, numbers, spare, np.argsort(instants, kind="stable")), _IN_BLOCKS
-        if variable is None and (variable := keys.variable_among(more, ids)) is not None:
-            notices.append(f"Each {source.names[variable]!r} is a variable of its own; --variable or --id sets this.")
-        if not ids:
-            ids = [position for position in more if position != variable]
-            labels = " and ".join(repr(source.names[position]) for position in ids)
-            notices += [f"{reason}, so each {labels} is a series of its own; --id sets this."] * bool(ids)
-
-    series = series_of(source, ids, first.wall)
-    apart = series if variable is None else series_of(source, [*ids, variable])
-    timeline, spacing, remarks = choice.likeliest(source, found[0], series, apart, options, schema)
-    timelines = [
-        timeline,
-        *_restatements(source, timeline, found[1:], numbers, [p for p in spare if p not in {*ids, variable}]),
-    ]
-    if timeline.format == YEARLESS:
-        notices.append("The times have no year, so they are shown in an arbitrary one.")
-    grid = spacing.grid(source.place, len(source.names), schema.fine_step, past_only=options.past_only)
-    return _Order(ids, variable, timelines, grid, ~np.isnat(timeline.wall), [*notices, *remarks, *grid.notices])
-
-
-def _restatements(
-    source: Source, timeline: Timeline, others: list[Interpretations], numbers: dict[int, Numbers], spare: list[int]
-) -> Iterator[Timeline]:
-    """The other columns that say the same time, and so can be written into inserted rows."""
-    for readings in others:
-        yield from [reading for reading in readings if _restates(reading, timeline)][:1]
-    for position in spare[:_SEARCHED_FOR_CLOCKS]:
-        if position in numbers and timeline.calendar:
-            label = label_of(source.names[position])
-            named = names_a_time(label) or bool(COUNT_NAME.match(label)) or "date" in label
-            if clock := NumericTimes(source, numbers).restating(position, timeline.wall, named=named):
-                yield clock
-
-
-def _restates(other: Timeline, timeline: Timeline) -> bool:
-    difference = (other.wall - timeline.wall)[~np.isnat(timeline.wall)]
-    if np.isnat(difference).any():
-        return False
-    is_date = (other.wall == timeline.wall.astype("datetime64[D]"))[~np.isnat(timeline.wall)].all()
-    keeps_pace = np.ptp(difference) <= min(np.timedelta64(1, "h"), np.ptp(timeline.wall[~np.isnat(timeline.wall)]) / 2)
-    return bool(keeps_pace or is_date)
-
-
 def _roles(
     source: Source,
     numbers: dict[int, Numbers],
-    order: _Order,
+    order: RowOrder,
     clocks: set[int],
     wanted: list[int],
     excluded: list[int],
@@ -362,21 +269,3 @@ def _asked_for(columns: dict[str, Measurement], source: Source, options: ReadOpt
     if not columns:
         raise ProctiError("The table has no column of measurements to fill. Name some with --columns.")
     return columns
-
-
-def _grid_notices(source: Source, order: _Order, variables: VariableColumn | None) -> list[str]:
-    grid, notices = order.grid, []
-    places = pd.DataFrame({"slot": grid.slot, "variable": variables.of_row if variables else 0})[order.timed]
-    if len(repeated := places.index[places.duplicated()]):
-        notices.append(
-            f"{len(repeated):,} rows repeat an earlier time (the first is {source.place(repeated[0])}). "
-            "All are kept, and learned from as one."
-        )
-    if variables:
-        counts = np.bincount(variables.of_row + 1, minlength=len(variables.names) + 1)[1:]
-        single = [name for name, count in zip(variables.names, counts, strict=True) if count == 1]
-        if single and counts.max() > 2:
-            notices.append(f"{listed(single)}: a variable with a single row. Is its name mistyped?")
-    if len(lone := grid.origin[np.cumsum(grid.lengths)[grid.lengths == 1] - 1]) and grid.lengths.max() > 1:
-        notices.append(f"{len(lone):,} series have a single row, such as {source.place(lone[0])}. Is an id mistyped?")
-    return notices

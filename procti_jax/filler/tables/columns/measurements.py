@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int
 from procti_jax.data import limits
 from procti_jax.filler.tables.columns import codes
 from procti_jax.filler.tables.columns.numbers import Numbers, Spelling, TextColumn
-from procti_jax.filler.tables.ids import series_of
 from procti_jax.filler.tables.options import ReadOptions
+from procti_jax.filler.tables.series.ids import series_of
 from procti_jax.filler.tables.source import Source, as_text, is_text
 from procti_jax.runtime.notices import listed
 
