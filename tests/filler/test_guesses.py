@@ -9,6 +9,8 @@ from builders import read_table, sensors
 from scipy.signal import lfilter
 
 from procti_jax import Imputer
+from procti_jax.filler.tables.columns.domains import Domain
+from procti_jax.filler.tables.columns.states import writes_only_changes
 
 pytestmark = pytest.mark.usefixtures("one_fold")
 ROWS = 24 * 31
@@ -204,3 +206,15 @@ def test_json_says_what_was_assumed(procti):
         [{"series": "quay", "column": "pressure"}],
     )
     assert facts["accuracy"]["ratio"] < 1 and facts["version"]
+
+
+def test_rounding_writes_no_zero_in_a_column_that_has_none():
+    domain = Domain(0, np.inf, 1, smallest=0.02)
+    assert domain.estimate(np.array([-1, 0.02, 0.05, 0.26])).tolist() == [0.1, 0.1, 0.1, 0.3]
+
+
+def test_two_close_readings_do_not_make_every_other_step_a_leap():
+    values = np.full(90, np.nan)
+    values[::3], values[1:3] = np.random.default_rng(0).uniform(1, 9, 30), (0.311, 0.312)
+    values[[0, 3]] = np.nan, 0.313
+    assert not writes_only_changes(values, 16)

@@ -111,7 +111,8 @@ class Domain(NamedTuple):
 
     def estimate(self, values: ColumnValues) -> ColumnValues:
         """Like `nearest`. But a guess writes no 0, nor next to it, in a column that has never come near one."""
-        return self.nearest(np.where((values < self.smallest / 2) & (self.smallest > 0), self.smallest, values))
+        is_too_small = (values <= max(self.smallest / 2, self.least)) & (self.smallest > 0)
+        return self.nearest(np.where(is_too_small, max(self.smallest, 2 * self.least), values))
 
     def nearest(self, values: ColumnValues) -> ColumnValues:
         """The nearest allowed value to each value."""

@@ -33,7 +33,7 @@ def writes_only_changes(values: Column, columns: int) -> bool:
         return True
     # A sensor that fails does so at any value, or writes one code. A log rests wherever a leap has taken it.
     into, steps, resting = changes[:-1][pauses[1:]], changes[:-1][~pauses[1:] & ~pauses[:-1]], values[rows[:-1][pauses]]
-    leaps = np.abs(into) > _LEAP * np.quantile(np.abs(steps), 0.9) if len(steps) else np.zeros(1)
+    leaps = np.abs(into) > _LEAP * np.quantile(np.abs(steps), 0.9) if len(steps) >= _FEWEST_PAUSES else np.zeros(1)
     return bool(leaps.mean() > 0.9 and 2 * len(np.unique(resting)) > len(resting))
 
 
