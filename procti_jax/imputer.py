@@ -193,6 +193,11 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         filling = fill(given, *options, None if refit else self._fitted, earlier, keeps_model=True)
         if refit:
             self._adopt(filling.fitted, container.names, filling.as_read.measured_names, named=container.named)
+        is_trained = filling.fitted.model.method.name != "mixer"
+        if is_trained and options[1].past_only == "auto" and filling.hindsight.is_past_only.any():
+            _log.warning(
+                "`transform` fills from the past only, without the trained network. To use that, call `impute`."
+            )
         return Imputation(filling, container)
 
     def _with_marks(self, labels: Sequence[str]) -> list[str]:
@@ -207,7 +212,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return np.array(self._with_marks(super().get_feature_names_out(input_features)), object)
 
     def transform(self, X: Data) -> Data:
-        """Return `X` with its gaps filled, learning nothing from it. Rows later than the fitted ones see no future."""
+        """Return `X` with its gaps filled, learning nothing from it. Only the fitted table sees its own future."""
         check_is_fitted(self)
         filled = self._impute(X, refit=False, looks_ahead=False).filled
         wrapped = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])

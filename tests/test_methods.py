@@ -37,7 +37,7 @@ def test_the_command_writes_every_output_and_a_saved_model_fills_alike(method, p
     assert (tmp_path / "r.html").stat().st_size > 10_000
 
     procti("fit", "in.csv", "--model", "model", *flags(method))
-    procti("impute", "in.csv", "-o", "again.csv", "--model", "model")
+    procti("impute", "in.csv", "-o", "again.csv", "--model", "model", "--totals=t.csv", "--per=day")
     assert (tmp_path / "again.csv").read_text() == (tmp_path / "out.csv").read_text()
     assert Imputer.load("model").method == method
 
@@ -68,7 +68,7 @@ def test_a_stopped_training_resumes_to_the_same_fill(tmp_path, monkeypatch, capl
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"method": "csdi"}, "mixer, fast, paper"),
+        ({"method": "csdi"}, "'mixer', 'fast', 'paper'"),
         ({"method": "paper", "config": {"model.widht": 8}}, "Did you mean model.width"),
         ({"method": "fast", "config": {"model.width": "wide"}}, "same type as its default"),
         ({"method": "fast", "config": {"data.window": 400}}, "shorter than one window"),

@@ -32,7 +32,7 @@ def run_on_table(tmp_path_factory):
 
 
 @pytest.mark.parametrize("recipe", ["mixer", "fast", "paper"])
-def test_a_run_on_a_table_is_scored_and_fills_later_data_in_its_own_units(recipe, run_on_table, procti):
+def test_a_run_on_a_table_is_scored_and_fills_later_data_in_its_own_units(recipe, run_on_table, procti, capsys):
     run, metrics = run_on_table(recipe)
     assert np.isfinite(metrics.query("method == 'procti'")[["mae", "crps", "pi90_coverage"]]).all().all()
     later = four_sensors(60, seed=1).iloc[:, ::-1]
@@ -42,7 +42,9 @@ def test_a_run_on_a_table_is_scored_and_fills_later_data_in_its_own_units(recipe
     assert (filled["pressure"] - 1010).abs().max() < 60
     np.testing.assert_array_equal(filled.where(later.notna()), later)
     with pytest.warns(UserWarning, match="another order"):
-        np.testing.assert_allclose(Imputer.load(run).transform(later), filled)
+        np.testing.assert_allclose(Imputer.load(run).set_params(past_only=False).transform(later), filled)
+    Imputer.load(run).transform(later.iloc[:, ::-1])
+    assert ("without the trained network" in capsys.readouterr().err) == (recipe != "mixer")
 
     later.drop(columns="count").to_csv("other.csv")
     assert "count" in procti("impute", "other.csv", "-o", "out.csv", "--model", run, code=2).err

@@ -28,6 +28,16 @@ from procti_jax.filler.tables.source import Edits, Source
 from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import STANDARD_STREAM
 
+_PARTS_OF_A_MODEL = {
+    "manifest.json",
+    "arrays.npz",
+    "arrays",
+    "checkpoints",
+    "config.json",
+    "metrics.csv",
+    "summary.csv",
+}
+
 if TYPE_CHECKING:
     from procti_jax.filler.pipeline.result import Filling
 
@@ -63,8 +73,9 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
         others = {"the history": arguments.history, "a helper": arguments.with_files}
         for role in (role for role, paths in others.items() if _is_an_input(path, paths)):
             raise ProctiError(f"{path} is {role}, which would be lost. Choose another path.")
-        if arguments.model and (path.resolve().is_relative_to(Path(arguments.model).resolve())):
-            raise ProctiError(f"{path} lies in the model's folder, which must hold nothing else. Choose another path.")
+        is_inside = arguments.model and path.resolve().is_relative_to(Path(arguments.model).resolve())
+        if is_inside and path.exists() and _PARTS_OF_A_MODEL & {*path.resolve().parts}:
+            raise ProctiError(f"{path} is part of the model, which would be lost. Choose another path.")
         if _is_an_input(path, arguments.inputs) and not (path is arguments.output and arguments.overwrite):
             raise ProctiError(f"{path} is the input. Choose another path, or add --overwrite to let -o replace it.")
     if len({path.resolve() for path in files + draws}) < len(files + draws):

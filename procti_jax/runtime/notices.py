@@ -35,11 +35,17 @@ def _is_no_echo(record: logging.LogRecord) -> bool:
     return "run() raised an exception" not in record.getMessage()
 
 
+def _is_no_forgotten_read(record: logging.LogRecord) -> bool:
+    """A task that has failed is reported whenever it is collected, which may be long after the refusal."""
+    return "tensorstore" not in str(record.exc_info and record.exc_info[1])
+
+
 @contextlib.contextmanager
 def without_echoes() -> Iterator[None]:
     """When one of Orbax's reads or writes fails, each of the hundreds under way prints a traceback from its thread."""
     stream: Any = _MainThreadOnly(sys.stderr)
     logging.getLogger("absl").addFilter(_is_no_echo)
+    logging.getLogger("asyncio").addFilter(_is_no_forgotten_read)
     try:
         with contextlib.redirect_stderr(stream):
             try:

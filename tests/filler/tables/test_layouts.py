@@ -207,7 +207,7 @@ def test_one_column_never_brings_down_the_rest(procti, reference):
         "--with=other.csv -o other.csv --overwrite",
         "--history=other.csv -o other.csv --overwrite",
         "--model=m -o out.csv --cells=m/manifest.json",
-        "--model=m -o m/new.csv",
+        "--model=m -o out.csv --report=m/arrays.npz",
     ],
 )
 def test_no_output_destroys_an_input(flags, procti):
