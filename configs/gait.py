@@ -1,8 +1,6 @@
 """Gait: gyroscope and accelerometer, in the OU-ISIR file layout.
 
     python -m procti_jax.main --config=configs/gait.py[:tuned|:large|:fast|:mixer]
-
-Scores and run times are in docs/results.md.
 """
 
 from procti_jax import make_config
