@@ -1,6 +1,6 @@
 """Gait: gyroscope and accelerometer, in the OU-ISIR file layout.
 
-    python -m procti_jax.main --config=configs/gait.py[:tuned|:large|:fast|:mixer]
+python -m procti_jax.main --config=configs/gait.py[:tuned|:large|:fast|:mixer]
 """
 
 from procti_jax import make_config

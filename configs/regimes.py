@@ -1,6 +1,6 @@
 """Generated data from four latent regimes. It needs no files, and the best imputation is known.
 
-    python -m procti_jax.main --config=configs/regimes.py[:tuned|:large|:fast|:mixer]
+python -m procti_jax.main --config=configs/regimes.py[:tuned|:large|:fast|:mixer]
 """
 
 from procti_jax import make_config
