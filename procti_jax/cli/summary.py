@@ -101,9 +101,7 @@ def kinds_and_changes(filling: "Filling") -> list[str]:
 
     given, found = filling.table.kinds, filling.domains.items()
     kinds = [f"{name!r} ({one.kind})" for name, one in found if one.kind != "continuous" and name not in given]
-    lines = [
-        f"Taken for more than plain numbers: {', '.join(kinds[:12])}. --kind COL=continuous overrules this."
-    ] * bool(kinds)
+    lines = [f"Columns of a special kind: {', '.join(kinds[:12])}. --kind COL=continuous overrules this."] * bool(kinds)
     lines += [f"A meter seems to have been swapped: {place(one)}." for one in counter_breaks(filling)["swaps"][:5]]
     return lines + [
         f"A step of {one['size']:+g} in the level is followed: {place(one)}." for one in level_steps(filling)

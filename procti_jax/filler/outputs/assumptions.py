@@ -24,6 +24,8 @@ def _at(filling: Filling, name: str, slot: int) -> Fact:
 
 def level_steps(filling: Filling) -> Iterator[Fact]:
     """The steps in a column's level that a saved model has followed. One in the history is placed at the first row."""
+    if not filling.steps:
+        return
     panel, names = filling.fitted.panel(filling.table), filling.fitted.features + filling.fitted.helpers
     for step in (step for step in filling.steps if step.series in panel.names):
         series = panel.names.index(step.series)
@@ -35,6 +37,8 @@ def level_steps(filling: Filling) -> Iterator[Fact]:
 def counter_breaks(filling: Filling) -> dict[str, list[Fact]]:
     """The first reading after each swap of a meter, and after each reset or roll-over."""
     found: dict[str, list[Fact]] = {"swaps": [], "resets": []}
+    if all(domain.kind != "counter" for domain in filling.domains.values()):
+        return found
     panel = filling.fitted.panel(filling.table)
     for (name, domain), values in zip(filling.domains.items(), filling.trusted.values.T, strict=True):
         if domain.kind == "counter":

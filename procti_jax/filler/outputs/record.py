@@ -38,7 +38,7 @@ def cells(filling: Filling, level: float) -> pd.DataFrame:
     methods = np.array([_HELD.get(table.kinds.get(name, ""), chosen.get(name, "")) for name in table.columns], object)
     methods = np.where(is_past_only & ~np.isin(methods, [*_HELD.values()])[columns], "past only", methods[columns])
     readings = table.series(tuple(table.columns))
-    lengths = GapPlaces.of(readings, ~(table.grid.inserted & bool(table.grid.fine_step))[:, None]).length
+    lengths = GapPlaces.of(readings, ~table.grid.between_rows[:, None]).length
     figures = [values[rows, columns] for values in (filling.values, *filling.interval(level))]
     found = np.take(STATUSES, status), reason, methods * is_written, lengths[slots, columns]
     lines = dict(zip(_FIELDS, (*found, _originals(filling, rows, columns), *figures), strict=True))

@@ -106,7 +106,7 @@ def _stands_for_nothing(filling: Filling) -> CellMask:
     """The empty cells that need no value: beside readings that fall to zero, or between those of a slower column."""
     table, values = filling.table, filling.trusted.values
     off = ~table.schedule.expected[:, filling.places] & np.isnan(table.readings[:, filling.places])
-    nothing = off & (filling.left.because(TAKES_TURNS) | (table.grid.inserted & bool(table.grid.fine_step))[:, None])
+    nothing = off & (filling.left.because(TAKES_TURNS) | table.grid.between_rows[:, None])
     nothing[
         :, [domain.kind in HELD_KINDS and name not in table.unnamed_events for name, domain in filling.domains.items()]
     ] = True
@@ -135,8 +135,7 @@ def totals(filling: Filling, per: str | int, level: float) -> pd.DataFrame:
     is_suspect, is_counter = filling.suspects > 0, np.array([one.kind == "counter" for one in filling.domains.values()])
     left_out = np.isin(filling.suspects, (SPIKE, DROP_TO_ZERO)) | (is_suspect & filling.written)
     readings = filling.as_read.series(names).without(left_out).values
-    is_read = ~np.isnan(readings) & ~(table.grid.inserted & bool(table.grid.fine_step))[:, None]
-    is_read &= ~(filling.left.because(NO_EVENT) | np.isnan(readings))
+    is_read = ~np.isnan(readings) & ~table.grid.between_rows[:, None] & ~filling.left.because(NO_EVENT)
     in_use = ~_stands_for_nothing(filling) | is_read
     # A counter's rise is known across the times at which it is not read.
     wanted = filling.left.expected | (is_counter & ~table.schedule.expected[:, filling.places])

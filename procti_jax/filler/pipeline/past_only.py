@@ -77,18 +77,16 @@ def in_stages(
         if kinds is not None:
             found = levels.giving_way(domains_of(early, fitted.features + fitted.helpers, kinds), early, alike)
             domains = tuple(map(_of_few_readings, found, (~np.isnan(early.values)).sum(axis=0)))
-        own = screened(raw.before(end), domains, Screen.empty(len(domains)), options)
-        suspects[rows], model, relations = own[rows[raw.ticks < end]], None, Relations()
+        so_far, is_so_far = raw.before(end), raw.ticks < end
+        own = screened(so_far, domains, Screen.empty(len(domains)), options)
+        suspects[rows], model, relations = own[rows[is_so_far]], None, Relations()
         Encoding.fit(early, domains, early.names, state, past_only=True)
         if is_earlier.any():
             model = past_only.fit(early, domains, state, keep_rows=False)
             relations = Relations.find(early.values[:, :count], early.lengths, domains[:count])
-        for distribution, _, _ in by_model(
-            raw.without(suspects > 0).before(end), (rows & chosen)[raw.ticks < end], domains, model, state, options.seed
-        ):
-            parts.append(
-                Splice(distribution, np.cumsum(raw.ticks < end) - 1, (rows & chosen)[:, None].repeat(count, 1))
-            )
+        trusted, wanted = so_far.without(suspects[is_so_far] > 0), rows & chosen
+        for distribution, _, _ in by_model(trusted, wanted[is_so_far], domains, model, state, options.seed):
+            parts.append(Splice(distribution, np.cumsum(is_so_far) - 1, wanted[:, None].repeat(count, 1)))
         stages.append(Rules(domains[:count], relations, rows))
     return parts, suspects, stages
 

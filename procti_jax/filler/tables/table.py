@@ -123,7 +123,7 @@ class Table:
 
     def occasional_among(self, slots: Bool[np.ndarray, " slot"]) -> list[str]:
         """The columns in which, to judge by these slots, an empty cell may mean none."""
-        slots = slots & ~(self.grid.inserted & bool(self.grid.fine_step))
+        slots = slots & ~self.grid.between_rows
         absent = np.column_stack([self.lacks_row(place)[slots] for place in self.places.values()])
         found = events.find(self.readings[slots], absent, np.bincount(self.grid.series[slots]))
         return [list(self.columns)[place] for place in found]

@@ -176,7 +176,7 @@ def _with_guesses(table: Table, fitted: FittedSchema, options: ReadOptions) -> T
     held, occasional, notices = list(fitted.states), list(fitted.occasional), []
     if not fitted.measured and not table.grid.upsampled and not options.past_only:
         occasional = table.occasional_among(np.ones(len(table.grid.origin), bool))
-        readings = table.readings[~table.grid.inserted] if table.grid.fine_step else table.readings
+        readings = table.readings[~table.grid.between_rows]
         held = [
             name
             for name, own in zip(table.columns, readings.T, strict=True)

@@ -115,13 +115,9 @@ class _Stretches(NamedTuple):
         falls = (-rises > 2 * usual * (self.sizes + 1)) & (
             np.minimum(self.after, capacity + rises) > 2 * largest * (self.sizes + 4)
         )
-        is_swap = (falls) | (rises > most)
-        is_swap &= (
-            ~(np.roll(rises > most, 1) | np.roll(rises > most, -1))
-            | (rises < 0)
-            | np.roll(falls, 1)
-            | np.roll(falls, -1)
-        )
+        leaps = rises > most
+        is_lone = ~(np.roll(leaps, 1) | np.roll(leaps, -1))
+        is_swap = (falls | leaps) & (is_lone | (rises < 0) | np.roll(falls, 1) | np.roll(falls, -1))
         return self._replace(after=np.where(is_swap, np.nan, self.after), is_swap=is_swap)
 
     def rates(self) -> Column:

@@ -54,6 +54,11 @@ class TimeGrid:
         """The number of the series that each place belongs to."""
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
+    @property
+    def between_rows(self) -> Bool[np.ndarray, " slot"]:
+        """The places that only space uneven rows apart, and stand for no time of the table."""
+        return self.inserted & bool(self.fine_step)
+
     def among(self, places: Bool[np.ndarray, " slot"]) -> "TimeGrid":
         """Only these places, which begin their series. It says nothing of the source's rows."""
         times, wall = (None if part is None else part[places] for part in (self.times, self.wall))
