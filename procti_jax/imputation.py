@@ -11,7 +11,8 @@ from procti_jax.filler.tables.formats.containers import Container, Data
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from procti_jax.filler.pipeline.result import Cells, Filling
+    from procti_jax.filler.core.panel import Cells
+    from procti_jax.filler.pipeline.result import Filling
 
 
 class Imputation:
@@ -87,6 +88,6 @@ class Imputation:
 
     def plot(self, columns: Sequence[Any] | None = None, level: float = 0.9) -> "Figure":
         """A Matplotlib figure of the `columns`, or of those with most fills, with intervals of this `level`."""
-        from procti_jax.filler.outputs.report.fills import FillPlots
+        from procti_jax.filler.outputs.report.fills import close_ups
 
-        return FillPlots(self._filling, level).close_ups(None if columns is None else list(map(str, columns)))
+        return close_ups(self._filling, level, None if columns is None else list(map(str, columns)))

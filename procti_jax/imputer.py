@@ -26,7 +26,7 @@ from procti_jax.runtime.notices import listed
 
 if TYPE_CHECKING:
     from procti_jax.filler.methods.options import FitOptions
-    from procti_jax.filler.pipeline.fill import FillOptions
+    from procti_jax.filler.pipeline.limits import FillOptions
     from procti_jax.filler.pipeline.table_model import TableModel
 
 _log = logging.getLogger(__name__)
@@ -137,8 +137,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         container.source.names[container.source.levels :] = self._names
 
     def _options(self, *, fitting: bool, past_only: bool | str = False) -> tuple["FitOptions", "FillOptions"]:
-        from procti_jax.filler.methods.options import FitOptions, check_choice, sampling_settings
-        from procti_jax.filler.pipeline.fill import FillOptions
+        from procti_jax.filler.methods.options import FitOptions, sampling_settings
+        from procti_jax.filler.pipeline.limits import FillOptions
+        from procti_jax.filler.tables.options import check_choice
 
         check_choice("past_only", self.past_only, (True, False, "auto"))
         # Once it is fitted, the rest of the config has done its work.
@@ -153,7 +154,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
         (given, container), (fitting, filling) = self._given(X, refit=True), self._options(fitting=True)
         table = given.read()
-        fitted, _ = fit(table, fitting, limits=filling.limits_for(table))
+        fitted, _ = fit(table, fitting, limits=filling.for_table(table))
         self._adopt(fitted, container.names, table.measured_names, named=container.named)
         return self
 

@@ -11,7 +11,7 @@ from experiments.harness import corpus, study
 from procti_jax.data.series import Series
 from procti_jax.filler.core import outages
 from procti_jax.filler.core.fitted_state import FittedState
-from procti_jax.filler.core.layouts import WideLayout
+from procti_jax.filler.core.layouts import Layout
 from procti_jax.filler.core.panel import Cells, Panel
 from procti_jax.filler.distribution.bounds import BoundedDistribution, Rules
 from procti_jax.filler.methods.interface import Purpose
@@ -42,7 +42,7 @@ class MaskedTable(NamedTuple):
     names: tuple[str, ...]
     truth: Panel
     # The stations side by side.
-    wide: WideLayout
+    wide: Layout
     # Each cell's place in KINDS, or -1 if it is not hidden.
     kinds: np.ndarray
     # Each row's calendar month, if the table has dates.
@@ -53,7 +53,7 @@ class MaskedTable(NamedTuple):
         table = corpus.read(corpus.paths(flags.folder, flags.role)[name])
         names = tuple(column for column in table.learnable if column not in flags.exclude)
         truth = panel_of(table, names, Clock.of(table))
-        wide = WideLayout.fit(truth, truth.names, FittedState.empty())
+        wide = Layout.wide(truth, truth.names, FittedState.empty())
         generator = np.random.default_rng(flags.seed)
         kinds = outages.typical(generator, wide.stations, len(wide.matrix.ticks), outages.SHARES)
         months = period_bounds(table.grid.wall, truth.lengths, "month")[0] if table.has_calendar else None

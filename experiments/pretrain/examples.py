@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from procti_jax.filler.core.matrix import NO_NEIGHBOUR, Grid, Matrix, Rows
+from procti_jax.filler.core.matrix import NO_NEIGHBOUR, Matrix, Rows
+from procti_jax.filler.core.power_scaling import Grid
 from procti_jax.filler.methods.mixer.features import Features
 from procti_jax.filler.methods.mixer.passes import PASSES
 

@@ -51,7 +51,7 @@ class MixerNetwork(nn.Module):
 
 def initial_weights(seed: int) -> Weights:
     """The weights of an untrained network."""
-    inputs = [jnp.zeros((1, sum(widths.values()))) for widths in (ADJUSTMENTS, DESCRIPTORS)]
+    inputs = [jnp.zeros((1, width)) for width in (ADJUSTMENTS, DESCRIPTORS)]
     return jax.device_get(MixerNetwork().init(jax.random.key(seed), *inputs)["params"])
 
 

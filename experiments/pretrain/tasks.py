@@ -14,7 +14,7 @@ from experiments.pretrain.generated import log_uniform
 from procti_jax.filler.core import outages
 from procti_jax.filler.core.cycles import Cycles
 from procti_jax.filler.core.fitted_state import FittedState
-from procti_jax.filler.core.layouts import Layout, StackedLayout, WideLayout
+from procti_jax.filler.core.layouts import Layout
 from procti_jax.filler.core.panel import Panel
 from procti_jax.filler.methods.mixer.forward import Weights
 from procti_jax.filler.methods.mixer.passes import Mixer
@@ -32,7 +32,7 @@ class Wide(NamedTuple):
 
     @classmethod
     def of(cls, panel: Panel) -> "Wide":
-        layout = WideLayout.fit(panel, panel.names, FittedState.empty())
+        layout = Layout.wide(panel, panel.names, FittedState.empty())
         order = np.lexsort((layout.features, layout.stations))
         return cls(layout.to_matrix(panel.values)[order], layout.stations[order], panel.cycles)
 
@@ -112,19 +112,19 @@ def collect(seed: tuple[int, ...], tables: list[Wide], weights: Weights) -> Exam
 
     if (chance := generator.random()) < 0.1:
         panel, truth = (_as_patients(np.random.default_rng(seed), part, table.cycles) for part in (shown, table.values))
-        return fill(StackedLayout.fit(panel, (), state), truth.values)
+        return fill(Layout.stacked(panel, (), state), truth.values)
     if chance > 0.2 or rows < 100 or np.isnan(shown[:, : (split := int(0.7 * rows))]).all():
-        return fill(WideLayout.fit(_as_panel(shown, table.cycles), ("",), state), table.values.T)
+        return fill(Layout.wide(_as_panel(shown, table.cycles), ("",), state), table.values.T)
 
     # Later files, down to single rows, are filled with what the first part taught.
-    fill(WideLayout.fit(_as_panel(shown[:, :split], table.cycles), ("",), state), table.values[:, :split].T)
+    fill(Layout.wide(_as_panel(shown[:, :split], table.cycles), ("",), state), table.values[:, :split].T)
     parts = []
     for _ in range(4):
         start = split if generator.random() < 0.2 else generator.integers(split, rows)
         later = table.values[:, start : start + int(log_uniform(generator, 1, 1000))]
         hidden = np.isnan(shown[:, start : start + later.shape[1]]) | (generator.random((len(later), 1)) < 0.15)
         panel = _as_panel(np.where(hidden, np.nan, later), table.cycles, start)
-        parts.append(fill(WideLayout.fit(panel, ("",), state), later.T))
+        parts.append(fill(Layout.wide(panel, ("",), state), later.T))
     return Examples.joined(parts)
 
 

@@ -13,7 +13,7 @@ from experiments.harness.masked_tables import MaskedTable
 from experiments.peers import analyst
 from procti_jax.filler.core.cycles import Cycles
 from procti_jax.filler.core.fitted_state import FittedState
-from procti_jax.filler.core.layouts import WideLayout
+from procti_jax.filler.core.layouts import Layout
 from procti_jax.filler.methods.mixer import passes
 from procti_jax.filler.methods.mixer import weights as mixer_weights
 from procti_jax.filler.methods.mixer.estimators import nonlinear, seasonal, spectrum
@@ -50,7 +50,7 @@ def _weights(part: str) -> dict[str, np.ndarray]:
 
 def measure(flags: study.Flags, name: str, part: str) -> pd.DataFrame:
     masked = MaskedTable.of(flags, name)
-    layout = WideLayout.fit(masked.shown, masked.shown.names, FittedState.empty())
+    layout = Layout.wide(masked.shown, masked.shown.names, FittedState.empty())
     matrix, mixer = layout.matrix, passes.Mixer(_weights(part), masked.shown.cycles)
     groups = {"no other stations": layout.stations, "no other columns": np.arange(len(matrix.values))}
     group, centre = groups.get(part, 0 * layout.stations), np.zeros_like(matrix.values)

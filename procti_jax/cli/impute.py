@@ -73,8 +73,7 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
         others = {"the history": arguments.history, "a helper": arguments.with_files}
         for role in (role for role, paths in others.items() if _is_an_input(path, paths)):
             raise ProctiError(f"{path} is {role}, which would be lost. Choose another path.")
-        is_inside = arguments.model and path.resolve().is_relative_to(Path(arguments.model).resolve())
-        if is_inside and path.exists() and _PARTS_OF_A_MODEL & {*path.resolve().parts}:
+        if arguments.model and _is_part_of_model(path.resolve(), Path(arguments.model).resolve()):
             raise ProctiError(f"{path} is part of the model, which would be lost. Choose another path.")
         if _is_an_input(path, arguments.inputs) and not (path is arguments.output and arguments.overwrite):
             raise ProctiError(f"{path} is the input. Choose another path, or add --overwrite to let -o replace it.")
@@ -89,6 +88,10 @@ def _check_outputs(arguments: argparse.Namespace, draws: list[Path]) -> None:
         atomic.check_writable(arguments.draws_dir, folder=True)
     if not arguments.overwrite:
         confirm_replacing([path for path in files + draws if path.is_file() and not atomic.is_stream(path)])
+
+
+def _is_part_of_model(path: Path, model: Path) -> bool:
+    return path.exists() and path.is_relative_to(model) and bool(_PARTS_OF_A_MODEL & {*path.relative_to(model).parts})
 
 
 def _is_an_input(path: Path, inputs: list[Path]) -> bool:
@@ -118,7 +121,8 @@ def _fill(arguments: argparse.Namespace) -> "Filling":
     # Imported only now, so that a mistake in a path is reported at once.
     from procti_jax.cli.method import fit_options, prepare
     from procti_jax.filler.launcher.runs import open_model
-    from procti_jax.filler.pipeline.fill import FillOptions, fill
+    from procti_jax.filler.pipeline.fill import fill
+    from procti_jax.filler.pipeline.limits import FillOptions
 
     fitted = None
     if arguments.model:

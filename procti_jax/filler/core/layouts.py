@@ -1,17 +1,16 @@
 """The two ways to lay a panel out as a matrix: wide, with its series side by side, or stacked, one after another."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.limits import MAX_CELLS
 from procti_jax.filler.core.fitted_state import TAIL, Arrays, FittedState
-from procti_jax.filler.core.matrix import Grid, Matrix
+from procti_jax.filler.core.matrix import Matrix
 from procti_jax.filler.core.panel import Cells, Panel
-from procti_jax.filler.core.power_scaling import PowerScaler
+from procti_jax.filler.core.power_scaling import Grid, PowerScaler
 
 # This many rows at the end of the fitted table are kept, as context for a file that follows within as many.
 _TAIL_ROWS = 192
@@ -36,61 +35,21 @@ PerCell = Float[np.ndarray, " cell"]
 MatrixCells = tuple[np.ndarray, ...]
 
 
-class Layout(Protocol):
-    """A panel as a matrix, and the way from the cells of each to those of the other."""
-
-    @property
-    def matrix(self) -> Matrix:
-        """The panel's values, in standard units."""
-
-    @property
-    def features(self) -> Int[np.ndarray, " column"]:
-        """The feature that each column holds."""
-
-    @property
-    def stations(self) -> Int[np.ndarray, " column"]:
-        """The station that each column holds; 0 throughout if all series share the columns."""
-
-    @property
-    def in_panel(self) -> Bool[np.ndarray, "column row"]:
-        """True for the matrix's cells that are cells of the panel."""
-
-    def to_matrix(self, cells: np.ndarray, empty: object = np.nan) -> np.ndarray:
-        """From the panel's rows and features to the matrix's columns and rows, with no change of units."""
-
-    def to_panel(self, grid: np.ndarray, empty: object = np.nan) -> np.ndarray:
-        """The inverse of `to_matrix`."""
-
-    def scale(self, cells: Cells) -> Grid:
-        """Like `to_matrix`, and into standard units."""
-
-    def unscale(self, grid: Grid) -> Cells:
-        """The inverse of `scale`."""
-
-    def scale_at(self, values: PerCell, cells: MatrixCells) -> PerCell:
-        """Into standard units, for values that stand at these cells of the matrix."""
-
-    def unscale_at(self, standard: PerCell, cells: MatrixCells) -> PerCell:
-        """The inverse of `scale_at`."""
-
-
 class LayoutChoice(NamedTuple):
     """The fitted table's series by name, and whether they stand side by side."""
 
     stations: tuple[str, ...]
     wide: bool
 
-    def fit(self, panel: Panel, state: FittedState) -> Layout:
+    def fit(self, panel: Panel, state: FittedState) -> "Layout":
         """Lay the panel out. Whatever `state` lacks is fitted on it."""
-        return (WideLayout if self.wide else StackedLayout).fit(panel, self.stations, state)
+        return (Layout.wide if self.wide else Layout.stacked)(panel, self.stations, state)
 
 
 def plausible_layouts(panel: Panel) -> list[LayoutChoice]:
     """Series that run at the same time stand side by side, and others are stacked. For short series, both may do."""
-    wide = LayoutChoice(panel.names, wide=True)
-    stacked = LayoutChoice(panel.names, wide=False)
-    series = len(panel.names)
-    rows, features = panel.values.shape
+    wide, stacked = LayoutChoice(panel.names, wide=True), LayoutChoice(panel.names, wide=False)
+    series, (rows, features) = len(panel.names), panel.values.shape
     if series == 1:
         return [wide]
     wide_rows = panel.span * series
@@ -112,14 +71,14 @@ class _Placement(NamedTuple):
     rows: Int[np.ndarray, " placed"]
     station: Int[np.ndarray, " placed"]
     time: Int[np.ndarray, " placed"]
-    columns: Int[np.ndarray, " column"]
+    columns: Int[np.ndarray, " column"] | slice = slice(None)
 
     def to_matrix(self, cells: np.ndarray, empty: object = np.nan) -> np.ndarray:
         full = np.full(self.full_shape, empty, cells.dtype)
         full[self.station, :, self.time] = cells[self.rows]
         return full.reshape(-1, self.full_shape[-1])[self.columns]
 
-    def to_panel(self, grid: np.ndarray, empty: object = np.nan) -> np.ndarray:
+    def to_panel(self, grid: np.ndarray, empty: object) -> np.ndarray:
         full = np.full(self.full_shape, empty, grid.dtype)
         full.reshape(-1, self.full_shape[-1])[self.columns] = grid
         cells = np.full(self.panel_shape, empty, grid.dtype)
@@ -128,69 +87,97 @@ class _Placement(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WideLayout:
-    """A column for each station and each feature that it measures. See `Layout` for the methods."""
+class Layout:
+    """A panel as a matrix in standard units, and the way from the cells of each to those of the other."""
 
     matrix: Matrix
+    # What each column holds. The station is 0 throughout if all series share the columns.
     features: Int[np.ndarray, " column"]
     stations: Int[np.ndarray, " column"]
+    # True for the matrix's cells that are cells of the panel.
     in_panel: Bool[np.ndarray, "column row"]
-    _placement: _Placement
+    scaler: PowerScaler
+    _placement: _Placement | None = None
+    # Where stacked series differ greatly: each one's level and scale, and the series of each row.
+    _own_units: tuple[PerSeries, PerSeries, Int[np.ndarray, " row"]] | None = None
 
     @classmethod
-    def fit(cls, panel: Panel, stations: tuple[str, ...], state: FittedState) -> "WideLayout":
-        """Series that are not among `stations` are left out. Whatever `state` lacks is fitted on the panel."""
-        numbers = {name: number for number, name in enumerate(stations)}
+    def wide(cls, panel: Panel, stations: tuple[str, ...], state: FittedState) -> "Layout":
+        """A column for each of the `stations` and each feature that it measures. Other series are left out."""
         # A model of one series serves a series of any name.
         lone = len(stations) == len(panel.names) == 1
-        station = np.array([0] if lone else [numbers.get(name, -1) for name in panel.names])[panel.series_of_row]
-        rows = np.flatnonzero(station >= 0)
-        ticks = panel.ticks[rows]
-        first = ticks.min()
-        end = ticks.max() + 1
-        tail = None
-        is_fitting = not state.has("columns")
+        station = (np.zeros(1, int) if lone else panel.places_among(stations))[panel.series_of_row]
+        rows, features = np.flatnonzero(station >= 0), panel.values.shape[1]
+        ticks, tail, is_fitting = panel.ticks[rows], None, not state.has("columns")
+        first, end = ticks.min(), ticks.max() + 1
         if state.has(TAIL) and panel.timed and set(panel.names) & set(stations):
             fitted_tail, tail_end = state.get(TAIL)
             if 0 <= first - tail_end < _TAIL_ROWS:
-                tail = fitted_tail
-                first = tail_end - tail.shape[1]
+                tail, first = fitted_tail, tail_end - fitted_tail.shape[1]
 
-        features = panel.values.shape[1]
-        full_shape = len(stations), features, end - first
-        every_column = np.arange(len(stations) * features)
-        unfiltered = _Placement(panel.values.shape, full_shape, rows, station[rows], ticks - first, every_column)
-        (columns,) = state.get_or_fit("columns", lambda: _measured_columns(unfiltered.to_matrix(panel.values)))
-        placement = unfiltered._replace(columns=columns)
-
+        every = _Placement(
+            panel.values.shape, (len(stations), features, end - first), rows, station[rows], ticks - first
+        )
+        (columns,) = state.get_or_fit("columns", lambda: _measured_columns(every.to_matrix(panel.values)))
+        placement = every._replace(columns=columns)
         values = placement.to_matrix(panel.values)
         if is_fitting:
             state.get_or_fit(TAIL, lambda: (values[:, -_TAIL_ROWS:].copy(), np.array(end)))
         if tail is not None:
             values[:, : tail.shape[1]] = tail
-        scaler = PowerScaler(*state.get_or_fit("units", lambda: PowerScaler.fit(values)))
-        is_held = np.isin(columns % features, panel.held)
+        scaler, is_held = PowerScaler.kept_in(state, values), np.isin(columns % features, panel.held)
         matrix = Matrix(scaler.scale(values), np.arange(first, end), np.array([end - first]), scaler, is_held)
         in_panel = placement.to_matrix(np.ones(panel.values.shape, bool), False)
-        return cls(matrix, columns % features, columns // features, in_panel, placement)
+        return cls(matrix, columns % features, columns // features, in_panel, scaler, placement)
+
+    @classmethod
+    def alike(cls, panel: Panel, state: FittedState) -> "Layout":
+        """A column for each feature, with all series in the same units, so that no row's depend on another row."""
+        values, features = np.ascontiguousarray(panel.values.T), np.arange(panel.values.shape[1])
+        scaler = PowerScaler.kept_in(state, values)
+        matrix = Matrix(scaler.scale(values), panel.ticks, panel.lengths, scaler, np.isin(features, panel.held))
+        return cls(matrix, features, 0 * features, np.ones(values.shape, bool), scaler)
+
+    @classmethod
+    def stacked(cls, panel: Panel, stations: tuple[str, ...], state: FittedState) -> "Layout":
+        """The same, unless the series differ greatly. One among `stations` is then drawn to its fitted level."""
+        layout = cls.alike(panel, state)
+        if (units := _units_of_series(layout.matrix.values, panel, stations, state)) is None:
+            return layout
+        layout = replace(layout, _own_units=(*units, panel.series_of_row))
+        plain = PowerScaler.identity(len(layout.features))
+        return replace(layout, matrix=replace(layout.matrix, values=layout.scale(panel.values), scaler=plain))
 
     def to_matrix(self, cells: np.ndarray, empty: object = np.nan) -> np.ndarray:
-        return self._placement.to_matrix(cells, empty)
+        """From the panel's rows and features to the matrix's columns and rows, with no change of units."""
+        return self._placement.to_matrix(cells, empty) if self._placement else np.ascontiguousarray(cells.T)
 
     def to_panel(self, grid: np.ndarray, empty: object = np.nan) -> np.ndarray:
-        return self._placement.to_panel(grid, empty)
+        return self._placement.to_panel(grid, empty) if self._placement else grid.T
 
     def scale(self, cells: Cells) -> Grid:
-        return self.matrix.scaler.scale(self.to_matrix(cells))
+        """Like `to_matrix`, and into standard units."""
+        level, scale = self._units_at(np.s_[:, :])
+        return np.ascontiguousarray((self.scaler.scale(self.to_matrix(cells)) - level) / scale)
 
     def unscale(self, grid: Grid) -> Cells:
-        return self.to_panel(self.matrix.scaler.unscale(grid))
+        level, scale = self._units_at(np.s_[:, :])
+        return self.to_panel(self.scaler.unscale(grid * scale + level))
 
     def scale_at(self, values: PerCell, cells: MatrixCells) -> PerCell:
-        return self.matrix.scaler.take(cells[0]).scale(values[:, None])[:, 0]
+        """Into standard units, for values that stand at these cells of the matrix."""
+        level, scale = self._units_at(cells)
+        return (self.scaler.take(cells[0]).scale(values[:, None])[:, 0] - level) / scale
 
     def unscale_at(self, standard: PerCell, cells: MatrixCells) -> PerCell:
-        return self.matrix.scaler.take(cells[0]).unscale(standard[:, None])[:, 0]
+        level, scale = self._units_at(cells)
+        return self.scaler.take(cells[0]).unscale((standard * scale + level)[:, None])[:, 0]
+
+    def _units_at(self, cells: tuple[Any, ...]) -> tuple[Any, Any]:
+        if self._own_units is None:
+            return 0, 1
+        (level, scale, series), (columns, rows) = self._own_units, cells
+        return level[columns, series[rows]], scale[columns, series[rows]]
 
 
 def _measured_columns(values: Grid) -> Arrays:
@@ -217,8 +204,7 @@ class _Moments(NamedTuple):
 def _compare_series(moments: _Moments) -> Arrays:
     """Which features need a level for each series, which need a scale too, and their usual scale."""
     counts, means, deviations = moments
-    own_level = np.zeros((len(counts), 1), bool)
-    own_scale = np.zeros((len(counts), 1), bool)
+    own_level, own_scale = np.zeros((2, len(counts), 1), bool)
     usual_scale = np.ones((len(counts), 1))
     for feature, compared in enumerate((counts >= _FEWEST_VALUES_TO_COMPARE) & (deviations > 0)):
         if compared.sum() >= 2:
@@ -229,95 +215,23 @@ def _compare_series(moments: _Moments) -> Arrays:
     return own_level, own_scale, usual_scale
 
 
-def _places_in_fitted_panel(panel: Panel, stations: tuple[str, ...], state: FittedState) -> Int[np.ndarray, " series"]:
-    """For each series, its place among those whose moments were fitted, which may be only some stations; or -1."""
-    numbers = {name: number for number, name in enumerate(stations)}
-    station = [numbers.get(name, -1) for name in panel.names]
-    (fitted_stations,) = state.get_or_fit("stations", lambda: (station,))
-    places = {number: place for place, number in enumerate(fitted_stations) if number >= 0}
-    return np.array([places.get(number, -1) if panel.timed else -1 for number in station])
-
-
-@dataclass(frozen=True)
-class StackedLayout:
-    """A column for each feature, shared by all series. See `Layout` for the methods.
-
-    Where the series differ greatly in level or scale, each is standardised by its own.
-    """
-
-    _panel: Panel
-    _scaler: PowerScaler
-    _level: PerSeries
-    _scale: PerSeries
-    _has_own_levels: bool
-
-    @classmethod
-    def fit(cls, panel: Panel, stations: tuple[str, ...], state: FittedState) -> "StackedLayout":
-        """A series among `stations` is drawn to its fitted level. Whatever `state` lacks is fitted on the panel."""
-        scaler = PowerScaler(*state.get_or_fit("units", lambda: PowerScaler.fit(panel.values.T)))
-        now = _Moments.of(scaler.scale(panel.values.T), panel)
-        own_level, own_scale, usual_scale, *fitted = state.get_or_fit("levels", lambda: (*_compare_series(now), *now))
-        place = _places_in_fitted_panel(panel, stations, state)
-        prior = _Moments(*(part[:, place] for part in fitted))
-
-        prior_count = np.minimum(prior.counts, _PRIOR_VALUES) * (place >= 0)
-        level = (now.counts * now.means + prior_count * prior.means) / np.maximum(now.counts + prior_count, 1)
-        freedom = np.maximum(now.counts - 1, 0)
-        prior_freedom = np.maximum(prior_count - 1, 0)
-        squares = freedom * now.deviations**2 + prior_freedom * prior.deviations**2 + usual_scale**2
-        scale = np.where(own_scale, np.sqrt(squares / (freedom + prior_freedom + 1)), usual_scale)
-        # A series with no value could lie anywhere among the others.
-        scale = np.where(now.counts + prior_count == 0, 1, scale)
-        level = np.where(own_level, level, 0).astype(np.float32)
-        scale = np.where(own_level, scale, 1).astype(np.float32)
-        return cls(panel, scaler, level, scale, bool(own_level.any()))
-
-    @classmethod
-    def alike(cls, panel: Panel, state: FittedState) -> "StackedLayout":
-        """With all series in the same units, so that no row's standard units depend on another row."""
-        scaler = PowerScaler(*state.get_or_fit("units", lambda: PowerScaler.fit(panel.values.T)))
-        level = np.zeros((panel.values.shape[1], len(panel.names)), np.float32)
-        return cls(panel, scaler, level, level + 1, _has_own_levels=False)
-
-    @cached_property
-    def matrix(self) -> Matrix:
-        scaler = PowerScaler.identity(len(self.features)) if self._has_own_levels else self._scaler
-        is_held = np.isin(self.features, self._panel.held)
-        return Matrix(self.scale(self._panel.values), self._panel.ticks, self._panel.lengths, scaler, is_held)
-
-    @property
-    def features(self) -> Int[np.ndarray, " column"]:
-        return np.arange(self._panel.values.shape[1])
-
-    @property
-    def stations(self) -> Int[np.ndarray, " column"]:
-        return np.zeros_like(self.features)
-
-    @cached_property
-    def in_panel(self) -> Bool[np.ndarray, "column row"]:
-        return np.ones(self._panel.values.shape[::-1], bool)
-
-    def to_matrix(self, cells: np.ndarray, empty: object = np.nan) -> np.ndarray:
-        return np.ascontiguousarray(cells.T)
-
-    def to_panel(self, grid: np.ndarray, empty: object = np.nan) -> np.ndarray:
-        return grid.T
-
-    def scale(self, cells: Cells) -> Grid:
-        series = self._panel.series_of_row
-        pooled = self._scaler.scale(self.to_matrix(cells))
-        return np.ascontiguousarray((pooled - self._level[:, series]) / self._scale[:, series])
-
-    def unscale(self, grid: Grid) -> Cells:
-        series = self._panel.series_of_row
-        return self._scaler.unscale(grid * self._scale[:, series] + self._level[:, series]).T
-
-    def scale_at(self, values: PerCell, cells: MatrixCells) -> PerCell:
-        columns, rows = cells
-        own = columns, self._panel.series_of_row[rows]
-        return (self._scaler.take(columns).scale(values[:, None])[:, 0] - self._level[own]) / self._scale[own]
-
-    def unscale_at(self, standard: PerCell, cells: MatrixCells) -> PerCell:
-        columns, rows = cells
-        own = columns, self._panel.series_of_row[rows]
-        return self._scaler.take(columns).unscale((standard * self._scale[own] + self._level[own])[:, None])[:, 0]
+def _units_of_series(
+    values: Grid, panel: Panel, stations: tuple[str, ...], state: FittedState
+) -> tuple[PerSeries, PerSeries] | None:
+    """Each series' level and scale; None if all can share the same."""
+    now, station = _Moments.of(values, panel), panel.places_among(stations)
+    own_level, own_scale, usual_scale, *fitted = state.get_or_fit("levels", lambda: (*_compare_series(now), *now))
+    # The moments may have been fitted on only some of the stations.
+    places = {number: place for place, number in enumerate(*state.get_or_fit("stations", lambda: (station,)))}
+    if not own_level.any():
+        return None
+    place = np.array([places.get(number, -1) if panel.timed and number >= 0 else -1 for number in station])
+    prior = _Moments(*(part[:, place] for part in fitted))
+    prior_count = np.minimum(prior.counts, _PRIOR_VALUES) * (place >= 0)
+    level = (now.counts * now.means + prior_count * prior.means) / np.maximum(now.counts + prior_count, 1)
+    freedom, prior_freedom = np.maximum(now.counts - 1, 0), np.maximum(prior_count - 1, 0)
+    squares = freedom * now.deviations**2 + prior_freedom * prior.deviations**2 + usual_scale**2
+    scale = np.where(own_scale, np.sqrt(squares / (freedom + prior_freedom + 1)), usual_scale)
+    # A series with no value could lie anywhere among the others.
+    scale = np.where(own_level & (now.counts + prior_count > 0), scale, 1)
+    return np.where(own_level, level, 0).astype(np.float32), scale.astype(np.float32)

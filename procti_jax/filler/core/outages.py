@@ -60,7 +60,6 @@ def typical(
     lengths = (min(6, 1 + rows / 20), min(48, rows // 40), longest_typical(rows), min(24, rows // 80))
     kinds = np.full((len(stations), rows), -1, np.int8)
     for kind, (owner, share, length) in enumerate(zip(owners, shares, lengths, strict=True)):
-        kinds[
-            stretches(generator, (owner.max() + 1, rows), share, max(min(length, longest), 1), exact=kind > 0)[owner]
-        ] = kind
+        hidden = stretches(generator, (owner.max() + 1, rows), share, max(min(length, longest), 1), exact=kind > 0)
+        kinds[hidden[owner]] = kind
     return kinds

@@ -1,6 +1,7 @@
 """Panel data: several series of the same variables, each with its place on a common time axis."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,6 +73,11 @@ class Panel:
         """The same rows, as the models that work on windows read them."""
         return Series(self.values, self.lengths, self.seconds)
 
+    def places_among(self, stations: Sequence[str]) -> Int[np.ndarray, " series"]:
+        """Each series' place among the `stations`, or -1."""
+        places = {name: place for place, name in enumerate(stations)}
+        return np.array([places.get(name, -1) for name in self.names], int)
+
     def never_measured(self) -> Bool[np.ndarray, "series feature"]:
         """True where a series has no value at all of a variable."""
         return np.logical_and.reduceat(np.isnan(self.values), self.first_rows)
@@ -84,9 +90,8 @@ class Panel:
     def last_values(self) -> Cells:
         """Each cell's reading, or else the last one before it in its series."""
         rows = np.arange(len(self.values))[:, None] - self.ages()
-        return np.where(
-            rows >= self.first_rows[self.series_of_row, None], np.take_along_axis(self.values, rows, 0), np.nan
-        )
+        has_one = rows >= self.first_rows[self.series_of_row, None]
+        return np.where(has_one, np.take_along_axis(self.values, rows, 0), np.nan)
 
     def digest(self) -> str:
         """Of the values and the times, whatever the order of the columns and series."""

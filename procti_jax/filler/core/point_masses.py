@@ -1,7 +1,5 @@
 """Floors and ceilings: extreme values that a column takes very often, such as no rain or 100% humidity."""
 
-import math
-
 import numpy as np
 from jaxtyping import Float
 
@@ -14,14 +12,14 @@ _VALUES_COMPARED = 3
 OVERSHOOT_SHARE = 0.05
 
 
-def _mass_at_start(distinct: np.ndarray, counts: np.ndarray) -> float | None:
-    near_start = np.cumsum(counts) - counts <= OVERSHOOT_SHARE * counts
-    commonest = int(np.argmax(counts * near_start))
+def _mass_at_start(distinct: np.ndarray, counts: np.ndarray, otherwise: float) -> float:
+    if len(distinct) < 2:
+        return otherwise
+    commonest = int(np.argmax(counts * (np.cumsum(counts) - counts <= OVERSHOOT_SHARE * counts)))
     next_counts = counts[commonest + 1 :][:_VALUES_COMPARED]
-    if not len(next_counts):
-        return None
-    needed = max(_FEWEST_VALUES, _LEAST_SHARE * counts.sum(), _TIMES_AS_COMMON * next_counts.mean())
-    return float(distinct[commonest]) if counts[commonest] >= needed else None
+    usual = _TIMES_AS_COMMON * next_counts.mean() if len(next_counts) else np.inf
+    is_mass = counts[commonest] >= max(_FEWEST_VALUES, _LEAST_SHARE * counts.sum(), usual)
+    return float(distinct[commonest]) if is_mass else otherwise
 
 
 def rests(values: Float[np.ndarray, " row"]) -> bool:
@@ -32,8 +30,4 @@ def rests(values: Float[np.ndarray, " row"]) -> bool:
 def floor_and_ceiling(values: Float[np.ndarray, " row"]) -> tuple[float, float]:
     """The point masses at the low and the high end of a column's values; infinite where there is none."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if len(distinct) < 2:
-        return -math.inf, math.inf
-    floor = _mass_at_start(distinct, counts)
-    ceiling = _mass_at_start(distinct[::-1], counts[::-1])
-    return -math.inf if floor is None else floor, math.inf if ceiling is None else ceiling
+    return _mass_at_start(distinct, counts, -np.inf), _mass_at_start(distinct[::-1], counts[::-1], np.inf)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from procti_jax.filler.core.fitted_state import FittedState
+
 PerColumn = Float[np.ndarray, "column 1"]
 Grid = Float[np.ndarray, "column row"]
 # Tried in this order, until the skewness is mild.
@@ -37,10 +39,12 @@ class PowerScaler(NamedTuple):
         return cls(*parameters.T[:, :, None])
 
     @classmethod
+    def kept_in(cls, state: FittedState, values: Grid) -> "PowerScaler":
+        return cls(*state.get_or_fit("units", lambda: cls.fit(values)))
+
+    @classmethod
     def identity(cls, columns: int) -> "PowerScaler":
-        """A scaler that changes nothing."""
-        one = np.ones((columns, 1))
-        zero = np.zeros((columns, 1))
+        one, zero = np.ones((columns, 1)), np.zeros((columns, 1))
         return cls(power=one, offset=zero, mean=zero, deviation=one, plain_mean=zero, plain_deviation=one)
 
     def take(self, columns: np.ndarray | slice) -> "PowerScaler":

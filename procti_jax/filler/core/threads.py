@@ -1,6 +1,5 @@
 """Sharing NumPy work among the cores, in such a way that the result is the same on any number of them."""
 
-import collections
 import contextlib
 import os
 import threading
@@ -82,20 +81,16 @@ def in_background(task: Callable[[], Result], *, threaded: bool = True) -> Calla
 
 def two_at_a_time(function: Callable[[Item], None], items: Iterable[Item]) -> None:
     """For large tasks that call `for_each`. While one is in a part that cannot be shared, the other uses the cores."""
-    waiting = collections.deque(items)
+    waiting = iter(tasks := list(items))
 
     def work() -> None:
         try:
-            while True:
-                try:
-                    item = waiting.popleft()
-                except IndexError:
-                    return
+            for item in waiting:
                 function(item)
         finally:
             # After an error or Ctrl-C, the other thread starts nothing new.
-            waiting.clear()
+            tasks.clear()
 
-    wait = in_background(work, threaded=len(waiting) > 1)
+    wait = in_background(work, threaded=len(tasks) > 1)
     work()
     wait()

@@ -73,13 +73,10 @@ class Accumulation(NamedTuple):
 
         owed, weights = (after - before) / self.factor - total(rates * ~movable), (rates + 1e-9) * movable
         shared = movable & (after >= before) & ~np.isnan(owed)
-        rates[shared] = domains[self.rate].keeping_sum(
-            owed.clip(min=0)[shared] * weights[shared] / total(weights)[shared]
-        )
+        rates[shared] = domains[self.rate].keeping_sum((owed.clip(min=0) * weights)[shared] / total(weights)[shared])
         cells[:, self.rate] = np.roll(rates, -self.lag)
         so_far = self.factor * pd.Series(rates).groupby(stretch).cumsum(skipna=False).to_numpy()
-        levels = np.where(
-            np.isnan(before), after - self.factor * total(rates) + so_far, np.fmin(before + so_far, after)
-        )
+        counted_back = after - self.factor * total(rates) + so_far
+        levels = np.where(np.isnan(before), counted_back, np.fmin(before + so_far, after))
         follows = free[:, self.counter] & ~np.isnan(levels + so_far) & ~(after < before)
         cells[follows, self.counter] = domains[self.counter].nearest(levels[follows])

@@ -70,9 +70,8 @@ class BoundedDistribution:
             self._parts.append((own, cells, related))
         often_zero = self._often_zero() if estimate in ("auto", "mean") else []
         # The columns that are not given their medians.
-        self.summing = list(
-            filter(self._medians_lose_sum, often_zero) if estimate in ("auto", "median") else range(len(domains))
-        )
+        are_means = estimate in ("mean", PLAIN_MEAN)
+        self.summing = list(range(len(domains)) if are_means else filter(self._medians_lose_sum, often_zero))
         centre = self._finish(distribution.centre, Domain.estimate)
         for column in self.summing:
             domain, rows = domains[column], np.flatnonzero(self._two_sided[:, column])
@@ -81,7 +80,7 @@ class BoundedDistribution:
                 owners = np.searchsorted(series.starts, rows, side="right")
                 means = keeping_zeros(np.nan_to_num(means).clip(min=0), chances, owners) + 0 * means
             centre[rows, column] = domain.clipped(domain.keeping_sum(means))
-        if estimate in ("mean", PLAIN_MEAN) and past_only.any():
+        if are_means and past_only.any():
             centre = np.where(past_only, self._finish(distribution.moments[0], Domain.estimate), centre)
         self.centre = self._related(centre)
 
@@ -92,24 +91,15 @@ class BoundedDistribution:
 
     def _often_zero(self) -> list[int]:
         """The columns with gaps that are never negative, and often zero."""
-        zeros, counts = (self._known == 0).sum(axis=0), (~np.isnan(self._known)).sum(axis=0)
         # A later file may be too short, or too dry, to show the zeros. So those of the fills count too.
-        zeros, counts = (
-            zeros + (self._filled & (self.unbounded.centre == 0)).sum(axis=0),
-            counts + self._filled.sum(axis=0),
-        )
-        return [
-            column
-            for column in np.flatnonzero((zeros > SHARE_OF_ZEROS * counts) & self._two_sided.any(axis=0)).tolist()
-            if self._domains[column].kind == "continuous" and self._domains[column].low == 0
-        ]
+        zeros = ((self._known == 0) | (self._filled & (self.unbounded.centre == 0))).sum(axis=0)
+        is_often = zeros > SHARE_OF_ZEROS * (~np.isnan(self._known) | self._filled).sum(axis=0)
+        has_floor = [domain.kind == "continuous" and domain.low == 0 for domain in self._domains]
+        return np.flatnonzero(is_often & has_floor & self._two_sided.any(axis=0)).tolist()
 
     def _medians_lose_sum(self, column: int) -> bool:
-        rows = self._two_sided[:, column]
-        medians, means = (
-            np.nansum(cells[rows, column]) for cells in (self.unbounded.centre, self.unbounded.moments[0])
-        )
-        return bool(medians < _KEPT_BY_MEDIANS * means)
+        at = self._two_sided[:, column], column
+        return bool(np.nansum(self.unbounded.centre[at]) < _KEPT_BY_MEDIANS * np.nansum(self.unbounded.moments[0][at]))
 
     @cached_property
     def _spreads(self) -> Cells:

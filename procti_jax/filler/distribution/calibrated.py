@@ -21,11 +21,8 @@ class CalibratedPrediction:
     """For a panel whose columns are all continuous. Arrays of [row, feature] are NaN outside the gaps."""
 
     def __init__(self, panel: Panel, prediction: GapPrediction, calibration: TableCalibration) -> None:
-        self.uncalibrated = prediction
-        self.missing = np.isnan(panel.values)
-        self._calibration = calibration
-        feature = np.nonzero(self.missing)[1]
-        kind = prediction.gaps.kind
+        self.uncalibrated, self._calibration, self.missing = prediction, calibration, np.isnan(panel.values)
+        feature, kind = np.nonzero(self.missing)[1], prediction.gaps.kind
         linear = standard_linear = np.full(len(feature), np.nan, np.float32)
         if calibration.linear.any():
             linear = last_and_linear(panel.values, panel.lengths, panel.positions)[1][self.missing]

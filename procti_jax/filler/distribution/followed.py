@@ -17,11 +17,8 @@ class FollowedDistribution:
 
     def __init__(self, inner: Distribution, followed: Float[np.ndarray, "2 row feature"], seed: int) -> None:
         self._inner, (self._estimate, self._deviation), self._seed = inner, followed, seed
-        self.centre, self.prototype_weights, self.sources = (
-            self._at(0, inner.centre),
-            inner.prototype_weights,
-            inner.sources,
-        )
+        self.centre = self._at(0, inner.centre)
+        self.prototype_weights, self.sources = inner.prototype_weights, inner.sources
 
     def _at(self, score: Cells | float, inner: Cells) -> Cells:
         return np.where(np.isnan(self._estimate), inner, self._estimate + score * self._deviation)

@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Int
 from scipy import special
 
-from procti_jax.filler.core.matrix import GapShapes
+from procti_jax.filler.core.matrix import Column, GapShapes
 from procti_jax.filler.core.panel import Cells
 from procti_jax.filler.core.predictions import Contributions, GapPrediction, WindowWeights
 from procti_jax.filler.distribution.calibrated import CalibratedPrediction
 from procti_jax.filler.prepare.kinds.encoding import Bands, Encoding, bands_of
-from procti_jax.filler.prepare.kinds.interface import Column
 from procti_jax.filler.validate.calibration import TableCalibration
 from procti_jax.filler.validate.means import MeanCalibration
 
@@ -34,8 +33,7 @@ class _DecodedColumn:
     ) -> None:
         self.encoder = encoding.encoders[feature]
         self.first_input = encoding.filled_inputs(bands, feature)[0]
-        self._kind = kind
-        self._calibration = calibration
+        self._kind, self._calibration = kind, calibration
         band, linear = encoding.decode(bands, feature)
         group = np.full(len(kind), feature), kind
         self.centre = calibration.blend([band.centre, linear], *group)
@@ -58,9 +56,7 @@ class PredictiveDistribution:
         seed: int,
     ) -> None:
         self._means = MeanCalibration(*(part[encoding.owners] for part in means))
-        self.encoding = encoding
-        self._prediction = prediction
-        self._seed = seed
+        self.encoding, self._prediction, self._seed = encoding, prediction, seed
         of_inputs = calibration.for_inputs(encoding.owners, list(encoding.encoders))
         self._inputs = CalibratedPrediction(encoding.panel, prediction, of_inputs)
         self._decoded: dict[int, _DecodedColumn] = {}
@@ -120,9 +116,7 @@ class PredictiveDistribution:
         return self._merged(self._inputs.quantile(score), decoded)
 
     def _merged(self, inputs: Cells, decoded: dict[int, Column]) -> Cells:
-        cells = (
-            inputs[:, : self.encoding.source.targets].copy() if decoded else inputs[:, : self.encoding.source.targets]
-        )
+        cells = np.array(inputs[:, : self.encoding.source.targets], copy=bool(decoded) or None)
         for feature, column in decoded.items():
             cells[:, feature] = column
         return cells

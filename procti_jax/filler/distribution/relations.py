@@ -69,13 +69,10 @@ class Relations(NamedTuple):
         """Each relation as a formula, without the orders that follow from two others."""
         formulas = []
         for columns, signs in self.sums:
-            terms = " ".join(
-                f"{'+' if sign > 0 else '-'} {names[n]}" for n, sign in zip(columns[1:], signs[1:], strict=True)
-            )
-            formulas.append(f"{names[columns[0]]} = {terms.removeprefix('+ ')}")
-        formulas += [
-            f"{names[one.counter]} rises by {one.factor:.3g} * {names[one.rate]}" for one in self.accumulations
-        ]
+            _, *terms = (f"{'+' if sign > 0 else '-'} {names[n]}" for n, sign in zip(columns, signs, strict=True))
+            formulas.append(f"{names[columns[0]]} = {' '.join(terms).removeprefix('+ ')}")
+        for counter, rate, factor, _lag in self.accumulations:
+            formulas.append(f"{names[counter]} rises by {factor:.3g} * {names[rate]}")
         pairs = {tuple(pair) for pair in self.orders}
         direct = [(a, b) for a, b in self.orders if not any({(a, n), (n, b)} <= pairs for n in range(len(names)))]
         return formulas + [f"{names[a]} <= {names[b]}" for a, b in direct]
@@ -159,9 +156,8 @@ def _short_sums(values: Cells, columns: list[int], domains: Sequence[Domain]) ->
         for total in set(columns) - totals:
             is_equal = np.isclose(added, sample[:, [total]], _FLOAT_ERROR, 0) & (parts != total).all(axis=1)
             for found in parts[is_equal.mean(axis=0) > 1 / 2].tolist():
-                if totals.isdisjoint([total, *found]) and _holds(
-                    one := Sum([total, *found], [-1] + [1] * count), values, domains
-                ):
+                one = Sum([total, *found], [-1] + [1] * count)
+                if totals.isdisjoint(one.columns) and _holds(one, values, domains):
                     totals.add(total)
                     yield one
 
@@ -221,15 +217,11 @@ def _keep_sums(sums: Sequence[Sum], cells: Cells, free: CellMask, variances: Cel
     lowest, highest = (np.array([getattr(domain, end) for domain in domains]) for end in ("low", "high"))
     for _ in range(_ROUNDS):
         for columns, signs in sums:
-            direction = -np.nan_to_num(cells[:, columns] @ signs)[:, None] * signs
-            can_move = np.where(
-                direction > 0, cells[:, columns] < highest[columns], cells[:, columns] > lowest[columns]
-            )
-            weights = variances[:, columns] * can_move
-            moved = cells[:, columns] + direction * weights / (weights.sum(axis=1, keepdims=True) + _TINY**2)
-            cells[:, columns] = np.where(
-                free[:, columns], moved.clip(lowest[columns], highest[columns]), cells[:, columns]
-            )
+            own, low, high = cells[:, columns], lowest[columns], highest[columns]
+            direction = -np.nan_to_num(own @ signs)[:, None] * signs
+            weights = variances[:, columns] * np.where(direction > 0, own < high, own > low)
+            moved = own + direction * weights / (weights.sum(axis=1, keepdims=True) + _TINY**2)
+            cells[:, columns] = np.where(free[:, columns], moved.clip(low, high), own)
     for column in {column for one in sums for column in one.columns}:
         cells[free[:, column], column] = domains[column].nearest(cells[free[:, column], column])
 

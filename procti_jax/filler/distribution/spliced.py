@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-from procti_jax.filler.core.panel import CellMask, Cells
+from procti_jax.filler.core.panel import Cells
 from procti_jax.filler.core.predictions import Contributions, WindowWeights
 from procti_jax.filler.distribution.interface import Distribution
 
@@ -17,7 +17,7 @@ class Splice(NamedTuple):
 
     distribution: Distribution
     rows: Int[np.ndarray, " row"]
-    cells: CellMask
+    cells: Bool[np.ndarray, "row #feature"]
 
 
 class SplicedDistribution:
@@ -28,9 +28,9 @@ class SplicedDistribution:
         self.centre = self._joined([part.distribution.centre for part in parts])
 
     def _joined(self, pieces: Sequence[Cells]) -> Cells:
-        whole: Cells = np.full(self._parts[0].cells.shape, np.nan)
+        whole: Cells = np.full((len(self._parts[0].rows), pieces[0].shape[1]), np.nan)
         for part, piece in zip(self._parts, pieces, strict=True):
-            np.copyto(whole, piece[part.rows, : whole.shape[1]], where=part.cells)
+            np.copyto(whole, piece[part.rows], where=part.cells)
         return whole
 
     def _joined_pairs(self, pairs: Sequence[tuple[Cells, Cells]]) -> tuple[Cells, Cells]:

@@ -85,10 +85,8 @@ def _of_run(checkpoint: Checkpoint) -> tuple[TableModel, dict[str, Any]]:
     # A run's scores are not kept by column.
     figures = pd.DataFrame(np.nan, pd.Index(features, name="column"), ["procti", "linear", "last", "mean", "coverage"])
     accuracy = Accuracy(figures.assign(cells=0, method="procti"), {}, {})
-    clock, filler = _clock_and_model(checkpoint, config)
-    model = TableModel(
-        features, domains, accuracy, clock, schema, filler, Screen.empty(len(features)), knows_domains=False
-    )
+    (clock, filler), screen = _clock_and_model(checkpoint, config), Screen.empty(len(features))
+    model = TableModel(features, domains, accuracy, clock, schema, filler, screen, knows_domains=False)
     named = features != tuple(map(str, range(len(features))))
     return model, {"arguments": _arguments(config, options), "names": [*features], "marked": features, "named": named}
 
@@ -101,9 +99,8 @@ def _clock_and_model(checkpoint: Checkpoint, config: ConfigDict) -> tuple[Clock,
 
     method = WindowMethod(load_network(checkpoint), LayoutChoice((), wide=False), has_covariates=False)
     assumed = TableCalibration.assumed(len(method.model.features), normal=method.model.calibration is not None)
-    return Clock(None, 0, calendar=False), PanelModel(
-        method, FittedState.empty(), assumed, MeanCalibration.assumed(len(assumed.widths))
-    )
+    means = MeanCalibration.assumed(len(assumed.widths))
+    return Clock(None, 0, calendar=False), PanelModel(method, FittedState.empty(), assumed, means)
 
 
 def _arguments(config: ConfigDict, options: ReadOptions) -> dict[str, Any]:

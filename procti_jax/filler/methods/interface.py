@@ -1,5 +1,6 @@
 """What filling a table needs from a method."""
 
+import pkgutil
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -11,6 +12,7 @@ from procti_jax.filler.core.predictions import GapPrediction
 from procti_jax.filler.methods.options import FitOptions
 from procti_jax.filler.validate.validation import HeldOutCells, Validation
 from procti_jax.inference.checkpoints import Checkpoint
+from procti_jax.methods import METHODS
 
 # Reports on cells that a method did not see.
 Scorer = Callable[[], HeldOutCells]
@@ -62,3 +64,9 @@ class Method(Protocol):
     @classmethod
     def load(cls, checkpoint: Checkpoint, layout: LayoutChoice) -> "Method":
         """The inverse of `save`."""
+
+
+def method_class(name: str, *, thorough: bool) -> type[Method]:
+    """Each is imported when it is first needed, since all but the mixer load JAX."""
+    of_mixer = "thorough:ThoroughMethod" if thorough else "mixer.method:MixerMethod"
+    return pkgutil.resolve_name(f"{__package__}.{'recipes.method:WindowMethod' if METHODS[name].recipe else of_mixer}")

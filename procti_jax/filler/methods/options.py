@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.prepare import calendar
+from procti_jax.filler.tables.options import check_choice
 from procti_jax.methods import BLENDED_METHOD, DEFAULT_METHOD, METHODS
 from procti_jax.runtime.notices import listed
 
@@ -55,12 +56,6 @@ class FitOptions(NamedTuple):
     def trained(self) -> str:
         """The method whose settings apply."""
         return BLENDED_METHOD if self.thorough else self.method
-
-
-def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
-    """Refuse an argument that is none of its choices."""
-    if value not in choices:
-        raise ProctiError(f"{name} is {value!r}; it must be {', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}.")
 
 
 def sampling_settings(config: Any) -> dict[str, Any]:

@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from procti_jax import __version__
-from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.point_masses import floor_and_ceiling
 from procti_jax.filler.pipeline.result import EMPTY, FILLED, REPLACED, Filling
-from procti_jax.filler.prepare.kinds.counters import Counter, CounterHistory
 from procti_jax.filler.tables.reading import reading_facts
 
 Fact = dict[str, Any]
@@ -17,7 +15,7 @@ Fact = dict[str, Any]
 
 def _at(filling: Filling, name: str, slot: int) -> Fact:
     table, grid = filling.table, filling.table.grid
-    time = str(grid.wall[slot].astype("datetime64[s]")) if table.has_calendar and grid.wall is not None else None
+    time = None if table.dates is None else str(table.dates[slot].astype("datetime64[s]"))
     row = int(np.argmax(np.where(filling.rows.slot <= slot, filling.rows.slot, -1)))
     return {"series": table.series_names()[grid.series[slot]], "column": name, "row": row, "time": time}
 
@@ -37,14 +35,10 @@ def level_steps(filling: Filling) -> Iterator[Fact]:
 def counter_breaks(filling: Filling) -> dict[str, list[Fact]]:
     """The first reading after each swap of a meter, and after each reset or roll-over."""
     found: dict[str, list[Fact]] = {"swaps": [], "resets": []}
-    if all(domain.kind != "counter" for domain in filling.domains.values()):
-        return found
-    panel = filling.fitted.panel(filling.table)
     for (name, domain), values in zip(filling.domains.items(), filling.trusted.values.T, strict=True):
         if domain.kind == "counter":
-            swaps = Counter(panel, values, CounterHistory.fit(panel, values, panel.names, FittedState.empty())).swaps
-            rows = np.flatnonzero(~np.isnan(values))
-            falls = (values[rows[1:]] < values[rows[:-1]] / 2) & (np.diff(panel.series_of_row[rows]) == 0)
+            swaps, rows = filling.counter(values).swaps, np.flatnonzero(~np.isnan(values))
+            falls = (values[rows[1:]] < values[rows[:-1]] / 2) & (np.diff(filling.table.grid.series[rows]) == 0)
             found["swaps"] += [_at(filling, name, slot) for slot in np.flatnonzero(swaps).tolist()]
             found["resets"] += [_at(filling, name, slot) for slot in rows[1:][falls] if not swaps[slot]]
     return found

@@ -29,7 +29,7 @@ class Periods(NamedTuple):
     def of(cls, table: Table, per: str | int) -> "Periods":
         """The periods of length `per` in each series of a table."""
         lengths = table.grid.lengths
-        return cls.numbered(*period_bounds(table.grid.wall if table.has_calendar else None, lengths, str(per)), lengths)
+        return cls.numbered(*period_bounds(table.dates, lengths, str(per)), lengths)
 
     @classmethod
     def numbered(cls, starts: np.ndarray, ends: np.ndarray, lengths: Int[np.ndarray, " series"]) -> "Periods":

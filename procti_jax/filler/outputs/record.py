@@ -49,8 +49,8 @@ def intervals(filling: Filling, level: float, *, dates_as_dates: bool = False) -
     """The cells that were written. With `dates_as_dates`, a column of times holds dates and not the table's text."""
     rows, columns = np.nonzero(np.isin(filling.status, (FILLED, REPLACED)))
     table, lines = filling.table, _labels(filling, rows, columns)
-    if dates_as_dates and table.has_calendar and table.grid.wall is not None and len(table.timelines[0].positions) == 1:
-        own, added = table.timelines[0].wall[filling.rows.origin], table.grid.wall[filling.rows.slot]
+    if dates_as_dates and table.dates is not None and len(table.timelines[0].positions) == 1:
+        own, added = table.timelines[0].wall[filling.rows.origin], table.dates[filling.rows.slot]
         lines[list(lines)[-2]] = np.where(filling.rows.inserted, added, own)[rows]
     figures = zip(("value", "lower", "upper"), (filling.values, *filling.interval(level)), strict=True)
     return pd.DataFrame(lines | {name: values[rows, columns] for name, values in figures})
@@ -78,9 +78,8 @@ def _originals(filling: Filling, rows: np.ndarray, columns: np.ndarray) -> np.nd
         held = table.source.columns[column.position].iloc[origin := filling.rows.origin[rows[own]]]
         spelled = as_text(held).replace("", np.nan) if is_text(held) else held
         is_flagged = is_text(held) and column.readable is None and as_text(held).str.contains(_FLAG).to_numpy(bool)
-        originals[own] = np.where(
-            np.isnan(column.values[origin]) | is_flagged, spelled.astype(object), column.values[origin]
-        )
+        numbers = column.values[origin]
+        originals[own] = np.where(np.isnan(numbers) | is_flagged, spelled.astype(object), numbers)
     return pd.Series(originals).where(pd.notna(originals), np.nan).infer_objects().to_numpy()
 
 

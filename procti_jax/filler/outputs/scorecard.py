@@ -15,7 +15,8 @@ from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.layouts import plausible_layouts
 from procti_jax.filler.core.panel import Panel
 from procti_jax.filler.methods.options import FitOptions
-from procti_jax.filler.pipeline.fill import FillOptions, fill_table
+from procti_jax.filler.pipeline.fill import fill_table
+from procti_jax.filler.pipeline.limits import FillOptions
 from procti_jax.filler.prepare import outliers
 from procti_jax.filler.prepare.kinds.angles import Angle
 from procti_jax.filler.prepare.panels import Clock, panel_of
@@ -73,7 +74,7 @@ def evaluate(
     if not hidden.any():
         raise ProctiError("The table is too small to hide any cell. Give a longer one.")
     shown = series.without(hidden)
-    without_hidden = replace(outliers.as_gaps(table, names, hidden), given_schedule=None, follows_schedule=False)
+    without_hidden = replace(outliers.as_gaps(table, names, hidden), given_schedule=None, fill="all")
     filling = fill_table(without_hidden, options, FillOptions(past_only=past_only))
     domains, bounded, scaler = filling.fitted.domains, filling.distribution, Scaler.fit(shown)
     # From the past only, a series' first cells have nothing to be filled from.
@@ -84,10 +85,8 @@ def evaluate(
     fills = {"linear": linear, "last": last, "mean": np.nan_to_num(scaled)}
     if len(names) <= _MOST_REGRESSED:
         regression = simple_fills.Regression.fit(scaled)
-        blocks = (rows[None] for rows in np.array_split(scaled, -(-len(hidden) // _ROWS_AT_ONCE)))
-        fills["regression"] = np.concatenate(
-            [regression.fill(Windows(rows, ~np.isnan(rows), rows, rows))[0] for rows in blocks]
-        )
+        blocks = np.array_split(scaled[None], -(-len(hidden) // _ROWS_AT_ONCE), axis=1)
+        fills["regression"] = np.vstack([regression.fill(Windows(one, ~np.isnan(one), one, one))[0] for one in blocks])
     fills = {"procti": bounded.centre} | {name: scaler.unscale(fill) for name, fill in fills.items()}
     for feature in (feature for feature, domain in enumerate(domains) if domain.turn):
         around = Angle(panel, shown.values[:, feature], domains[feature].turn).linear()
@@ -95,14 +94,10 @@ def evaluate(
     column, (lower, upper) = np.nonzero(hidden)[1], bounded.interval(level)
     errors = {name: shortest((fill - series.values)[hidden], column, domains) for name, fill in fills.items()}
     # A few cells have more decimals than their column; they are compared at the column's precision.
-    stated = [
-        domain.beside(np.round(truth, domain.decimals), centre)
-        for domain, truth, centre in zip(domains, series.values.T, bounded.centre.T, strict=True)
-    ]
-    covered = ((lower <= np.transpose(stated)) & (np.transpose(stated) <= upper))[hidden]
-    accuracy = by_column(names, column, errors, covered).assign(
-        method="past only" if past_only else filling.fitted.accuracy.columns["method"]
-    )
+    truth = [one.beside(series.values[:, n].round(one.decimals), bounded.centre[:, n]) for n, one in enumerate(domains)]
+    covered = ((lower <= np.transpose(truth)) & (np.transpose(truth) <= upper))[hidden]
+    accuracy = by_column(names, column, errors, covered)
+    accuracy["method"] = "past only" if past_only else filling.fitted.accuracy.columns["method"]
     cells = pd.DataFrame(errors).abs().div(scaler.deviation[column], axis=0).assign(coverage=covered)
     layout = filling.fitted.model.method.layout.fit(panel.without(np.isnan(shown.values)), FittedState.empty())
     kind = layout.to_panel(layout.matrix.gap_shapes().kind, 0)[hidden]

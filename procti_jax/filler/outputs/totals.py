@@ -5,14 +5,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from procti_jax.data.gaps import gap_ends, runs
-from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.matrix import Column
 from procti_jax.filler.core.panel import CellMask, Cells
 from procti_jax.filler.distribution.bounds import check_level
 from procti_jax.filler.outputs.periods import Periods
 from procti_jax.filler.pipeline.result import Filling
-from procti_jax.filler.prepare.kinds.counters import Counter, CounterHistory
-from procti_jax.filler.prepare.panels import Clock, panel_of
 from procti_jax.filler.prepare.screening.rules import DROP_TO_ZERO, SPIKE
 from procti_jax.filler.tables.columns.kinds import HELD_KINDS, UNDECIDED
 from procti_jax.filler.tables.schedule import TAKES_TURNS
@@ -30,28 +27,24 @@ class _Register:
     """A counter, as what it rose by from each row to the next."""
 
     def __init__(self, filling: Filling, periods: Periods, values: Column) -> None:
-        panel = panel_of(filling.table, filling.fitted.features, Clock.of(filling.table))
-        wall, period = filling.table.grid.wall, periods.of_row
-        history = CounterHistory.fit(panel, values, panel.names, FittedState.empty())
-        self._counter = Counter(panel, values, history)
-        self.swaps, self.usual_rate = self._counter.swaps, history.usual_rate
+        wall, period, self.counter = filling.table.grid.wall, periods.of_row, filling.counter(values)
         # The share of the step after each row that falls in that row's period. A daily reset begins the new day.
         self._share = np.ones(len(values))
         if wall is not None and periods.ends.dtype.kind == "M":
             self._share[:-1] = (periods.ends[period] - wall)[:-1] / np.maximum(np.diff(wall), np.timedelta64(1))
-        self._share = np.where(np.roll(history.resets, -1), 0, self._share.clip(0, 1))
-        self._is_last = np.diff(panel.series_of_row, append=-1) != 0
-        self._closes = history.resets.any()
+        self._share = np.where(np.roll(self.counter.resets, -1), 0, self._share.clip(0, 1))
+        self._is_last = np.diff(filling.table.grid.series, append=-1) != 0
+        self._closes = self.counter.resets.any()
         # The rows whose rise would end at a reading after the table's last.
         self.is_open = self._is_last & ~self._closes
         previous, following = (ends[:, 0] for ends in gap_ends(~np.isnan(values)[:, None]))
         closing = np.append(following[1:], len(values)) - 1
         # A rise is read, even across a gap, if the readings on both sides lie within the period or on its bounds.
         self.is_read = (previous >= 0) & (period[previous] == period) & (period[closing] == period)
-        self.is_read &= ~self.swaps.take(closing + 1, mode="clip")
+        self.is_read &= ~self.counter.swaps.take(closing + 1, mode="clip")
 
     def rises(self, levels: Column) -> Column:
-        into = self._counter.rises(levels)
+        into = self.counter.rises(levels)
         onward = np.where(self._is_last, 0 if self._closes else np.nan, np.roll(into, -1) * self._share)
         return onward + np.nan_to_num(into) * (1 - np.roll(self._share, 1))
 
@@ -95,11 +88,7 @@ def _conflicts(table: Table, names: tuple[str, ...]) -> CellMask:
     """The times that occur more than once, with different values."""
     rows = np.flatnonzero(np.bincount(table.grid.slot)[table.grid.slot] > 1)
     values = pd.DataFrame({name: table.columns[name].values[rows] for name in names}, table.grid.slot[rows])
-    return (
-        (values.groupby(level=0).nunique() > 1)
-        .reindex(range(len(table.grid.origin)), fill_value=False)
-        .to_numpy(bool, True)
-    )
+    return values.groupby(level=0).nunique().reindex(range(len(table.grid.origin))).to_numpy(float) > 1
 
 
 def _stands_for_nothing(filling: Filling) -> CellMask:
@@ -107,9 +96,7 @@ def _stands_for_nothing(filling: Filling) -> CellMask:
     table, values = filling.table, filling.trusted.values
     off = ~table.schedule.expected[:, filling.places] & np.isnan(table.readings[:, filling.places])
     nothing = off & (filling.left.because(TAKES_TURNS) | table.grid.between_rows[:, None])
-    nothing[
-        :, [domain.kind in HELD_KINDS and name not in table.unnamed_events for name, domain in filling.domains.items()]
-    ] = True
+    nothing |= [one.kind in HELD_KINDS and name not in table.unnamed_events for name, one in filling.domains.items()]
     off &= ~nothing & ~filling.left.because(NO_EVENT)
     for column in np.flatnonzero(off.any(axis=0)):
         for slots in table.grid.series_slots:
@@ -117,14 +104,10 @@ def _stands_for_nothing(filling: Filling) -> CellMask:
             starts, lengths = runs(own)
             is_slower = own.any() and not own.all() and np.median(lengths[~own[starts]]) == 1
             # Each stretch is judged by the same hours of other days, and a weekend apart from a night.
-            edges = pd.concat(
-                [readings.shift(1)[starts], readings.shift(-1)[starts + lengths - 1].set_axis(starts)], axis=1
-            )
+            edges = pd.DataFrame(np.pad(readings, 1, constant_values=np.nan)[np.c_[starts, starts + lengths + 1]])
             usual = edges.abs().mean(axis=1).where(own[starts]).groupby(np.log2(lengths).round()).transform("median")
-            falls = np.repeat(
-                usual.fillna(usual[own[starts]].median()) <= _NEAR_ZERO * readings.abs().quantile(0.9), lengths
-            )
-            nothing[slots, column] |= own & (is_slower | np.asarray(falls))
+            falls = usual.fillna(usual[own[starts]].median()) <= _NEAR_ZERO * readings.abs().quantile(0.9)
+            nothing[slots, column] |= own & (is_slower | np.repeat(falls.to_numpy(), lengths))
     return nothing & np.isnan(table.readings[:, filling.places])
 
 
@@ -160,9 +143,9 @@ def totals(filling: Filling, per: str | int, level: float) -> pd.DataFrame:
     is_open, swaps = np.zeros((2, *in_use.shape), bool)
     for column, register in add.registers.items():
         is_read[:, column], is_open[:, column], conflicts[:, column] = register.is_read, register.is_open, False
-        swaps[:, column] = np.roll(register.swaps, -1)
+        swaps[:, column] = np.roll(register.counter.swaps, -1)
         # The step into a new meter's first reading is anything from no rise to twice the usual one.
-        figures[0, 1:, :, column] += np.outer((-1, 1), register.usual_rate * periods.sums(swaps)[:, column])
+        figures[0, 1:, :, column] += np.outer((-1, 1), register.counter.usual * periods.sums(swaps)[:, column])
     faults = {
         UNDECIDED: np.tile([one.evidence == UNDECIDED for one in filling.domains.values()], (len(cells), 1)),
         "the table covers only part of the period": outside + periods.sums(in_use & is_open) > 0,

@@ -38,21 +38,17 @@ def unchecked_sentences(filling: "Filling") -> list[str]:
     """Why the accuracy that was checked in fitting is not that of these fills, if it is not."""
     if filling.hindsight.is_past_only.any():
         return ["Each fill used only earlier rows and the rest of its own row. Their accuracy has not been checked."]
-    unchecked = (
-        "The accuracy of these fills has not been checked: a model is checked only on the table it is fitted on."
-    )
-    return [f"{unchecked} `procti evaluate` checks this one."] * filling.hindsight.is_later
+    why = "a model is checked only on the table it is fitted on. `procti evaluate` checks this one."
+    return [f"The accuracy of these fills has not been checked: {why}"] * filling.hindsight.is_later
 
 
 def relation_sentences(filling: "Filling") -> list[str]:
     """The rules that the fills keep, if there are any."""
-    formulas = filling.formulas
-    exception = ", except beside a suspect reading that stays" * bool(
-        (filling.suspects * (filling.table is filling.as_read)).any()
-    )
-    return [f"These rules hold in every known row, so the fills obey them too{exception}: {listed(formulas)}."] * bool(
-        formulas
-    )
+    if not (formulas := filling.formulas):
+        return []
+    suspects_stay = filling.table is filling.as_read and filling.suspects.any()
+    exception = ", except beside a suspect reading that stays" if suspects_stay else ""
+    return [f"These rules hold in every known row, so the fills obey them too{exception}: {listed(formulas)}."]
 
 
 def _beside_a_line(ratio: float) -> str:

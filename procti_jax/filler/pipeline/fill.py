@@ -2,8 +2,6 @@
 
 import logging
 from dataclasses import replace
-from types import MappingProxyType
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,42 +9,17 @@ from procti_jax.filler.methods.interface import Purpose
 from procti_jax.filler.methods.options import FitOptions
 from procti_jax.filler.pipeline import later_tables
 from procti_jax.filler.pipeline.fit import fit
-from procti_jax.filler.pipeline.limits import Bounds, Limits, resolve_bounds
+from procti_jax.filler.pipeline.limits import FillOptions
 from procti_jax.filler.pipeline.past_only import from_its_own_past
 from procti_jax.filler.pipeline.result import Filling
 from procti_jax.filler.pipeline.table_model import TableModel
 from procti_jax.filler.tables.edits import marked_columns, output_rows
 from procti_jax.filler.tables.given import GivenTable
 from procti_jax.filler.tables.table import Table
-from procti_jax.filler.tables.time.periods import period_bounds
 from procti_jax.runtime import process
 from procti_jax.runtime.notices import counted, listed
 
 _log = logging.getLogger(__name__)
-
-
-class FillOptions(NamedTuple):
-    """The flags of these names."""
-
-    max_gap: int | str | None = None
-    extrapolate: bool | str = True
-    estimate: str = "median"
-    bounds: Bounds = MappingProxyType({})
-    mark: bool = False
-    # With "auto", the rows that the model was not fitted on.
-    past_only: bool | str = False
-    per: str | None = None
-    # Whether the output gets a row for each time that the table skips.
-    adds_rows: bool = False
-
-    def limits_for(self, table: Table) -> Limits:
-        """In the table's own terms. Every mistake is found here, before the long work."""
-        if self.per:
-            period_bounds(table.grid.wall if table.has_calendar else None, table.grid.lengths, self.per)
-        limits = Limits.of(table, self.max_gap, self.extrapolate, self.estimate)
-        # Totals add up means, and so then does the filled table.
-        limits = limits._replace(estimate="mean") if self.per and self.estimate == "auto" else limits
-        return limits._replace(bounds=resolve_bounds(table, self.bounds))
 
 
 def fill(
@@ -86,7 +59,7 @@ def fill_table(
     keeps_model: bool = False,
 ) -> Filling:
     """The rest of `fill`, once the table and its history are read."""
-    limits = options.limits_for(table)
+    options = options.for_table(table)
     marked = marked_columns(table, fitted.features if fitted else table.learnable) if options.mark else ()
     process.release_freed_memory()
 
@@ -94,7 +67,7 @@ def fill_table(
         prediction = later_tables.predict_table(fitted, table, fitting, earlier, options.past_only)
         table = replace(table, keeps_schedule=bool(prediction.hindsight.is_past_only.all()))
     else:
-        fitted, prediction = fit(table, fitting, Purpose(keeps_model, options.past_only is not True), limits)
+        fitted, prediction = fit(table, fitting, Purpose(keeps_model, options.past_only is not True), options)
         if options.past_only is True:
             table, prediction = from_its_own_past(fitted, table, fitting, guesses=keeps_model)
     process.release_freed_memory()
@@ -102,11 +75,9 @@ def fill_table(
     rows = output_rows(table, insert=options.adds_rows)
     if inserted := int(rows.inserted.sum()):
         _log.warning("Adding %s for times that the file skips. To add none, use --freq none.", counted(inserted, "row"))
-    if len(table.grid.lengths) > 1 and table.has_calendar and table.grid.wall is not None:
+    if len(table.grid.lengths) > 1 and table.dates is not None:
         added = rows.slot[rows.inserted & table.unrecorded[rows.slot]]
-        times, series = np.unique(table.grid.wall[added].astype("datetime64[m]"), return_counts=True)
-        if len(times := np.datetime_as_string(times[series > 1], "auto")):
-            _log.warning(
-                "No series has a row at %s. If nothing happened then, add --fill recorded", listed(times.tolist())
-            )
-    return Filling(fitted, prediction, table, limits, rows, marked, fitting.outliers == "replace")
+        times, series = np.unique(table.dates[added].astype("datetime64[m]"), return_counts=True)
+        if shared := np.datetime_as_string(times[series > 1], "auto").tolist():
+            _log.warning("No series has a row at %s. If nothing happened then, add --fill recorded", listed(shared))
+    return Filling(fitted, prediction, table, options, rows, marked, fitting.outliers == "replace")

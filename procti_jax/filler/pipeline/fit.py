@@ -15,7 +15,7 @@ from procti_jax.filler.distribution.interface import Distribution
 from procti_jax.filler.distribution.relations import Relations
 from procti_jax.filler.methods.interface import MODEL_ONLY, Purpose
 from procti_jax.filler.methods.options import FitOptions
-from procti_jax.filler.pipeline.limits import Hindsight, Limits
+from procti_jax.filler.pipeline.limits import FillOptions, Hindsight
 from procti_jax.filler.pipeline.panel_model import PanelModel
 from procti_jax.filler.pipeline.table_model import TableModel
 from procti_jax.filler.prepare import calendar, levels, outliers
@@ -43,7 +43,7 @@ class TablePrediction(NamedTuple):
 
 
 def fit(
-    table: Table, options: FitOptions, purpose: Purpose = MODEL_ONLY, limits: Limits | None = None
+    table: Table, options: FitOptions, purpose: Purpose = MODEL_ONLY, limits: FillOptions | None = None
 ) -> tuple[TableModel, TablePrediction]:
     """The model, and its prediction for this table, which means nothing unless the `purpose` asks for fills.
 
@@ -115,8 +115,7 @@ def fit_panel(
 
     wanted = expected & (suspects[:, :count] == 0)
     relations = Relations.find(panel.values[:, :count], panel.lengths, domains[:count])
-    model, accuracy, distribution = PanelModel.fit(
-        panel, names[:count], domains, options, purpose, wanted, past and past.without(suspects > 0)
-    )
+    past = past and past.without(suspects > 0)
+    model, accuracy, distribution = PanelModel.fit(panel, names[:count], domains, options, purpose, wanted, past)
     suspects = outliers.confirmed(suspects[:, :count], raw.values[:, :count], distribution.interval)
     return PanelFit(model, domains, accuracy, screen, TablePrediction(distribution, suspects, relations))

@@ -56,8 +56,7 @@ def _check(fitted: TableModel, table: Table, what: str) -> None:
             f"The model was fitted with the helpers {listed(lacking)}, which {what} lacks. Add them to it, or give "
             "their file with --with."
         )
-    unknown = [name for name in table.helpers if name not in fitted.helpers + fitted.schema.helpers]
-    if unknown:
+    if unknown := [name for name in table.helpers if name not in fitted.helpers + fitted.schema.helpers]:
         raise ProctiError(
             f"The model was not fitted with the helpers {listed(unknown)}, so it cannot use them. Leave them out, or "
             "fit anew with them."
@@ -153,8 +152,7 @@ def _from_the_past(
             rows = own[raw.series_of_row]
             found, suspects[rows], _ = past_only.in_stages(raw.select(own), chosen[rows], fitted, options)
             if found:
-                cells = (rows & chosen)[:, None].repeat(raw.targets, axis=1)
-                parts.append(Splice(SplicedDistribution(found), np.cumsum(rows) - 1, cells))
+                parts.append(Splice(SplicedDistribution(found), np.cumsum(rows) - 1, (rows & chosen)[:, None]))
     spliced = SplicedDistribution(parts + past_only.usual_values(fitted, raw, parts, options))
     return FollowedDistribution(spliced, followed[..., : raw.targets], options.seed), suspects, steps
 
@@ -177,24 +175,20 @@ def predict_table(
         is_early = raw.ticks < (turn := _first_unfitted(fitted, raw))[raw.series_of_row]
     known = known._replace(is_past_only=~is_early[rows])
 
-    parts, suspects = [], np.zeros(raw.values.shape, np.int8)
+    parts, suspects, is_own = [], np.zeros(raw.values.shape, np.int8), np.isin(np.arange(len(is_early)), rows)
     steps: list[LevelStep] = []
     if is_early.any():
         early = raw.before(raw.starts + np.add.reduceat(is_early, raw.first_rows, dtype=int))
-        distribution, suspects[is_early], steps = _from_both_sides(
-            fitted, early, np.isin(np.flatnonzero(is_early), rows), options
-        )
-        parts.append(Splice(distribution, np.cumsum(is_early)[rows] - 1, is_early[rows, None].repeat(count, axis=1)))
+        distribution, suspects[is_early], steps = _from_both_sides(fitted, early, is_own[is_early], options)
+        parts.append(Splice(distribution, np.cumsum(is_early)[rows] - 1, is_early[rows, None]))
     if known.is_past_only.any():
         raw, _ = _with_history(fitted, fitted.panel(table, past_only=True), history, past_only=True)
         if from_the_past == "auto" and not raw.timed:
             # Without times, any rows but the fitted ones are taken to follow them.
             raw = replace(raw, starts=raw.starts + np.where(turn == _NEVER, _fitted_ends(fitted, raw).clip(min=0), 0))
-        distribution, found, steps = _from_the_past(
-            fitted, raw, np.isin(np.arange(len(is_early)), rows) & ~is_early, options
-        )
+        distribution, found, steps = _from_the_past(fitted, raw, is_own & ~is_early, options)
         suspects[~is_early] = found[~is_early]
-        parts.append(Splice(distribution, rows, known.is_past_only[:, None].repeat(count, axis=1)))
+        parts.append(Splice(distribution, rows, known.is_past_only[:, None]))
     spliced = SplicedDistribution(parts)
     suspects = outliers.confirmed(suspects[rows, :count], own.values[:, :count], spliced.interval)
     two_sided = np.where((suspects > 0) | known.is_past_only[:, None], np.nan, own.values[:, :count])
@@ -204,9 +198,7 @@ def predict_table(
 def _obeyed(fitted: TableModel, values: Cells, lengths: Int[np.ndarray, " series"]) -> Relations:
     """The model's relations, without those that the rows break. A model that recorded none takes the rows' own."""
     if fitted.relations is None:
-        if np.isnan(values).all(axis=0).any():
-            return Relations()
-        return Relations.find(values, lengths, fitted.domains)
+        return Relations() if np.isnan(values).all(axis=0).any() else Relations.find(values, lengths, fitted.domains)
     kept = fitted.relations.obeyed_by(values, fitted.domains)
     formulas = kept.described(fitted.features)
     if dropped := [one for one in fitted.relations.described(fitted.features) if one not in formulas]:

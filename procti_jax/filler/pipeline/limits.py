@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -13,8 +13,10 @@ from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
 from procti_jax.filler.core.outages import LONGEST_OUTAGE, LONGEST_SHORT_GAP
 from procti_jax.filler.core.panel import CellMask
-from procti_jax.filler.methods.options import check_choice
+from procti_jax.filler.tables.names import chosen_from
+from procti_jax.filler.tables.options import check_choice
 from procti_jax.filler.tables.table import Table
+from procti_jax.filler.tables.time.periods import period_bounds
 from procti_jax.filler.tables.time.steps import given_step
 
 ESTIMATES = ("auto", "median", "mean")
@@ -27,21 +29,6 @@ UNCHECKED = "the gap is far longer than any that could be checked, and the rest 
 # An end is ragged, and not long, if it is shorter than a day or a short gap, and than this share of its series.
 _RAGGED_SHARE, _ALWAYS_RAGGED = 0.15, 3
 _DAY_SECONDS = 86_400
-Bounds = Mapping[str, Sequence[float | None]]
-
-
-def resolve_bounds(table: Table, bounds: Bounds) -> dict[str, Sequence[float | None]]:
-    """The bounds by the table's own column names, checked."""
-    resolved = {}
-    for given, pair in bounds.items():
-        name = given if given in table.columns else table.source.names[table.source.position(str(given), "--bounds")]
-        if name not in table.columns:
-            raise ProctiError(f"--bounds names {name!r}, which is not filled. Leave it out, or add it to --columns.")
-        known = [end for end in pair if end is not None]
-        if len(pair) != 2 or any(map(math.isnan, known)) or known != sorted(known):
-            raise ProctiError(f"The bounds of {name!r} are {tuple(pair)}. Give a lower and then a higher one.")
-        resolved[name] = pair
-    return resolved
 
 
 class Hindsight(NamedTuple):
@@ -75,41 +62,45 @@ class GapPlaces(NamedTuple):
         if known.is_past_only.any():
             np.minimum(following, np.arange(len(first))[:, None] + 1, out=following, where=known.is_past_only[:, None])
         so_far = np.cumsum(np.insert(counted, 0, False, axis=0), axis=0, dtype=np.int32)
-        at_end, at_start = (
-            np.take_along_axis(so_far, rows, axis=0)
-            for rows in (np.minimum(following, end), np.maximum(previous + 1, first))
-        )
+        at_end = np.take_along_axis(so_far, np.minimum(following, end), axis=0)
+        at_start = np.take_along_axis(so_far, np.maximum(previous + 1, first), axis=0)
         length = np.maximum(at_end - at_start, 0) + (previous < first) * lead_in.clip(min=0)
         return cls(length, (previous < first) & (lead_in < 0), after_last)
 
 
-class Limits(NamedTuple):
-    """The user's choice of gaps and of estimate."""
+class FillOptions(NamedTuple):
+    """The flags of these names."""
 
-    max_gap: int | None = None
+    # In rows, or a duration such as 4h.
+    max_gap: Any = None
     # Whether to fill a series' ends; "auto" fills only the short ones.
     extrapolate: bool | str = True
     estimate: str = "median"
-    bounds: Bounds = MappingProxyType({})
+    bounds: Mapping[str, Sequence[float | None]] = MappingProxyType({})
+    mark: bool = False
+    # With "auto", the rows that the model was not fitted on.
+    past_only: bool | str = False
+    per: str | None = None
+    # Whether the output gets a row for each time that the table skips.
+    adds_rows: bool = False
 
-    @classmethod
-    def of(cls, table: Table, max_gap: int | str | None, extrapolate: bool | str, estimate: str) -> "Limits":
-        """`max_gap` is a number of rows, or a duration such as 4h."""
-        check_choice("estimate", estimate, ESTIMATES)
-        check_choice("extrapolate", extrapolate, (True, False, "auto"))
-        if extrapolate == "auto" and not table.follows_schedule:
-            extrapolate = True
-        if not isinstance(max_gap, str):
-            return cls(max_gap, extrapolate, estimate)
-        try:
-            duration = given_step(max_gap, calendar=True)
-        except ProctiError as error:
-            raise ProctiError(
-                f"--max-gap {max_gap!r} is neither a number of rows nor a duration such as 4h."
-            ) from error
-        if table.grid.step is None or not table.has_calendar:
-            raise ProctiError(f"--max-gap {max_gap} needs dates with a regular step. Give a number of rows instead.")
-        return cls(int(duration.seconds // table.grid.step.seconds), extrapolate, estimate)
+    def for_table(self, table: Table) -> "FillOptions":
+        """In the table's own rows and names. Every mistake is found here, before the long work."""
+        if self.per:
+            period_bounds(table.dates, table.grid.lengths, self.per)
+        check_choice("estimate", self.estimate, ESTIMATES)
+        check_choice("extrapolate", self.extrapolate, (True, False, "auto"))
+        for name, pair in self.bounds.items():
+            known = [end for end in pair if end is not None]
+            if len(pair) != 2 or any(map(math.isnan, known)) or known != sorted(known):
+                raise ProctiError(f"The bounds of {name!r} are {tuple(pair)}. Give a lower and then a higher one.")
+        return self._replace(
+            max_gap=_as_rows(self.max_gap, table) if isinstance(self.max_gap, str) else self.max_gap,
+            extrapolate=True if self.extrapolate == "auto" and not table.follows_schedule else self.extrapolate,
+            # Totals add up means, and so then does the filled table.
+            estimate="mean" if self.per and self.estimate == "auto" else self.estimate,
+            bounds={chosen_from(table.columns, str(name), "--bounds"): pair for name, pair in self.bounds.items()},
+        )
 
     def left(self, table: Table, series: Series, expected: CellMask, known: Hindsight) -> dict[str, CellMask]:
         """The gaps that are to stay, by their reason."""
@@ -126,9 +117,15 @@ class Limits(NamedTuple):
             left[NOTHING_EARLIER] = at_end & is_past_only & (not known.is_later)
             left[SILENT] = is_past_only & is_silent & (self.extrapolate == "auto")
         if self.max_gap is not None:
-            counted = ~table.grid.inserted if table.grid.fine_step else np.ones(len(expected), bool)
-            left[TOO_LONG] = GapPlaces.of(series, counted[:, None], known).length > self.max_gap
+            left[TOO_LONG] = GapPlaces.of(series, ~table.grid.between_rows[:, None], known).length > self.max_gap
         return left
+
+
+def _as_rows(max_gap: str, table: Table) -> int:
+    duration = given_step(max_gap, f"--max-gap {max_gap!r} is neither a number of rows nor a duration such as 4h.")
+    if table.grid.step is None or not table.has_calendar:
+        raise ProctiError(f"--max-gap {max_gap} needs dates with a regular step. Give a number of rows instead.")
+    return int(duration.seconds // table.grid.step.seconds)
 
 
 def _rows_in_a_day(table: Table) -> float:

@@ -14,9 +14,8 @@ from procti_jax.filler.core.layouts import LayoutChoice
 from procti_jax.filler.core.panel import CellMask, Cells, Panel
 from procti_jax.filler.distribution import past_only
 from procti_jax.filler.distribution.predictive import PredictiveDistribution
-from procti_jax.filler.methods import registry
 from procti_jax.filler.methods.causal.model import CausalModel
-from procti_jax.filler.methods.interface import Method, Purpose
+from procti_jax.filler.methods.interface import Method, Purpose, method_class
 from procti_jax.filler.methods.options import FitOptions
 from procti_jax.filler.prepare import levels, special_days
 from procti_jax.filler.prepare.companions import Companions
@@ -92,11 +91,13 @@ class PanelModel:
                 f"Give at least {_FEWEST_ROWS} rows, or fill with a model saved from a longer table."
             )
         state = FittedState.empty()
-        chosen = registry.method_class(options.method, thorough=options.thorough)
+        chosen = method_class(options.method, thorough=options.thorough)
         method, scorer = chosen.fit(Validation(panel, domains, options.seed), options, state)
-        overlaps = threads.FEWEST_CELLS <= panel.values.size <= _MOST_CELLS_TO_OVERLAP
-        overlaps &= (panel.span if method.layout.wide else len(panel.values)) >= _FEWEST_ROWS_TO_OVERLAP
-        wait_for_scores = threads.in_background(scorer, threaded=overlaps)
+        rows = panel.span if method.layout.wide else len(panel.values)
+        overlap = (
+            threads.FEWEST_CELLS <= panel.values.size <= _MOST_CELLS_TO_OVERLAP and rows >= _FEWEST_ROWS_TO_OVERLAP
+        )
+        wait_for_scores = threads.in_background(scorer, threaded=overlap)
         encoding = Encoding.fit(panel, domains, method.layout.stations, state)
         effects = special_days.effects_of(panel, method.layout.stations, state, fitting=True)
         predict = partial(method.predict, state=state, options=options, purpose=purpose)
@@ -106,9 +107,7 @@ class PanelModel:
         _round_as_written(held_out, domains)
         calibration = TableCalibration.fit(held_out, len(domains), allow_linear=method.falls_back_to_linear)
         constant = np.nanmin(panel.values, axis=0) == np.nanmax(panel.values, axis=0)
-        checked = max(
-            outages.longest_typical(panel.span if method.layout.wide else len(panel.values)), outages.LONGEST_SHORT_GAP
-        )
+        checked = max(outages.longest_typical(rows), outages.LONGEST_SHORT_GAP)
         calibration = calibration._replace(linear=calibration.linear | constant[:, None], checked=checked)
         means = MeanCalibration.fit(held_out, calibration, panel.values, np.array([one.least for one in domains]))
         if purpose.for_later:
@@ -117,13 +116,8 @@ class PanelModel:
             if method.layout.wide:
                 Companions.record(panel, domains, state)
         kept = state if options.keep_rows else state.without_rows()
-        model = cls(
-            method,
-            kept,
-            calibration,
-            means,
-            cache(partial(past_only.fit, past or panel, domains, kept, options.keep_rows)),
-        )
+        causal = cache(partial(past_only.fit, past or panel, domains, kept, options.keep_rows))
+        model = cls(method, kept, calibration, means, causal)
         distribution = PredictiveDistribution(encoding, prediction, calibration, means, options.seed)
         scaler = Scaler.fit(panel.series)
         own_gaps = _own_gaps(panel, distribution, wanted)
@@ -134,11 +128,8 @@ class PanelModel:
     def save(self) -> Checkpoint:
         """The arrays and notes of the saved format."""
         arrays, notes = self.method.save()
-        arrays |= {
-            "memory": self.state.as_tree(),
-            "corrections": self.calibration._asdict(),
-            "means": self.means._asdict(),
-        }
+        arrays |= {"memory": self.state.as_tree()}
+        arrays |= {"corrections": self.calibration._asdict(), "means": self.means._asdict()}
         if causal := self.causal():
             arrays, notes = arrays | {"causal": causal.state.as_tree()}, notes | {"causal": causal.stations}
         return Checkpoint(arrays, notes | {"method": self.method.name, "arrangement": self.method.layout})
@@ -148,7 +139,7 @@ class PanelModel:
         """The inverse of `save`."""
         arrays, notes = checkpoint
         stations, wide = notes["arrangement"]
-        method = registry.method_class(notes["method"], thorough="variables" in arrays)
+        method = method_class(notes["method"], thorough="variables" in arrays)
         # An empty state is not stored.
         state, causal = FittedState.of_tree(arrays.get("memory", {})), None
         if "causal" in arrays:

@@ -1,5 +1,6 @@
 """Filling from the past only: by a saved model, or by one that is fitted again as the table's rows add up."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -36,9 +37,8 @@ _ENOUGH_READINGS, _SPARE_DECIMALS, _UNROUNDED = 20, 2, 12
 
 def screened(raw: Panel, domains: Sequence[Domain], screen: Screen, options: FitOptions) -> Reasons:
     """The readings that look like faults as they arrive."""
-    return (
-        np.zeros(raw.values.shape, np.int8) if options.outliers == "trust" else arrivals.screened(raw, domains, screen)
-    )
+    is_trusted = options.outliers == "trust"
+    return np.zeros(raw.values.shape, np.int8) if is_trusted else arrivals.screened(raw, domains, screen)
 
 
 def by_model(
@@ -53,15 +53,12 @@ def by_model(
     """Fills for the `chosen` rows. Each row knows only of the `steps` that earlier ones have shown."""
     times = sorted({panel.starts.min(), *(step.known for step in steps), panel.ticks.max() + 1})
     for start, end in zip(times, times[1:], strict=False):
-        cells = (chosen & (start <= panel.ticks) & (panel.ticks < end))[:, None] & (
-            np.arange(len(domains)) < panel.targets
-        )
-        if cells.any():
+        if (rows := (chosen & (start <= panel.ticks) & (panel.ticks < end))[:, None]).any():
             own, kept = panel.before(end), panel.ticks < end
             encoding = Encoding.fit(own, domains, model.stations if model else own.names, state.copy(), past_only=True)
             shift = shift_of([step for step in steps if step.known <= start], own)
-            distribution = past_only.predict(model, encoding, state.copy(), cells[kept], seed, shift)
-            yield Splice(distribution, np.cumsum(kept) - 1, cells[:, : panel.targets])
+            cells = rows[kept] & (np.arange(len(domains)) < panel.targets)
+            yield Splice(past_only.predict(model, encoding, state.copy(), cells, seed, shift), kept.cumsum() - 1, rows)
 
 
 def in_stages(
@@ -86,7 +83,7 @@ def in_stages(
             relations = Relations.find(early.values[:, :count], early.lengths, domains[:count])
         trusted, wanted = so_far.without(suspects[is_so_far] > 0), rows & chosen
         for distribution, _, _ in by_model(trusted, wanted[is_so_far], domains, model, state, options.seed):
-            parts.append(Splice(distribution, np.cumsum(is_so_far) - 1, wanted[:, None].repeat(count, 1)))
+            parts.append(Splice(distribution, np.cumsum(is_so_far) - 1, wanted[:, None]))
         stages.append(Rules(domains[:count], relations, rows))
     return parts, suspects, stages
 
@@ -105,15 +102,12 @@ def from_its_own_past(
         is_earlier, seen = raw.ticks < start, ~np.isnan(table.readings)
         own, cells = ReadingSchedule.always(seen.shape), (~is_earlier & (raw.ticks < end))[:, None]
         table.schedule_to_keep(is_earlier).apply(own, seen, table.grid, table.series_names(), table.places)
-        own.leave(
-            ~seen & np.isin(list(table.columns), [*{*table.occasional_among(is_earlier)} - {*table.kinds}]), NO_EVENT
-        )
+        occasional = [name for name in table.occasional_among(is_earlier) if name not in table.kinds]
+        own.leave(~seen & np.isin(list(table.columns), occasional), NO_EVENT)
         for reason in own.reasons:
             schedule.leave(own.because(reason) & cells, reason)
-    known = Hindsight(is_past_only=everywhere)
-    return replace(table, given_schedule=schedule), TablePrediction(
-        distribution, suspects, stages[-1].relations, known, (), stages
-    )
+    table, known = replace(table, given_schedule=schedule), Hindsight(is_past_only=everywhere)
+    return table, TablePrediction(distribution, suspects, stages[-1].relations, known, (), stages)
 
 
 def usual_values(fitted: TableModel, raw: Panel, parts: list[Splice], options: FitOptions) -> list[Splice]:
@@ -131,11 +125,7 @@ def usual_values(fitted: TableModel, raw: Panel, parts: list[Splice], options: F
 
 def _stretches(panel: Panel) -> Iterator[tuple[int, int]]:
     times = (panel.starts.min() + np.array(_REFITS)).tolist()
-    return (
-        span
-        for span in zip(times, times[1:], strict=False)
-        if ((span[0] <= panel.ticks) & (panel.ticks < span[1])).any()
-    )
+    return itertools.compress(itertools.pairwise(times), np.diff(np.searchsorted(np.sort(panel.ticks), times)))
 
 
 def _of_few_readings(domain: Domain, readings: int) -> Domain:

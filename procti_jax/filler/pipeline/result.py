@@ -1,22 +1,26 @@
 """A finished fill: the values, intervals and draws of a table's gaps, in its own rows and precision."""
 
+import itertools
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
 from procti_jax.data.series import Series
+from procti_jax.filler.core.fitted_state import FittedState
+from procti_jax.filler.core.matrix import Column
 from procti_jax.filler.core.panel import CellMask, Cells
 from procti_jax.filler.distribution.bounds import PLAIN_MEAN, BoundedDistribution, Rules
 from procti_jax.filler.distribution.interface import Distribution
 from procti_jax.filler.pipeline.fit import TablePrediction
-from procti_jax.filler.pipeline.limits import UNCHECKED, GapPlaces, Limits
+from procti_jax.filler.pipeline.limits import UNCHECKED, FillOptions, GapPlaces
 from procti_jax.filler.pipeline.table_model import TableModel
 from procti_jax.filler.prepare import levels, outliers
+from procti_jax.filler.prepare.kinds.counters import Counter
 from procti_jax.filler.prepare.panels import Clock, panel_of
 from procti_jax.filler.tables import edits
 from procti_jax.filler.tables.columns.domains import Domain
@@ -35,31 +39,19 @@ FILLED, REPLACED, SUSPECT, EMPTY = range(1, len(STATUSES))
 
 
 def _announce(fitted: TableModel, table: Table, *, two_sided: bool) -> None:
-    methods, linear = fitted.accuracy.columns["method"].to_dict(), []
-    unfilled: dict[str, list[str]] = {}
-    for (name, column), values in zip(table.columns.items(), table.values.T, strict=True):
-        if name not in methods:
-            is_empty = np.isnan(column.values).all()
-            unfilled.setdefault(
-                "there are no values" if is_empty else "the model was fitted on other columns", []
-            ).append(name)
-        elif two_sided and methods[name] == "linear" and np.isnan(values).any():
-            linear.append(name)
-    for reason, names in unfilled.items():
-        _log.warning("Not filled, because %s: %s.", reason, listed(names))
-    if linear:
-        verb = "gets" if len(linear) == 1 else "get"
-        _log.warning(
-            "%s %s linear interpolation: when known values were hidden, the model filled them no better.",
-            listed(linear),
-            verb,
-        )
+    methods = fitted.accuracy.columns["method"].to_dict()
+    others = [name for name in table.columns if name not in methods]
+    for is_empty, reason in ((True, "there are no values"), (False, "the model was fitted on other columns")):
+        if names := [name for name in others if np.isnan(table.columns[name].values).all() == is_empty]:
+            _log.warning("Not filled, because %s: %s.", reason, listed(names))
+    gappy = itertools.compress(table.columns, np.isnan(table.values).any(axis=0))
+    if two_sided and (linear := [name for name in gappy if methods.get(name) == "linear"]):
+        reason = "when known values were hidden, the model filled them no better"
+        _log.warning("%s %s linear interpolation: %s.", listed(linear), "gets" if len(linear) == 1 else "get", reason)
 
 
-def _announce_unmeasured(table: Table, names: tuple[str, ...], limits: Limits) -> None:
-    if len(table.grid.lengths) < 2 or limits.extrapolate is not True:
-        return
-    if (lacking := panel_of(table, names, Clock.of(table)).never_measured()).any():
+def _announce_unmeasured(table: Table, names: tuple[str, ...]) -> None:
+    if len(table.grid.lengths) > 1 and (lacking := panel_of(table, names, Clock.of(table)).never_measured()).any():
         stations, variables = np.array(table.series_names())[lacking.any(axis=1)], np.array(names)[lacking.any(axis=0)]
         _log.warning(
             "%s never measured %s%s. Those cells are filled from how the variables relate in the other series, "
@@ -78,7 +70,7 @@ class Filling:
         fitted: TableModel,
         prediction: TablePrediction,
         table: Table,
-        limits: Limits,
+        limits: FillOptions,
         rows: edits.OutputRows,
         marked: tuple[int, ...],
         replaces_suspects: bool,
@@ -90,12 +82,12 @@ class Filling:
             table = outliers.as_gaps(table, fitted.features, self.suspects)
         self.fitted, self.table, self.rows, self._marked = fitted, table, rows, marked
         self.gaps: Bool[np.ndarray, "row column"] = edits.gaps(table, self.rows)
-        series = table.series(fitted.features)
+        series, unbounded = table.series(fitted.features), prediction.distribution
         _announce(fitted, table, two_sided=not is_past_only.all())
-        if not self.hindsight.is_later:
-            _announce_unmeasured(table, fitted.features, limits)
+        if not self.hindsight.is_later and limits.extrapolate is True:
+            _announce_unmeasured(table, fitted.features)
         self.trusted, self.steps, self.limits = series.without(self.suspects > 0), prediction.steps, limits
-        self._rules = list(self._rules_of_rows(prediction, limits, is_past_only))
+        self._rules = list(self._rules_of_rows(prediction.stages, is_past_only))
         self.domains = dict(zip(fitted.features, self._rules[0].domains, strict=True))
         # What is written has room for the digits of every stretch's fills.
         for own in prediction.stages:
@@ -108,46 +100,35 @@ class Filling:
         for reason, cells in limits.left(table, series, self.left.expected, self.hindsight).items():
             self.left.leave(cells, reason)
         if limits.extrapolate == "auto":
-            self.left.leave(self._unchecked(prediction.distribution, series) & ~is_past_only[:, None], UNCHECKED)
-        self.distribution = BoundedDistribution(
-            prediction.distribution,
-            series,
-            self._rules,
-            self.left.expected,
-            limits.estimate,
-            self.suspects > 0,
-            is_past_only,
-        )
+            self.left.leave(self._unchecked(unbounded, series) & ~is_past_only[:, None], UNCHECKED)
+        self._bounded = partial(BoundedDistribution, suspect=self.suspects > 0, is_past_only=is_past_only)
+        self.distribution = self._bounded(unbounded, series, self._rules, self.left.expected, limits.estimate)
 
-    def _rules_of_rows(self, prediction: TablePrediction, limits: Limits, is_past_only: np.ndarray) -> Iterator[Rules]:
-        """A row that is filled from the past keeps to what was learned, until a reading has passed a bound."""
-        fitted, table, values = self.fitted, self.table, self.trusted.values
+    def _within_limits(self, domains: Sequence[Domain]) -> list[Domain]:
+        """Within the user's bounds, and what each column's type can store."""
+        table, bounds, found = self.table, self.limits.bounds, []
+        for name, domain in zip(self.fitted.features, domains, strict=True):
+            domain = domain.bounded(bounds[name]) if name in bounds else domain
+            found.append(domain.held_by(table.source.columns[table.columns[name].position].dtype))
+        return found
 
-        def within_limits(domains: Sequence[Domain]) -> list[Domain]:
-            return [
-                (one.bounded(limits.bounds[name]) if name in limits.bounds else one).held_by(
-                    table.source.columns[table.columns[name].position].dtype
-                )
-                for name, one in zip(fitted.features, domains, strict=True)
-            ]
-
-        panel, learned = replace(fitted.panel(table), values=values), []
+    def _rules_of_rows(self, stages: Sequence[Rules], is_past_only: np.ndarray) -> Iterator[Rules]:
+        fitted, values = self.fitted, self.trusted.values
+        panel, learned = replace(fitted.panel(self.table), values=values), []
         alike = levels.twins(panel, fitted.model.state)
         for domain, column in zip(fitted.domains, values.T, strict=True):
             known = column[~np.isnan(column) & ~is_past_only]
             shows_domain = not fitted.knows_domains and len(known) >= _VALUES_FOR_A_DOMAIN
             learned.append(Domain.of(known) if shows_domain else domain.admitting(known))
         two_sided = levels.giving_way(learned, panel.without(is_past_only[:, None]), alike)
-        yield Rules(within_limits(two_sided), self.relations, ~is_past_only)
-        for domains, relations, rows in prediction.stages or [Rules(two_sided, self.relations)] * bool(
-            is_past_only.any()
-        ):
-            is_free = levels.passed(
-                panel, domains, np.eye(len(domains), dtype=bool) | alike & (not prediction.stages)
-            ).any(axis=1)
+        yield Rules(self._within_limits(two_sided), self.relations, ~is_past_only)
+        # A row that is filled from the past keeps to what was learned, until a reading has passed a bound.
+        alike = np.eye(len(alike), dtype=bool) if stages else alike
+        for domains, relations, rows in (stages or [Rules(two_sided, self.relations)]) if is_past_only.any() else ():
+            is_free = levels.passed(panel, domains, alike).any(axis=1)
             free = [one._replace(low=-np.inf, high=np.inf, codes=(), smallest=0) for one in domains]
-            yield Rules(within_limits(domains), relations, rows & is_past_only & ~is_free)
-            yield Rules(within_limits(free), relations, rows & is_past_only & is_free)
+            yield Rules(self._within_limits(domains), relations, rows & is_past_only & ~is_free)
+            yield Rules(self._within_limits(free), relations, rows & is_past_only & is_free)
 
     def _unchecked(self, distribution: Distribution, series: Series) -> CellMask:
         places = GapPlaces.of(series, self.left.expected)
@@ -155,10 +136,7 @@ class Filling:
         if not cells.any():
             return cells
         lower, upper = distribution.interval(0.9)
-        gap = (
-            np.cumsum(~np.isnan(series.values), axis=0)
-            + np.repeat(np.arange(len(series.lengths)), series.lengths)[:, None]
-        )
+        gap = np.cumsum(~np.isnan(series.values), axis=0) + self.table.grid.series[:, None]
         for column in np.flatnonzero(cells.any(axis=0)):
             rows, usual = np.flatnonzero(cells[:, column]), pd.Series(series.values[:, column]).quantile([0.05, 0.95])
             widths = pd.Series(upper[rows, column] - lower[rows, column]).groupby(gap[rows, column]).transform("mean")
@@ -189,16 +167,13 @@ class Filling:
 
     def expected_values(self, left_out: CellMask, wanted: CellMask) -> BoundedDistribution:
         """With the mean in the `wanted` gaps, and in the place of the readings that are `left_out`."""
-        series, is_past_only = self.as_read.series(self.fitted.features).without(left_out), self.hindsight.is_past_only
-        return BoundedDistribution(
-            self.distribution.unbounded,
-            series,
-            self._rules,
-            wanted | left_out,
-            PLAIN_MEAN,
-            self.suspects > 0,
-            is_past_only,
-        )
+        series = self.as_read.series(self.fitted.features).without(left_out)
+        return self._bounded(self.distribution.unbounded, series, self._rules, wanted | left_out, PLAIN_MEAN)
+
+    def counter(self, readings: Column) -> Counter:
+        """A counter's swaps, resets and rises, as this table alone shows them."""
+        panel = panel_of(self.table, self.fitted.features[:1], Clock.of(self.table))
+        return Counter(panel, readings, panel.names, FittedState.empty())
 
     @cached_property
     def status(self) -> Int[np.ndarray, "row column"]:
@@ -249,9 +224,7 @@ class Filling:
     def prototype_weights(self) -> pd.DataFrame:
         """Each window's attention over the prototypes, by its series and its first row or time."""
         grid, (starts, weights) = self.table.grid, self.distribution.prototype_weights()
-        series = np.searchsorted(np.cumsum(grid.lengths), starts, side="right")
-        first = grid.wall[starts] if self.table.has_calendar and grid.wall is not None else grid.origin[starts]
-        index = pd.MultiIndex.from_arrays(
-            [np.array(self.table.series_names())[series], first], names=["series", "start"]
-        )
+        first = (grid.origin if self.table.dates is None else self.table.dates)[starts]
+        series = np.array(self.table.series_names())[grid.series[starts]]
+        index = pd.MultiIndex.from_arrays([series, first], names=["series", "start"])
         return pd.DataFrame(weights, index).rename_axis(columns="prototype")

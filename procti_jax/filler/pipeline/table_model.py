@@ -23,6 +23,9 @@ from procti_jax.inference.checkpoints import Checkpoint
 from procti_jax.runtime import atomic
 from procti_jax.runtime.folders import is_clutter
 
+# The fields that JSON gives back as it got them.
+_AS_THEY_ARE = ("knows_domains", "holidays", "ends", "digest", "rows")
+
 
 @dataclass(frozen=True)
 class TableModel:
@@ -75,24 +78,10 @@ class TableModel:
         """Write the model, with `settings` for whoever loads it. An earlier model in the folder is replaced."""
         check_model_folder(folder)
         arrays, notes = self.model.save()
-        table = {
-            "domains": self.domains,
-            "accuracy": self.accuracy.columns.to_dict("list"),
-            "pooled": self.accuracy.pooled,
-            "kinds": self.accuracy.kinds,
-            "clock": self.clock,
-            "schema": self.schema._asdict(),
-            "settings": settings,
-            "knows_domains": self.knows_domains,
-            "helpers": list(zip(self.helpers, self.helper_domains, strict=True)),
-            "holidays": self.holidays,
-            "relations": self.relations,
-            "screened": self.screen.stations,
-            "schedule": self.schedule,
-            "ends": self.ends,
-            "digest": self.digest,
-            "rows": self.rows,
-        }
+        table = {name: getattr(self, name) for name in (*_AS_THEY_ARE, "domains", "clock", "relations", "schedule")}
+        table |= self.accuracy._asdict() | {"schema": self.schema._asdict(), "settings": settings}
+        table["accuracy"], table["screened"] = table.pop("columns").to_dict("list"), self.screen.stations
+        table["helpers"] = list(zip(self.helpers, self.helper_domains, strict=True))
         if self.screen.stations:
             arrays["screen"] = {"norms": self.screen.norms}
         notes |= {"features": self.features, "table": table}
@@ -114,16 +103,12 @@ class TableModel:
             *(features, domains, Accuracy(columns, table["pooled"], table["kinds"]), Clock.from_notes(table["clock"])),
             schema=FittedSchema(**schema),  # type: ignore[arg-type]
             model=PanelModel.load(checkpoint),
-            knows_domains=table["knows_domains"],
             helpers=tuple(helpers),
             helper_domains=tuple(helpers.values()),
-            holidays=table["holidays"],
             relations=table["relations"] and Relations.from_notes(table["relations"]),
             screen=screen,
             schedule=FittedSchedule(*table["schedule"]),
-            ends=table["ends"],
-            digest=table["digest"],
-            rows=table.get("rows", 0),
+            **{name: table[name] for name in _AS_THEY_ARE if name in table},
         )
         return fitted, table["settings"]
 

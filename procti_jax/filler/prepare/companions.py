@@ -72,10 +72,8 @@ class Companions(NamedTuple):
         limits = _TIMES_FITTED * np.fmax.reduce(np.abs(_by_block(misses, _day(panel))), axis=0)
         # A flood, or a plant that is off, is no new level.
         limits[list(map(rests, grid))] = limits[PowerScaler.fit(grid).power[:, 0] < 1, -1] = np.inf
-        found = draft._replace(
-            scatter=scatter[:, :-1], correlations=correlations, limits=np.where(limits > 0, limits, np.inf)
-        )
-        state.get_or_fit(_STATE, lambda: found)
+        limits[~(limits > 0)] = np.inf
+        state.get_or_fit(_STATE, lambda: cls(partners, draft.slopes, scatter[:, :-1], correlations, figures, limits))
 
     def _misses(self, grid: Grid, day: int) -> Float[np.ndarray, "column partner time"]:
         """What each partner's line, and last the column's own day before, leaves unexplained."""
@@ -106,9 +104,8 @@ class Companions(NamedTuple):
         # Of two columns that part, the one that jumped has stepped; or else the one that lies further from its mean.
         departure = np.abs(median(grid[columns, span].T) - self.figures[0, columns]) / self.figures[1, columns]
         jumped = np.abs(own[first : first + 2, columns]).max(axis=0)
-        column = columns[
-            np.lexsort((departure, jumped * (jumped > 1 / 2), (np.abs(by_partners[first, columns]) > 1).sum(1)))[-1]
-        ]
+        partners_left = (np.abs(by_partners[first, columns]) > 1).sum(axis=1)
+        column = columns[np.lexsort((departure, jumped * (jumped > 1 / 2), partners_left))[-1]]
         miss = median(misses[column, :-1, span]) if leaves[first, column] else misses[column, -1, span]
         size = median(miss[-2 * block :])
         start = int(np.nancumsum(((miss - size / 2) * size)[::-1])[::-1].argmax())
@@ -121,9 +118,8 @@ class Companions(NamedTuple):
         beyond, leading = self._beyond(held)[self.partners], (held - self.figures[0, :, None])[self.partners]
         # A partner's last reading serves only where none has one now.
         is_read = is_close & ~np.isnan(grid)[self.partners]
-        lines = np.where(
-            is_close & (is_read | ~is_read.any(axis=1, keepdims=True)), self.slopes[..., None] * leading, np.nan
-        )
+        serves = is_close & (is_read | ~is_read.any(axis=1, keepdims=True))
+        lines = np.where(serves, self.slopes[..., None] * leading, np.nan)
         count = np.maximum((~np.isnan(lines)).sum(axis=1), 1)
         line = np.nansum(lines, axis=1) / count
         misses = pd.DataFrame(np.where(is_read.any(axis=1), centred - line, np.nan).T)
@@ -173,7 +169,7 @@ def _groups(panel: Panel, stations: tuple[str, ...]) -> Iterator[tuple[np.ndarra
     if len(stations) == 1:
         yield from ((np.arange(len(panel.names)) == one, np.zeros(1, int)) for one in range(len(panel.names)))
     elif panel.timed and (known := np.isin(panel.names, stations)).any():
-        yield known, pd.Index(stations).get_indexer(pd.Index(panel.names))[known]
+        yield known, panel.places_among(stations)[known]
 
 
 def _day(panel: Panel) -> int:

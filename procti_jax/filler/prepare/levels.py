@@ -74,12 +74,8 @@ def passed(panel: Panel, domains: Sequence[Domain], alike: Bool[np.ndarray, "fea
     for feature, (domain, own) in enumerate(zip(domains, alike, strict=False)):
         values = panel.values[:, own]
         is_new_code = bool(domain.codes) and ~np.isin(values, domain.codes) & ~np.isnan(values)
-        beyond[:, feature] = (
-            (values < domain.low)
-            | (values < domain.smallest / 2) & (domain.smallest > 0)
-            | (values > domain.high)
-            | is_new_code
-        ).any(axis=1)
+        lowest = max(domain.low, domain.smallest / 2 or -np.inf)
+        beyond[:, feature] = ((values < lowest) | (values > domain.high) | is_new_code).any(axis=1)
     return pd.DataFrame(beyond).groupby(panel.series_of_row).cummax().to_numpy(bool)
 
 
@@ -101,8 +97,8 @@ def change(
     panel = replace(whole, values=whole.values - steps).without(~is_own[:, None])
     if not state.has(_STATE) or len(stations) != (fitted := state.get(_STATE)[0]).shape[1]:
         return LevelChange(steps)
-    place = pd.Index(stations).get_indexer(pd.Index(panel.names)) if len(stations) > 1 else [0] * len(panel.names)
-    is_comparable = np.greater_equal(place, 0)[:, None] & [domain.kind == "continuous" for domain in domains]
+    place = panel.places_among(stations) * (len(stations) > 1)
+    is_comparable = (place >= 0)[:, None] & [domain.kind == "continuous" for domain in domains]
     lowest, low, middle, high, highest = np.where(is_comparable, fitted[:, place], np.nan)
     _, low_now, middle_now, high_now, _ = _quantiles(panel, _FEWEST_LATER)
     is_far = np.maximum(low_now - highest, lowest - high_now) > _FAR * (highest - lowest)
@@ -117,13 +113,17 @@ def change(
     # A column that has moved far may also swing far more than it did, which must not throw the others.
     excess = np.where(shift != steps, values - values.clip(*ends), 0 * values)
     shift += np.nan_to_num(last_and_linear(excess, panel.lengths)[1]) if np.nansum(np.abs(excess)) else 0
+    return LevelChange(shift, False, _line_error(whole, shift, ends))
+
+
+def _line_error(panel: Panel, shift: Cells, ends: Float[np.ndarray, "2 row feature"]) -> Cells:
     line_error = np.full(shift.shape, np.inf)
-    for feature in np.flatnonzero(((whole.values < ends[0]) | (whole.values > ends[1])).any(axis=0)):
-        own, (low, high) = pd.Series(whole.values[:, feature]), ends[..., feature]
+    for feature in np.flatnonzero(((panel.values < ends[0]) | (panel.values > ends[1])).any(axis=0)):
+        own, (low, high) = pd.Series(panel.values[:, feature]), ends[..., feature]
         moved, still = (
             ((one < low) | (one > high)).groupby(panel.series_of_row).rolling(_NEARBY_ROWS, 1, center=True).mean() > 0.6
             for one in (own, own - shift[:, feature])
         )
         usual = (own - (own.shift(_HALF_GAP) + own.shift(-_HALF_GAP)) / 2).abs().mean()
         line_error[:, feature] = np.select([still, moved], [0, usual], np.inf)
-    return LevelChange(shift, False, np.where(np.isnan(whole.values), line_error, np.inf))
+    return np.where(np.isnan(panel.values), line_error, np.inf)

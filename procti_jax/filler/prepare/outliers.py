@@ -42,10 +42,7 @@ def as_gaps(table: Table, names: Sequence[str], reasons: Reasons) -> Table:
     """The table with its suspect readings as cells to fill."""
     columns = dict(table.columns)
     for name, suspect in zip(names, reasons[table.grid.slot].T > 0, strict=True):
-        column = columns[name]
-        suspect = suspect & ~np.isnan(column.values)
-        columns[name] = column._replace(
-            values=np.where(suspect, np.nan, column.values), missing=column.missing | suspect
-        )
+        suspect = suspect & ~np.isnan((own := columns[name]).values)
+        columns[name] = own._replace(values=np.where(suspect, np.nan, own.values), missing=own.missing | suspect)
     # They were readings, so they are on the schedule, and it must not be learned anew without them.
     return replace(table, columns=columns, given_schedule=table.schedule)

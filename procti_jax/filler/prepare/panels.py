@@ -21,13 +21,8 @@ class Clock(NamedTuple):
 
     @classmethod
     def of(cls, table: Table) -> "Clock":
-        """The clock of a table that is being fitted."""
-        times = table.grid.times
-        return cls(
-            table.grid.step or table.grid.fine_step,
-            0 if times is None else int(times.min().astype(np.int64)),
-            table.has_calendar,
-        )
+        origin = 0 if table.grid.times is None else int(table.grid.times.min().astype(np.int64))
+        return cls(table.grid.step or table.grid.fine_step, origin, table.has_calendar)
 
     @classmethod
     def from_notes(cls, stored: list[Any]) -> "Clock":
@@ -58,7 +53,7 @@ def panel_of(
         elapsed = clock.step.ticks(times[series.starts]) - clock.step.ticks(np.array([clock.origin], times.dtype))
         starts = np.round(elapsed / clock.step.size).astype(int)
     series_names = tuple(table.series_names())
-    local = table.grid.wall.astype(np.int64) / 1e6 if table.has_calendar and table.grid.wall is not None else None
+    local = None if table.dates is None else table.dates.astype(np.int64) / 1e6
     positions = None
     if times is not None and table.grid.fine_step:
         positions = np.where(table.grid.inserted, np.nan, (times.astype(np.int64) - clock.origin).astype(float))

@@ -77,13 +77,8 @@ class _Days(NamedTuple):
     def weekly_profile(self) -> ByDay:
         """By weekday, counted from 1970's first."""
         flat = pd.DataFrame(self.values.reshape(len(self.values), -1))
-        return (
-            flat.groupby(self.numbers % _WEEK)
-            .mean()
-            .reindex(range(_WEEK))
-            .to_numpy()
-            .reshape(-1, *self.values.shape[1:])
-        )
+        means = flat.groupby(self.numbers % _WEEK).mean().reindex(range(_WEEK))
+        return means.to_numpy().reshape(-1, *self.values.shape[1:])
 
 
 def _ordinary(values: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -110,19 +105,19 @@ def _by_occasion(
     return occasions, grouped
 
 
-def _unusual_occasions(days: _Days, profile: ByDay, ways: np.ndarray) -> Int[np.ndarray, "occasion 3"]:
+def _unusual_occasions(days: _Days, profile: ByDay) -> Int[np.ndarray, "occasion 3"]:
     """The way, the number and the feature of each occasion that is extreme in most of its years."""
-    anomalies = days.values - profile[days.numbers % _WEEK]
+    if len(days.numbers) <= _DAYS_FOR_TWO_YEARS:
+        return np.zeros((0, 3), int)
+    anomalies, found = days.values - profile[days.numbers % _WEEK], []
+    ways = list(enumerate(calendar.recurrences(days.numbers, "")))[calendar.FIRST_WITHOUT_CALENDAR :]
     daily = np.where((~np.isnan(anomalies)).mean(axis=1) >= _LEAST_COVERAGE, _mean(anomalies, 1), np.nan)
     departures = pd.DataFrame(daily - _ordinary(daily, np.arange(len(daily))))
     large = departures.abs() > _LEAST_DEPARTURE * departures.abs().mean()
-    trials = (
-        2 * sum(len(np.unique(way)) for way in ways[calendar.FIRST_WITHOUT_CALENDAR :]) * np.sqrt(departures.shape[1])
-    )
-    found = [np.zeros((0, 3), int)]
+    trials = 2 * sum(len(np.unique(numbers)) for _, numbers in ways) * np.sqrt(departures.shape[1])
     for side in (departures, -departures):
         tail = (side.rank(ascending=False, method="max") / side.count()).where(large | side.isna(), 1.0).to_numpy()
-        for way, numbers in list(enumerate(ways))[calendar.FIRST_WITHOUT_CALENDAR :]:
+        for way, numbers in ways:
             occasions, by_year = _by_occasion(tail, numbers)
             years = (~np.isnan(by_year)).sum(axis=1)
             extreme = np.ceil(_SHARE_OF_YEARS * (years - 1)).astype(int) + 1
@@ -152,16 +147,9 @@ class _Examples(NamedTuple):
 
     @classmethod
     def fit(cls, days: _Days, code: str) -> Arrays:
-        profile = days.weekly_profile()
-        recurs = len(days.numbers) > _DAYS_FOR_TWO_YEARS
-        occasions = (
-            _unusual_occasions(days, profile, calendar.recurrences(days.numbers, ""))
-            if recurs
-            else np.zeros((0, 3), int)
-        )
-        in_shares = np.asarray(~(days.values < 0).any(axis=(0, 1)))
+        profile, in_shares = days.weekly_profile(), np.asarray(~(days.values < 0).any(axis=(0, 1)))
         blank = cls._make([np.zeros(0)] * len(cls._fields))
-        draft = blank._replace(occasions=occasions, profile=profile, in_shares=in_shares)
+        draft = blank._replace(occasions=_unusual_occasions(days, profile), profile=profile, in_shares=in_shares)
         places = draft.special_places(days, code)
         if not len(places):
             return ()
@@ -204,9 +192,7 @@ class _Examples(NamedTuple):
         ordinary = _ordinary(plain, week.ravel()).reshape(*week.shape, *plain.shape[1:])
         ordinary = np.where(np.isnan(ordinary), self.profile[(days.numbers[0] + week) % _WEEK], ordinary)
         level = _mean(ordinary, (0, 2))[:, None]
-        unit = np.where(
-            self.in_shares, level + _TINY, np.nanmax(np.abs(np.nan_to_num(self.profile)), axis=(0, 1)) + _TINY
-        )
+        unit = np.where(self.in_shares, level, np.abs(np.nan_to_num(self.profile)).max(axis=(0, 1))) + _TINY
         return ordinary[_WEEK // 2], np.where(self.in_shares, 0, level), unit
 
     def effects(self, days: _Days, places: np.ndarray, code: str) -> tuple[ByDay, ByDay]:
@@ -219,17 +205,13 @@ class _Examples(NamedTuple):
         ways, of_examples = (calendar.recurrences(numbers, code) for numbers in (days.numbers[places], self.numbers))
         matching = self.matches(ways)
         is_holiday = of_examples[calendar.HOLIDAY] != calendar.NO_HOLIDAY
-        expected, scatter = np.empty((2, *usual.shape))
-        believed = np.empty_like(ordinary)
+        of_any_holiday = _WEIGHT_OF_OTHER_HOLIDAYS * is_holiday / max(is_holiday.sum(), 1)
+        (expected, scatter), believed = np.empty((2, *usual.shape)), np.empty_like(ordinary)
         for day, number in enumerate(days.numbers[places]):
             # The first way in which a day is special decides what it is: Christmas, not a late Thursday in December.
             way = matching[:, day].argmax(axis=0)
             same = (of_examples[way] == ways[way, day, None]).T & matching[:, day].any(axis=0)
-            others = (
-                _WEIGHT_OF_OTHER_HOLIDAYS
-                * np.outer(is_holiday, matching[calendar.HOLIDAY, day])
-                / max(is_holiday.sum(), 1)
-            )
+            others = np.outer(of_any_holiday, matching[calendar.HOLIDAY, day])
             unlikeness = np.nan_to_num(np.abs(self.ordinary - ordinary[day]), nan=1) / _LEVEL_TOLERANCE
             apart = np.abs(self.numbers - number)
             nearness = (apart > 0) * (1 + _SAME_WEEKDAY * (apart % _WEEK == 0)) / (1 + apart / _HALF_WEIGHT_DAYS)
@@ -237,9 +219,8 @@ class _Examples(NamedTuple):
             expected[day] = weighted_median(self.relative, weights[:, None])
             believed[day] = np.interp(weighted_median(self.unusualness, weights), _UNUSUAL, (0, 1))
             scatter[day] = weighted_median(np.abs(self.relative - expected[day]), weights[:, None])
-        return np.nan_to_num(self.strength * believed[:, None] * (origin + unit * expected - usual)), np.nan_to_num(
-            unit * scatter
-        )
+        shift = self.strength * believed[:, None] * (origin + unit * expected - usual)
+        return np.nan_to_num(shift), np.nan_to_num(unit * scatter)
 
 
 class Effects(NamedTuple):
@@ -309,8 +290,7 @@ class _Shifted:
     """A `GapPrediction` whose values are another's, plus a shift that is itself uncertain."""
 
     def __init__(self, inner: GapPrediction, shift: PerGap, spread: PerGap) -> None:
-        self._inner = inner
-        self._shift = shift
+        self._inner, self._shift = inner, shift
         self.alternatives = tuple(fill + shift for fill in inner.alternatives)
         centre = inner.unscale(inner.centre)
         added = inner.scale(centre + spread) - inner.scale(centre)

@@ -12,6 +12,7 @@ from procti_jax.filler.tables.names import MONTH_NAME
 from procti_jax.filler.tables.source import Change, Edits, Source, as_text, is_text, unique_names
 from procti_jax.filler.tables.time.stamps import TIME, Stamps, Times
 from procti_jax.filler.tables.time.steps import DAY, given_step
+from procti_jax.runtime.notices import listed
 
 _FEWEST_PERIODS, _MONTH_NAMES = 5, "janfebmaraprmayjunjulaugsepoctnovdec"
 _YEAR = re.compile(r"(?:[A-Za-z]{1,4}[ _]?)?((?:1[89]|2[01])\d\d)(?:\.0| \[.*\])?\s*")
@@ -66,9 +67,8 @@ class TurnedSource(Source):
             for place in np.unique(period):
                 own = np.flatnonzero(period == place)
                 changes[self.positions[place]] = Change(row[own], change.values[own], [change.texts[at] for at in own])
-        return self.file, Edits(
-            rows, np.zeros(len(rows), bool), frozenset(), changes, tuple(self.positions) * bool(edits.marked)
-        )
+        marked = tuple(self.positions) if edits.marked else ()
+        return self.file, Edits(rows, np.zeros(len(rows), bool), frozenset(), changes, marked)
 
 
 def numbered(labels: Sequence[str], spare: Sequence[int]) -> tuple[dict[int, float], str]:
@@ -112,24 +112,16 @@ def _with_values(
     values = pd.concat(cells, ignore_index=True).iloc[np.arange(rows * len(cells)).reshape(-1, rows).T.ravel()]
     columns = [*(key.repeat(len(cells)) for key in keys.values()), pd.Series(times.ravel()), values]
     notice = f"Time runs across, from {source.names[positions[0]]} to {source.names[positions[-1]]}{told}."
-    return TurnedSource(
-        unique_names([*keys, "time", "value"]),
-        [column.reset_index(drop=True) for column in columns],
-        np.repeat(source.lines, len(cells)),
-        source.description,
-        [*source.notices, notice],
-        source.separator,
-        source,
-        positions,
-    )
+    names, lines = unique_names([*keys, "time", "value"]), np.repeat(source.lines, len(cells))
+    columns, notices = [column.reset_index(drop=True) for column in columns], [*source.notices, notice]
+    return TurnedSource(names, columns, lines, source.description, notices, source.separator, source, positions)
 
 
 def turned(source: Source, positions: list[int], times: Times) -> TurnedSource:
     """The table with one row for each of the `times`, which its columns at `positions` stand for."""
     labels = [as_text(column) for p, column in enumerate(source.columns) if p not in positions and is_text(column)]
-    names = next(
-        (label for label in labels if label.str.casefold().is_unique), pd.Series(source.lines).map("row {}".format)
-    )
+    by_row = pd.Series(source.lines).map("row {}".format)
+    names = next((label for label in labels if label.str.casefold().is_unique), by_row)
     told = ", so each row is a series; --columns overrules this"
     return _with_values(source, positions, {"series": names}, np.tile(times, (len(source.lines), 1)), told)
 
@@ -138,22 +130,16 @@ def unrolled(source: Source, spare: list[int], keys: list[int], starts: Times, u
     """The same for numbered columns, which count `unit`s from each row's start. `keys` may tell series apart."""
     (numbers, prefix), unit = numbered(source.names, spare), unit.lower().removesuffix("s")
     if len(numbers) < 2:
-        raise ProctiError(
-            f"--time-across finds no columns that are named by numbers, in: {', '.join(source.names[:40])}."
-        )
+        raise ProctiError(f"--time-across finds no columns that are named by numbers, in: {listed(source.names, 40)}.")
     counts = np.array(list(numbers.values()))
-    try:
-        step = given_step({"hour": "1h", "day": "1D", "month": "MS"}.get(unit, unit), calendar=True)
-    except ProctiError as error:
-        raise ProctiError(f"--time-across {unit!r} is no unit. Write hour, day, month, or one like 30min.") from error
+    refusal = f"--time-across {unit!r} is no unit. Write hour, day, month, or one like 30min."
+    step = given_step({"hour": "1h", "day": "1D", "month": "MS"}.get(unit, unit), refusal)
     # Hours are counted from 0 or from 1, and days and months from 1.
     counts = counts - (counts.min() > 0 and (step.seconds >= DAY / 1e6 or counts.min() == 1 and prefix != ":"))
     if step.unit == "month":
         times = (starts.astype("datetime64[M]")[:, None] + counts.astype(int)).astype(TIME)
     else:
-        times = starts[:, None] + (counts * (DAY / 24 if prefix == ":" else step.size)).round().astype(
-            "timedelta64[us]"
-        )
+        times = starts[:, None] + np.round(counts * (DAY / 24 if prefix == ":" else step.size)).astype("m8[us]")
     if unit == "day" and (starts == starts.astype("datetime64[M]"))[~np.isnat(starts)].all():
         # February has no 30th.
         times[times.astype("datetime64[M]") != starts.astype("datetime64[M]")[:, None]] = np.datetime64("NaT")

@@ -45,9 +45,7 @@ def format_named(path: Path) -> str | None:
 def check_possible(kind: str | None, path: Path) -> None:
     """Refuse a format that a table cannot be converted to."""
     if kind is not None and kind not in _WRITTEN:
-        raise ProctiError(
-            f"This table cannot be written as {path.name}. Choose a name that ends in .xlsx, .csv or .parquet."
-        )
+        raise ProctiError(f"{path.name} cannot be written. Choose a name that ends in .xlsx, .csv or .parquet.")
 
 
 def as_frame(table: Table, source: Source, edits: Edits, *, typed: bool) -> pd.DataFrame:
@@ -60,9 +58,7 @@ def as_frame(table: Table, source: Source, edits: Edits, *, typed: bool) -> pd.D
 
 def _as_numbers(table: Table, source: Source) -> dict[int, np.ndarray]:
     wordy = {column.position for column in table.columns.values() if column.readable is None}
-    readable: dict[int, Any] = {
-        one.position: one.readable for one in table.columns.values() if one.position not in wordy
-    }
+    readable: dict[int, Any] = {c.position: c.readable for c in table.columns.values() if c.position not in wordy}
     if isinstance(table.source, TurnedSource):
         by_period = [np.reshape(values, (len(source.lines), -1)).T for values in readable.values()]
         return dict(zip(table.source.positions, by_period[0], strict=True)) if by_period else {}
@@ -111,20 +107,16 @@ def write_frame(frame: pd.DataFrame, path: Path, source: Source) -> None:
     check_possible(kind, path)
     with replacing(path, kind) as scratch:
         write_as(kind, frame := inert(frame, source, kind), scratch)
-    if kind == "text" and (formula := _first_formula(frame)):
-        _log.warning(
-            "%s holds text, such as %r, that a spreadsheet would run as a formula. To open it in one, give it a name "
-            "that ends in .xlsx: there, text stays text.",
-            path,
-            formula[:40],
-        )
+    if kind == "text" and (text := _first_formula(frame)):
+        remedy = "To open it in one, give it a name that ends in .xlsx: there, text stays text."
+        _log.warning("%s holds text, such as %r, that a spreadsheet would run as a formula. %s", path, text, remedy)
 
 
 def _first_formula(frame: pd.DataFrame) -> str | None:
     texts = [*map(str, frame.columns)]
     for _, column in frame.items():
         texts += as_text(column).unique().tolist() if is_text(column) else []
-    return next((text for text in texts if _FORMULA.match(text) and len(text) > 1), None)
+    return next((text[:40] for text in texts if _FORMULA.match(text) and len(text) > 1), None)
 
 
 def write_as(kind: str, frame: pd.DataFrame, path: Path, separator: str | None = None) -> None:
@@ -144,9 +136,8 @@ def write_as(kind: str, frame: pd.DataFrame, path: Path, separator: str | None =
     else:
         cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
         records = [json.dumps(dict(zip(frame, row, strict=True)), default=str, ensure_ascii=False) for row in cells]
-        TextEncoding().write(
-            path, "\n".join(records) + "\n" if kind == "jsonl" else "[\n" + ",\n".join(records) + "\n]\n"
-        )
+        text = "\n".join(records) + "\n" if kind == "jsonl" else "[\n" + ",\n".join(records) + "\n]\n"
+        TextEncoding().write(path, text)
         text = read_back(path, "utf-8")
         parsed = json.loads(text) if kind == "json" else list(map(json.loads, text.split("\n")[:-1]))
         written = pd.DataFrame(parsed, dtype=object)
@@ -163,9 +154,8 @@ def _check_cells(frame: pd.DataFrame, written: pd.DataFrame) -> None:
     def present(column: pd.Series) -> np.ndarray:
         return (as_text(column).ne("") if is_text(column) else column.notna()).to_numpy(bool)
 
-    written = written.set_axis(range(written.shape[1]), axis=1).reindex(
-        range(len(frame)), columns=range(frame.shape[1])
-    )
+    written.columns = range(written.shape[1])
+    written = written.reindex(range(len(frame)), columns=range(frame.shape[1]))
     for (name, column), (_, found) in zip(frame.items(), written.items(), strict=True):
         kept = present(found)
         if column.dtype.kind == "f":

@@ -26,14 +26,11 @@ class OutputRows(NamedTuple):
     inserted: Bool[np.ndarray, " row"]
 
 
-def _absent_readings(table: Table, variables: VariableColumn, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _absent_readings(table: Table, variables: VariableColumn, wanted: np.ndarray) -> Int[np.ndarray, "2 row"]:
     """In a long table: the slots at which a variable that is usually read has no row, and its last row before each."""
-    grid, slots, origins = table.grid, [np.zeros(0, int)], [np.zeros(0, int)]
-    series = grid.series
-    of_column = np.array(
-        [variables.of_row[one.rows.argmax()] if one.rows.any() else -1 for one in table.columns.values()]
-    )
-    for variable in np.unique(of_column[of_column >= 0]) if grid.step else ():
+    grid, series, found = table.grid, table.grid.series, [np.zeros((2, 0), int)]
+    of_column = np.array([variables.of_row[one.rows].max(initial=-1) for one in table.columns.values()])
+    for variable in np.unique(of_column[of_column >= 0]):
         rows = np.flatnonzero(variables.of_row == variable)
         rows = rows[np.argsort(grid.slot[rows], kind="stable")]
         own = grid.slot[rows]
@@ -42,29 +39,27 @@ def _absent_readings(table: Table, variables: VariableColumn, wanted: np.ndarray
         between = (after > 0) & (after < len(own)) & (series[own[after - 1]] == series[own[after % len(own)]])
         steps = ((np.diff(series[own]) == 0) & (np.diff(own) > 0)).sum()
         if 2 * len(np.unique(after[between])) < steps:
-            slots.append(lacking[between])
-            origins.append(rows[after[between] - 1])
-    return np.concatenate(slots), np.concatenate(origins)
+            found.append(np.array([lacking[between], rows[after[between] - 1]]))
+    return np.hstack(found)
 
 
-def absent_rows(table: Table, wanted: Bool[np.ndarray, "slot column"]) -> tuple[np.ndarray, np.ndarray]:
+def absent_rows(table: Table, wanted: Bool[np.ndarray, "slot column"]) -> Int[np.ndarray, "2 row"]:
     """The slot of each row that the table lacks for the `wanted` cells, and the row that it would be modelled on."""
-    grid = table.grid
-    if not table.source.grows or not grid.step:
-        return np.zeros(0, int), np.zeros(0, int)
+    if not table.source.grows or not (grid := table.grid).step:
+        return np.zeros((2, 0), int)
     if table.variables:
         return _absent_readings(table, table.variables, wanted)
     # A column that a series never measures has no say in which rows it should have.
-    measured = np.logical_or.reduceat(~np.isnan(table.readings), np.cumsum(grid.lengths) - grid.lengths)
+    measured = np.logical_or.reduceat(~np.isnan(table.readings), grid.first_slots)
     has_say = np.repeat(measured | ~measured.any(axis=1, keepdims=True), grid.lengths, axis=0)
     new = np.flatnonzero(grid.inserted & (wanted & has_say).any(axis=1))
-    return new, grid.origin[new]
+    return np.array([new, grid.origin[new]])
 
 
 def output_rows(table: Table, *, insert: bool) -> OutputRows:
     """The source's rows and, with `insert`, those that its schedule expects and that it lacks."""
     grid, count = table.grid, len(table.grid.slot)
-    new, like = absent_rows(table, table.schedule.expected) if insert else (np.zeros(0, int), np.zeros(0, int))
+    new, like = absent_rows(table, table.schedule.expected) if insert else np.zeros((2, 0), int)
     origin, slot = np.append(np.arange(count), like), np.append(grid.slot, new)
     inserted = np.arange(len(slot)) >= count
     if not len(new) or grid.times is None:
@@ -85,10 +80,8 @@ def output_rows(table: Table, *, insert: bool) -> OutputRows:
 
 def gaps(table: Table, rows: OutputRows) -> Bool[np.ndarray, "row column"]:
     """True for the output's cells that have no reading."""
-    columns = table.columns.values()
-    return np.stack(
-        [np.where(rows.inserted, one.rows[rows.origin], one.missing[rows.origin]) for one in columns], axis=1
-    )
+    columns, origin = table.columns.values(), rows.origin
+    return np.column_stack([np.where(rows.inserted, one.rows[origin], one.missing[origin]) for one in columns])
 
 
 def marked_columns(table: Table, names: tuple[str, ...]) -> tuple[int, ...]:
@@ -120,9 +113,8 @@ def make_edits(table: Table, rows: OutputRows, filled: Float[np.ndarray, "row co
         # A column of dates beside the full times is behind them by the time of day, which is no offset.
         is_date = (timeline.wall == table.timelines[0].wall.astype("datetime64[D]"))[like].all()
         wall = table.grid.wall[rows.slot[new]] + ahead * (not is_date)
-        wall = (
-            wall.astype("datetime64[D]").astype(wall.dtype) if is_date and (ahead != np.timedelta64(0)).any() else wall
-        )
+        if is_date and (ahead != np.timedelta64(0)).any():
+            wall = wall.astype("datetime64[D]").astype(wall.dtype)
         changes |= {position: Change(new, *cells) for position, cells in timeline.write(wall, like).items()}
     if table.added_series:
         ids = table.ids_at(table.ids[0], rows.slot[new]).astype(str)
@@ -134,14 +126,9 @@ def _is_quality_mark(table: Table, position: int, cells: pd.Series) -> bool:
     """An inserted row was never measured, so it is neither approved nor good."""
     name, before = table.source.names[position], table.source.names[position - 1] if position else ""
     follows = any(column.position == position - 1 for column in table.columns.values())
-    named_after = (
-        follows and re.match(rf"{re.escape(before)}[ _.-]", name) and not re.search("unit", name, re.IGNORECASE)
-    )
-    return bool(
-        QUALITY_NAME.search(name)
-        or named_after
-        or (follows and not ID_NAME.search(name) and cells.str.casefold().isin(_MARKS).all())
-    )
+    named_after = re.match(rf"{re.escape(before)}[ _.-]", name) and "unit" not in name.lower()
+    reads_like_one = not ID_NAME.search(name) and cells.str.casefold().isin(_MARKS).all()
+    return bool(QUALITY_NAME.search(name) or (follows and (named_after or reads_like_one)))
 
 
 def _labels(table: Table) -> frozenset[int]:

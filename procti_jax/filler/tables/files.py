@@ -1,5 +1,7 @@
 """Reading and writing tables of any supported format."""
 
+import contextlib
+import importlib
 import io
 import re
 import zipfile
@@ -9,7 +11,6 @@ from pathlib import Path
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables import conversion, joining
-from procti_jax.filler.tables.formats.arrow import read_parquet
 from procti_jax.filler.tables.formats.delimited import read_delimited
 from procti_jax.filler.tables.formats.encodings import decode
 from procti_jax.filler.tables.formats.json_tables import read_json
@@ -20,9 +21,11 @@ from procti_jax.filler.tables.table import Table
 from procti_jax.runtime.notices import listed
 
 _PARQUET = b"PAR1"
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-_JSON_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[\[{])')
+# By a file's first bytes, the module that reads it. Each is loaded when it is needed, since their libraries are large.
+_BINARY_FORMATS = {(_PARQUET,): "arrow", _NETCDF: "netcdf", (ZIP, b"\xd0\xcf\x11\xe0"): "other_workbooks"}
+# With any comments or a fence above it, so that JSON's own error names them.
+_JSON_START = re.compile(r'(?:\s*(?://|```)[^\n]*\n){0,20}\s*(?:\{\s*["}]|\[\s*[\[{])')
 
 
 def read_source(paths: Path | Sequence[Path], options: ReadOptions) -> Source:
@@ -30,7 +33,7 @@ def read_source(paths: Path | Sequence[Path], options: ReadOptions) -> Source:
     inputs = read_inputs([paths] if isinstance(paths, Path) else paths)
     if (options.header or options.rows) and inputs[0].data.startswith((_PARQUET, *_NETCDF)):
         raise ProctiError(
-            f"{inputs[0].name} has no lines. Leave out --header and --rows, which are for text and sheets."
+            f"{inputs[0].name} has no lines. Leave out --header and --rows: they are for text and sheets."
         )
     if len(inputs) == 1:
         return _read_one(inputs[0], options)
@@ -40,9 +43,7 @@ def read_source(paths: Path | Sequence[Path], options: ReadOptions) -> Source:
             sources[one] = _read_one(one, options)
         except ProctiError as error:
             if not one.may_be_a_document:
-                raise ProctiError(
-                    f"In {one.name}: {error} If it is not one of the tables, name those alone."
-                ) from error
+                raise ProctiError(f"In {one.name}: {error} If it is not one of the tables, name those alone.") from None
     # Notes may hold a table too, but not one with the columns of the data.
     layouts = [set(source.names) for one, source in sources.items() if not one.may_be_a_document]
     sources = {one: source for one, source in sources.items() if not layouts or set(source.names) in layouts}
@@ -55,21 +56,9 @@ def read_source(paths: Path | Sequence[Path], options: ReadOptions) -> Source:
 
 
 def _read_one(given: Input, options: ReadOptions) -> Source:
-    # The libraries for workbooks and NetCDF are slow to load.
-    if given.data.startswith(_PARQUET):
-        return read_parquet(given)
-    if given.data.startswith(ZIP) and _has_excel_xml(given):
-        from procti_jax.filler.tables.formats.workbook import read_workbook
-
-        return read_workbook(given, options)
-    if given.data.startswith((ZIP, _OLD_EXCEL)):
-        from procti_jax.filler.tables.formats.other_workbooks import read_values_only
-
-        return read_values_only(given, options)
-    if given.data.startswith(_NETCDF):
-        from procti_jax.filler.tables.formats.netcdf import read_netcdf
-
-        return read_netcdf(given, options.time)
+    if module := next((module for start, module in _BINARY_FORMATS.items() if given.data.startswith(start)), None):
+        module = "workbook" if given.data.startswith(ZIP) and _has_excel_xml(given) else module
+        return importlib.import_module(f"{__package__}.formats.{module}").read(given, options)
     # Counted before the text is decoded and split, which takes many times the memory.
     limits.check_lines(given.data.count(b"\n"), 1)
     text, encoding = decode(given, options.encoding)
@@ -78,20 +67,16 @@ def _read_one(given: Input, options: ReadOptions) -> Source:
     if _JSON_START.match(text):
         return read_json(given.name, text, encoding)
     if blocks := joining.titled_blocks(text):
-        source = joining.joined(
-            [read_delimited(block, encoding, options) for block in blocks.values()], list(blocks), "block"
-        )
-        if source.has_labels:
+        parts = [read_delimited(block, encoding, options) for block in blocks.values()]
+        if (source := joining.joined(parts, list(blocks), "block")).has_labels:
             return source
     return read_delimited(text, encoding, options)
 
 
 def _has_excel_xml(given: Input) -> bool:
-    try:
-        with zipfile.ZipFile(io.BytesIO(given.data)) as archive:
-            return any(name.endswith("workbook.xml") for name in archive.namelist())
-    except zipfile.BadZipFile:
-        return False
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(given.data)) as archive:
+        return any(name.endswith("workbook.xml") for name in archive.namelist())
+    return False
 
 
 def output_format(source: Source, path: Path) -> str:

@@ -38,11 +38,8 @@ class GivenTable(NamedTuple):
 
     def read(self, schema: FittedSchema | None = None, *, past_only: bool = False, quietly: bool = False) -> Table:
         """With a fitted model's `schema`, it is read as the fitted table was."""
-        table = understand(
-            self.source,
-            replace(self.options, past_only=past_only),
-            (schema or FittedSchema())._replace(numeric=self.numeric),
-        )
+        schema = (schema or FittedSchema())._replace(numeric=self.numeric)
+        table = understand(self.source, replace(self.options, past_only=past_only), schema)
         for name, source in self.others.items():
             try:
                 other = understand(source, ReadOptions(past_only=past_only), FittedSchema(numeric=True))

@@ -10,8 +10,8 @@ from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.core.matrix import Column
 from procti_jax.filler.tables.columns.kinds import domain_of
+from procti_jax.filler.tables.names import chosen_from
 from procti_jax.filler.tables.table import Table
-from procti_jax.runtime.notices import listed
 
 # A coarser helper is interpolated between readings that are at most this many of its usual steps apart.
 _LONGEST_BRIDGE = 1.5
@@ -20,23 +20,13 @@ _DAY_SECONDS = 86_400
 
 def set_aside(table: Table, names: Sequence[str]) -> Table:
     """The table with these of its columns as helpers."""
-    loose = {name.strip().casefold(): name for name in table.columns}
-    if lacking := [name for name in names if name.strip().casefold() not in loose]:
-        raise ProctiError(
-            f"--helpers names {listed(lacking)}, which is no column of numbers here. "
-            f"Choose from: {listed(list(table.columns), 40)}."
-        )
-    chosen = [name if name in table.columns else loose[name.strip().casefold()] for name in names]
+    chosen = [chosen_from(table.columns, name, "--helpers") for name in names]
     columns = {name: column for name, column in table.columns.items() if name not in chosen}
     if not columns:
         raise ProctiError("Every column is a helper, so none is left to fill. Leave one out of --helpers.")
-    return replace(
-        table,
-        columns=columns,
-        helpers={name: table.values[:, table.places[name]] for name in chosen},
-        untouched=table.untouched | dict.fromkeys(chosen, "helper"),
-        schema=table.schema._replace(helpers=tuple(chosen)),
-    )
+    helpers = {name: table.values[:, table.places[name]] for name in chosen}
+    untouched, schema = table.untouched | dict.fromkeys(chosen, "helper"), table.schema._replace(helpers=(*chosen,))
+    return replace(table, columns=columns, helpers=helpers, untouched=untouched, schema=schema)
 
 
 def with_other(table: Table, other: Table, name: str) -> Table:
@@ -45,10 +35,10 @@ def with_other(table: Table, other: Table, name: str) -> Table:
     A station of the other table helps the station of the same name. If none has the same name, each helps them all.
     """
     if table.grid.times is None or other.grid.times is None or table.has_calendar != other.has_calendar:
-        raise ProctiError(
-            f"{name} and the table are matched by time, so both need one. Check each with `procti inspect`."
-        )
-    own_series, other_series = _series(table), _series(other)
+        raise ProctiError(f"{name} and the table are matched by time, so both need one. See `procti inspect`.")
+    own_series, other_series = (
+        dict(zip(one.series_names(), one.grid.series_slots, strict=True)) for one in (table, other)
+    )
     by_name = len(other_series) > 1 and bool(own_series.keys() & other_series.keys())
     limits.check_cells(len(table.grid.origin), len(other.columns) * (1 if by_name else len(other_series)))
     zoned = all(one.grid.ahead_of_utc is not None for one in (table, other))
@@ -61,7 +51,7 @@ def with_other(table: Table, other: Table, name: str) -> Table:
             for own_name, slots in own_series.items():
                 if source := other_series.get(own_name if by_name else station):
                     known = (
-                        pd.Series(other.values[source, place], other_times[source]).dropna().groupby(level=0).first()
+                        pd.Series(other.values[source, place], other_times[source]).groupby(level=0).first().dropna()
                     )
                     values[slots] = _resampled(known, own_times[slots], is_continuous)
                     so_far[slots] = _latest(known, own_times[slots])
@@ -73,15 +63,10 @@ def with_other(table: Table, other: Table, name: str) -> Table:
     return replace(table, helpers=table.helpers | helpers, past_helpers=table.past_helpers | past)
 
 
-def _series(table: Table) -> dict[str, slice]:
-    return dict(zip(table.series_names(), table.grid.series_slots, strict=True))
-
-
 def _seconds(table: Table, zoned: bool) -> Column:
     """By the clock, unless both tables' zones are known."""
-    return (
-        np.asarray(table.grid.times) - np.asarray(table.grid.ahead_of_utc) if zoned else np.asarray(table.grid.wall)
-    ).astype(np.int64) / 1e6
+    times = np.asarray(table.grid.times) - np.asarray(table.grid.ahead_of_utc) if zoned else np.asarray(table.grid.wall)
+    return times.astype(np.int64) / 1e6
 
 
 def _latest(known: pd.Series, wanted: Column) -> Column:

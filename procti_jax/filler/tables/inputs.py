@@ -1,11 +1,10 @@
 """The bytes of a command's input: files, folders and pipes, unpacked. Each is read once, and never opened again."""
 
+import contextlib
 import gzip
 import io
-import lzma
 import sys
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePath, PurePosixPath
 from typing import IO, NamedTuple
@@ -21,7 +20,6 @@ _GZIP = b"\x1f\x8b"
 _WORKBOOK_MEMBERS = {"[Content_Types].xml", "mimetype"}
 _DOCUMENT_ENDINGS = (".md", ".pdf", ".html", ".htm", ".doc", ".docx", ".png", ".jpg", ".xml")
 _DOCUMENT_NAMES = ("readme", "license", "licence", "metadat")
-_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 class Input(NamedTuple):
@@ -53,12 +51,9 @@ def read_inputs(paths: Sequence[Path]) -> list[Input]:
     """Every file's contents. The limit on size holds for all of them together, after unpacking."""
     inputs: list[Input] = []
     for path in files_of(paths):
-        inputs += _unpacked(_read(path, _size(inputs)), _size(inputs))
+        used = sum(len(one.data) for one in inputs)
+        inputs += _unpacked(_read(path, used), used)
     return inputs
-
-
-def _size(inputs: Sequence[Input]) -> int:
-    return sum(len(one.data) for one in inputs)
 
 
 def _is_shown(path: PurePath) -> bool:
@@ -86,15 +81,9 @@ def _read(path: Path, used: int) -> Input:
 
 
 def _unpacked(packed: Input, used: int) -> list[Input]:
-    try:
-        if packed.data.startswith(ZIP):
-            return list(_members(packed, used))
-        return [_gunzipped(packed, used)]
-    except ProctiError:
-        raise
-    except _DAMAGE as error:
-        kind = "damaged or locked zip file or workbook" if packed.data.startswith(ZIP) else "damaged gzip file"
-        raise ProctiError(f"{packed.name} is a {kind} ({error}). Copy it again, or unpack it yourself.") from error
+    kind = "damaged or locked zip file or workbook" if (is_zip := packed.data.startswith(ZIP)) else "damaged gzip file"
+    with unreadable_if_failing(packed.name, f"a {kind}", "Copy it again, or unpack it yourself."):
+        return list(_members(packed, used)) if is_zip else [_gunzipped(packed, used)]
 
 
 def _gunzipped(packed: Input, used: int) -> Input:
@@ -119,3 +108,14 @@ def _members(packed: Input, used: int) -> Iterator[Input]:
             member = _gunzipped(Input(f"{packed.name}/{name}", archive.read(one)), used)
             used += len(member.data)
             yield member
+
+
+@contextlib.contextmanager
+def unreadable_if_failing(name: str, fault: str, remedy: str = "Export it again.") -> Iterator[None]:
+    """Libraries let through whatever their parsers raise, and a panic in Rust code is not even an `Exception`."""
+    try:
+        yield
+    except (ProctiError, KeyboardInterrupt, SystemExit, MemoryError):
+        raise
+    except BaseException as error:
+        raise ProctiError(f"{name} is {fault} ({error}). {remedy}") from error

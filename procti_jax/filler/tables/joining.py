@@ -55,11 +55,8 @@ def joined(sources: Sequence[Source], files: Sequence[str], part: str = "file") 
                 f"{file} and {files[0]} differ in the columns {listed(differing)}. "
                 "Give only files that have the same columns, or fill them one at a time."
             )
-        if (
-            source.units
-            and first.units
-            and (other := [n for n in first.names if source.units.get(n) != first.units.get(n)])
-        ):
+        other = [name for name in first.names if source.units.get(name) != first.units.get(name)]
+        if source.units and first.units and other:
             units = f"{source.units.get(other[0])!r} in {file}, and {first.units.get(other[0])!r} in {files[0]}"
             raise ProctiError(f"The unit of {other[0]!r} is {units}. Convert one, or fill them one at a time.")
     counts = [len(source.lines) for source in sources]
@@ -74,12 +71,8 @@ def joined(sources: Sequence[Source], files: Sequence[str], part: str = "file") 
         names = unique_names([*names, f"{part}_id"])
         columns.append(pd.Series(np.repeat(labels, counts), dtype="string[pyarrow]"))
         notices.append(f"The {part}s cover the same times, so their names are added as the column {names[-1]!r}.")
-    own_notices = [
-        f"{file}: {notice}" for source, file in zip(sources, files, strict=True) for notice in source.notices
-    ]
-    notices += own_notices[:1] + [f"There are {len(own_notices) - 1:,} more notices of the kind."] * (
-        len(own_notices) > 1
-    )
+    own = [f"{file}: {notice}" for source, file in zip(sources, files, strict=True) for notice in source.notices]
+    notices += own if len(own) < 2 else [own[0], f"There are {len(own) - 1:,} more notices of the kind."]
     lines = np.concatenate([source.lines for source in sources])
     description = f"{len(sources):,} {part}s of {first.description}"
     return JoinedSource(names, columns, lines, description, notices, first.separator, file_of_row.tolist(), has_labels)

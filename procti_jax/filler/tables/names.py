@@ -1,6 +1,10 @@
 """What a column's name hints at. A hint lowers the evidence that its values must give; it never replaces them."""
 
 import re
+from collections.abc import Collection
+
+from procti_jax.errors import ProctiError
+from procti_jax.runtime.notices import listed
 
 
 def _any_word(words: str) -> re.Pattern[str]:
@@ -47,3 +51,15 @@ def label_of(name: str) -> str:
 def names_a_time(name: str) -> bool:
     """Whether a column's name suggests that it holds a time or a year."""
     return bool(TIME_NAME.search(label_of(name))) or label_of(name) in PART_NAMES["year"]
+
+
+def loosely(name: str) -> str:
+    """As a name that the user types is matched: without regard to case, or to blanks around it."""
+    return name.strip().casefold()
+
+
+def chosen_from(names: Collection[str], given: str, flag: str) -> str:
+    """The one of these columns of numbers that a `flag` names."""
+    if (name := given if given in names else {loosely(one): one for one in names}.get(loosely(given))) is None:
+        raise ProctiError(f"{flag} names {given!r}, which is not filled. Choose from: {listed(list(names), 40)}.")
+    return name

@@ -4,6 +4,8 @@ import csv
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from procti_jax.errors import ProctiError
+
 
 def split_names(text: str) -> tuple[str, ...]:
     """Comma-separated, with quotes around a name that has a comma."""
@@ -74,3 +76,9 @@ class FittedSchema(NamedTuple):
     fine_step: int | None = None
     # The size and the unit of a regular step.
     step: tuple[int, str] | None = None
+
+
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    """Refuse an argument that is none of its choices."""
+    if value not in choices:
+        raise ProctiError(f"{name} is {value!r}; it must be {', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}.")

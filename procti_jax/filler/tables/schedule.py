@@ -124,10 +124,7 @@ def _calendar_cycles(grid: TimeGrid, slots: slice) -> Iterator[Cycle]:
     size = grid.step.size if grid.step.unit == "us" else DAY if grid.step.unit == "business day" else 0
     if size and DAY % size == 0:
         # Counted from the first row, so that stamps which jitter keep their place.
-        ticks = (
-            np.round((wall - wall[0]).astype(np.int64) / size).astype(np.int64)
-            + (wall[0] - days[0]).astype(int) // size
-        )
+        ticks = np.round((wall - wall[0]).astype(int) / size).astype(int) + (wall[0] - days[0]).astype(int) // size
         if size < DAY:
             yield Cycle.of(ticks, DAY // size, "no readings occur at those times of day")
         yield Cycle.of(ticks, 7 * DAY // size, "no readings occur at those times of the week")

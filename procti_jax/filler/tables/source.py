@@ -1,19 +1,21 @@
 """What every kind of file offers once it is read, and the edits that fill it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
 from procti_jax.errors import ProctiError
+from procti_jax.filler.tables.names import loosely
 
 # For the members of a zip file, so that the same seed gives the same bytes.
 NO_DATE = (1980, 1, 1, 0, 0, 0)
+COMPOUND = bytes | list | dict | tuple | np.ndarray
 
 
 @dataclass
@@ -82,40 +84,47 @@ class Source:
     notices: list[str] = field(default_factory=list)
     # The field separator, which hints at the decimal mark.
     separator: str | None = None
+    _: KW_ONLY
     # How many of the first columns are a DataFrame's index, which is never filled.
-    levels: int = field(default=0, kw_only=True)
-
+    levels: int = 0
+    # Whether messages number its rows as a frame does.
+    counts_from_zero: ClassVar[bool] = False
     # Whether rows may be inserted.
-    grows: bool = field(default=True, kw_only=True)
+    grows: bool = True
     # The format in which `write` keeps all of the file; None if there is none.
-    format: str | None = field(default=None, kw_only=True)
+    format: str | None = None
     # The time and the ids, where the data's own shape says what they are.
-    time_names: tuple[str, ...] = field(default=(), kw_only=True)
-    id_names: tuple[str, ...] = field(default=(), kw_only=True)
+    time_names: tuple[str, ...] = ()
+    id_names: tuple[str, ...] = ()
     # By column, what stands in the row between the header and the data.
-    units: dict[str, str] = field(default_factory=dict, kw_only=True)
+    units: dict[str, str] = field(default_factory=dict)
     # Whether `lines` are those of one file or sheet, and the first and the last of those that name the columns.
-    has_lines: bool = field(default=False, kw_only=True)
-    header_lines: tuple[int, int] | None = field(default=None, kw_only=True)
+    has_lines: bool = False
+    header_lines: tuple[int, int] | None = None
+
+    @classmethod
+    def of(cls, table: "Source", /, **own: Any) -> Self:
+        """The same cells, as a source of this class."""
+        return cls(**{one.name: getattr(table, one.name) for one in fields(Source)} | own)
 
     def place(self, row: int) -> str:
         """Where a row stands, in words for a message."""
-        return f"row {self.lines[row]}"
+        return f"row {self.lines[row] - self.counts_from_zero}"
 
     @cached_property
     def _positions(self) -> dict[str, int]:
         """Each name as it is, and failing that without regard to case or blanks."""
-        loose = {name.strip().casefold(): position for position, name in reversed(list(enumerate(self.names)))}
+        loose = {loosely(name): position for position, name in reversed(list(enumerate(self.names)))}
         return loose | {name: position for position, name in enumerate(self.names)}
 
     def has(self, name: str) -> bool:
         """Whether there is a column of this name, ignoring case and blanks around it."""
-        return name in self._positions or name.strip().casefold() in self._positions
+        return name in self._positions or loosely(name) in self._positions
 
     def position(self, name: str, flag: str) -> int:
         """The place of the column that a flag names. An unknown name is an error."""
         if self.has(name):
-            return self._positions[name if name in self._positions else name.strip().casefold()]
+            return self._positions[name if name in self._positions else loosely(name)]
         raise ProctiError(
             f"{flag} names the column {name!r}, which is not there. The columns are: {', '.join(self.names[:40])}."
         )
@@ -147,12 +156,8 @@ def as_text(column: pd.Series) -> pd.Series:
         column = pd.Series(column.tolist(), column.index, object)
     if column.dtype == object:
         # Binary keys and lists have no text of their own.
-        column = column.map(_printable, na_action="ignore")
+        column = column.map(lambda cell: repr(cell) if isinstance(cell, COMPOUND) else cell, na_action="ignore")
     return column.astype("string[pyarrow]").fillna("").str.strip()
-
-
-def _printable(cell: object) -> object:
-    return repr(cell) if isinstance(cell, bytes | list | dict | tuple | np.ndarray) else cell
 
 
 def unique_names(names: list[str]) -> list[str]:

@@ -33,9 +33,8 @@ def completed(table: Table, fitted: tuple[str, ...], *, adds_rows: bool) -> Tabl
     if grid.times is None or grid.wall is None or not grid.step:
         return table
     times, of_time = np.unique(grid.times, return_index=True)
-    ends = np.cumsum(grid.lengths)
-    before = np.searchsorted(times, grid.times[ends - grid.lengths])
-    after = np.searchsorted(times, grid.times[ends - 1], side="right")
+    before = np.searchsorted(times, grid.times[grid.first_slots])
+    after = np.searchsorted(times, grid.times[np.cumsum(grid.lengths) - 1], side="right")
     is_short = np.isin(names, fitted) & (before + len(times) - after > 1)
     silent, cut = [name for name in fitted if name not in names], np.array(names)[is_short].tolist()
     if strangers := [name for name in names if name not in fitted]:
@@ -56,13 +55,9 @@ def completed(table: Table, fitted: tuple[str, ...], *, adds_rows: bool) -> Tabl
 
     # For each new slot: the old one that has its time, and the old one that it is, or else is modelled on.
     pieces = []
-    for end, length, first, last in zip(
-        ends, grid.lengths, before * is_short, np.where(is_short, after, len(times)), strict=True
-    ):
-        own = np.arange(end - length, end)
-        pieces.append(
-            [np.concatenate([of_time[:first], own, of_time[last:]]), np.pad(own, (first, len(times) - last), "edge")]
-        )
+    for slots, first, last, grows in zip(grid.series_slots, before, after, is_short, strict=True):
+        own, (lead, trail) = np.r_[slots], (of_time[:first], of_time[last:]) if grows else (of_time[:0],) * 2
+        pieces.append([np.concatenate([lead, own, trail]), np.pad(own, (len(lead), len(trail)), "edge")])
     pieces += [[of_time, np.full(len(times), grid.slot[-1])]] * len(silent)
     timing, like = np.concatenate(pieces, axis=1)
     lengths = np.array([len(piece[0]) for piece in pieces])
@@ -73,9 +68,8 @@ def completed(table: Table, fitted: tuple[str, ...], *, adds_rows: bool) -> Tabl
         {name: np.where(is_old, values[like], np.nan) for name, values in own.items()}
         for own in (table.helpers, table.past_helpers)
     )
-    return replace(
-        table, grid=wider, helpers=helpers, past_helpers=past, series_labels=(*names, *silent), added_series=len(silent)
-    )
+    table = replace(table, grid=wider, helpers=helpers, past_helpers=past)
+    return replace(table, series_labels=(*names, *silent), added_series=len(silent))
 
 
 def _can_name_a_series(table: Table) -> bool:

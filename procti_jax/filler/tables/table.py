@@ -16,6 +16,7 @@ from procti_jax.filler.tables.options import FittedSchema
 from procti_jax.filler.tables.schedule import ReadingSchedule
 from procti_jax.filler.tables.source import Source
 from procti_jax.filler.tables.time.grid import TimeGrid
+from procti_jax.filler.tables.time.stamps import Times
 from procti_jax.filler.tables.time.timelines import Timeline
 
 _UNCHANGED = "a state is written only when it changes"
@@ -39,9 +40,7 @@ class Table:
     schema: FittedSchema
     # Those that the user gave, and the states and events.
     kinds: dict[str, str]
-    # Whether to fill only where a column's schedule expects a reading.
-    follows_schedule: bool = False
-    leaves_unrecorded: bool = False
+    fill: str = "all"
     # Columns that inform the fill and are not filled, on the grid.
     helpers: dict[str, Float[np.ndarray, " slot"]] = field(default_factory=dict)
     # The same as they were known at each time, where that differs.
@@ -65,15 +64,19 @@ class Table:
     def values(self) -> Float[np.ndarray, "slot column"]:
         """The readings on the grid. A state holds its last value and events are otherwise 0, so neither has gaps."""
         values = self.readings.copy() if self.of_kind("state") or self.of_kind("events") else self.readings
-        firsts = np.cumsum(self.grid.lengths) - self.grid.lengths
         for name, earlier in self.earlier_states.items():
-            own = values[firsts, self.places[name]]
-            values[firsts, self.places[name]] = np.where(np.isnan(own), earlier, own)
+            first = self.grid.first_slots, self.places[name]
+            values[first] = np.where(np.isnan(values[first]), earlier, values[first])
         for place in self.of_kind("state"):
             values[:, place] = states.held(values[:, place], self.grid.lengths)
         for place in self.of_kind("events"):
             values[:, place] = np.nan_to_num(values[:, place])
         return values
+
+    @property
+    def follows_schedule(self) -> bool:
+        """Whether to fill only where a column's schedule expects a reading."""
+        return self.fill != "all"
 
     def of_kind(self, kind: str) -> list[int]:
         """The places of the columns that were said or found to be of this kind."""
@@ -97,7 +100,7 @@ class Table:
             schedule.reason_of_cell[:, self.of_kind("state") + self.of_kind("events")] = 0
             for place in self.of_kind("state"):
                 schedule.leave(self.lacks_row(place), _UNCHANGED, np.s_[:, place])
-        if self.leaves_unrecorded:
+        if self.fill == "recorded":
             schedule.leave(self.unrecorded[:, None], "no series has a row at those times")
         for name in self.unnamed_events + self.occasional * self.follows_schedule:
             if name in self.places:
@@ -131,7 +134,7 @@ class Table:
     def ids_at(self, position: int, slots: Int[np.ndarray, " cell"]) -> pd.Series:
         """What an id column holds at these slots, or would in a row that is added there."""
         ids = self.source.columns[position].iloc[self.grid.origin[slots]]
-        series = np.searchsorted(np.cumsum(self.grid.lengths), slots, side="right")
+        series = self.grid.series[slots]
         is_added = series >= len(self.grid.lengths) - self.added_series
         return ids.astype(object).mask(is_added, np.take(self.series_labels, series)) if is_added.any() else ids
 
@@ -175,6 +178,11 @@ class Table:
         """Whether its times are dates, and not a count or an elapsed time."""
         return bool(self.timelines) and self.timelines[0].calendar
 
+    @property
+    def dates(self) -> Times | None:
+        """Each slot's time by the table's own clock, if it has a calendar."""
+        return self.grid.wall if self.has_calendar else None
+
     def series(self, names: tuple[str, ...], *, past_only: bool = False) -> Series:
         """The named columns or helpers on the grid."""
         helpers = self.helpers | self.past_helpers if past_only else self.helpers
@@ -186,6 +194,6 @@ class Table:
         """Each series' ids, joined by commas; empty if there are no ids."""
         if self.series_labels:
             return list(self.series_labels)
-        firsts = self.grid.origin[np.cumsum(self.grid.lengths) - self.grid.lengths]
+        firsts = self.grid.origin[self.grid.first_slots]
         labels = [map(str, self.source.columns[position].iloc[firsts].tolist()) for position in self.ids]
         return [", ".join(parts) for parts in zip(*labels, strict=True)] or [""] * len(firsts)

@@ -42,9 +42,7 @@ def by_column(
     weights: PerCell | None = None,
 ) -> pd.DataFrame:
     """Each method's mean absolute error, the intervals' coverage, and the number of cells behind them."""
-    cells = pd.DataFrame(
-        {method: np.abs(error) for method, error in errors.items()} | {"coverage": covered}, dtype=float
-    )
+    cells = pd.DataFrame(errors).abs().assign(coverage=covered).astype(float)
     counted = pd.Series(np.ones(len(feature)) if weights is None else weights)
     means = cells.mul(counted, axis=0).groupby(feature).sum().div(counted.groupby(feature).sum(), axis=0)
     table = means.assign(cells=counted.groupby(feature).size()).reindex(range(len(names)))
@@ -89,20 +87,16 @@ class Accuracy(NamedTuple):
         domains: Sequence[Domain],
         scaler: Scaler,
         own_gaps: OwnGaps,
-        *,
         allow_linear: bool,
-        level: float = 0.9,
     ) -> "Accuracy":
         """Each half of the gaps is scored with the calibration that the other half teaches."""
         fill, covered = np.zeros(len(held_out.truth)), np.zeros(len(held_out.truth), bool)
         half = np.unique(held_out.event, return_inverse=True)[1] % 2 == 0
         for scored in (half, ~half):
-            calibration, own = (
-                TableCalibration.fit(held_out.take(~scored), len(names), allow_linear=allow_linear),
-                held_out.take(scored),
-            )
+            calibration = TableCalibration.fit(held_out.take(~scored), len(names), allow_linear=allow_linear)
+            own = held_out.take(scored)
             fill[scored], scores = calibration.blend(list(own.fills.T), own.feature, own.kind), calibration.scores(own)
-            lower, upper = (calibration.quantile(special.ndtri((1 + side * level) / 2), own.kind) for side in (-1, 1))
+            lower, upper = (calibration.quantile(special.ndtri((1 + side * 0.9) / 2), own.kind) for side in (-1, 1))
             covered[scored] = (lower <= scores) & (scores <= upper)
 
         mean = scaler.mean[held_out.feature]
@@ -120,11 +114,8 @@ def by_kind(
     cells: pd.DataFrame, kind: Int[np.ndarray, " cell"], weights: PerCell, gaps: Int[np.ndarray, " kind"]
 ) -> dict[str, dict[str, float]]:
     """The pooled figures for each kind of gap, with that kind's share of `gaps`."""
-    return {
-        KINDS[one]: _pooled(cells[kind == one], weights[kind == one])
-        | {"gap_share": float(gaps[one] / max(gaps.sum(), 1))}
-        for one in np.unique(kind)
-    }
+    shares = (gaps / max(gaps.sum(), 1)).tolist()
+    return {KINDS[n]: _pooled(cells[kind == n], weights[kind == n]) | {"gap_share": shares[n]} for n in np.unique(kind)}
 
 
 def ratio_range(

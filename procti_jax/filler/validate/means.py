@@ -73,9 +73,8 @@ class MeanCalibration(NamedTuple):
                 fitted.wet_amount[feature], fitted.wet_slope[feature] = line
         weights = 1 / (variances + _DOUBT_OF_COLUMN**2)
         shared = (weights @ factors + _DOUBT_OF_TABLE**-2) / (weights.sum() + _DOUBT_OF_TABLE**-2)
-        return fitted._replace(
-            excess=(shared + weights * _DOUBT_OF_COLUMN**2 * (factors - shared)).clip(*_FACTOR_RANGE)
-        )
+        fitted.excess[:] = np.clip(shared + weights * _DOUBT_OF_COLUMN**2 * (factors - shared), *_FACTOR_RANGE)
+        return fitted
 
 
 def _quantiles(held_out: HeldOutCells, calibration: TableCalibration) -> Float[np.ndarray, "node cell"]:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.gaps import last_and_linear
 from procti_jax.filler.core.fitted_state import FittedState
-from procti_jax.filler.core.layouts import Layout, LayoutChoice, PerCell, plausible_layouts
+from procti_jax.filler.core.layouts import Layout, LayoutChoice, PerCell
 from procti_jax.filler.core.panel import CellMask, Panel
 from procti_jax.filler.core.predictions import GapPrediction
 from procti_jax.filler.prepare import special_days
@@ -81,14 +81,9 @@ class Fold(NamedTuple):
     scored: CellMask
     number: int
 
-    @property
-    def shown(self) -> Panel:
-        """The panel without the hidden cells."""
-        return self.whole.without(self.hidden)
-
     def encoded(self, state: FittedState) -> Encoding:
         """The shown cells, as a method reads them."""
-        return Encoding.fit(self.shown, self.domains, self.stations, state)
+        return Encoding.fit(self.whole.without(self.hidden), self.domains, self.stations, state)
 
     def evaluate(self, predict: Predict) -> HeldOutCells:
         """Score a method. It starts from an empty state, so even its units are fitted on the shown cells alone."""
@@ -97,8 +92,7 @@ class Fold(NamedTuple):
         missing = np.isnan(encoding.panel.values)
         scored = self.scored[:, encoding.owners]
         # A counter's or a code's cell is decoded from the whole of its gap.
-        is_encoded = np.isin(encoding.owners, list(encoding.encoders))
-        wanted = missing & (scored | (is_encoded & scored.any(axis=0)))
+        wanted = missing & (scored | (~encoding.is_plain & scored.any(axis=0)))
         effects = special_days.effects_of(encoding.source, self.stations, state, fitting=True)
         prediction = special_days.predict(lambda panel: predict(panel, state, wanted), encoding, effects)
         # A feature is scored once, although an angle has two inputs.
@@ -130,23 +124,18 @@ class Fold(NamedTuple):
             for feature in encoding.encoders:
                 self._decode(held_out, encoding, bands, feature)
         # A column that cannot be filled must not spoil the calibration of the others.
-        return held_out.take(
-            np.isfinite(np.column_stack([held_out.errors, held_out.below, held_out.above])).all(axis=1)
-        )
+        return held_out.take(np.isfinite(held_out.errors.sum(axis=1) + held_out.below + held_out.above))
 
     def _decode(self, held_out: HeldOutCells, encoding: Encoding, bands: Bands, feature: int) -> None:
         """A counter, an angle or a code is scored as itself, in its own units, and with no alternative fill."""
         band, linear = encoding.decode(bands, feature)
-        rows = self.scored[:, feature]
-        cells = held_out.feature == feature
+        rows, cells = self.scored[:, feature], held_out.feature == feature
         fills = np.repeat(band.centre[rows, None], held_out.fills.shape[1], axis=1)
         fills[:, LINEAR] = np.where(np.isnan(linear), band.centre, linear)[rows]
         truth = held_out.truth[cells, None]
         held_out.fills[cells] = self.domains[feature].beside(fills, truth)
         held_out.errors[cells] = truth - held_out.fills[cells]
-        held_out.curve[cells] = np.nan
-        held_out.below[cells] = band.below[rows]
-        held_out.above[cells] = band.above[rows]
+        held_out.below[cells], held_out.above[cells], held_out.curve[cells] = band.below[rows], band.above[rows], np.nan
 
 
 class Validation(NamedTuple):
@@ -155,10 +144,6 @@ class Validation(NamedTuple):
     panel: Panel
     domains: Sequence[Domain]
     seed: int
-
-    def layouts(self) -> list[LayoutChoice]:
-        """The layouts that are worth trying, the likelier first."""
-        return plausible_layouts(self.panel)
 
     def folds(self, choice: LayoutChoice, count: int = 0) -> list[Fold]:
         """Folds whose gaps look like the panel's own in this layout. A `count` of 0 asks for as many as are cheap."""

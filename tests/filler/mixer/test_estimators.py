@@ -9,7 +9,7 @@ from procti_jax.data.gaps import last_and_linear
 from procti_jax.filler.core import outages
 from procti_jax.filler.core.cycles import Cycles
 from procti_jax.filler.core.fitted_state import FittedState
-from procti_jax.filler.core.layouts import StackedLayout, WideLayout
+from procti_jax.filler.core.layouts import Layout
 from procti_jax.filler.core.matrix import Matrix
 from procti_jax.filler.core.panel import Panel
 from procti_jax.filler.core.power_scaling import PowerScaler
@@ -99,14 +99,14 @@ def test_groups_keep_related_columns_together():
 @given(
     st.integers(0, 999),
     st.lists(st.integers(1, 40), min_size=1, max_size=4),
-    st.sampled_from([WideLayout, StackedLayout]),
+    st.sampled_from([Layout.wide, Layout.stacked]),
 )
 def test_a_layout_gives_back_what_it_was_given(seed, lengths, layout):
     generator = np.random.default_rng(seed)
     values = np.exp(generator.standard_normal((sum(lengths), 2)) * [0.1, 1.5]) * np.repeat(lengths, lengths)[:, None]
     names = tuple("abcd"[: len(lengths)])
     panel = Panel(values, np.array(lengths), generator.integers(-9, 9, len(lengths)), names, True)
-    laid = layout.fit(panel, names, FittedState.empty())
+    laid = layout(panel, names, FittedState.empty())
     np.testing.assert_allclose(laid.unscale(laid.matrix.values), values, rtol=1e-3, atol=1e-4)
     np.testing.assert_array_equal(laid.to_panel(laid.to_matrix(values)), values)
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from procti_jax.filler.core import threads
 from procti_jax.filler.core.fitted_state import FittedState
-from procti_jax.filler.core.layouts import Layout, StackedLayout, WideLayout, plausible_layouts
+from procti_jax.filler.core.layouts import Layout, plausible_layouts
 from procti_jax.filler.core.panel import CellMask, Panel
 from procti_jax.filler.methods.causal import regression
 from procti_jax.filler.methods.causal.regression import AgeRegressions
@@ -34,10 +34,10 @@ class CausalModel(NamedTuple):
     def fit(cls, panel: Panel, state: FittedState) -> "CausalModel":
         """Learn from a panel of continuous columns, into `state`."""
         if plausible_layouts(panel)[0].wide and not np.isnan(panel.values).all():
-            _fit(WideLayout.fit(panel, panel.names, state.scoped("wide")), panel, state.scoped("wide"))
+            _fit(Layout.wide(panel, panel.names, state.scoped("wide")), panel, state.scoped("wide"))
         if len(panel.names) > 1:
             excerpt = panel.excerpt(_POOLED_ROWS)
-            _fit(StackedLayout.alike(excerpt, state.scoped("pooled")), excerpt, state.scoped("pooled"))
+            _fit(Layout.alike(excerpt, state.scoped("pooled")), excerpt, state.scoped("pooled"))
         return cls(panel.names, state)
 
     @threads.one_thread_for_products
@@ -49,9 +49,7 @@ class CausalModel(NamedTuple):
             left = (wanted & np.isnan(quantiles[1]))[rows]
             if left.any() and state.has("covariates"):
                 own = panel.select(chosen)
-                layout = (
-                    WideLayout.fit(own, self.stations, state) if name == "wide" else StackedLayout.alike(own, state)
-                )
+                layout = Layout.wide(own, self.stations, state) if name == "wide" else Layout.alike(own, state)
                 quantiles[:, rows] = np.where(left, _predict(layout, own, left, state), quantiles[:, rows])
         return quantiles
 
@@ -65,7 +63,7 @@ class CausalModel(NamedTuple):
 
 
 def _fit(layout: Layout, panel: Panel, state: FittedState) -> None:
-    signals = Signals.of(layout.matrix, panel.cycles, state, fitting=True)
+    signals = Signals(layout.matrix, panel.cycles, state, fitting=True)
     (covariates,) = state.get_or_fit("covariates", lambda: (regression.covariates(signals),))
     fit = partial(AgeRegressions.fit, signals, layout.matrix.interpolate(layout.matrix.values))
     fitted = threads.for_each(fit, covariates, threaded=layout.matrix.values.shape[1] >= threads.FEWEST_ROWS)
@@ -75,7 +73,7 @@ def _fit(layout: Layout, panel: Panel, state: FittedState) -> None:
 
 
 def _predict(layout: Layout, panel: Panel, wanted: CellMask, state: FittedState) -> Quantiles:
-    signals, cells = Signals.of(layout.matrix, panel.cycles, state, fitting=False), layout.to_matrix(wanted, False)
+    signals, cells = Signals(layout.matrix, panel.cycles, state, fitting=False), layout.to_matrix(wanted, False)
     standard = np.full((3, *cells.shape), np.nan)
     for column, covariates in enumerate(state.get("covariates")[0]):
         if len(rows := np.flatnonzero(cells[column])) and state.has(str(column)):

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import optimize
 
-from procti_jax.filler.core.matrix import Column, Grid, Rows
+from procti_jax.filler.core.matrix import Column, Rows
+from procti_jax.filler.core.power_scaling import Grid
 from procti_jax.filler.methods.causal.signals import Signals, decayed_sums
 
 Design = Float[np.ndarray, "input cell"]

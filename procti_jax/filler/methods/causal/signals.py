@@ -1,7 +1,5 @@
 """What is known of each column at each row from that row and earlier ones: running means, profiles and volatility."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +8,8 @@ from jaxtyping import Float, Int
 from procti_jax.data.gaps import gap_ends
 from procti_jax.filler.core.cycles import Cycles
 from procti_jax.filler.core.fitted_state import Arrays, FittedState
-from procti_jax.filler.core.matrix import Grid, Matrix, Rows
+from procti_jax.filler.core.matrix import Matrix, Rows
+from procti_jax.filler.core.power_scaling import Grid
 from procti_jax.filler.methods.mixer.estimators import seasonal
 
 # Departures from the level, and then their weights.
@@ -54,40 +53,28 @@ class CycleProfile(NamedTuple):
         return np.where(earlier >= first[rows], running, self.fitted[columns].take(rows, axis=1))
 
 
-@dataclass(frozen=True)
 class Signals:
-    """Arrays are [column, row], in the matrix's units."""
+    """Arrays are [column, row], in the matrix's units. Whatever `state` lacks is fitted on the matrix."""
 
-    matrix: Matrix
-    # The last row with a reading, which lies before `matrix.first` if the series has had none.
-    previous: Int[np.ndarray, "column row"]
-    # Running means of the readings, from the fastest to the slowest.
-    means: Sequence[Grid]
-    level: Grid
-    profiles: Sequence[CycleProfile]
-    # Running means of the size of a step between readings: a fast and a slow one.
-    volatility: Sequence[Grid]
-
-    @classmethod
-    def of(cls, matrix: Matrix, calendar: Cycles, state: FittedState, *, fitting: bool) -> "Signals":
-        """Whatever `state` lacks is fitted on the matrix."""
-        visible, values = matrix.visible, np.nan_to_num(matrix.values)
+    def __init__(self, matrix: Matrix, calendar: Cycles, state: FittedState, *, fitting: bool) -> None:
+        self.matrix, visible, values = matrix, matrix.visible, np.nan_to_num(matrix.values)
         position = np.arange(len(matrix.ticks)) - matrix.first
         (periods,) = state.get_or_fit("periods", lambda: (_periods(matrix, calendar),))
         shortest = periods[0] if len(periods) else 0
         middle, slow = max(_MIDDLE, shortest / 2), max(_SLOW, _CYCLES_IN_SLOW * shortest)
         sums = (decayed_sums(np.array([values, visible]), position, life) for life in (_FAST, _BRISK, middle))
-        means = [total / (count + _TINY) for total, count in sums]
+        # Running means of the readings, from the fastest to the slowest.
+        self.means: list[Grid] = [total / (count + _TINY) for total, count in sums]
 
-        previous = np.ascontiguousarray(gap_ends(visible.T)[0].T)
-        before = np.roll(previous, 1, axis=1)
+        # The last row with a reading, which lies before `matrix.first` if the series has had none.
+        self.previous: Int[np.ndarray, "column row"] = np.ascontiguousarray(gap_ends(visible.T)[0].T)
+        before = np.roll(self.previous, 1, axis=1)
         has_step = visible & (before >= matrix.first) & (position > 0)
         steps = np.abs(values - np.take_along_axis(values, before, axis=1)) * has_step
         (usual,) = state.get_or_fit("step", lambda: (_mean(steps, has_step),))
-        volatility = []
-        for life in (_BRISK, slow / _CYCLES_IN_SLOW):
-            total, count = decayed_sums(np.array([steps, has_step]), position, life)
-            volatility.append((total + usual / 4) / (count + np.float32(1 / 4)))
+        # Running means of the size of a step between readings: a fast and a slow one.
+        sums = (decayed_sums(np.array([steps, has_step]), position, life) for life in (_BRISK, slow / _CYCLES_IN_SLOW))
+        self.volatility: list[Grid] = [(total + usual / 4) / (count + np.float32(1 / 4)) for total, count in sums]
 
         (prior,) = state.get_or_fit("prior", lambda: (_level_prior(matrix),))
         reach = int(_SMOOTHING * shortest)
@@ -97,20 +84,16 @@ class Signals:
             level = total / (count + prior * (np.abs(total) < _NEW_LEVEL * count) + _TINY)
             return level, _smoothed(np.array([(values - level) * visible, visible], np.float32), position, reach)
 
-        level, anomalies = level_beneath(0)
-        fitted = [
-            _fitted_profile(matrix, anomalies, one, state.scoped(one), fitting=fitting) for one in periods.tolist()
-        ]
+        self.level, anomalies = level_beneath(0)
+        fitted = [_fitted_profile(matrix, anomalies, n, state.scoped(n), fitting=fitting) for n in periods.tolist()]
         if fitted:
             # The first few readings of a series lie at some place in the cycle, and not at its level.
-            level, anomalies = level_beneath(fitted[-1])
-        profiles = []
+            self.level, anomalies = level_beneath(fitted[-1])
+        self.profiles = []
         for length, usual in zip(np.round(periods).astype(int).tolist(), fitted, strict=True):
             total, count = decayed_sums(anomalies, position, _PROFILE_HALF_LIFE, length)
-            profiles.append(
-                CycleProfile((total + _PROFILE_PRIOR * usual) / (count + _PROFILE_PRIOR), usual, length, reach)
-            )
-        return cls(matrix, previous, means, level, profiles, volatility)
+            running = (total + _PROFILE_PRIOR * usual) / (count + _PROFILE_PRIOR)
+            self.profiles.append(CycleProfile(running, usual, length, reach))
 
 
 def _mean(values: Grid, counted: np.ndarray) -> Float[np.ndarray, "column 1"]:

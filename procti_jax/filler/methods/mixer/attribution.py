@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from procti_jax.filler.core.cycles import Cycles
-from procti_jax.filler.core.matrix import Grid, Matrix
+from procti_jax.filler.core.matrix import Matrix
+from procti_jax.filler.core.power_scaling import Grid
 from procti_jax.filler.core.predictions import Contribution, Contributions
 from procti_jax.filler.methods.mixer.blocks import FilledMatrix
 from procti_jax.filler.methods.mixer.inputs import MatrixInputs
@@ -27,41 +28,22 @@ def sources(
     block: FilledMatrix, calendar: Cycles, stations: tuple[str, ...], owners: Int[np.ndarray, " feature"]
 ) -> Contributions:
     """The sources of each variable's fill. `owners` gives the variable that each of the panel's features stands for."""
-    layout = block.layout
-    several_stations = layout.stations.max() > 0
-
-    def variable_of(column: int) -> tuple[int, str]:
-        return int(owners[layout.features[column]]), stations[layout.stations[column]] if several_stations else ""
-
+    layout, rows = block.layout, np.arange(min(len(block.layout.matrix.ticks), _MOST_ROWS))
+    names = np.take(stations, layout.stations).tolist() if layout.stations.any() else [""] * len(layout.stations)
+    # A pooled block also holds proxy columns, which are no variable of the table.
+    variables = {n: (int(owners[own]), names[n]) for n, own in enumerate(layout.features) if own < len(owners)}
     shares: dict[tuple[int, str], dict[tuple[int | None, str], float]] = defaultdict(lambda: defaultdict(float))
-    for column, other, share in _shares_by_column(block, calendar):
-        # A pooled block also holds proxy columns, which are no variable of the table.
-        if max(layout.features[column], layout.features[column if other is None else other]) >= len(owners):
-            continue
-        target = variable_of(column)
-        source = (None, "") if other is None else variable_of(other)
-        of_target = shares[target]
-        # An angle is two columns of the matrix.
-        if source != target:
-            of_target[source] += share / (owners == target[0]).sum()
-    return {
-        target: sorted(
-            (Contribution(*source, share) for source, share in found.items()), key=lambda source: -source.share
-        )
-        for target, found in shares.items()
-    }
-
-
-def _shares_by_column(block: FilledMatrix, calendar: Cycles) -> Iterator[tuple[int, int | None, float]]:
-    """A column, one that it drew on (None for its own cycles), and the share."""
-    rows = np.arange(min(len(block.layout.matrix.ticks), _MOST_ROWS))
     for columns, state in column_groups(block.state):
-        matrix = block.layout.matrix.take(columns, rows)
-        inputs = MatrixInputs.fit(matrix, calendar, state)
+        inputs = MatrixInputs(matrix := layout.matrix.take(columns, rows), calendar, state)
         fill = np.where(matrix.visible, matrix.values, block.prediction.centre[np.ix_(columns, rows)])
         for column in np.flatnonzero(~matrix.visible.all(axis=1)).tolist():
             for other, share in _shares_of_column(inputs, fill, column):
-                yield columns[column], None if other is None else columns[other], share
+                source = (None, "") if other is None else variables.get(columns[other])
+                # An angle is two columns of the matrix.
+                if (target := variables.get(columns[column])) and source and source != target:
+                    shares[target][source] += share / (owners == target[0]).sum()
+    ranked = {target: sorted(found.items(), key=lambda pair: -pair[1]) for target, found in shares.items()}
+    return {target: [Contribution(*source, share) for source, share in found] for target, found in ranked.items()}
 
 
 def _shares_of_column(inputs: MatrixInputs, fill: Grid, column: int) -> Iterator[tuple[int | None, float]]:

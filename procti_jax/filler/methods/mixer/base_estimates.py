@@ -1,8 +1,8 @@
 """One column's base estimates at every row. None reads the cell itself, so its error is known at the visible cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,19 +17,9 @@ from procti_jax.filler.methods.mixer.inputs import PassInputs
 
 # In the order in which the network reads them.
 NAMES = (
-    "mean",
-    "near profile",
-    "far profile",
-    "long profile",
-    "levels",
-    "changes",
-    "slow changes",
-    "exact sum",
-    "backup",
-    "neighbours",
-    "splines",
-    "ferns",
-    "local",
+    *("mean", "near profile", "far profile", "long profile"),
+    *("levels", "changes", "slow changes", "exact sum", "backup"),
+    *("neighbours", "splines", "ferns", "local"),
 )
 # The first pass skips the costly estimators, and this one takes their places.
 _SUBSTITUTE = "levels"
@@ -66,24 +56,12 @@ _WEIGHT_OF_MINOR_COVARIATES = 0.2
 # A covariate's importance is its size in the regressions, plus a prior that falls with its rank by correlation.
 _PRIOR_IMPORTANCE = 0.2
 _PRIOR_IMPORTANCE_DECAY = 0.7
-_RANK_DECAY = 0.8
+_RANK_WEIGHTS = 0.8 ** np.arange(_LEADING, dtype=np.float32)
 # Weights in the distance to a nearest neighbour. A covariate that is itself filled says little about which rows match.
 _METRIC_OF_FILLED_COVARIATES = 0.1
 _LEAST_METRIC_OF_REGRESSION = 0.1
 _METRIC_OF_PROFILES = 0.2
 _METRIC_OF_HARMONICS = 0.04
-# How often the ferns split on each kind of input. Those of covariates are also scaled by rank.
-_SPLIT_ODDS = {
-    "estimate": 3,
-    "slow changes": 1,
-    "neighbours": 2,
-    "covariate": 2,
-    "visible share": 0.7,
-    "far profile": 0.7,
-    "long profile": 0.7,
-    "year profile": 0.3,
-    "phase": 1.5,
-}
 _WITH_DEPARTURES = 3
 # The local regression is fitted on other blocks, which undoes some of the ferns' in-sample bias.
 _BIAS_LEFT_BY_LOCAL_REGRESSION = 0.7
@@ -106,11 +84,6 @@ class BaseEstimates(NamedTuple):
         return np.array([self.names.index(name if name in self.names else _SUBSTITUTE) for name in names])
 
 
-def estimate_column(inputs: PassInputs, column: int, state: FittedState) -> BaseEstimates:
-    """Make a column's base estimates. The estimators that `state` lacks are fitted first."""
-    return _Estimators(inputs, column, state).estimate()
-
-
 @dataclass
 class _Design:
     inputs: Inputs
@@ -121,14 +94,12 @@ class _Design:
         return ridge.as_cases(self.inputs, self.target)
 
 
-class _Estimators:
+class Estimators:
+    """Those that `state` lacks are fitted first."""
+
     def __init__(self, inputs: PassInputs, column: int, state: FittedState) -> None:
-        self._inputs = inputs
-        self._column = column
-        self._state = state
-        self._matrix = inputs.fixed.matrix
-        self._target = self._matrix.values[column]
-        self._seen = np.flatnonzero(self._matrix.visible[column])
+        self._inputs, self._column, self._state, self._matrix = inputs, column, state, inputs.fixed.matrix
+        self._target, self._seen = self._matrix.values[column], np.flatnonzero(self._matrix.visible[column])
         self._fitted_rows = self._thinned(self._seen)
         self._closest = inputs.fixed.covariates.closest[column]
         self._closest_visible = self._matrix.visible[self._closest].astype(np.float32)
@@ -152,16 +123,14 @@ class _Estimators:
             "backup": self._fit_changes("apart", backup_design, _BACKUP_LAG).predict(backup_design.inputs),
         }
         count = len(self._closest)
-        size_in_levels = np.abs(on_levels.weights[:count])
-        size_in_changes = np.abs(on_changes.weights[:count])
+        size_in_levels, size_in_changes = np.abs(on_levels.weights[:count]), np.abs(on_changes.weights[:count])
 
         # The first pass only gives the second better covariates to read, which the plain regressions do well enough.
         if not inputs.is_first:
             made["slow changes"] = self._fit_changes("slow changes", design, _SLOW_LAG).predict(design.inputs)
             made["exact sum"] = self._exact_sum()
-            importance = (
-                size_in_levels + size_in_changes + _PRIOR_IMPORTANCE * _PRIOR_IMPORTANCE_DECAY ** np.arange(count)
-            )
+            prior = _PRIOR_IMPORTANCE * _PRIOR_IMPORTANCE_DECAY ** np.arange(count)
+            importance = size_in_levels + size_in_changes + prior
             ranked = self._closest[np.argsort(-importance, kind="stable")[:_LEADING]]
             made |= self._nonlinear(made["levels"], made["slow changes"].values, ranked)
 
@@ -219,8 +188,7 @@ class _Estimators:
             # The lag counts visible cells, since a sparse column has few pairs at any one distance in rows.
             back = min(lag, 1 + len(seen) // _VALUES_PER_LAG)
             pairs = self._thinned(np.flatnonzero(seen[:-back] >= self._matrix.first[seen[back:]]))
-            earlier = seen[pairs]
-            later = seen[pairs + back]
+            earlier, later = seen[pairs], seen[pairs + back]
             changes = design.cases.take(later, 0)
             changes -= design.cases.take(earlier, 0)
             model = ridge.fit(changes, self._sample_weights[later] * self._sample_weights[earlier])
@@ -249,23 +217,20 @@ class _Estimators:
         training = TrainingRows(self._fitted_rows, _LEAST_NONLINEAR_WEIGHT + visible_share[self._fitted_rows] ** 3)
         neighbours = self._neighbours(levels.values, ranked, visible_share)
 
+        def corrected(base: RidgeEstimate, name: str, estimator: Callable[..., RidgeEstimate]) -> RidgeEstimate:
+            values, bias = estimator(training, self._target - base.values, self._state.scoped(name))
+            return RidgeEstimate(base.values + values, base.in_sample_bias + bias)
+
         curved = np.concatenate([levels.values[None], leading[:_WITH_SPLINES]])
-        interacting = np.concatenate(
-            [self._inputs.fixed.harmonics, leading[:_WITH_INTERACTIONS], self._profiles("far", "long", "year")]
-        )
+        profiles = self._profiles("far", "long", "year")
+        interacting = np.concatenate([self._inputs.fixed.harmonics, leading[:_WITH_INTERACTIONS], profiles])
         linear = np.concatenate([[slow, neighbours.values], np.tanh(levels.values / 2) * interacting])
-        correction = nonlinear.splines(
-            curved, linear, training, self._target - levels.values, self._state.scoped("splines")
-        )
-        splines = _added(levels, correction)
+        splines = corrected(levels, "splines", partial(nonlinear.splines, curved, linear))
 
         inputs, odds = self._fern_inputs(splines.values, slow, neighbours.values, ranked, visible_share)
-        correction = nonlinear.boosted_ferns(
-            inputs, odds, training, self._target - splines.values, self._state.scoped("ferns")
-        )
-        ferns = _added(splines, correction)
+        ferns = corrected(splines, "ferns", partial(nonlinear.boosted_ferns, inputs, odds))
 
-        inputs = np.concatenate([[ferns.values, slow], leading[:_IN_LOCAL_REGRESSION], self._profiles("far", "long")])
+        inputs = np.concatenate([[ferns.values, slow], leading[:_IN_LOCAL_REGRESSION], profiles[:2]])
         drift = nonlinear.local_regression(inputs, self._target - ferns.values, self._sample_weights)
         local = RidgeEstimate(ferns.values + drift, _BIAS_LEFT_BY_LOCAL_REGRESSION * ferns.in_sample_bias)
         return {"neighbours": neighbours, "splines": splines, "ferns": ferns, "local": local}
@@ -274,59 +239,41 @@ class _Estimators:
         self, levels: Column, ranked: Int[np.ndarray, " covariate"], visible_share: Column
     ) -> RidgeEstimate:
         # A saved model may hold no rows. The table's own then serve, or the regression if they are few.
-        is_later = self._state.has("splines/ridge")
-        if is_later and not self._state.scoped("prototypes").has(BANK) and len(self._fitted_rows) < _FEWEST_NEIGHBOURS:
+        is_later, state = self._state.has("splines/ridge"), self._state.scoped("prototypes")
+        if is_later and not state.has(BANK) and len(self._fitted_rows) < _FEWEST_NEIGHBOURS:
             return RidgeEstimate(levels)
-        profiles = self._profiles("far", "long")
-        harmonics = self._inputs.fixed.harmonics
+        profiles, harmonics = self._profiles("far", "long"), self._inputs.fixed.harmonics
         inputs = np.concatenate([levels[None], self._inputs.fill[ranked], profiles, harmonics])
-        by_rank = _rank_weights(len(ranked))[:, None] ** 2
+        by_rank = _RANK_WEIGHTS[: len(ranked), None] ** 2
         metric = [
             _LEAST_METRIC_OF_REGRESSION + visible_share[None] ** 2,
             np.where(self._matrix.visible[ranked], by_rank, _METRIC_OF_FILLED_COVARIATES * by_rank),
             np.full(profiles.shape, _METRIC_OF_PROFILES, np.float32),
             np.full(harmonics.shape, _METRIC_OF_HARMONICS, np.float32),
         ]
-        state = self._state.scoped("prototypes")
         bank_size = _BANK_SIZE_IF_LARGE if self._inputs.fixed.is_large else _BANK_SIZE
-        return nonlinear.nearest_neighbours(
-            inputs,
-            np.concatenate(metric),
-            self._matrix.ticks,
-            self._fitted_rows,
-            self._target,
-            bank_size,
-            state,
-        )
+        rows = self._matrix.ticks, self._fitted_rows, self._target
+        return nonlinear.nearest_neighbours(inputs, np.concatenate(metric), *rows, bank_size, state)
 
     def _fern_inputs(
         self, estimate: Column, slow: Column, neighbours: Column, ranked: np.ndarray, visible_share: Column
     ) -> tuple[Inputs, Float[np.ndarray, " input"]]:
         """What the ferns may split on, and the odds of each."""
-        inputs = self._inputs
-        by_rank = _rank_weights(len(ranked))
+        inputs, by_rank = self._inputs, _RANK_WEIGHTS[: len(ranked)]
         departures = inputs.fill[ranked] - inputs.short_mean[ranked]
         far, long, year = self._profiles("far", "long", "year")
         with_odds = [
-            (estimate, _SPLIT_ODDS["estimate"]),
-            (slow - estimate, _SPLIT_ODDS["slow changes"]),
-            (neighbours - estimate, _SPLIT_ODDS["neighbours"]),
-            *zip(inputs.fill[ranked], _SPLIT_ODDS["covariate"] * by_rank**2, strict=True),
+            (estimate, 3),
+            (slow - estimate, 1),
+            (neighbours - estimate, 2),
+            *zip(inputs.fill[ranked], 2 * by_rank**2, strict=True),
             *zip(departures[:_WITH_DEPARTURES], by_rank, strict=False),
             *zip(inputs.long_mean[ranked[:_MAIN]], by_rank, strict=False),
-            (visible_share, _SPLIT_ODDS["visible share"] if len(ranked) else 0),
-            (far - estimate, _SPLIT_ODDS["far profile"]),
-            (long - estimate, _SPLIT_ODDS["long profile"]),
-            (year - estimate, _SPLIT_ODDS["year profile"]),
-            *((self._matrix.ticks % length, _SPLIT_ODDS["phase"]) for length in inputs.fixed.cycles if length),
+            (visible_share, 0.7 if len(ranked) else 0),
+            (far - estimate, 0.7),
+            (long - estimate, 0.7),
+            (year - estimate, 0.3),
+            *((self._matrix.ticks % length, 1.5) for length in inputs.fixed.cycles if length),
         ]
         values, odds = zip(*with_odds, strict=True)
         return np.array(values, np.float32), np.array(odds, float)
-
-
-def _rank_weights(count: int) -> Float[np.ndarray, " covariate"]:
-    return _RANK_DECAY ** np.arange(count, dtype=np.float32)
-
-
-def _added(base: RidgeEstimate, correction: RidgeEstimate) -> RidgeEstimate:
-    return RidgeEstimate(base.values + correction.values, base.in_sample_bias + correction.in_sample_bias)

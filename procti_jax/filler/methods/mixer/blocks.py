@@ -48,9 +48,8 @@ def fill_block(
             proxy = np.full(panel.values.shape, np.nan)
             proxy[:, np.flatnonzero(with_proxy)] = panel.values[:, len(with_proxy) :]
             unmeasured.move_towards_proxies(prediction, layout, proxy, cell_spread)
-    return FilledMatrix(
-        layout, prediction, FloorsAndCeilings.apply(prediction, layout, panel, state), state, level_spread
-    )
+    floors = FloorsAndCeilings.apply(prediction, layout, panel, state)
+    return FilledMatrix(layout, prediction, floors, state, level_spread)
 
 
 def fill_blocks(mixer: Mixer, panel: Panel, choice: LayoutChoice, state: FittedState) -> list[FilledMatrix]:
@@ -61,19 +60,18 @@ def fill_blocks(mixer: Mixer, panel: Panel, choice: LayoutChoice, state: FittedS
     pooled_state = state.scoped("pooled")
     if not choice.wide:
         # Series that share dates can lend each other a variable. Those that count hours since admission cannot.
-        (lending,) = state.get_or_fit(
-            "lending", lambda: (any(panel.cycles) and panel.overlaps_in_time() and panel.never_measured().any(),)
+        lacking = panel.never_measured()[panel.series_of_row]
+        (lends,) = state.get_or_fit(
+            "lending", lambda: (any(panel.cycles) and lacking.any() and panel.overlaps_in_time(),)
         )
-        never_measured = panel.never_measured()[panel.series_of_row]
-        lent = _fill_pooled(mixer, panel, never_measured, choice, pooled_state) if lending else []
+        lent = _fill_pooled(mixer, panel, lacking, choice, pooled_state) if lends else []
         return [*lent, fill_block(mixer, panel, choice, state)]
     if len(choice.stations) == 1:
         # A model of one series fills each series of a later file in turn.
         series = np.arange(len(panel.names))
         return [_fill_series(mixer, panel, series == one, choice, state) for one in series]
 
-    blocks = []
-    left = np.isnan(panel.values)
+    blocks, left = [], np.isnan(panel.values)
     if panel.timed and np.isin(panel.names, choice.stations).sum() >= len(choice.stations) / 2:
         wide = fill_block(mixer, panel, choice, state)
         blocks.append(wide)

@@ -1,10 +1,8 @@
 """What the network is told about each hidden cell, in terms that mean the same on every table.
 
-The pretrained weights read the features by position, so the order of the two tables below is part of the saved format.
+The pretrained weights read the features by position, so the order in which they are named is part of the saved format.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +11,8 @@ from jaxtyping import Float
 from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.layouts import PerCell
 from procti_jax.filler.core.matrix import NO_NEIGHBOUR, Rows
-from procti_jax.filler.methods.mixer import base_estimates, candidates, column_statistics
-from procti_jax.filler.methods.mixer.base_estimates import LEAST_SAMPLE_WEIGHT, NAMES, BaseEstimates
+from procti_jax.filler.methods.mixer import candidates
+from procti_jax.filler.methods.mixer.base_estimates import LEAST_SAMPLE_WEIGHT, NAMES, Estimators
 from procti_jax.filler.methods.mixer.candidates import (
     CANDIDATES_PER_ESTIMATE,
     Backtest,
@@ -24,7 +22,6 @@ from procti_jax.filler.methods.mixer.candidates import (
 )
 from procti_jax.filler.methods.mixer.column_statistics import KRIGED, ColumnStatistics
 from procti_jax.filler.methods.mixer.estimators import spectrum
-from procti_jax.filler.methods.mixer.estimators.seasonal import Profiles
 from procti_jax.filler.methods.mixer.inputs import PassInputs
 
 # Each entry is [cell], or [cell, width] for a group of features.
@@ -32,47 +29,8 @@ Named = dict[str, np.ndarray]
 
 # The estimates whose residuals' slopes are carried into a gap.
 _SLOPED = ("mean", "changes", "ferns")
-_CANDIDATES = len(NAMES) * CANDIDATES_PER_ESTIMATE
-# Ways to improve on the reference fill, and how many of each there are. The network chooses how far to follow each.
-ADJUSTMENTS = {
-    "candidates": _CANDIDATES,
-    "stacked": 1,
-    "kriged": len(KRIGED),
-    "previous pass": 1,
-    "autoregression": 1,
-    "row model": 1,
-    "s-curves": len(_SLOPED),
-    "entering slopes": len(_SLOPED),
-    "leaving slopes": len(_SLOPED),
-    "column range": 2,
-}
-# What it chooses by.
-DESCRIPTORS = {
-    "backtest errors": _CANDIDATES,
-    "volatility": len(NAMES),
-    "volatility at edges": len(KRIGED),
-    "volatility further out": len(KRIGED),
-    "reference": 1,
-    "scale": 1,
-    "scale over backtest error": 1,
-    "distance from middle": 1,
-    "nearer distance": 1,
-    "further distance": 1,
-    "at series start": 1,
-    "at series end": 1,
-    "inverse nearer distance": 1,
-    "inverse gap length": 1,
-    "gap length in cycles": 1,
-    "visible regressors": 2,
-    "visible regressors nearby": 1,
-    "visible closest covariates": 1,
-    "precision left": 1,
-    "row variance left": 1,
-    "profile support": len(Profiles._fields),
-    "covariate volatility": 1,
-    "error size by level and phase": 4,
-    "column": sum(column_statistics.DESCRIPTORS.values()),
-}
+# How many numbers a cell has of each kind. The network chooses how far to follow each adjustment, by the descriptors.
+ADJUSTMENTS, DESCRIPTORS = 84, 147
 
 # The scale is the best backtest error times the volatility to this power, plus this share of the fills' disagreement.
 _VOLATILITY_POWER = 0.5
@@ -86,9 +44,7 @@ _LATER_PASS_ITERATIONS = 10
 _SLOPE_REACH = 9
 _LARGEST_DISTANCE = 2000
 # The numbers of visible cells on each side over which volatility is measured.
-_EDGE_WINDOW = 2
-_NEAR_WINDOW = 10
-_FAR_WINDOW = 96
+_VOLATILITY_WINDOWS = (2, 10, 96)
 # A measured volatility counts for at most this many cells, beside a usual one that counts for this many.
 _MOST_VOLATILITY_CELLS = 24
 _PRIOR_VOLATILITY_CELLS = 2
@@ -112,30 +68,20 @@ class Features(NamedTuple):
     descriptors: Float[np.ndarray, "cell descriptor"]
 
 
-@dataclass(frozen=True)
 class FeatureBuilder:
-    """Builds the features of one column in one pass."""
+    """One column in one pass, with its candidates made and backtested. Whatever `state` lacks is fitted."""
 
-    inputs: PassInputs
-    column: int
-    estimates: BaseEstimates
-    candidates: Candidates
-    backtest: Backtest
-    statistics: ColumnStatistics
-
-    @classmethod
-    def fit(cls, inputs: PassInputs, column: int, state: FittedState) -> "FeatureBuilder":
-        """Make and backtest the column's candidates. Whatever `state` lacks is fitted on this matrix."""
-        estimates = base_estimates.estimate_column(inputs, column, state)
-        fills = Candidates(inputs.fixed.matrix, column, estimates.values)
+    def __init__(self, inputs: PassInputs, column: int, state: FittedState) -> None:
+        self.inputs, self.column = inputs, column
+        self.estimates = estimates = Estimators(inputs, column, state).estimate()
+        self.candidates = Candidates(inputs.fixed.matrix, column, estimates.values)
 
         def run_backtest() -> Backtest:
             sample_weights = LEAST_SAMPLE_WEIGHT + estimates.support.mean(axis=0) ** 2
-            return fills.backtest(sample_weights, estimates.in_sample_bias, quick=inputs.is_first)
+            return self.candidates.backtest(sample_weights, estimates.in_sample_bias, quick=inputs.is_first)
 
-        backtest = Backtest(*state.get_or_fit("back-tests", run_backtest))
-        statistics = ColumnStatistics.fit(inputs, column, estimates, fills, backtest.spacing, state)
-        return cls(inputs, column, estimates, fills, backtest, statistics)
+        self.backtest = Backtest(*state.get_or_fit("back-tests", run_backtest))
+        self.statistics = ColumnStatistics(inputs, column, estimates, self.candidates, self.backtest.spacing, state)
 
     def build(self, rows: Rows) -> Features:
         """The features of these hidden rows."""
@@ -146,11 +92,9 @@ class FeatureBuilder:
         least_log_error = log_errors.min(axis=1)
         reference = np.einsum("ck,ck->c", candidates.weights_by_error(log_errors), fills)
         # Every estimate has a place, also in a pass that has not made it.
-        places = (
-            len(self.estimates.names) * np.arange(CANDIDATES_PER_ESTIMATE)[:, None] + self.estimates.places()
-        ).ravel()
+        places = np.add.outer(len(self.estimates.names) * np.arange(CANDIDATES_PER_ESTIMATE), self.estimates.places())
         alternatives = {
-            "candidates": fills[:, places],
+            "candidates": fills[:, places.ravel()],
             "stacked": np.einsum("ck,ck->c", stacking_weights, fills),
             **self._fills_without_backtest(rows),
         }
@@ -165,10 +109,10 @@ class FeatureBuilder:
 
         furthest = _FURTHEST_RANGE * scale[:, None]
         to_range = np.clip(self.statistics.value_range - reference[:, None], -furthest, furthest)
-        adjustments |= {"column range": to_range.astype(np.float32), **self._curves(edges, back, ahead)}
+        adjustments |= {**self._curves(edges, back, ahead), "column range": to_range.astype(np.float32)}
         error_ratios = np.minimum(log_errors - least_log_error[:, None], _LARGEST_LOG_ERROR_RATIO)
         descriptors = {
-            "backtest errors": _centred(np.sqrt(error_ratios)[:, places]),
+            "backtest errors": _centred(np.sqrt(error_ratios)[:, places.ravel()]),
             **volatility,
             "reference": np.tanh(reference / 2),
             "scale": np.log(scale) / 2 + 1,
@@ -179,19 +123,15 @@ class FeatureBuilder:
             "error size by level and phase": self.statistics.error_sizes(rows),
             "column": np.broadcast_to(self.statistics.descriptors, (len(rows), len(self.statistics.descriptors))),
         }
-        return Features(
-            reference, scale, _in_order(adjustments, ADJUSTMENTS) / scale[:, None], _in_order(descriptors, DESCRIPTORS)
-        )
+        return Features(reference, scale, _side_by_side(adjustments) / scale[:, None], _side_by_side(descriptors))
 
     def _fills_without_backtest(self, rows: Rows) -> Named:
-        inputs = self.inputs
-        statistics = self.statistics
-        hidden = ~inputs.fixed.matrix.visible[self.column]
+        inputs, statistics, hidden = self.inputs, self.statistics, ~self.inputs.fixed.matrix.visible[self.column]
         iterations = _FIRST_PASS_ITERATIONS if inputs.is_first else _LATER_PASS_ITERATIONS
-        centred = statistics.filled_residuals - statistics.residual_means
-        residuals = spectrum.krige(centred, hidden, statistics.log_spectra, iterations) + statistics.residual_means
+        kriged = spectrum.krige(statistics.centred_residuals, hidden, statistics.log_spectra, iterations)
+        kriged = kriged + statistics.residual_means + self.estimates.values[self.estimates.places(KRIGED)]
         return {
-            "kriged": (residuals + self.estimates.values[self.estimates.places(KRIGED)])[:, rows].T,
+            "kriged": kriged[:, rows].T,
             "previous pass": inputs.previous[self.column, rows],
             "autoregression": inputs.by_autoregression[self.column, rows],
             "row model": inputs.by_row[self.column, rows],
@@ -211,9 +151,8 @@ class FeatureBuilder:
 
     def _volatility(self, edges: GapEdges, has_edge: np.ndarray) -> Named:
         """The log of how much more than usual the residuals change from cell to cell around each gap."""
-        relative = self.statistics.residual_changes / self.statistics.usual_residual_changes
-        windows = _EDGE_WINDOW, _NEAR_WINDOW, _FAR_WINDOW
-        at_edges, near, further_out = EdgeMeans(relative).interpolated(edges, windows).swapaxes(0, 1)
+        means = EdgeMeans(self.statistics.relative_changes).interpolated(edges, _VOLATILITY_WINDOWS)
+        at_edges, near, further_out = means.swapaxes(0, 1)
         measured = {
             "volatility": near[:, self.estimates.places()],
             "volatility at edges": at_edges[:, self.estimates.places(KRIGED)],
@@ -238,9 +177,7 @@ class FeatureBuilder:
 
     def _describe_support(self, rows: Rows) -> Named:
         """How much of what the estimators read was measured at each row."""
-        inputs = self.inputs
-        matrix = inputs.fixed.matrix
-        cells = self.column, rows
+        inputs, matrix, cells = self.inputs, self.inputs.fixed.matrix, (self.column, rows)
         of_levels, _ = self.estimates.support
         two_closest = inputs.fixed.covariates.closest[self.column, :2]
         reach = _COVARIATE_VOLATILITY_REACH
@@ -266,7 +203,5 @@ def _slope_growth(distance: PerCell) -> Float[np.ndarray, "cell 1"]:
     return np.sqrt(np.minimum(distance, _SLOPE_REACH))[:, None]
 
 
-def _in_order(features: Named, widths: Mapping[str, int]) -> Float[np.ndarray, "cell feature"]:
-    """The features side by side. One that is missing, or that has another width, is an error."""
-    groups = [features[name].reshape(len(features[name]), width) for name, width in widths.items()]
-    return np.concatenate(groups, axis=1, dtype=np.float32)
+def _side_by_side(features: Named) -> Float[np.ndarray, "cell feature"]:
+    return np.concatenate([group.reshape(len(group), -1) for group in features.values()], axis=1, dtype=np.float32)

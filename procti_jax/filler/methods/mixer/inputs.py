@@ -1,13 +1,14 @@
 """The inputs that all of a matrix's columns share: seasonal profiles, covariates and the multivariate fills."""
 
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
 from procti_jax.filler.core.cycles import Cycles
 from procti_jax.filler.core.fitted_state import Arrays, FittedState
-from procti_jax.filler.core.matrix import Grid, Matrix
+from procti_jax.filler.core.matrix import Matrix
+from procti_jax.filler.core.power_scaling import Grid
 from procti_jax.filler.methods.mixer.estimators import covariates, multivariate, seasonal
 from procti_jax.filler.methods.mixer.estimators.covariates import Covariates
 from procti_jax.filler.methods.mixer.estimators.multivariate import Autoregression, RowModel
@@ -33,35 +34,22 @@ _SMOOTHING_IN_FIRST_PASS = 0.6
 _SMOOTHING_IN_LATER_PASSES = 0.2
 _LARGEST_SMOOTHING = 3
 _LAGS = (1, -1, 2, -2)
-_SHORT_MEAN_ROWS = 8
-_LONG_MEAN_ROWS = 48
+_ROWS_IN_MEANS = (8, 48)
 
 
-class MatrixInputs(NamedTuple):
-    """All that depends on the visible cells alone, and so serves every pass."""
+class MatrixInputs:
+    """All that depends on the visible cells alone, and so serves every pass. Whatever `state` lacks is fitted."""
 
-    matrix: Matrix
-    cycles: Cycles
-    harmonics: Float[np.ndarray, "harmonic row"]
-    interpolated: Grid
-    seasons: Seasons
-    profiles: Profiles
-    covariates: Covariates
-    # Whether this is part of a large table, whose estimators learn from fewer rows to save time.
-    is_large: bool
-
-    @classmethod
-    def fit(cls, matrix: Matrix, calendar: Cycles, state: FittedState, *, is_large: bool = False) -> "MatrixInputs":
-        """Compute the inputs. Whatever `state` lacks is fitted on this matrix."""
-        interpolated = matrix.interpolate(matrix.values)
-        (lengths,) = state.get_or_fit(
-            "cycles", lambda: (np.array(seasonal.usable_cycles(calendar, matrix, interpolated), float),)
-        )
-        cycles = Cycles(*lengths)
-        seasons = Seasons(matrix, cycles, state)
-        profiles = seasons.profiles(interpolated)
-        chosen = Covariates(*state.get_or_fit("relatives", lambda: covariates.choose(matrix, profiles.long.values)))
-        return cls(matrix, cycles, cycles.harmonics(matrix.ticks), interpolated, seasons, profiles, chosen, is_large)
+    def __init__(self, matrix: Matrix, calendar: Cycles, state: FittedState, *, is_large: bool = False) -> None:
+        """The estimators of a part of a large table learn from fewer rows, to save time."""
+        self.matrix, self.is_large, self.interpolated = matrix, is_large, matrix.interpolate(matrix.values)
+        usable = partial(seasonal.usable_cycles, calendar, matrix, self.interpolated)
+        self.cycles = Cycles(*state.get_or_fit("cycles", lambda: (np.array(usable(), float),))[0])
+        self.harmonics: Float[np.ndarray, "harmonic row"] = self.cycles.harmonics(matrix.ticks)
+        self.seasons = Seasons(matrix, self.cycles, state)
+        self.profiles = self.seasons.profiles(self.interpolated)
+        choose = partial(covariates.choose, matrix, self.profiles.long.values)
+        self.covariates = Covariates(*state.get_or_fit("relatives", choose))
 
     def first_fill(self, state: FittedState) -> Grid:
         """Where the first pass starts: seasonal interpolation near a visible cell, and the row model far from one."""
@@ -71,10 +59,9 @@ class MatrixInputs(NamedTuple):
         def roughness(signal: Grid) -> np.ndarray:
             return np.nansum(np.abs(signal - matrix.lagged(signal, _SEASONALITY_LAG)), axis=1, keepdims=True)
 
-        (is_seasonal,) = state.get_or_fit(
-            "seasonal", lambda: (roughness(matrix.values - season) < roughness(matrix.values),)
-        )
-        fill = np.where(is_seasonal, season + matrix.interpolate(matrix.values - season), self.interpolated)
+        adjusted = matrix.values - season
+        (is_seasonal,) = state.get_or_fit("seasonal", lambda: (roughness(adjusted) < roughness(matrix.values),))
+        fill = np.where(is_seasonal, season + matrix.interpolate(adjusted), self.interpolated)
         remoteness = 1 - np.exp(-np.maximum(np.minimum(*matrix.distances) - _INTERPOLATED_ROWS, 0) / _FADING_ROWS)
 
         def blended_with(model: RowModel) -> Grid:
@@ -92,63 +79,32 @@ class MatrixInputs(NamedTuple):
         return blended_with(RowModel(*state.get_or_fit("row", fit_row_model)))
 
 
-class PassInputs(NamedTuple):
-    """All that one pass derives from the fill of the pass before it."""
+class PassInputs:
+    """All that one pass derives from the `previous` one's fill. Whatever `state` lacks is fitted on that."""
 
-    fixed: MatrixInputs
-    is_first: bool
-    profiles: Profiles
-    previous: Grid
-    # The fills of the autoregression and of the row model.
-    by_autoregression: Grid
-    by_row: Grid
-    # How much each of those two has to go on at each cell.
-    precision_left: Grid
-    row_variance_left: Grid
-    # What the regressions read: a fill, its plain z-scores, its neighbours in time and its recent means.
-    fill: Grid
-    z_scores: Grid
-    lagged: dict[int, Grid]
-    short_mean: Grid
-    long_mean: Grid
-    components: Float[np.ndarray, "component column"]
-    component_scores: Float[np.ndarray, "component row"]
-
-    @classmethod
-    def fit(cls, fixed: MatrixInputs, previous: Grid, state: FittedState, *, is_first: bool) -> "PassInputs":
-        """Compute the inputs from the fill `previous`. Whatever `state` lacks is fitted on it."""
-        matrix = fixed.matrix
-        profiles = fixed.profiles if is_first else fixed.seasons.profiles(previous)
-        seasons = _levels_and_changes(matrix, profiles)
+    def __init__(self, fixed: MatrixInputs, previous: Grid, state: FittedState, *, is_first: bool) -> None:
+        self.fixed, self.previous, self.is_first, matrix = fixed, previous, is_first, fixed.matrix
+        self.profiles = fixed.profiles if is_first else fixed.seasons.profiles(previous)
         clock = np.concatenate([fixed.harmonics, np.ones((1, len(matrix.ticks)), np.float32)])
-        autoregression = Autoregression(
-            *state.get_or_fit(AUTOREGRESSION, lambda: Autoregression.fit(matrix, previous, seasons, clock))
-        )
-        smoothed = autoregression.smooth(matrix, previous, seasons, clock)
-        del seasons
+        known = matrix, previous, _levels_and_changes(matrix, self.profiles), clock
+        autoregression = Autoregression(*state.get_or_fit(AUTOREGRESSION, partial(Autoregression.fit, *known)))
+        # Two fills of all columns at once, and how much each has to go on at each cell.
+        self.by_autoregression: Grid = autoregression.smooth(*known)
+        self.precision_left: Grid = multivariate.precision_left(autoregression.noise_precision, ~matrix.visible)
+        del known
         row_model = RowModel(*state.get_or_fit("row", lambda: RowModel.fit(matrix, previous)))
-        by_row, row_variance_left = row_model.predict(matrix)
+        self.by_row, self.row_variance_left = row_model.predict(matrix)
 
+        # What the regressions read: a fill, its plain z-scores, its neighbours in time and its recent means.
         smoothing = _SMOOTHING_IN_FIRST_PASS if is_first else _SMOOTHING_IN_LATER_PASSES
-        fill = previous + smoothing * np.clip(smoothed - previous, -_LARGEST_SMOOTHING, _LARGEST_SMOOTHING)
-        (components,) = state.get_or_fit("components", lambda: (covariates.principal_components(fill),))
-        return cls(
-            fixed=fixed,
-            is_first=is_first,
-            profiles=profiles,
-            previous=previous,
-            by_autoregression=smoothed,
-            by_row=by_row,
-            precision_left=multivariate.precision_left(autoregression.noise_precision, ~matrix.visible),
-            row_variance_left=row_variance_left,
-            fill=fill,
-            z_scores=matrix.scaler.to_z_scores(fill),
-            lagged={steps: matrix.lagged(fill, steps) for steps in _LAGS},
-            short_mean=matrix.moving_mean(fill, _SHORT_MEAN_ROWS - 1, 0),
-            long_mean=matrix.moving_mean(fill, _LONG_MEAN_ROWS - 1, 0),
-            components=components,
-            component_scores=components @ fill,
+        fill = previous + smoothing * np.clip(
+            self.by_autoregression - previous, -_LARGEST_SMOOTHING, _LARGEST_SMOOTHING
         )
+        self.fill, self.z_scores = fill, matrix.scaler.to_z_scores(fill)
+        self.lagged: dict[int, Grid] = {steps: matrix.lagged(fill, steps) for steps in _LAGS}
+        self.short_mean, self.long_mean = (matrix.moving_mean(fill, rows - 1, 0) for rows in _ROWS_IN_MEANS)
+        (self.components,) = state.get_or_fit("components", lambda: (covariates.principal_components(fill),))
+        self.component_scores: Float[np.ndarray, "component row"] = self.components @ fill
 
 
 def _levels_and_changes(matrix: Matrix, profiles: Profiles) -> Float[np.ndarray, "column season row"]:

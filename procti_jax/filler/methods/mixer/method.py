@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from procti_jax.data.scaling import Scaler
 from procti_jax.filler.core import threads
 from procti_jax.filler.core.cycles import Cycles
 from procti_jax.filler.core.fitted_state import FittedState
-from procti_jax.filler.core.layouts import LayoutChoice
+from procti_jax.filler.core.layouts import LayoutChoice, plausible_layouts
 from procti_jax.filler.core.panel import CellMask, Cells, Panel
 from procti_jax.filler.methods.interface import Purpose, Scorer
 from procti_jax.filler.methods.mixer import blocks, short_series, weights
@@ -43,23 +43,17 @@ class MixerMethod:
     name: str = DEFAULT_METHOD
 
     @classmethod
-    def pretrained(cls, panel: Panel, layout: LayoutChoice) -> "MixerMethod":
-        """With the packaged weights."""
-        return cls(weights.pretrained(), layout, not layout.wide and short_series.suits(panel))
-
-    @classmethod
     def fit(cls, validation: Validation, options: FitOptions, state: FittedState) -> tuple["MixerMethod", Scorer]:
         """Choose the layout. The estimators are fitted on every observed cell by the first `predict`."""
-        likelier, *others = (cls.pretrained(validation.panel, layout) for layout in validation.layouts())
-        if not others:
-            return likelier, partial(likelier._validate_cheaply, validation)
-        chosen, of_chosen = likelier, likelier._validate_cheaply(validation)
-        for other in others:
-            held_out = other._validate_cheaply(validation)
-            deviation = Scaler.fit(validation.panel.series).deviation
-            if _over_linear(held_out, deviation) < _CLEARLY_BETTER * _over_linear(of_chosen, deviation):
-                chosen, of_chosen = other, held_out
-        return chosen, lambda: of_chosen
+        mixers = []
+        for layout in plausible_layouts(validation.panel):
+            mixer = cls(weights.pretrained(), layout, not layout.wide and short_series.suits(validation.panel))
+            mixers.append((mixer, cache(partial(mixer._validate_cheaply, validation))))
+        if len(mixers) == 1:
+            return mixers[0]
+        deviation = Scaler.fit(validation.panel.series).deviation
+        likelier, other = (_over_linear(scorer(), deviation) for _, scorer in mixers)
+        return mixers[bool(other < _CLEARLY_BETTER * likelier)]
 
     def _validate_cheaply(self, validation: Validation) -> HeldOutCells:
         """A single pass errs only a little more than the real fill, and its spreads calibrate alike."""
@@ -74,27 +68,23 @@ class MixerMethod:
 
             def predict(panel: Panel, state: FittedState, wanted: CellMask) -> MixerPrediction:
                 block = blocks.fill_block(mixer, panel, self.layout, state, wanted)
-                return MixerPrediction(
-                    panel, self.layout.stations, [block], self._with_shapes(panel, state, alternatives)
-                )
+                others = self._with_shapes(panel, state, alternatives)
+                return MixerPrediction(panel, self.layout.stations, [block], others)
 
             threaded = len(folds) > 1 and folds[0].hidden.size >= threads.FEWEST_CELLS
             results = [threads.in_background(partial(fold.evaluate, predict), threaded=threaded) for fold in folds]
             return HeldOutCells.joined([wait() for wait in results])
 
-    def predict(
-        self,
-        panel: Panel,
-        state: FittedState,
-        options: FitOptions,
-        purpose: Purpose,
-        alternatives: Sequence[Cells] = (),
-    ) -> MixerPrediction:
-        """Fill the panel, in as many blocks as it takes."""
+    def predict(self, panel: Panel, state: FittedState, options: FitOptions, purpose: Purpose) -> MixerPrediction:
         plain = Mixer(self.weights, panel.cycles, every_column=purpose.for_later, fills=purpose.fills)
         with self._with_progress(plain, "Filling" if purpose.fills else "Fitting", [panel]) as mixer:
             filled = blocks.fill_blocks(mixer, panel, self.layout, FittedState.empty() if purpose.relearn else state)
-        return MixerPrediction(panel, self.layout.stations, filled, self._with_shapes(panel, state, alternatives))
+        alternatives = self._with_shapes(panel, state, self.trained_fills(panel, state))
+        return MixerPrediction(panel, self.layout.stations, filled, alternatives)
+
+    def trained_fills(self, panel: Panel, state: FittedState) -> list[Cells]:
+        """Those of any model that was trained on the table."""
+        return []
 
     def _with_shapes(self, panel: Panel, state: FittedState, alternatives: Sequence[Cells]) -> Sequence[Cells]:
         """Calibration blends in one alternative, so two are averaged."""
@@ -113,7 +103,6 @@ class MixerMethod:
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, layout: LayoutChoice) -> "MixerMethod":
-        """The inverse of `save`."""
         return cls(checkpoint.arrays["mixer"], layout, checkpoint.notes["shapes"])
 
     @contextlib.contextmanager

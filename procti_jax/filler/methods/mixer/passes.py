@@ -1,7 +1,7 @@
 """Filling a matrix in passes: build the features, run the network, and start again from the better fill."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Int
 from procti_jax.filler.core import threads
 from procti_jax.filler.core.cycles import Cycles
 from procti_jax.filler.core.fitted_state import FittedState
-from procti_jax.filler.core.matrix import Column, Grid, Matrix, Rows
+from procti_jax.filler.core.matrix import Column, Matrix, Rows
+from procti_jax.filler.core.power_scaling import Grid
 from procti_jax.filler.methods.mixer.estimators import covariates
 from procti_jax.filler.methods.mixer.estimators.multivariate import Autoregression
 from procti_jax.filler.methods.mixer.features import FeatureBuilder, Features
@@ -115,7 +116,7 @@ class Mixer:
     single_pass: bool = False
     observer: Observer | None = None
     # Is told how many more cells have been through a pass.
-    advance: Callable[[int], Any] = field(default=lambda cells: None)
+    advance: Callable[[int], Any] = lambda cells: None
 
     def pass_count(self, columns: int) -> int:
         """How many times the network runs on a matrix with this many columns."""
@@ -156,7 +157,7 @@ class Mixer:
         matrix = whole.take(columns, rows)
         needed = self.every_column | wanted[columns].any(axis=1)
         (modelled,) = state.get_or_fit("learned", lambda: (matrix.visible.any(axis=1) & needed,))
-        fixed = MatrixInputs.fit(matrix, self.calendar, state, is_large=whole.values.size > _LARGE_CELLS)
+        fixed = MatrixInputs(matrix, self.calendar, state, is_large=whole.values.size > _LARGE_CELLS)
         return _Chunk(fixed, columns, rows, wanted[columns].take(rows, axis=1), modelled, state, fitting)
 
     def _fill_chunk(self, chunk: _Chunk) -> MatrixPrediction:
@@ -164,14 +165,12 @@ class Mixer:
         passes = max(self.pass_count(len(columns)), PASSES)
         prediction = MatrixPrediction.vague(chunk.fixed.first_fill(chunk.state))
         for number in range(passes):
-            inputs = PassInputs.fit(chunk.fixed, prediction.centre, chunk.state.scoped(number), is_first=number == 0)
+            inputs = PassInputs(chunk.fixed, prediction.centre, chunk.state.scoped(number), is_first=number == 0)
             prediction = MatrixPrediction.vague(inputs.fill.copy())
             if not (self.single_pass and inputs.is_first):
-                threads.for_each(
-                    partial(self._fill_column, chunk, inputs, prediction, number, is_last=number == passes - 1),
-                    columns,
-                    threaded=len(chunk.rows) >= threads.FEWEST_ROWS,
-                )
+                fill_one = partial(self._fill_column, chunk, inputs, prediction, number, is_last=number == passes - 1)
+                threads.for_each(fill_one, columns, threaded=len(chunk.rows) >= threads.FEWEST_ROWS)
+                del fill_one
             # Or two passes' inputs would be in memory at once.
             del inputs
         return prediction
@@ -182,7 +181,7 @@ class Mixer:
         """One column in the pass of this `number`. The last pass needs only the wanted cells."""
         rows = np.flatnonzero(chunk.wanted[column] & self.fills) if is_last else chunk.rows_of_early_pass(column)
         if chunk.modelled[column] and (chunk.fitting or len(rows)):
-            builder = FeatureBuilder.fit(inputs, column, chunk.state.scoped(number).scoped(column))
+            builder = FeatureBuilder(inputs, column, chunk.state.scoped(number).scoped(column))
             if len(rows):
                 features = builder.build(rows)
                 self._run_network(features, into, column, rows)
@@ -196,13 +195,10 @@ class Mixer:
         for first in range(0, len(rows), _CELLS_AT_ONCE):
             batch = slice(first, first + _CELLS_AT_ONCE)
             output = forward(self.weights, features.adjustments[batch], features.descriptors[batch])
-            cells = column, rows[batch]
-            scale = features.scale[batch]
+            cells, scale = (column, rows[batch]), features.scale[batch]
             into.centre[cells] = features.reference[batch] + scale * output.shift
-            into.below[cells] = scale * output.below
-            into.above[cells] = scale * output.above
-            into.persistence[cells] = output.persistence
-            into.prototype[cells] = output.attention.argmax(axis=1)
+            into.below[cells], into.above[cells] = scale * output.below, scale * output.above
+            into.persistence[cells], into.prototype[cells] = output.persistence, output.attention.argmax(axis=1)
 
 
 def _interpolate_skipped(centre: Column, inputs: PassInputs, column: int, predicted: Rows) -> None:

@@ -1,7 +1,6 @@
 """The mixer's predictive distribution for a panel's gaps, gathered from the blocks that it was filled in."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Int
@@ -23,8 +22,7 @@ class _BlockGaps:
     """One block's gap cells, column by column, and where each lies among the panel's."""
 
     def __init__(self, block: FilledMatrix, gap_numbers: Int[np.ndarray, "row feature"]) -> None:
-        self.block = block
-        layout = block.layout
+        self.block, layout = block, block.layout
         # A block may hold more features than the panel, as context.
         extra_features = max(layout.features.max() + 1 - gap_numbers.shape[1], 0)
         numbers = np.pad(gap_numbers[block.rows], ((0, 0), (0, extra_features)), constant_values=-1)
@@ -32,6 +30,7 @@ class _BlockGaps:
         self.on_matrix = on_matrix >= 0
         self.numbers = on_matrix[self.on_matrix]
         self._cells = np.nonzero(self.on_matrix)
+        self._limits = block.floors.at(self._cells) if np.isfinite(block.floors.limits).any() else None
 
     def scale(self, values: PerGap) -> np.ndarray:
         return self.block.layout.scale_at(values[self.numbers], self._cells)
@@ -41,12 +40,6 @@ class _BlockGaps:
 
     def clip(self, values: np.ndarray) -> np.ndarray:
         return np.clip(values, *self._limits) if self._limits else values
-
-    @cached_property
-    def _limits(self) -> list[np.ndarray]:
-        floors = self.block.floors
-        has_limits = np.isfinite(floors.limits).any()
-        return list(floors.at(self._cells)) if has_limits else []
 
 
 class MixerPrediction:
@@ -59,9 +52,7 @@ class MixerPrediction:
         blocks: Sequence[FilledMatrix],
         alternatives: Sequence[Cells] = (),
     ) -> None:
-        self._panel = panel
-        self._stations = stations
-        missing = np.isnan(panel.values)
+        self._panel, self._stations, missing = panel, stations, np.isnan(panel.values)
         self._count = int(missing.sum())
         numbers = np.full(missing.shape, -1, np.int32)
         numbers[missing] = np.arange(self._count)
@@ -71,13 +62,9 @@ class MixerPrediction:
         self.alternatives = tuple(np.where(np.isnan(fill), self.unscale(self.centre), fill) for fill in offered)
         self.below = self._of_blocks(lambda block: block.prediction.below)
         self.above = self._of_blocks(lambda block: block.prediction.above)
-        self.level_spread = self._of_blocks(
-            lambda block: block.level_spread[:, None] * block.layout.matrix.unmeasured()
-        )
+        self.level_spread = self._of_blocks(lambda own: own.level_spread[:, None] * own.layout.matrix.unmeasured())
         shapes = [[grid[part.on_matrix] for grid in part.block.layout.matrix.gap_shapes()] for part in self._parts]
-        self.gaps = GapShapes(
-            *(self._joined([own[field] for own in shapes], 0) for field in range(len(GapShapes._fields)))
-        )
+        self.gaps = GapShapes._make(self._joined([own[n] for own in shapes], 0) for n in range(len(GapShapes._fields)))
 
     def _joined(self, pieces: Sequence[np.ndarray], empty: float = np.nan) -> np.ndarray:
         whole = np.full(self._count, empty, np.result_type(empty, *pieces))
@@ -90,11 +77,9 @@ class MixerPrediction:
         return self._joined([grid_of(part.block)[part.on_matrix] for part in self._parts], empty)
 
     def scale(self, values: PerGap) -> PerGap:
-        """From the panel's own units to those of the block that each cell lies in."""
         return self._joined([part.scale(values) for part in self._parts])
 
     def unscale(self, standard: PerGap) -> PerGap:
-        """The inverse of `scale`, within the floors and ceilings."""
         return self._joined([part.unscale(standard) for part in self._parts])
 
     def clip(self, values: PerGap) -> PerGap:
@@ -105,7 +90,6 @@ class MixerPrediction:
         return clipped
 
     def draw(self, count: int, seed: int, level_share: PerGap) -> Iterator[PerGap]:
-        """Normal scores from each block's copula."""
         generator = np.random.default_rng([seed, _DRAWING_STREAM])
         streams = [
             copula.draw_scores(part.block, part.on_matrix, level_share[part.numbers], generator, count)
@@ -126,10 +110,5 @@ class MixerPrediction:
 
     def sources(self, owners: Int[np.ndarray, " feature"]) -> Contributions:
         """What the fills of the main block drew on."""
-        blocks = [part.block for part in self._parts]
-        of_whole_panel = [block for block in blocks if isinstance(block.rows, slice)]
-        return (
-            attribution.sources((of_whole_panel or blocks)[0], self._panel.cycles, self._stations, owners)
-            if blocks
-            else {}
-        )
+        main = max((part.block for part in self._parts), key=lambda block: isinstance(block.rows, slice), default=None)
+        return attribution.sources(main, self._panel.cycles, self._stations, owners) if main else {}

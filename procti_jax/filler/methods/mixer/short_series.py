@@ -37,7 +37,7 @@ def suits(panel: Panel) -> bool:
 
 def fill(panel: Panel, state: FittedState) -> Cells:
     """An estimate of every cell; NaN in a series that is longer than those fitted. What `state` lacks is fitted."""
-    scaler = PowerScaler(*state.get_or_fit("units", lambda: PowerScaler.fit(panel.values.T)))
+    scaler = PowerScaler.kept_in(state, panel.values.T)
     (length,) = state.get_or_fit("length", lambda: (panel.lengths.max(),))
     standard = scaler.scale(panel.values.T).T.astype(float)
     series = panel.series_of_row

@@ -4,7 +4,7 @@ import numpy as np
 
 from procti_jax.data.series import Series
 from procti_jax.filler.core.fitted_state import Arrays, FittedState
-from procti_jax.filler.core.layouts import StackedLayout
+from procti_jax.filler.core.layouts import Layout
 from procti_jax.filler.core.panel import Panel
 from procti_jax.filler.methods.mixer import unmeasured
 from procti_jax.filler.methods.mixer.estimators import seasonal
@@ -18,7 +18,7 @@ _PROFILE_BANDWIDTH = 4
 def with_covariates(panel: Panel, state: FittedState) -> Series:
     """The panel's series, with the calendar, a seasonal profile and the other series' mean beside them."""
     state = state.scoped("guides")
-    matrix = StackedLayout.fit(panel, (), state).matrix
+    matrix = Layout.stacked(panel, (), state).matrix
 
     def choose() -> Arrays:
         longest = panel.lengths.max() / _REPEATS_NEEDED

@@ -82,13 +82,11 @@ class WindowMethod:
         return self.has_covariates and any(calendar)
 
     def save(self) -> Checkpoint:
-        """The trained model's arrays and notes."""
         arrays, notes = self.model.to_checkpoint()
         return Checkpoint(arrays, notes | {"covariates": self.has_covariates})
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, layout: LayoutChoice) -> "WindowMethod":
-        """The inverse of `save`."""
         linear = np.array(checkpoint.notes["table"]["accuracy"]["method"]) == "linear"
         return cls(load_network(checkpoint), layout, checkpoint.notes["covariates"], linear)
 

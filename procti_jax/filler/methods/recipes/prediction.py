@@ -31,9 +31,7 @@ class WindowPrediction:
 
     def __init__(self, model: Model, panel: Panel, series: Series, seed: int, wanted: CellMask | None = None) -> None:
         """`series` are the panel's, with any covariates. Only the `wanted` cells, or all, get a prediction."""
-        self._model = model
-        self._panel = panel
-        self._missing = np.isnan(panel.values)
+        self._model, self._panel, self._missing = model, panel, np.isnan(panel.values)
         self._feature = np.nonzero(self._missing)[1]
         self._scaled = model.scaler.scale(series)
         self._wanted_rows = None if wanted is None else np.asarray(wanted.any(axis=1))

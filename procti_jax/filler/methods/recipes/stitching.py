@@ -27,10 +27,8 @@ def stitch(
 
     A window with no wanted row is not run, and gets even prototype weights.
     """
-    window = model.recipe.window
-    spans, needed = spans_and_need(
-        series.lengths, window, np.ones(len(series.values), bool) if wanted is None else wanted
-    )
+    window, wanted = model.recipe.window, np.ones(len(series.values), bool) if wanted is None else wanted
+    spans, needed = spans_and_need(series.lengths, window, wanted)
     # At least one is run, which tells how many prototypes there are.
     chosen = np.flatnonzero(needed) if needed.any() else np.zeros(1, int)
     # A window knows least at its ends, where it fades out as its neighbour fades in.

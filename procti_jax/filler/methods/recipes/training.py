@@ -18,7 +18,6 @@ from procti_jax.filler.methods.recipes import training_cache
 from procti_jax.filler.methods.recipes.stitching import spans_and_need
 from procti_jax.inference.trained import Model
 from procti_jax.methods import METHODS
-from procti_jax.models.recipe import Recipe
 from procti_jax.models.registry import make_recipe
 from procti_jax.training import loop
 from procti_jax.training.forecast import Forecast
@@ -80,16 +79,10 @@ def method_config(series: Series, options: FitOptions) -> ConfigDict:
     return _with_users_settings(config, series, options)
 
 
-def train(
-    config: ConfigDict,
-    series: Series,
-    recipe: Recipe | None = None,
-    folder: Path | None = None,
-    forecast: Forecast | None = None,
-) -> Model:
+def train(config: ConfigDict, series: Series, folder: Path | None = None, forecast: Forecast | None = None) -> Model:
     """Train on every row, and keep the last weights. The caller has hidden the cells that it validates on."""
     names = tuple(map(str, range(series.values.shape[1])))
-    recipe = recipe or make_recipe(config, len(names), every_row=True)
+    recipe = make_recipe(config, len(names), every_row=True)
     run = SeedRun(config, recipe, config.seeds[0], Splits(series, series, series, names), folder)
     run.plan = run.plan._replace(validation=run.plan.validation[:0], validate_every=run.plan.steps, patience=0)
     if run.progress.step:

@@ -71,7 +71,7 @@ def _times(filling: Filling, shown: np.ndarray) -> dict[str, str] | None:
 def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]) -> dict[str, Any]:
     table, names, distribution = filling.table, filling.fitted.features, filling.distribution
     # Between rows at uneven times, the grid has slots that are nothing to the user.
-    shown = ~table.grid.inserted if table.grid.fine_step else np.ones(len(table.grid.origin), bool)
+    shown = ~table.grid.between_rows
     known = ~np.isnan(table.series(names).values[shown])
     centre, lower, upper = (cells[shown] for cells in (distribution.centre, *distribution.interval(level)))
     # Only what was written is drawn.
@@ -82,18 +82,14 @@ def _plotted(filling: Filling, level: float, drew_on: list[dict[str, list[str]]]
     read = filling.as_read.series(names).values[shown]
     is_replaced, columns = (suspects > 0) & filling.written[shown] & ~np.isnan(read), []
     for place in np.sort(np.argsort(-fills, kind="stable")[: max(1, _MOST_CELLS // len(known))]):
-        domain, values = (
-            filling.domains[names[place]],
-            np.array([cells[:, place] for cells in (centre, lower, upper)]),
-        )
+        domain, values = filling.domains[names[place]], np.array([one[:, place] for one in (centre, lower, upper)])
         facts = {"name": names[place], "place": int(place), "fills": int(fills[place]), "turn": domain.turn}
         facts["start"] = min(domain.start, 0)
         facts["suspects"] = {int(row): REASONS[suspects[row, place]] for row in np.flatnonzero(suspects[:, place])}
         facts["replaced"] = {int(row): read[row, place] for row in np.flatnonzero(is_replaced[:, place])}
-        columns.append(
-            facts | {"drewOn": list(drew_on[place].items())} | pack_column(values, known[:, place], domain.decimals)
-        )
-    lengths = np.add.reduceat(shown.astype(int), np.cumsum(table.grid.lengths) - table.grid.lengths)
+        facts["drewOn"] = list(drew_on[place].items())
+        columns.append(facts | pack_column(values, known[:, place], domain.decimals))
+    lengths = np.add.reduceat(shown.astype(int), table.grid.first_slots)
     series = {"names": table.series_names(), "lengths": lengths.tolist()}
     return {"level": level, "series": series, "times": _times(filling, shown), "columns": columns}
 
@@ -104,9 +100,7 @@ def _rows(filling: Filling, checked: pd.DataFrame, drew_on: list[dict[str, list[
     gaps, rows = filled + (filling.status == EMPTY).sum(axis=0), []
     for (name, accuracy), own in zip(checked.to_dict("index").items(), drew_on, strict=True):
         place = filling.table.places[str(name)]
-        leading = [
-            f"{station}: {labels[0]}" if station else labels[0] for station, labels in sorted(own.items()) if labels
-        ]
+        leading = [f"{station}: " * bool(station) + labels[0] for station, labels in sorted(own.items()) if labels]
         facts = {"name": name, "kind": filling.domains[str(name)].kind, "filled": filled[place], "gaps": gaps[place]}
         rows.append({**accuracy, **facts, "drew_on": leading * bool(filled[place])})  # type: ignore[dict-item]
     return rows
@@ -130,9 +124,7 @@ def write_report(filling: Filling, level: float, title: str, notices: Sequence[s
         left_out=table.untouched | {name: "not learned" for name in table.columns if name not in filling.domains},
         is_checked=not unchecked,
         is_past_only=filling.hindsight.is_past_only.all(),
-        verdict=(unchecked or accuracy_sentences(accuracy.pooled) + checked_sentences(filling))
-        if filling.has_estimates
-        else [],
+        verdict=filling.has_estimates * (unchecked or accuracy_sentences(accuracy.pooled) + checked_sentences(filling)),
         suspects=int((filling.suspects > 0).sum()),
         replaced=filling.count(REPLACED),
         meanings={REASONS[reason]: MEANINGS[reason] for reason in np.unique(filling.suspects) if reason},

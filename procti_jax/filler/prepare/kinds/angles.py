@@ -3,15 +3,16 @@
 import numpy as np
 
 from procti_jax.data.gaps import last_and_linear
+from procti_jax.filler.core.matrix import Column
 from procti_jax.filler.core.panel import Panel
-from procti_jax.filler.prepare.kinds.interface import Band, Column
+from procti_jax.filler.prepare.kinds.interface import Band, ColumnEncoder
 
 # Of a turn. An arc of one whole turn would look like none.
 _WIDEST = 0.497
 
 
-class Angle:
-    """An `Encoder`, whose inputs are the sine and the cosine."""
+class Angle(ColumnEncoder):
+    """Its inputs are the sine and the cosine."""
 
     def __init__(self, panel: Panel, values: Column, turn: float) -> None:
         self._values, self._lengths, self._turn = values, panel.lengths, turn
@@ -33,6 +34,3 @@ class Angle:
 
     def clip(self, ends: Column, centre: Column) -> Column:
         return np.clip(ends, centre - _WIDEST * self._turn, centre + _WIDEST * self._turn)
-
-    def draw(self, centre: Column, by_quantile: Column, fill: Band, drawn: Column) -> Column:
-        return by_quantile

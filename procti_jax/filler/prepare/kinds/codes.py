@@ -3,16 +3,17 @@
 import numpy as np
 
 from procti_jax.data.gaps import gap_ends, last_and_linear
+from procti_jax.filler.core.matrix import Column
 from procti_jax.filler.core.panel import Panel
-from procti_jax.filler.prepare.kinds.interface import Band, Column
+from procti_jax.filler.prepare.kinds.interface import Band, ColumnEncoder
 from procti_jax.filler.tables.columns.states import held
 
 # A column that skips a code in so many of its switches does not have to pass through those between.
 _SKIPPING = 0.15
 
 
-class Code:
-    """An `Encoder`, whose input is the code itself, taken as a number."""
+class Code(ColumnEncoder):
+    """Its input is the code itself, taken as a number."""
 
     def __init__(self, panel: Panel, values: Column) -> None:
         self._values, self._lengths, self.inputs = values, panel.lengths, [values]
@@ -38,12 +39,6 @@ class Code:
 
     def linear(self) -> Column:
         return self._switched(last_and_linear(self._values[:, None], self._lengths)[1][:, 0])
-
-    def clip(self, ends: Column, centre: Column) -> Column:
-        return ends
-
-    def draw(self, centre: Column, by_quantile: Column, fill: Band, drawn: Column) -> Column:
-        return by_quantile
 
 
 class HeldCode(Code):

@@ -8,8 +8,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from procti_jax.filler.core.fitted_state import LAST_READINGS, Arrays, FittedState
+from procti_jax.filler.core.matrix import Column
 from procti_jax.filler.core.panel import Panel
-from procti_jax.filler.prepare.kinds.interface import Band, Column
+from procti_jax.filler.prepare.kinds.interface import Band, ColumnEncoder
 
 PerStretch = Float[np.ndarray, " stretch"]
 # Where dials and registers roll over.
@@ -24,6 +25,10 @@ _AVERAGED_READINGS = 12
 # The spread of a rise that is estimated from the usual rate, as a share of it.
 _DOUBT_OF_A_RISE = 1.2
 _FEWEST_RATES, _TIMES_LARGEST_RATE = 10, 20
+# An increment's mean lies above its median by about this share of the difference between its two spreads.
+_SKEW = 0.2
+# Errors partly cancel, so their sum is smaller than the sum of their sizes by their number to this power.
+_CANCELLING = 0.2
 
 
 def _daily_resets(panel: Panel, values: Column, state: FittedState) -> Bool[np.ndarray, " row"]:
@@ -61,8 +66,7 @@ def _carried_in(
 
     A model that keeps no readings has the mean of the last few in the place of the last one.
     """
-    places = {name: place for place, name in enumerate(stations)}
-    place = np.array([places.get(name, -1 if len(stations) > 1 else 0) for name in panel.names])
+    place = panel.places_among(stations) * (len(stations) > 1)
 
     def fit(last: int) -> Arrays:
         readings = pd.DataFrame({"tick": panel.ticks, "value": values}, place[panel.series_of_row]).dropna()
@@ -91,17 +95,10 @@ class _Stretches(NamedTuple):
     is_swap: Bool[np.ndarray, " stretch"]
 
     @classmethod
-    def of(cls, panel: Panel, values: Column, resets: np.ndarray, carried_in: np.ndarray) -> "_Stretches":
-        is_first = panel.ticks == panel.starts[panel.series_of_row]
-        begins = is_first | resets | np.roll(~np.isnan(values), 1)
-        starts = np.flatnonzero(begins)
-        sizes = np.diff(starts, append=len(values))
-        last, rise_since = carried_in[:, panel.series_of_row]
-        carried = np.where((rise_since == 0) | _never_read(panel, values), last + rise_since, np.nan)
-        before = np.where(resets, 0, np.where(is_first, carried, np.roll(values, 1)))[starts]
-        return cls(
-            np.cumsum(begins) - 1, starts, sizes, before, values[starts + sizes - 1], np.zeros(len(starts), bool)
-        )
+    def of(cls, values: Column, before: Column, afresh: Bool[np.ndarray, " row"]) -> "_Stretches":
+        starts = np.flatnonzero(begins := afresh | np.roll(~np.isnan(values), 1))
+        sizes, is_swap = np.diff(starts, append=len(values)), np.zeros(len(starts), bool)
+        return cls(np.cumsum(begins) - 1, starts, sizes, before[starts], values[starts + sizes - 1], is_swap)
 
     def with_swaps(self) -> "_Stretches":
         """A lone leap is a swap if it is far beyond any use, and is neither a reset, a roll-over nor a catching up."""
@@ -112,10 +109,8 @@ class _Stretches(NamedTuple):
         flat = pd.Series(self.sizes * (rises == 0)).groupby(np.cumsum(rises != 0)).cumsum().shift(fill_value=0)
         most = _TIMES_LARGEST_RATE * largest * self.sizes + 2 * usual * flat.to_numpy()
         capacity = _CAPACITIES[np.searchsorted(_CAPACITIES, np.nan_to_num(self.before), side="right")]
-        falls = (-rises > 2 * usual * (self.sizes + 1)) & (
-            np.minimum(self.after, capacity + rises) > 2 * largest * (self.sizes + 4)
-        )
-        leaps = rises > most
+        is_no_restart = np.minimum(self.after, capacity + rises) > 2 * largest * (self.sizes + 4)
+        falls, leaps = (-rises > 2 * usual * (self.sizes + 1)) & is_no_restart, rises > most
         is_lone = ~(np.roll(leaps, 1) | np.roll(leaps, -1))
         is_swap = (falls | leaps) & (is_lone | (rises < 0) | np.roll(falls, 1) | np.roll(falls, -1))
         return self._replace(after=np.where(is_swap, np.nan, self.after), is_swap=is_swap)
@@ -129,68 +124,54 @@ def _never_read(panel: Panel, values: Column) -> Bool[np.ndarray, " row"]:
     return (np.bincount(panel.series_of_row, ~np.isnan(values)) == 0)[panel.series_of_row]
 
 
-class CounterHistory(NamedTuple):
-    """What the fitted table tells of a counter in the panel at hand."""
+class _RunningTotal(ColumnEncoder):
+    """Its daily reset, last readings and usual rate are fitted on this panel, unless `state` has them."""
 
-    stretches: _Stretches
-    usual_rate: float
-    # Whether the panel at hand is the fitted one.
-    is_fitted_panel: bool
-    resets: Bool[np.ndarray, " row"]
-    # For each row, its series' likely reading just before the panel, and the spread of that; or NaN.
-    start: Float[np.ndarray, "2 row"]
-
-    @classmethod
-    def fit(
-        cls, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState, *, past_only: bool = False
-    ) -> "CounterHistory":
-        """Its daily reset, last readings and usual rate are fitted on this panel, unless `state` has them."""
-        is_fitted_panel = not state.has("rate")
-        resets = _daily_resets(panel, values, state)
-        last, rise = carried_in = _carried_in(panel, values, stations, state)
-        stretches = _Stretches.of(panel, values, resets, carried_in)
-        stretches = stretches if past_only else stretches.with_swaps()
-        rates = stretches.rates()
-        (usual_rate,) = state.get_or_fit("rate", lambda: (np.nansum(rates) / max((~np.isnan(rates)).sum(), 1),))
-        start = np.array([last + rise, _DOUBT_OF_A_RISE * rise])[:, panel.series_of_row]
-        return cls(stretches, usual_rate, is_fitted_panel, resets, start)
-
-
-class Counter:
-    """An `Encoder`, whose input is the increment from each row to the next."""
-
-    def __init__(self, panel: Panel, values: Column, history: CounterHistory) -> None:
-        series = panel.series_of_row
-        self._values = values
-        self._first = panel.ticks == panel.starts[series]
+    def __init__(self, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState) -> None:
+        self._values, self._is_first = values, panel.ticks == panel.starts[panel.series_of_row]
+        self.resets = _daily_resets(panel, values, state)
+        last, rise = _carried_in(panel, values, stations, state)[:, panel.series_of_row]
+        # Each row's series' likely reading just before the panel, or NaN; and the spread of that.
+        self._start, self._doubt = last + rise, np.nan_to_num(_DOUBT_OF_A_RISE * rise)
         self._unread = _never_read(panel, values)
-        self._stretch, self._starts, self._sizes, self._before, self._after, is_swap = history.stretches
-        # The readings that a new meter begins with.
-        self.swaps = is_swap[self._stretch] & ~np.isnan(values)
-        self._usual, self._doubt = history.usual_rate, np.nan_to_num(history.start[1]) * self._unread
-        self._capacity = self._roll_overs()
+        before_series = np.where((rise == 0) | self._unread, self._start, np.nan)
+        before = np.where(self.resets, 0, np.where(self._is_first, before_series, np.roll(values, 1)))
+        self._stretches = _Stretches.of(values, before, self._is_first | self.resets)
 
-        known = ~np.isnan(values)
-        rates = history.stretches.rates()
+    def _usual_rate(self, state: FittedState) -> float:
+        rates = self._stretches.rates()
+        return state.get_or_fit("rate", lambda: (np.nansum(rates) / max((~np.isnan(rates)).sum(), 1),))[0]
+
+    def _running(self, line: Column) -> Column:
+        """Within each stretch, so that no rounding error is carried from one to the next."""
+        return pd.Series(line).groupby(self._stretches.of_row).cumsum().to_numpy()
+
+
+class Counter(_RunningTotal):
+    """Its input is the increment from each row to the next."""
+
+    def __init__(self, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState) -> None:
+        series, known, is_fitted_panel = panel.series_of_row, ~np.isnan(values), not state.has("rate")
+        super().__init__(panel, values, stations, state)
+        self._stretches = self._stretches.with_swaps()
+        self._stretch, self._starts, self._sizes, self._before, self._after, is_swap = self._stretches
+        # The readings that a new meter begins with.
+        self.swaps, self.usual = is_swap[self._stretch] & known, self._usual_rate(state)
+        self._capacity, rates = self._roll_overs(), self._stretches.rates()
         adjacent = (self._sizes == 1)[self._stretch] & ~np.isnan(rates)
         sparse = np.bincount(series, adjacent) < _SPARSE * np.bincount(series, known)
         increments = np.where(adjacent | (known & sparse[series]), rates, np.nan)
         # A lone reading has no increment, and a method needs some value to be fitted on.
-        lone = _never_read(panel, increments) & known
-        self.inputs = [np.where(lone & history.is_fitted_panel, 0, increments)]
+        self.inputs = [np.where(_never_read(panel, increments) & known & is_fitted_panel, 0, increments)]
 
     def _sums(self, line: Column) -> PerStretch:
         return np.add.reduceat(line, self._starts)
-
-    def _running(self, line: Column) -> Column:
-        """Within each stretch, so that no rounding error is carried from one to the next."""
-        return pd.Series(line).groupby(self._stretch).cumsum().to_numpy()
 
     def _roll_overs(self) -> PerStretch:
         """The dial's capacity where the way round it is a likely rise, and elsewhere infinity."""
         capacity = _CAPACITIES[np.searchsorted(_CAPACITIES, np.nan_to_num(self._before), side="right")]
         around = capacity - self._before + self._after
-        likely = around <= self._usual * (2 * self._sizes + 8)
+        likely = around <= self.usual * (2 * self._sizes + 8)
         return np.where((self._after < self._before / 2) & (self._before > capacity / 2) & likely, capacity, np.inf)
 
     @property
@@ -233,11 +214,11 @@ class Counter:
 
     def rises(self, levels: Column) -> Column:
         """What each row of a filled course adds. After a reset that is its reading, and at a swap the usual rise."""
-        steps, previous = np.where(self.swaps, self._usual, self._increments(levels)), np.roll(levels, 1)
-        return np.where(np.isnan(steps) & ~self._first, np.where(levels < previous / 2, levels, 0 * previous), steps)
+        steps, previous = np.where(self.swaps, self.usual, self._increments(levels)), np.roll(levels, 1)
+        return np.where(np.isnan(steps) & ~self._is_first, np.where(levels < previous / 2, levels, 0 * previous), steps)
 
     def _uncertainty(self, fill: Band) -> Column:
-        return fill.spread + 1e-3 * self._usual * (fill.centre > 0) + 1e-12 * self._usual
+        return fill.spread + 1e-3 * self.usual * (fill.centre > 0) + 1e-12 * self.usual
 
     def decode(self, bands: list[Band]) -> Band:
         (fill,), size = bands, self._sizes[self._stretch]
@@ -248,11 +229,11 @@ class Counter:
         ahead, closed = np.maximum(whole - behind, 0), ~np.isnan(self._rise)[self._stretch]
         open_ended = np.where(np.isnan(self._before) & ~np.isnan(self._after), 1, 0)[self._stretch]
         variance = np.where(closed, behind * ahead / (whole + 1e-300), np.where(open_ended, ahead, behind))
-        spread = np.sqrt(variance) * np.where(closed, 0.7 * size**0.25, size**0.3) + self._doubt
+        spread = np.sqrt(variance) * np.where(closed, 0.7 * size**0.25, size**0.3) + self._doubt * self._unread
         return Band(self._shown(self._levels(increments)), spread, spread)
 
     def linear(self) -> Column:
-        even = np.full(len(self._values), float(self._usual))
+        even = np.full(len(self._values), float(self.usual))
         return np.where(self._unread, np.nan, self._shown(self._levels(self._balanced(even, even))))
 
     def clip(self, ends: Column, centre: Column) -> Column:
@@ -269,3 +250,33 @@ class Counter:
         likeliest = self._increments(centre)
         increments = np.where(np.isnan(likeliest), drawn, likeliest + drawn - fill.centre)
         return self._shown(self._levels(self._balanced(increments, self._uncertainty(fill))))
+
+
+class RunningCounter(_RunningTotal):
+    """From the past only: the last reading, and the likely increments since. The input is the mean increment."""
+
+    def __init__(self, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState) -> None:
+        super().__init__(panel, values, stations, state)
+        self._usual_rate(state)
+        first = self._stretches.starts[self._stretches.of_row]
+        opens_series = (self._is_first & ~self.resets)[first]
+        self._before = np.where(opens_series, self._start, self._stretches.before[self._stretches.of_row])
+        self._doubt, self._age = self._doubt * opens_series, np.arange(len(values)) - first + 1
+        self.inputs = [np.where(np.isnan(values) | opens_series, np.nan, self._stretches.rates())]
+
+    def _levels(self, increments: Column) -> Column:
+        return np.where(np.isnan(self._values), self._before + self._running(increments.clip(min=0)), self._values)
+
+    def decode(self, bands: list[Band]) -> Band:
+        (fill,) = bands
+        below, above = (self._running(side) / self._age**_CANCELLING + self._doubt for side in fill[1:])
+        return Band(self._levels(fill.centre + _SKEW * (fill.above - fill.below) * (self._age > 1)), below, above)
+
+    def linear(self) -> Column:
+        return self._levels(np.zeros(len(self._values)))
+
+    def clip(self, ends: Column, centre: Column) -> Column:
+        return np.maximum(ends, self._before - self._doubt)
+
+    def draw(self, centre: Column, by_quantile: Column, fill: Band, drawn: Column) -> Column:
+        return self._levels(drawn)

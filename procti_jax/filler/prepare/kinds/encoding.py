@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from procti_jax.filler.core.fitted_state import FittedState
+from procti_jax.filler.core.matrix import Column
 from procti_jax.filler.core.panel import CellMask, Panel
 from procti_jax.filler.core.predictions import GapPrediction
 from procti_jax.filler.prepare.kinds.angles import Angle
 from procti_jax.filler.prepare.kinds.codes import Code, HeldCode
-from procti_jax.filler.prepare.kinds.counters import Counter, CounterHistory
-from procti_jax.filler.prepare.kinds.interface import Band, Column, ColumnEncoder
-from procti_jax.filler.prepare.kinds.running_counters import RunningCounter
+from procti_jax.filler.prepare.kinds.counters import Counter, RunningCounter
+from procti_jax.filler.prepare.kinds.interface import Band, ColumnEncoder
 from procti_jax.filler.tables.columns.domains import Domain
 
 # Medians, and the distances to the 5% and the 95% quantile, in the inputs' own units.
@@ -51,19 +51,15 @@ class Encoding:
             if domain.kind == "angle":
                 encoders[feature] = Angle(source, values, domain.turn)
             elif domain.kind == "counter":
-                history = CounterHistory.fit(
-                    source, values, stations, state.scoped("counters").scoped(feature), past_only=past_only
-                )
-                encoders[feature] = (RunningCounter if past_only else Counter)(source, values, history)
+                own = state.scoped("counters").scoped(feature)
+                encoders[feature] = (RunningCounter if past_only else Counter)(source, values, stations, own)
             elif domain.kind == "code":
                 encoders[feature] = (HeldCode if past_only else Code)(source, values)
-        second_inputs = {feature: encoder.inputs[1] for feature, encoder in encoders.items() if len(encoder.inputs) > 1}
-        panel = (
-            replace(source, values=np.column_stack([source.values, *second_inputs.values()])) if encoders else source
-        )
+        further = {feature: encoder.inputs[1] for feature, encoder in encoders.items() if len(encoder.inputs) > 1}
+        panel = replace(source, values=np.column_stack([source.values, *further.values()])) if encoders else source
         for feature, encoder in encoders.items():
             panel.values[:, feature] = encoder.inputs[0]
-        return cls(source, domains, encoders, panel, np.array([*range(len(domains)), *second_inputs]))
+        return cls(source, domains, encoders, panel, np.array([*range(len(domains)), *further]))
 
     @property
     def is_plain(self) -> Bool[np.ndarray, " input"]:
@@ -82,8 +78,7 @@ class Encoding:
 
     def decode(self, bands: Bands, feature: int) -> tuple[Band, Column]:
         """The method's fill of a feature, and the linear one."""
-        encoder = self.encoders[feature]
-        domain = self.domains[feature]
+        encoder, domain = self.encoders[feature], self.domains[feature]
         centre, below, above = encoder.decode(self.filled_inputs(bands, feature))
         least = _LEAST_SPREAD * float(10) ** -min(domain.decimals, _MOST_DECIMALS)
         return Band(centre, below + least, above + least), domain.beside(encoder.linear(), centre)

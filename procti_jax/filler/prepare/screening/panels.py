@@ -55,10 +55,8 @@ class Screen(NamedTuple):
                 rows = first + np.flatnonzero(unscreened[first : first + panel.lengths[series]])
                 earlier = fitted[station][feature] if station in fitted else own[series, feature]
                 if len(rows) >= FEWEST_READINGS or (len(rows) > 2 and np.isfinite(earlier).all()):
-                    reasons[rows, feature], own[series, feature] = _of_column(
-                        values[rows], rows, domain, Norms(*earlier)
-                    )
-                    unscreened[rows] = False
+                    found, own[series, feature] = _of_column(values[rows], rows, domain, Norms(*earlier))
+                    reasons[rows, feature], unscreened[rows] = found, False
             if unscreened.sum() >= FEWEST_READINGS and domain.kind == "continuous":
                 reasons[unscreened, feature] = rules.SPIKE * rules.cut_off(values[unscreened], among_series=True)
 
@@ -68,8 +66,7 @@ class Screen(NamedTuple):
 
 def _of_column(readings: rules.Readings, rows: np.ndarray, domain: Domain, earlier: Norms) -> tuple[np.ndarray, Norms]:
     """Faults distort the norms and hide each other, so the rules run again on what the first round has left."""
-    reasons = np.zeros(len(readings), np.int8)
-    norms = earlier
+    reasons, norms = np.zeros(len(readings), np.int8), earlier
     for _ in range(2):
         left = reasons == 0
         has_own_norms = left.sum() >= FEWEST_READINGS

@@ -213,10 +213,8 @@ def leaps(readings: Readings, norms: Norms) -> Int[np.ndarray, " reading"]:
     least = max(least, _LEAST_HEIGHT * norms.range)
     trips = list(_round_trips(readings, least)) if norms.range > 0 else []
     # A column that spikes by nature, as prices do, has more spikes that are a little lower.
-    lower = (
-        [height for _, height in _round_trips(readings, least / _LOWER_SPIKES) if 0 < height < least] if trips else []
-    )
-    spikes_by_nature = len(lower) >= max(_FEWEST_NATURAL_SPIKES, sum(height > 0 for _, height in trips) / 2)
+    lower = sum(0 < height < least for _, height in _round_trips(readings, least / _LOWER_SPIKES)) if trips else 0
+    spikes_by_nature = lower >= max(_FEWEST_NATURAL_SPIKES, sum(height > 0 for _, height in trips) / 2)
     for stretch, height in trips:
         is_unheard_of = ((readings[stretch] < norms.low) | (readings[stretch] > norms.high)).all()
         is_too_far = abs(height) > norms.largest_step
@@ -238,17 +236,13 @@ def drops_to_zero(readings: Readings, rows: Int[np.ndarray, " reading"], norms: 
     before, after = readings[first - 1], readings[last + 1]
     gap_follows = np.diff(rows) > np.median(np.diff(rows))
     is_short = last - first < _LONGEST_DROP
-    is_meter = (
-        (np.diff(readings[readings != 0]) >= 0).mean() > _RANGE_QUANTILES[1] if (readings != 0).sum() > 1 else False
-    )
+    is_meter = (readings != 0).sum() > 1 and (np.diff(readings[readings != 0]) >= 0).mean() > _RANGE_QUANTILES[1]
     faulty = is_meter & (before > norms.large_step) & (after >= before)
     for outer, towards_outer, towards_gap in ((before, first - 1, last), (after, last, first - 1)):
         is_sudden = is_short & (np.abs(outer) > norms.step) & ~gap_follows[towards_outer]
         beside_gap = is_sudden & gap_follows[towards_gap]
-        elsewhere = (is_sudden & ~beside_gap).sum() / (~gap_follows).sum()
-        if beside_gap.sum() > _TIMES_BESIDE_GAPS * (
-            elsewhere * gap_follows.sum() + np.sqrt(elsewhere * gap_follows.sum())
-        ):
+        by_chance = (is_sudden & ~beside_gap).sum() / (~gap_follows).sum() * gap_follows.sum()
+        if beside_gap.sum() > _TIMES_BESIDE_GAPS * (by_chance + np.sqrt(by_chance)):
             faulty |= beside_gap
     for start, end in zip(first[faulty], last[faulty], strict=True):
         suspect[start : end + 1] = True

@@ -1,5 +1,6 @@
 """Numbers and words that stand for "no reading": those that the user declared, and those that are suspected."""
 
+import contextlib
 import shlex
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from procti_jax.filler.tables.columns.sentinels import likely_sentinels, sentinels_so_far
+from procti_jax.filler.tables.names import loosely
 from procti_jax.filler.tables.source import Source, as_text
 from procti_jax.runtime.notices import counted, listed
 
@@ -17,17 +19,15 @@ AUTO = "auto"
 def declared(entries: Collection[str], name: str) -> list[str]:
     """The spellings of a gap in one column: the plain entries, and those given as NAME=VALUE."""
     pairs = [entry.rpartition("=") for entry in entries if entry != AUTO]
-    return [value for column, sign, value in pairs if not sign or column.strip().casefold() == name.strip().casefold()]
+    return [value for column, sign, value in pairs if not sign or loosely(column) == loosely(name)]
 
 
 def matching(values: np.ndarray, spellings: list[str]) -> np.ndarray:
     """True where a value equals one of the spellings that are numbers."""
     numbers = []
     for spelling in spellings:
-        try:
+        with contextlib.suppress(ValueError):
             numbers.append(float(spelling.replace(",", ".")))
-        except ValueError:
-            continue
     # In single precision too, which is how a typed column may hold 999.9.
     return np.isin(values, [*numbers, *np.clip(numbers, -3e38, 3e38).astype(np.float32)])
 
@@ -77,11 +77,8 @@ def notices(source: Source, found: list[SuspectedCode], readings: dict[str, np.n
         columns, count = [suspect.column for suspect in own], sum(len(suspect.rows) for suspect in own)
         true_elsewhere = not own[0].is_word and any(matching(values, [code]).any() for values in readings.values())
         entries = [f"{column}={code}" for column in columns] if true_elsewhere else [code[:40]]
-        flag = (
-            AUTO
-            if len(entries) > 6 and not own[0].may_be_reading
-            else ",".join(f'"{entry}"' if "," in entry else entry for entry in entries)
-        )
+        entries = [AUTO] if len(entries) > 6 and not own[0].may_be_reading else entries
+        flag = ",".join(f'"{entry}"' if "," in entry else entry for entry in entries)
         what = "is not a number" if own[0].is_word else "looks like a code for no reading"
         first = source.place(min(suspect.rows[0] for suspect in own))
         lines.append(

@@ -66,12 +66,8 @@ class Domain(NamedTuple):
         """The user's bounds take the place of the inferred ones."""
         high = math.inf if bounds[1] is None else bounds[1]
         low = bounds[0] if bounds[0] is not None else self.low if self.low <= high else -math.inf
-        domain = self._replace(
-            smallest=self.smallest * (bounds[0] is None),
-            low=low,
-            high=high,
-            codes=[code for code in self.codes if low <= code <= high],
-        )
+        codes = [code for code in self.codes if low <= code <= high]
+        domain = self._replace(low=low, high=high, codes=codes, smallest=self.smallest * (bounds[0] is None))
         while domain.up(np.asarray(low)) > domain.down(np.asarray(high)):
             domain = domain._replace(decimals=domain.decimals + 1)
         return domain

@@ -3,6 +3,8 @@
 So nothing is assumed of such cells: the command leaves them, and they keep a period from having a sum.
 """
 
+from functools import cache, partial
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
@@ -24,6 +26,7 @@ def find(readings: Cells, absent: Bool[np.ndarray, "row feature"], lengths: Int[
     seen, series, found = ~np.isnan(readings), np.repeat(np.arange(len(lengths)), lengths), []
     positive = np.flatnonzero(~(readings <= 0).any(axis=0) & (seen.sum(axis=0) >= _FEWEST_EVENTS) & ~seen.all(axis=0))
     dense = pd.DataFrame(readings[:, np.flatnonzero(seen.mean(axis=0) >= _DENSE)[:_MOST_COMPARED]])
+    ranked = cache(partial(dense.rank, pct=True))
     for place in positive.tolist():
         rows = seen[:, place]
         known, ones = pd.Series(readings[rows, place]), (readings[:, place] == 1).sum()
@@ -32,7 +35,7 @@ def find(readings: Cells, absent: Bool[np.ndarray, "row feature"], lengths: Int[
         lacks_zeros = is_count and (rows | absent[:, place]).all() and (known == known.max()).sum() < ones / 2
         if not lacks_zeros and not (rows.mean() <= _MOST_SHARE and _in_short_runs(rows)):
             continue
-        ranks = dense.rank(pct=True)[rows].reset_index(drop=True).iloc[:, : _MOST_COMPARED * (not lacks_zeros)]
+        ranks = ranked()[rows].reset_index(drop=True).iloc[:, : _MOST_COMPARED * (not lacks_zeros)]
         # A gust is written only while the wind is strong. An even rank has a variance of 1/12.
         is_triggered = ranks.mean() - 1 / 2 > np.maximum(1 / 4, 5 / np.sqrt(12 * ranks.count()))
         hints = ranks.assign(before=known.groupby(series[rows]).shift().rank())

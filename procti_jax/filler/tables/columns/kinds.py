@@ -4,7 +4,7 @@ Each reading is hidden in turn, and filled from the two beside it. A kind counts
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,6 +13,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.filler.core import threads
 from procti_jax.filler.core.panel import Panel
 from procti_jax.filler.tables.columns.domains import ColumnValues, Domain
+from procti_jax.filler.tables.names import chosen_from
 
 # An empty cell of these is no gap: it stands for the last value, or for zero.
 HELD_KINDS = ("state", "events")
@@ -60,10 +61,10 @@ def _as_counter(known: ColumnValues, times: ColumnValues, series: Int[np.ndarray
 def _circle(known: ColumnValues) -> tuple[float, float] | None:
     """The start and the turn of the smallest circle that holds the readings: radians, tens of degrees or degrees."""
     small = [(0, math.tau), (-math.pi, math.tau)] if (known % 1 != 0).any() else [(0, 36)]
-    holds = (
-        c for c in (*small, (0, 360), (-180, 360)) if (np.abs(known - c[0] - c[1] / 2) < 0.503 * c[1]).mean() > 0.99
-    )
-    return next(holds, None)
+    for start, turn in (*small, (0, 360), (-180, 360)):
+        if (np.abs(known - start - turn / 2) < 0.503 * turn).mean() > 0.99:
+            return start, turn
+    return None
 
 
 def _as_angle(known: ColumnValues, trials: Trials) -> str:
@@ -133,14 +134,8 @@ def domains_of(panel: Panel, names: Sequence[str], given: Mapping[str, str]) -> 
     return tuple(threads.for_each(of_column, range(len(names)), threaded=len(panel.values) >= threads.FEWEST_ROWS))
 
 
-def resolve(given: Sequence[tuple[str, str]], columns: Sequence[str]) -> dict[str, str]:
+def resolve(given: Sequence[tuple[str, str]], columns: Collection[str]) -> dict[str, str]:
     """The user's kinds by the table's own column names, checked."""
-    loose = {name.strip().casefold(): name for name in columns}
-    resolved = {}
-    for name, kind in given:
-        if kind not in KINDS:
-            raise ProctiError(f"--kind gives {name!r} the kind {kind!r}. Choose one of: {', '.join(KINDS)}.")
-        if name.strip().casefold() not in loose:
-            raise ProctiError(f"--kind names {name!r}, which is not filled. Choose from: {', '.join(columns[:40])}.")
-        resolved[name if name in columns else loose[name.strip().casefold()]] = kind
-    return resolved
+    for name, kind in (pair for pair in given if pair[1] not in KINDS):
+        raise ProctiError(f"--kind gives {name!r} the kind {kind!r}. Choose one of: {', '.join(KINDS)}.")
+    return {chosen_from(columns, name, "--kind"): kind for name, kind in given}

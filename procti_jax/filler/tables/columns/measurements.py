@@ -1,6 +1,7 @@
 """The columns to fill. In a long table, each variable's rows make one."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from procti_jax.data import limits
 from procti_jax.filler.tables.columns import codes
 from procti_jax.filler.tables.columns.numbers import Numbers, Spelling, TextColumn
+from procti_jax.filler.tables.names import loosely
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.series.ids import series_of
 from procti_jax.filler.tables.source import Source, as_text, is_text
@@ -40,21 +42,12 @@ class VariableColumn(NamedTuple):
     of_row: Int[np.ndarray, " row"]
 
     @classmethod
-    def of(
-        cls,
-        source: Source,
-        position: int,
-        timed: Bool[np.ndarray, " row"],
-        slot: Int[np.ndarray, " row"],
-        known: tuple[str, ...],
-    ) -> "VariableColumn":
+    def of(cls, source: Source, position: int, timed: np.ndarray, slot: np.ndarray, known: Sequence[str]) -> Self:
         """A `known` variable that has no row here is one all the same."""
         labels, spellings = as_text(source.columns[position]), series_of(source, [position], slot)
         # Names that differ only in case go by the commonest.
-        labels = (
-            labels.groupby(spellings).agg(lambda names: names.mode().iloc[0]).iloc[spellings].reset_index(drop=True)
-        )
-        of_row, names = pd.factorize(labels.where(timed & labels.ne("")))
+        labels = labels.groupby(spellings).agg(lambda names: names.mode().iloc[0]).iloc[spellings]
+        of_row, names = pd.factorize(labels.where(timed & labels.ne("").to_numpy(bool)))
         return cls(position, list(dict.fromkeys([*names, *known])), of_row)
 
 
@@ -90,9 +83,9 @@ def measurements(
         return suspect.is_certain and not options.keep_codes
 
     shares = _shares(source, list(numbers), timed, variables)
-    known = {name.strip().casefold() for name in (*source.names, *shares)}
+    known = {loosely(name) for name in (*source.names, *shares)}
     for entry in options.na_values:
-        if "=" in entry and entry.rpartition("=")[0].strip().casefold() not in known:
+        if "=" in entry and loosely(entry.rpartition("=")[0]) not in known:
             source.position(entry.rpartition("=")[0], "--na-values")
 
     for name, (position, rows) in shares.items():
@@ -107,9 +100,8 @@ def measurements(
             values[suspect.rows], missing[suspect.rows] = np.nan, is_gap(suspect)
             suspects.append(suspect)
         readable = None if own.says_more or (own.stray & ~missing).any() else own.values
-        columns[name] = Measurement(
-            position, values, missing, spelling, readable, rows, missing & ~np.isnan(own.values)
-        )
+        coded = missing & ~np.isnan(own.values)
+        columns[name] = Measurement(position, values, missing, spelling, readable, rows, coded)
     left = [suspect for suspect in suspects if not is_gap(suspect)]
     accepted = tuple(f"{one.column}={one.code}" for one in suspects if is_gap(one))
     notices = codes.notices(source, left, {name: column.values for name, column in columns.items()})

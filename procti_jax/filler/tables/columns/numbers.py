@@ -118,11 +118,9 @@ class TextColumn:
     def __init__(self, column: pd.Series, na_values: Collection[str] = ()) -> None:
         self._codes, distinct = pd.factorize(as_text(column))
         texts, words = distinct.tolist(), MISSING_WORDS | {word.strip().lower() for word in na_values}
-        self._missing = np.array(
-            [text.lower() in words or bool(text[0] == ":" and _FLAGGED_GAP.fullmatch(text)) for text in texts], bool
-        )
-        self._texts = [text for text, missing in zip(texts, self._missing, strict=True) if not missing]
-        self._spelling = Spelling()
+        is_gap = (text.lower() in words or (text[0] == ":" and bool(_FLAGGED_GAP.fullmatch(text))) for text in texts)
+        self._missing = np.fromiter(is_gap, bool)
+        self._texts, self._spelling = list(itertools.compress(texts, ~self._missing)), Spelling()
         self._counts = np.bincount(self._codes, minlength=len(texts))[~self._missing]
         self._plain = all(map(_PLAIN_NUMBER.fullmatch, self._texts))
         if not self._plain:
@@ -163,16 +161,14 @@ class TextColumn:
             return np.ones(len(self._texts), bool)
         # With decimal commas, a plain number's point would have to group thousands.
         fits, unsure = _NUMBERS[mark].fullmatch, not self._plain
-        return np.array(
-            [(unsure or text[-4:-3] == "." or "." not in text) and bool(fits(text)) for text in self._texts], bool
-        )
+        found = ((unsure or text[-4:-3] == "." or "." not in text) and bool(fits(text)) for text in self._texts)
+        return np.fromiter(found, bool)
 
     def is_numeric(self) -> bool:
         """Whether it holds mostly numbers, or many numbers beside a few distinct words."""
         numbers = self._fits["."] | self._fits[","]
-        return self._counts[numbers].sum() >= self._counts[~numbers].sum() or (
-            (~numbers).sum() <= 3 and numbers.sum() > 5
-        )
+        has_few_words = (~numbers).sum() <= 3 and numbers.sum() > 5
+        return has_few_words or self._counts[numbers].sum() >= self._counts[~numbers].sum()
 
     def evident_decimal(self) -> str | None:
         """The decimal mark, if some cell can be read in one way only."""
@@ -210,9 +206,7 @@ class TextColumn:
 
 def _significant_digits(values: Float[np.ndarray, " cell"]) -> int:
     """Of nearly all the values, without the noise in a float's last digits."""
-    mantissas = (
-        f"{value:.{_DIGITS_OF_A_FLOAT - 1}e}".partition("e")[0] for value in np.abs(values[np.isfinite(values)])
-    )
+    mantissas = (f"{abs(one):.{_DIGITS_OF_A_FLOAT - 1}e}".partition("e")[0] for one in values[np.isfinite(values)])
     return int(np.quantile([len(text.rstrip("0")) - 1 for text in mantissas] or [1], 0.9, method="lower").clip(1))
 
 

@@ -26,10 +26,8 @@ def writes_only_changes(values: Column, columns: int) -> bool:
     # A log begins with a reading, which samples seldom do.
     by_chance = counts @ (counts - 1) / len(rows) + np.log(len(values) / len(rows)) * (rows[0] == 0)
     is_scattered = np.bincount(np.diff(rows)).max() < len(pauses) / 2 < pauses.sum() and changes.all()
-    if (
-        max(least_steps / (2 + 4 * (changes == 0).sum()), by_chance * is_scattered) > -np.log(_CHANCE / columns)
-        and pauses.mean() > 0.1
-    ):
+    expected_repeats = max(least_steps / (2 + 4 * (changes == 0).sum()), by_chance * is_scattered)
+    if expected_repeats > -np.log(_CHANCE / columns) and pauses.mean() > 0.1:
         return True
     # A sensor that fails does so at any value, or writes one code. A log rests wherever a leap has taken it.
     into, steps, resting = changes[:-1][pauses[1:]], changes[:-1][~pauses[1:] & ~pauses[:-1]], values[rows[:-1][pauses]]

@@ -1,5 +1,6 @@
 """Arrow tables and Parquet files. They are edited as Arrow, so that their schema and metadata stay as they are."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal, localcontext
 from pathlib import Path
@@ -9,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from procti_jax.data import limits
-from procti_jax.errors import ProctiError
-from procti_jax.filler.tables.inputs import Input
+from procti_jax.filler.tables.inputs import Input, unreadable_if_failing
+from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Change, Edits, Lost, Source, mark_name, unique_names
 
 _MOST_DECIMAL_DIGITS = 80
@@ -46,9 +48,8 @@ def _readable(column: pa.ChunkedArray) -> pd.Series:
         return pd.Series(np.full(len(column), np.nan))
     if pa.types.is_integer(kind) and column.null_count:
         # As floats, long ids would lose digits.
-        return column.to_pandas(
-            types_mapper=lambda _: pd.api.types.pandas_dtype(str(kind).title().replace("Uint", "UInt"))
-        )
+        nullable = pd.api.types.pandas_dtype(str(kind).title().replace("Uint", "UInt"))
+        return column.to_pandas(types_mapper=lambda _: nullable)
     return column.to_pandas()
 
 
@@ -84,16 +85,14 @@ def _edited(column: pa.ChunkedArray, origin: pa.Array, change: Change | None) ->
     return edited.dictionary_encode().cast(kind) if pa.types.is_dictionary(kind) else edited
 
 
-@dataclass
+@dataclass(kw_only=True)
 class ArrowSource(Source):
     """An Arrow table, from a Parquet file or from a frame of polars or pyarrow."""
 
-    table: Any = None
+    counts_from_zero = True
+    table: Any
     # Each column's place in the table. Those that pandas wrote as an index come first here.
-    places: tuple[int, ...] = ()
-
-    def place(self, row: int) -> str:
-        return f"row {row}"
+    places: Sequence[int]
 
     def edited(self, edits: Edits) -> pa.Table:
         """The table with its edits, each column in its own type."""
@@ -102,9 +101,8 @@ class ArrowSource(Source):
         for position, place in enumerate(self.places):
             origin = copied if position in edits.carried else emptied
             columns[place] = column = _edited(table.column(place), origin, edits.changes.get(position))
-            fields[place] = (
-                fields[place].with_type(column.type).with_nullable(fields[place].nullable or column.null_count > 0)
-            )
+            is_nullable = fields[place].nullable or column.null_count > 0
+            fields[place] = fields[place].with_type(column.type).with_nullable(is_nullable)
         edited = pa.Table.from_arrays(columns, schema=pa.schema(fields, table.schema.metadata))
         for position in sorted(edits.marked, key=self.places.__getitem__, reverse=True):
             name, marks = mark_name(self.names[position]), pa.array(edits.marks(position))
@@ -112,10 +110,8 @@ class ArrowSource(Source):
         return edited
 
     def write(self, path: Path, edits: Edits) -> None:
-        import pyarrow.parquet
-
-        pyarrow.parquet.write_table(self.edited(edits), path)
-        with pyarrow.parquet.ParquetFile(path) as file:
+        pq.write_table(self.edited(edits), path)
+        with pq.ParquetFile(path) as file:
             written = file.read()
         for position, place in enumerate(self.places):
             kept, moved = ~edits.inserted, place + sum(self.places[marked] < place for marked in edits.marked)
@@ -134,49 +130,37 @@ def _printed(column: pa.ChunkedArray) -> pd.Series:
 def from_arrow(table: pa.Table, description: str) -> ArrowSource:
     """An Arrow table as a source. `description` names it in messages."""
     limits.check_cells(table.num_rows, table.num_columns)
-    index = [
-        name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if name in table.column_names
-    ]
+    index = [one for one in (table.schema.pandas_metadata or {}).get("index_columns", []) if one in table.column_names]
     places = sorted(range(table.num_columns), key=lambda place: table.column_names[place] not in index)
     names, columns = unique_names([table.column_names[p] for p in places]), [_readable(table.column(p)) for p in places]
-    lines = np.arange(table.num_rows) + 1
+    rows = np.arange(table.num_rows) + 1
     return ArrowSource(
-        names, columns, lines, description, format="parquet", table=table, places=tuple(places), levels=len(index)
+        names, columns, rows, description, format="parquet", table=table, places=places, levels=len(index)
     )
 
 
 def _check_text(data: bytes, metadata: Any) -> None:
     """A long text is stored once however often it stands, so its size is counted before it is spelled out."""
-    import pyarrow.parquet
-
     leaves = map(metadata.schema.column, range(metadata.num_columns))
     paths, size = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"], 0
-    with pyarrow.parquet.ParquetFile(pa.BufferReader(data), metadata=metadata, read_dictionary=paths) as file:
+    with pq.ParquetFile(pa.BufferReader(data), metadata=metadata, read_dictionary=paths) as file:
         arrays = [chunk for column in (file.read(paths).columns if paths else ()) for chunk in column.chunks]
     for array in arrays:
         if pa.types.is_dictionary(array.type):
-            limits.check_bytes(
-                size := size + (pc.binary_length(array.dictionary).take(array.indices).sum().as_py() or 0)
-            )
+            size += pc.binary_length(array.dictionary).take(array.indices).sum().as_py() or 0
+            limits.check_bytes(size)
         elif array.type.num_fields:
             arrays += array.flatten() if pa.types.is_struct(array.type) else [array.values]
 
 
-def read_parquet(given: Input) -> ArrowSource:
-    """A Parquet file as a source."""
-    import pyarrow.parquet
-
+def read(given: Input, options: ReadOptions) -> ArrowSource:
     # This makes Arrow know pandas' periods.
     pa.array(pd.PeriodIndex([], freq="D"))
-    try:
-        with pyarrow.parquet.ParquetFile(pa.BufferReader(given.data)) as file:
+    with unreadable_if_failing(given.name, "not a readable Parquet file"):
+        with pq.ParquetFile(pa.BufferReader(given.data)) as file:
             limits.check_cells(file.metadata.num_rows, file.metadata.num_columns)
             limits.check_bytes(sum(file.metadata.row_group(n).total_byte_size for n in range(file.num_row_groups)))
             _check_text(given.data, file.metadata)
             table = file.read()
         table.validate(full=True)
         return from_arrow(table, "Parquet")
-    except ProctiError:
-        raise
-    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
-        raise ProctiError(f"{given.name} is not a readable Parquet file ({error}). Export it again.") from error

@@ -1,12 +1,13 @@
 """The tables and arrays of Python's libraries: reading each as a source, and giving back the same kind."""
 
-import dataclasses
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.formats.frames import FrameSource, from_frame
@@ -37,10 +38,6 @@ class Container(NamedTuple):
         return self.source.names[self.source.levels :]
 
 
-def _of_frame(frame: pd.DataFrame, restore: Callable[[pd.DataFrame], Data], ids: tuple[str, ...] = ()) -> Container:
-    return _of_source(dataclasses.replace(from_frame(frame), id_names=ids), restore)
-
-
 def _of_source(source: FrameSource, restore: Callable[[pd.DataFrame], Data]) -> Container:
     frame = source.frame
 
@@ -53,17 +50,16 @@ def _of_source(source: FrameSource, restore: Callable[[pd.DataFrame], Data]) -> 
 
 def _of_other_frame(frame: Any) -> Container:
     import narwhals
-    import pyarrow
 
     from procti_jax.filler.tables.formats.arrow import from_arrow
 
     source, backend = from_arrow(frame.to_arrow(), "DataFrame"), narwhals.get_native_namespace(frame)
 
-    def native(table: pyarrow.Table) -> Data:
+    def native(table: pa.Table) -> Data:
         return narwhals.from_arrow(table, backend=backend).to_native()
 
     def like(cells: pd.DataFrame) -> Data:
-        return native(pyarrow.Table.from_pandas(cells, preserve_index=False))
+        return native(pa.Table.from_pandas(cells, preserve_index=False))
 
     return Container(source, lambda edits: native(source.edited(edits)), like)
 
@@ -100,12 +96,8 @@ def _of_array(data: Data) -> Container:
     frame, ids = pd.DataFrame(array.reshape(-1, array.shape[-1])), ("series",) * (array.ndim == 3)
     if ids:
         frame.index = pd.Index(np.repeat(np.arange(len(array)), array.shape[1]), name="series")
-    return _of_frame(frame, lambda filled: filled.to_numpy(copy=True).reshape(*array.shape[:-1], -1), ids)
-
-
-def _as_series(frame: pd.DataFrame, name: Any) -> Data:
-    """With its marks beside it, a series stays a frame."""
-    return frame if frame.shape[1] > 1 else frame.iloc[:, 0].rename(name)
+    source = replace(from_frame(frame), id_names=ids)
+    return _of_source(source, lambda filled: filled.to_numpy(copy=True).reshape(*array.shape[:-1], -1))
 
 
 def is_array(data: Data) -> bool:
@@ -116,9 +108,11 @@ def is_array(data: Data) -> bool:
 def unpack(data: Data, time: Sequence[str] = ()) -> Container:
     """Wrap any supported kind of data. The data itself is never changed. `time` is what the user calls the time."""
     if isinstance(data, pd.DataFrame):
-        return _of_frame(data.copy(), lambda frame: frame)
+        return _of_source(from_frame(data.copy()), lambda frame: frame)
     if isinstance(data, pd.Series):
-        return _of_frame(data.to_frame().copy(), lambda frame: _as_series(frame, data.name))
+        # With its marks beside it, a series stays a frame.
+        source = from_frame(data.to_frame().copy())
+        return _of_source(source, lambda frame: frame if frame.shape[1] > 1 else frame.iloc[:, 0].rename(data.name))
     if "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].Dataset | sys.modules["xarray"].DataArray):
         return _of_xarray(data, time)
     if not is_array(data):

@@ -7,12 +7,10 @@ import io
 import itertools
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
@@ -30,51 +28,50 @@ from procti_jax.filler.tables.formats.dialects import (
 from procti_jax.filler.tables.formats.encodings import TextEncoding, read_back
 from procti_jax.filler.tables.formats.lines import GivenLines
 from procti_jax.filler.tables.options import ReadOptions
-from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name
+from procti_jax.filler.tables.source import Edits, Lost, Source
 from procti_jax.runtime.process import collector_paused
 
 
-@dataclass
+@dataclass(kw_only=True)
 class TextSource(Source):
     """A file of separated text, with all its lines."""
 
-    encoding: TextEncoding = TextEncoding()
-    dialect: Dialect = ","
+    encoding: TextEncoding
+    dialect: Dialect
     # Every record of the file, with its line end, and the indices of those that are data.
-    records: list[str] = field(default_factory=list)
-    body: list[int] = field(default_factory=list)
+    records: list[str]
+    body: list[int]
+
+    @property
+    def _joint(self) -> str:
+        return self.separator or " "
 
     def _spans(self, record: str) -> list[tuple[int, int]]:
         if not isinstance(self.dialect, str):
             return [match.span() for match in self.dialect.finditer(record)]
         separator = re.escape(self.dialect)
-        cell = re.compile(rf"(?:^|(?<={separator}))( *)((?:{QUOTED})?[^{separator}]*)")
-        spans, at = [], 0
-        while match := cell.match(record, at):
-            spans.append(match.span(2))
-            at = match.end() + 1
-            if at > len(record):
-                break
-        return spans
+        cells = re.finditer(rf" *((?:{QUOTED})?[^{separator}]*){separator}", record + self.dialect)
+        return [match.span(1) for match in cells]
+
+    def _padded(self, record: str, count: int) -> tuple[str, list[tuple[int, int]]]:
+        """With at least so many cells; and where each of them lies."""
+        if (short := count - len(spans := self._spans(record))) <= 0:
+            return record, spans
+        return (record := record + self._joint * short), self._spans(record)
 
     def _edited(self, record: str, cells: dict[int, str], quoted: set[int]) -> str:
-        separator = self.dialect if isinstance(self.dialect, str) else " "
-        if separator != " " and not quoted and '"' not in record and f"{separator} " not in separator + record:
-            parts = record.split(separator)
-            parts += [""] * (max(cells, default=0) + 1 - len(parts))
+        joint, count = self._joint, max(cells, default=0) + 1
+        if self.separator and not quoted and '"' not in record and f"{joint} " not in joint + record:
+            parts = record.split(joint)
+            parts += [""] * (count - len(parts))
             for index, text in cells.items():
-                parts[index] = f'"{text}"' if separator in text else text
-            return separator.join(parts)
-        spans = self._spans(record)
-        if (short := max(cells, default=0) + 1 - len(spans)) > 0:
-            record += separator * short
-            spans = self._spans(record)
+                parts[index] = f'"{text}"' if joint in text else text
+            return joint.join(parts)
+        record, spans = self._padded(record, count)
         for index in sorted(cells, reverse=True):
             text, (start, end) = cells[index], spans[index]
-            must_quote = isinstance(self.dialect, str) and separator in text
-            if must_quote or (text and index in quoted):
-                text = f'"{text}"'
-            record = record[:start] + text + record[end:]
+            needs_quotes = (self.separator and joint in text) or (text and index in quoted)
+            record = record[:start] + (f'"{text}"' if needs_quotes else text) + record[end:]
         return record
 
     def _without_remark(self, record: str) -> str:
@@ -100,16 +97,12 @@ class TextSource(Source):
 
     def _with_cells(self, record: str, cells: dict[int, str]) -> str:
         """With each of `cells` added after the column of its number."""
-        line, separator = record.rstrip("\r\n"), self.dialect if isinstance(self.dialect, str) else " "
-        ending, line = record[len(line) :], line + separator * (len(self.names) - len(self._spans(line)))
-        spans = self._spans(line)
+        line, spans = self._padded(bare := record.rstrip("\r\n"), len(self.names))
         for position in sorted(cells, reverse=True):
             text, end = cells[position], spans[position][1]
-            text = (
-                '"{}"'.format(text.replace('"', '""')) if re.search(rf'["\r\n{re.escape(separator)}]', text) else text
-            )
-            line = line[:end] + separator + text + line[end:]
-        return line + ending
+            text = '"{}"'.format(text.replace('"', '""')) if {*text} & {*'"\r\n', self._joint} else text
+            line = line[:end] + self._joint + text + line[end:]
+        return line + record[len(bare) :]
 
     def _widened(self, edits: Edits, blank: str) -> dict[int, str]:
         """The header, and the other records from there on that have a cell for each column but are not data."""
@@ -117,14 +110,10 @@ class TextSource(Source):
         rows = (cells for _, cells in split_records([self.records[index] for index in others], self.dialect))
         widened: dict[int, str] = {}
         for index, cells in zip(others, rows, strict=True):
-            if header.names_columns(cells, self.names, edits.marked) or (index + 1,) == (self.header_lines or ())[1:]:
-                labels = {
-                    position: mark_name("".join(cells[position : position + 1]).strip()) for position in edits.marked
-                }
+            is_below_header = widened or index > self.body[0] or index + 1 >= (self.header_lines or [np.inf])[0]
+            if labels := header.names_of_marks(self, cells, index + 1, edits.marked):
                 widened[index] = self._with_cells(self.records[index], labels)
-            elif len(cells) == len(self.names) > 1 and (
-                widened or index > self.body[0] or self.header_lines and index + 1 >= self.header_lines[0]
-            ):
+            elif len(cells) == len(self.names) > 1 and is_below_header:
                 widened[index] = self._with_cells(self.records[index], dict.fromkeys(edits.marked, blank))
         return widened
 
@@ -203,8 +192,7 @@ def read_delimited(text: str, encoding: TextEncoding, options: ReadOptions) -> T
     if not isinstance(dialect, str):
         # Blanks split a comment into words and numbers, which must not pass for rows.
         skipped = max(skipped, first_possible_header(lines))
-    ends: list[int] = [0]
-    rows: list[list[str]] = []
+    ends, rows = [0], []
     try:
         for end, cells in split_records(lines, dialect):
             ends.append(end)
@@ -218,9 +206,8 @@ def read_delimited(text: str, encoding: TextEncoding, options: ReadOptions) -> T
     if len(ends) > 1 and ends[-1] - ends[-2] > 1 and records[-1].count('"') % 2:
         raise _open_quote(ends[-2] + 1)
     numbers = [end + 1 for end in ends]
-    names, body, notices, units, named = header.find_body(rows, numbers, given, bisect.bisect_left(ends, skipped))
-
-    data = [rows[index] for index in body]
+    table, body = header.find_table(rows, numbers, given, bisect.bisect_left(ends, skipped))
+    names, data = table.names, [rows[index] for index in body]
     widths = np.minimum(np.fromiter(map(len, data), int), len(names))
     # Notes beside the table make only a few rows longer.
     width = collections.Counter(widths.tolist()).most_common(1)[0][0]
@@ -231,22 +218,12 @@ def read_delimited(text: str, encoding: TextEncoding, options: ReadOptions) -> T
         problem = f"Row {numbers[short[0]]} has {len(rows[short[0]])} of the {len(names)} cells"
         if not isinstance(dialect, str):
             raise ProctiError(f"{problem}, and blanks do not show which are missing. Write NA in the empty cells.")
-        notices.append(f"{problem} ({len(short)} such rows); the rest count as missing. Check that the file is whole.")
-    columns = _as_columns(data, len(names))
-    separator = dialect if isinstance(dialect, str) else None
-    description = f"{SEPARATORS.get(separator or '', 'blank')}-separated text, {encoding.name}"
-    row_lines = np.array(numbers)[body]
-    parts = names, columns, row_lines, description, notices, separator, encoding, dialect, records, body
-    return TextSource(*parts, format="text", units=units, has_lines=True, header_lines=named)
-
-
-def _as_columns(rows: list[list[str]], count: int) -> list[pd.Series]:
-    """The first `count` columns. A row that is too short has empty cells."""
-    nested = pa.array([*rows, [""]], pa.large_list(pa.large_string()))
-    cells, ends = nested.values, nested.offsets.to_numpy()[:-1]
-    starts, stops, empty_cell = ends[:-1], ends[1:], ends[-1]
-    places = (np.where(starts + column < stops, starts + column, empty_cell) for column in range(count))
-    return [pd.Series(pd.arrays.ArrowStringArray(cells.take(own))) for own in places]
+        table.notices += [
+            f"{problem} ({len(short)} such rows); the rest count as missing. Check that the file is whole."
+        ]
+    table.format, table.separator = "text", dialect if isinstance(dialect, str) else None
+    table.description = f"{SEPARATORS.get(table.separator or '', 'blank')}-separated text, {encoding.name}"
+    return TextSource.of(table, encoding=encoding, dialect=dialect, records=records, body=body)
 
 
 def _open_quote(line: int) -> ProctiError:

@@ -24,10 +24,8 @@ def split_records(lines: Iterable[str], dialect: Dialect) -> Iterator[tuple[int,
     """Each record's cells, and the number of lines used once it is read."""
     if not isinstance(dialect, str):
         for number, line in enumerate(lines, start=1):
-            yield (
-                number,
-                [cell.strip('"') for cell in dialect.findall(line.removeprefix("# "))] if line.strip() else [],
-            )
+            cells = dialect.findall(line.removeprefix("# ")) if line.strip() else []
+            yield number, [cell.strip('"') for cell in cells]
         return
     reader = csv.reader(lines, delimiter=dialect, skipinitialspace=True)
     for cells in reader:
@@ -50,22 +48,19 @@ def _digits_explained(rows: list[list[str]]) -> int:
 
 
 def _fit(rows: list[list[str]], dialect: Dialect) -> tuple[bool, bool, bool]:
-    """Whether the dialect finds numbers under a header, in rows of even width, and in several columns."""
+    """Whether the dialect finds numbers under a header; in rows of even width; and in several columns."""
     if (found := header.find_header(rows)) is None:
         return False, False, False
     names, first = found
     widths = collections.Counter(len(row) for row in rows[first:] if row and not header.is_comment(row))
     width, count = widths.most_common(1)[0]
     several = width > 1 or dialect is _WHOLE_LINE
+    is_separator, named = isinstance(dialect, str), [] if names is None else rows[names]
     # Blanks say nothing about an empty cell, so there the widths must agree.
-    agrees = names is not None and (
-        len(rows[names]) >= width - 1 if isinstance(dialect, str) else len(rows[names]) == width
-    )
-    return (
-        several and agrees and (len(rows[names or 0]) > 1 or dialect is _WHOLE_LINE),
-        several and count >= 0.7 * widths.total(),
-        width > 1,
-    )
+    agrees = len(named) >= max(width - 1, 2) if is_separator else len(named) == width
+    # A real separator under a header wins even if rows are ragged.
+    is_even = (is_separator and agrees) or count >= 0.7 * widths.total()
+    return several and agrees, several and is_even, width > 1
 
 
 def long_preamble(lines: list[str]) -> int:
@@ -86,9 +81,8 @@ def long_preamble(lines: list[str]) -> int:
 
 def first_possible_header(lines: list[str]) -> int:
     """Of the comments above the data, only the last few can be its header."""
-    return max(
-        next((number for number, line in enumerate(lines) if not header.is_comment([line])), 0) - _HEADER_LINES, 0
-    )
+    comments = next((number for number, line in enumerate(lines) if not header.is_comment([line])), 0)
+    return max(comments - _HEADER_LINES, 0)
 
 
 def detect(lines: list[str]) -> Dialect:
@@ -100,13 +94,6 @@ def detect(lines: list[str]) -> Dialect:
     readings = [_rows(lines[: header.SAMPLE_ROWS], dialect) for dialect in dialects]
     digits = [_digits_explained(rows) for rows in readings]
     # Only the dialects that explain a fair share of what the best one does are compared further.
-    fits = [
-        _fit(rows if 2 * explained >= max(digits) else [], dialect)
-        for rows, dialect, explained in zip(readings, dialects, digits, strict=True)
-    ]
-    # A real separator under a header wins even if rows are ragged.
-    ranks = [
-        (named, named and isinstance(d, str) or even, wide)
-        for d, (named, even, wide) in zip(dialects, fits, strict=True)
-    ]
-    return dialects[ranks.index(max(ranks))]
+    fair = [rows if 2 * explained >= max(digits) else [] for rows, explained in zip(readings, digits, strict=True)]
+    fits = list(map(_fit, fair, dialects))
+    return dialects[fits.index(max(fits))]

@@ -1,6 +1,5 @@
 """From a text file's bytes to its text and back, byte for byte."""
 
-import codecs
 import gzip
 import re
 from pathlib import Path
@@ -10,13 +9,7 @@ from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.inputs import Input, read_inputs
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
+_MARKS = {name: "\ufeff".encode(name) for name in ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")}
 
 
 class TextEncoding(NamedTuple):
@@ -40,14 +33,13 @@ def read_back(path: Path, encoding: str) -> str:
 def decode(given: Input, declared: str | None) -> tuple[str, TextEncoding]:
     """The text, in the encoding that its first bytes state, or else the declared one, or else the likeliest."""
     path, data = given
-    marked = next((TextEncoding(name, mark) for mark, name in _MARKS if data.startswith(mark)), None)
+    marked = next((TextEncoding(name, mark) for name, mark in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or TextEncoding(declared or _guess(data))
     try:
         text = data[len(encoding.mark) :].decode(encoding.name)
     except (UnicodeDecodeError, LookupError) as error:
-        raise ProctiError(
-            f"{path} cannot be read as {encoding.name} ({error}). Name its encoding with --encoding."
-        ) from error
+        remedy = "Name its encoding with --encoding."
+        raise ProctiError(f"{path} cannot be read as {encoding.name} ({error}). {remedy}") from error
     if "\0" in text:
         raise ProctiError(
             f"{path} is not text, nor any other format that can be read. Save it as CSV, xlsx or Parquet. "

@@ -1,6 +1,6 @@
 """DataFrames, and edits to any columns that are held as pandas series."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,8 @@ def edited_columns(columns: dict[int, pd.Series], edits: Edits) -> list[pd.Serie
         if (change := edits.changes.get(position)) and len(change.rows):
             # Cells that are all None say nothing of their type.
             empty = original.dtype == object and original.isna().all()
-            column = column.astype(
-                object if isinstance(column.dtype, pd.CategoricalDtype) else float if empty else column.dtype
-            ).copy()
+            is_category = isinstance(column.dtype, pd.CategoricalDtype)
+            column = column.astype(object if is_category else float if empty else column.dtype).copy()
             spelled = is_text(original) and not empty and original.dropna().map(type).eq(str).all()
             column.iloc[change.rows] = _of_type(change.texts if spelled else change.values, column)
         if original.dtype.kind in "iub" and column.notna().all():
@@ -58,25 +57,20 @@ def _of_type(values: Any, column: pd.Series) -> Any:
     return new.astype(column.dtype).array
 
 
-@dataclass
+@dataclass(kw_only=True)
 class FrameSource(Source):
     """The index's levels come first among the columns, where they may hold the time or an id."""
 
-    frame: pd.DataFrame = field(default_factory=pd.DataFrame)
-
-    def place(self, row: int) -> str:
-        return f"row {row}"
+    counts_from_zero = True
+    frame: pd.DataFrame
 
     def edited(self, edits: Edits) -> pd.DataFrame:
         """No row is ever inserted into a frame."""
         columns = edited_columns(dict(enumerate(self.columns)), edits)
         for place, dtype in enumerate(self.frame.dtypes, self.levels):
             if dtype != self.columns[place].dtype:
-                columns[place] = (
-                    columns[place].astype(dtype)
-                    if place in edits.changes
-                    else self.frame.iloc[:, place - self.levels].reset_index(drop=True)
-                )
+                own = self.frame.iloc[:, place - self.levels].reset_index(drop=True)
+                columns[place] = columns[place].astype(dtype) if place in edits.changes else own
         frame = pd.concat(columns[self.levels :], axis=1).set_axis(self.frame.columns, axis=1)
         frame = with_marks(frame, edits, self.levels)
         frame.index = self.frame.index
@@ -98,25 +92,12 @@ def from_frame(frame: pd.DataFrame, description: str = "DataFrame") -> FrameSour
     if frame.empty:
         raise ProctiError("The table is empty. Give one with a row for each time step.")
     index = frame.index
-    telling = (
-        index.nlevels > 1
-        or index.name is not None
-        or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
-        or index.dtype.kind == "f"
-        or (index.dtype.kind in "iu" and not index.is_monotonic_increasing)
-    )
-    levels = [index.get_level_values(level) for level in range(index.nlevels)] if telling else []
-    names = [
-        str(level.name)
-        if level.name is not None
-        else "index"
-        if len(levels) == 1 or level.dtype.kind == "M"
-        else f"level_{place}"
-        for place, level in enumerate(levels)
-    ]
-    names += list(map(str, frame.columns))
+    is_timed = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) or index.dtype.kind == "f"
+    is_shuffled = index.dtype.kind in "iu" and not index.is_monotonic_increasing
+    count = index.nlevels if index.nlevels > 1 or index.name is not None or is_timed or is_shuffled else 0
+    levels = [index.get_level_values(place) for place in range(count)]
+    unnamed = ["index" if count == 1 or one.dtype.kind == "M" else f"level_{place}" for place, one in enumerate(levels)]
+    names = [unnamed[place] if one.name is None else one.name for place, one in enumerate(levels)] + [*frame.columns]
     columns = [pd.Series(level) for level in levels] + [column.reset_index(drop=True) for _, column in frame.items()]
-    columns = list(map(_plain, columns))
-    return FrameSource(
-        unique_names(names), columns, np.arange(len(frame)) + 1, description, frame=frame, levels=len(levels)
-    )
+    names, columns = unique_names(list(map(str, names))), list(map(_plain, columns))
+    return FrameSource(names, columns, np.arange(len(frame)) + 1, description, frame=frame, levels=count)

@@ -29,12 +29,8 @@ class Gridded(NamedTuple):
 
         def likeness_to_time(name: Any) -> tuple[bool, ...]:
             kind = dataset[name].dtype.kind
-            return (
-                str(name) in wanted_time,
-                kind == "M" or "since" in str(dataset[name].attrs.get("units")),
-                str(name).lower() == "time",
-                kind == "m",
-            )
+            is_dated = kind == "M" or "since" in str(dataset[name].attrs.get("units"))
+            return str(name) in wanted_time, is_dated, str(name).lower() == "time", kind == "m"
 
         used = [name for name in dataset.dims if any(name in array.dims for array in dataset.data_vars.values())]
         if not used:

@@ -4,14 +4,18 @@ import bisect
 import functools
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables import across
 from procti_jax.filler.tables.columns.numbers import MISSING_WORDS
 from procti_jax.filler.tables.formats.lines import Fields, GivenLines, doubt
 from procti_jax.filler.tables.names import label_of, names_a_time
-from procti_jax.filler.tables.source import unique_names
+from procti_jax.filler.tables.source import Source, mark_name, unique_names
 
 SAMPLE_ROWS = 400
 _MOST_FALSE_STARTS, _MOST_HEADER_ROWS, _FEWEST_FROM_ONE = 12, 4, 10
@@ -26,18 +30,6 @@ _DATE = re.compile(
     r"\d\d?:\d\d|\d\d?:\d:\d|\d{8}T\d|.{0,14}\b[A-Za-z]{3,9}\b[-., ]+(\d\d?,? )?\d{2,4}\b"
 )
 _COMMENT = re.compile(r"\s*(#(?![A-Z/]+[0!?]*$)|//|\*[ A-Z])")
-
-
-class Body(NamedTuple):
-    """The names of a file's columns, and which of its rows are data."""
-
-    names: list[str]
-    # The indices of the data rows.
-    rows: list[int]
-    notices: list[str]
-    units: dict[str, str]
-    # The first and the last line that name the columns.
-    header: tuple[int, int] | None
 
 
 @functools.lru_cache(maxsize=4096)
@@ -63,11 +55,9 @@ def _filled(row: Fields) -> int:
 def _profile(rows: Sequence[Fields]) -> dict[int, str]:
     """The columns that hold dates or numbers, judged from rows far enough down to be data."""
     rows = [row for row in rows if _filled(row) and not is_comment(row)]
-    profile = {}
+    profile, later = {}, rows[len(rows) // 3 :]
     for index in range(min(max(map(len, rows), default=0), _PROFILED)):
-        kinds = [
-            kind for row in rows[len(rows) // 3 :] if index < len(row) and (kind := kind_of(row[index])) != "missing"
-        ]
+        kinds = [kind for row in later if index < len(row) and (kind := kind_of(row[index])) != "missing"]
         if kinds and kinds.count("word") <= len(kinds) / 2:
             profile[index] = "date" if kinds.count("date") > len(kinds) / 2 else "number"
     return profile
@@ -138,22 +128,16 @@ def find_header(rows: Sequence[Fields]) -> tuple[int | None, int] | None:
         if len(sample[index]) >= width - 1 and across.periods(sample[index]) and not across.periods(sample[data[-1]]):
             return index, index + 1
 
-    occupied = {
-        at
-        for index in data[len(data) // 3 :: 1 + len(data) // 20]
-        for at, cell in enumerate(sample[index])
-        if cell.strip()
-    }
+    typical = [sample[index] for index in data[len(data) // 3 :: 1 + len(data) // 20]]
+    occupied = {at for row in typical for at, cell in enumerate(row) if cell.strip()}
 
     def worth(index: int) -> float:
         """Names are distinct words that stand over data, and a name for a time stands over the dates."""
         cells = [cell.strip() for cell in sample[index]]
         over_data = {cell for at, cell in enumerate(cells) if at in occupied} - {"#"}
         words, numbers = (sum(kind_of(cell) == kind for cell in over_data) for kind in ("word", "number"))
-        dated = any(
-            names_a_time(cell) for at, cell in enumerate(cells) if profile.get(at) == "date" or label_of(cell) == "year"
-        )
-        return words + 0.5 * numbers + 1.5 * dated + 0.01 * len(set(cells) - over_data)
+        over_dates = [cell for at, cell in enumerate(cells) if profile.get(at) == "date" or label_of(cell) == "year"]
+        return words + 0.5 * numbers + 1.5 * any(map(names_a_time, over_dates)) + 0.01 * len(set(cells) - over_data)
 
     # A preamble may hold dates and numbers that pass for data, but only a few.
     limit = data[min(len(data) // 4, _MOST_FALSE_STARTS)]
@@ -162,18 +146,14 @@ def find_header(rows: Sequence[Fields]) -> tuple[int | None, int] | None:
     labelled = [i for i in range(limit) if i not in data and any(kind_of(cell) == "word" for cell in sample[i])]
     short = [i for i in range(limit) if 0 < len(sample[i]) < width / 2]
 
-    def is_metadata(index: int) -> bool:
-        """A line with a number or a = among its words names no columns if it is a comment, or stands apart."""
-        stands_apart = is_comment(sample[index]) or any(other > index for other in short)
-        return stands_apart and any(kind_of(cell) == "number" or cell == "=" for cell in sample[index])
+    def could_be_header(index: int) -> bool:
+        """A line with a number or a = among its words is metadata if it is a comment, or stands apart."""
+        row, stands_apart = sample[index], is_comment(sample[index]) or any(other > index for other in short)
+        is_metadata = stands_apart and any(kind_of(cell) == "number" or cell == "=" for cell in row)
+        is_full = max(profile) < len(row) <= max(width + 1, widest) and _filled([*{*row} - {"#"}]) >= 0.6 * len(profile)
+        return is_full and not is_metadata
 
-    full = [
-        index
-        for index in labelled
-        if max(profile) < len(sample[index]) <= max(width + 1, widest)
-        and not is_metadata(index)
-        and _filled(list(set(sample[index]) - {"#"})) >= 0.6 * len(profile)
-    ]
+    full = list(filter(could_be_header, labelled))
     if not full:
         above = [i for i in range(limit) if (i in labelled and i < first) or i in short]
         return None, above[-1] + 1 if above else 0
@@ -249,22 +229,21 @@ def _check_one_table(rows: Sequence[Fields], lines: Sequence[int], body: list[in
         raise doubt(f"{problem}{span}.", {lines[at]: rows[at] for at in heads}, f"--header {own} --rows {span}")
 
 
-def find_body(rows: Sequence[Fields], lines: Sequence[int], given: GivenLines, skipped: int = 0) -> Body:
-    """Sort the rows into header, data and text that is kept. The first `skipped` are known to be a preamble."""
+def find_table(
+    rows: Sequence[Fields], lines: Sequence[int], given: GivenLines, skipped: int = 0
+) -> tuple[Source, list[int]]:
+    """The table among the rows, and the indices of its own. The first `skipped` are known to be a preamble."""
     named, first, end = _located(rows, lines, skipped, given)
     header, width = named[0] if named else None, max(map(len, [rows[at] for at in named] or rows[first:end]), default=0)
-    labels = [
-        " ".join(" ".join(rows[at][n : n + 1]).strip() for at in named if "".join(rows[at][n : n + 1]).strip())
-        for n in range(width)
-    ]
+    labels = [" ".join(filter(None, ("".join(rows[at][n : n + 1]).strip() for at in named))) for n in range(width)]
     profile = _profile(rows[first if any(given) else skipped : end][:SAMPLE_ROWS])
     if not profile:
         raise ProctiError(_NO_ROWS)
     dated = "date" in profile.values() or any(map(names_a_time, labels))
 
     above = {tuple(row) for row in rows[:first] if row and (not _is_data(row, profile) or row is rows[header or 0])}
-    openings = {row[0] for row in above}
-    second_name = None if header is None else rows[header][1:2]
+    openings, later_names = {row[0] for row in above}, None if header is None else rows[header][1:]
+    second_name = later_names and later_names[:1]
 
     def is_row(row: Fields) -> bool:
         if row and row[0][:1].isdigit() and row[0] not in openings and row[1:2] != second_name:
@@ -276,17 +255,14 @@ def find_body(rows: Sequence[Fields], lines: Sequence[int], given: GivenLines, s
             # Without a time column, only its place says that a row of empty cells is a time step.
             return len(row) > 1 or len(labels) == 1
         # Files joined end to end repeat their titles, header and units.
-        repeats_header = (
-            len(row) > 2 and header is not None and row[1:] == rows[header][1:] and not _is_data(row, profile)
-        )
+        repeats_header = len(row) > 2 and row[1:] == later_names and not _is_data(row, profile)
         return not (is_comment(row) or repeats_header or (row[0] in openings and tuple(row) in above))
 
     body = [index for index in range(first, end) if is_row(rows[index])]
     footer = []
     while body and not (given.rows and end < len(rows)) and _is_footer(rows[body[-1]], profile, len(labels), dated):
         footer.append(body.pop())
-    footer = [index for index in footer if _filled(rows[index])]
-    notices = []
+    footer, notices = [index for index in footer if _filled(rows[index])], []
     if footer:
         count = f"{len(footer):,} rows at the end are" if len(footer) > 1 else "The last row is"
         example = f"row {lines[footer[-1]]}: {' '.join(rows[footer[-1]]).strip()[:40]!r}"
@@ -309,13 +285,24 @@ def find_body(rows: Sequence[Fields], lines: Sequence[int], given: GivenLines, s
         labels[0] = labels[0].lstrip("#/ ")
     names, below = unique_names(labels), rows[named[-1] + 1] if named and named[-1] + 1 < first else []
     units = {name: cell.strip() for name, cell in zip(names, below, strict=False) if kind_of(cell) == "word"}
-    return Body(
-        names, body, notices, {} if is_comment(below) else units, (lines[named[0]], lines[named[-1]]) if named else None
-    )
+    table = Source(names, _as_columns([rows[at] for at in body], len(names)), np.array(lines)[body], "", notices)
+    span = (lines[named[0]], lines[named[-1]]) if named else None
+    return replace(table, units={} if is_comment(below) else units, has_lines=True, header_lines=span), body
 
 
-def names_columns(cells: Sequence[str], names: Sequence[str], positions: Sequence[int]) -> bool:
-    """Whether this row is the header, or repeats it. A name may have gained a number, to make it unique."""
-    given = [(names[position], cells[position].strip()) for position in positions if position < len(cells)]
-    agreeing = sum(bool(cell) and name.startswith(cell.lstrip("#")) for name, cell in given)
-    return len(given) == len(positions) and 2 * agreeing >= len(positions)
+def _as_columns(rows: list[Fields], count: int) -> list[pd.Series]:
+    """The first `count` columns. A row that is too short has empty cells."""
+    nested = pa.array([*rows, [""]], pa.large_list(pa.large_string()))
+    cells, ends = nested.values, nested.offsets.to_numpy()[:-1]
+    starts, stops, empty_cell = ends[:-1], ends[1:], ends[-1]
+    places = (np.where(starts + column < stops, starts + column, empty_cell) for column in range(count))
+    return [pd.Series(pd.arrays.ArrowStringArray(cells.take(own))) for own in places]
+
+
+def names_of_marks(source: Source, row: Fields, line: int, positions: Sequence[int]) -> dict[int, str]:
+    """Empty unless this row is the header, or repeats it. A name may have gained a number, to make it unique."""
+    cells = {position: "".join(row[position : position + 1]).strip() for position in positions}
+    agreeing = sum(bool(cell) and source.names[at].startswith(cell.lstrip("#")) for at, cell in cells.items())
+    repeats = len(row) > max(positions, default=0) and 2 * agreeing >= len(positions)
+    is_header = repeats or (line,) == (source.header_lines or ())[1:]
+    return {position: mark_name(cell) for position, cell in cells.items() if is_header}

@@ -15,6 +15,7 @@ import simplejson as json
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.formats.encodings import TextEncoding, read_back
+from procti_jax.filler.tables.inputs import unreadable_if_failing
 from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name, unique_names
 
 # The keys and indices that lead to a value.
@@ -117,11 +118,16 @@ def _store(document: Any, place: _Place, rows: list[Record]) -> None:
         node.update(by_row if is_by_row else _turned(by_row))
 
 
-def _header(document: Any, place: _Place, width: int) -> list[Any] | None:
-    """The list beside a list of lists that names its columns."""
+def _beside(document: Any, place: _Place) -> dict[str, list[Any]]:
+    """The lists in the object that holds the table, such as its columns' names or pandas' index."""
     owner = _at(document, place.keys[:-1]) if place.keys else None
-    lists = [owner.get(key) for key in _NAME_LISTS] if isinstance(owner, dict) else []
-    return next((names for names in lists if isinstance(names, list) and len(names) == width), None)
+    return {key: part for key, part in owner.items() if isinstance(part, list)} if isinstance(owner, dict) else {}
+
+
+def _header(document: Any, place: _Place, width: int) -> list[Any] | None:
+    return next(
+        (names for names in map(_beside(document, place).get, _NAME_LISTS) if names and len(names) == width), None
+    )
 
 
 @dataclass(kw_only=True)
@@ -133,8 +139,7 @@ class JsonSource(Source):
     # The keys of each column, within a row.
     keys: list[KeyPath]
     encoding: TextEncoding
-    indent: str | None
-    is_ascii: bool
+    style: dict[str, Any]
 
     def _edited_rows(self, rows: list[Record], edits: Edits) -> list[Record]:
         edited = [dict(rows[origin]) for origin in edits.origin.tolist()]
@@ -143,14 +148,11 @@ class JsonSource(Source):
             edited[row] = {keys: value if keys in carried else None for keys, value in edited[row].items()}
         for position, change in edits.changes.items():
             keys = self.keys[position]
-            has_numbers = (
-                any(isinstance(row.get(keys), int | float | Decimal) for row in rows)
-                and change.values.dtype.kind in "fi"
-            )
-            has_fractions = any(isinstance(row.get(keys), float | Decimal) for row in rows)
+            kinds = {type(row.get(keys)) for row in rows} & {bool, int, float, Decimal}
+            has_numbers = kinds and change.values.dtype.kind in "fi"
             for row, value, text in zip(change.rows.tolist(), change.values.tolist(), change.texts, strict=True):
-                whole = has_numbers and not has_fractions and value % 1 == 0
-                edited[row][keys] = int(value) if whole else value if has_numbers else text
+                is_whole = has_numbers and kinds <= {bool, int} and value % 1 == 0
+                edited[row][keys] = int(value) if is_whole else value if has_numbers else text
         for position in edits.marked:
             *outer, last = self.keys[position]
             label = (*outer, mark_name(last) if isinstance(last, str) else len(self.keys) + position)
@@ -166,15 +168,12 @@ class JsonSource(Source):
             for record, label in zip(edited, _numbered([row[_INDEX] for row in edited]), strict=True):
                 record[_INDEX] = label
         if index := _row_numbers(document, self.table):
-            index[:] = _numbered(
-                [None if new else index[row] for row, new in zip(edits.origin, edits.inserted, strict=True)]
-            )
+            index[:] = _numbered([None if edits.inserted[at] else index[row] for at, row in enumerate(edits.origin)])
         _store(document, self.table, edited)
         if isinstance(self.keys[0][0], int) and (names := _header(document, self.table, len(self.keys))):
             names += [mark_name(self.names[position]) for position in edits.marked]
         parts = document if self.format == "jsonl" else [document]
-        style = {"indent": self.indent, "ensure_ascii": self.is_ascii, "allow_nan": True}
-        self.encoding.write(path, "".join(json.dumps(part, **style) + "\n" for part in parts))
+        self.encoding.write(path, "".join(json.dumps(part, **self.style) + "\n" for part in parts))
 
         found = _parse(str(path), read_back(path, self.encoding.name))
         written = _rows(found if self.format == "jsonl" else found[0], self.table._replace(length=len(edits.origin)))
@@ -203,10 +202,8 @@ def _numbered(labels: list[Any]) -> list[Any]:
 
 
 def _row_numbers(document: Any, place: _Place) -> list[int]:
-    """The list in which pandas numbers the rows that stand beside it."""
-    owner = _at(document, place.keys[:-1]) if place.keys and place.shape == "rows" else None
-    index = owner.get("index") if isinstance(owner, dict) else None
-    return index if isinstance(index, list) and len(index) == place.length and {*map(type, index)} == {int} else []
+    index = _beside(document, place).get("index", [])
+    return index if place.shape == "rows" and len(index) == place.length and {*map(type, index)} == {int} else []
 
 
 def _depth(node: Any, limit: int) -> int:
@@ -224,19 +221,12 @@ def _parse(name: str, text: str) -> list[Any]:
             )
         return node
 
-    decoder, blank = (
-        json.JSONDecoder(object_pairs_hook=without_repeats, parse_float=_exactly, allow_nan=True),
-        re.compile(r"\s*"),
-    )
-    documents, end = [], 0
-    try:
-        while (start := blank.match(text, end).end()) < len(text):  # type: ignore[union-attr]
-            document, end = decoder.raw_decode(text, start)
+    decoder = json.JSONDecoder(object_pairs_hook=without_repeats, parse_float=_exactly, allow_nan=True)
+    documents, end, length = [], 0, len(text := text.rstrip())
+    with unreadable_if_failing(name, "not valid JSON", "Correct it, and remove any comment or fence around it."):
+        while end < length:
+            document, end = decoder.raw_decode(text, end)
             documents.append(document)
-    except ProctiError:
-        raise
-    except (ValueError, RecursionError) as error:
-        raise ProctiError(f"{name} is not valid JSON ({error}). Correct it, or export it again.") from error
     return documents
 
 
@@ -268,10 +258,8 @@ def read_json(name: str, text: str, encoding: TextEncoding) -> JsonSource:
     if mixed := [key for key in objects if any(row.get(key) is not None for row in rows)]:
         raise ProctiError(f"In {name}, {mixed[0][-1]!r} is an object in only some records. Write null in the others.")
     keys = [key for key in keys if key not in objects]
-    if (
-        len(keys) > max(len(rows), _DEEPEST)
-        and sum(str(key[-1])[:1].isdigit() for key in keys if len(key) > 1) > len(keys) / 2
-    ):
+    numbered = sum(str(key[-1])[:1].isdigit() for key in keys if len(key) > 1)
+    if len(keys) > max(len(rows), _DEEPEST) and numbered > len(keys) / 2:
         raise ProctiError(f"In {name}, each series has its own object of times. Give a record for each time.")
     limits.check_cells(len(rows), len(keys))
     labels = [".".join(map(str, key)) if isinstance(key[0], str) else "" for key in keys]
@@ -287,25 +275,12 @@ def read_json(name: str, text: str, encoding: TextEncoding) -> JsonSource:
             f"{name} holds {len(siblings) + 1} series, each in a list of its own, such as {where!r}. Put them in one "
             "list of records, with a field that names the series."
         )
-    notices = [f"Reading {where!r}, the longest of {len(others) + 1} tables. The others stay as they are."] * bool(
-        others
-    )
+    notice = f"Reading {where!r}, the longest of {len(others) + 1} tables. The others stay as they are."
     indent = re.match(r"\s*[\[{]\r?\n([ \t]*)", text) if kind == "json" else None
-    # A list beside the table, such as pandas' index, would no longer match it.
-    owner = _at(document, place.keys[:-1]) if place.keys else None
-    beside = [part for part in owner.values() if isinstance(part, list)] if isinstance(owner, dict) else []
-    return JsonSource(
-        unique_names(labels),
-        columns,
-        np.arange(len(rows)) + 1,
-        "JSON Lines" if kind == "jsonl" else "JSON",
-        notices,
-        format=kind,
-        grows=sum(len(part) == len(rows) for part in beside) < 2 + bool(_row_numbers(document, place)),
-        document=document,
-        table=place,
-        keys=keys,
-        encoding=encoding,
-        indent=indent[1] if indent else None,
-        is_ascii=text.isascii(),
-    )
+    style = {"indent": indent and indent[1], "ensure_ascii": text.isascii(), "allow_nan": True}
+    # Another list as long as the table would no longer match it.
+    as_long = sum(len(part) == len(rows) for part in _beside(document, place).values())
+    description, grows = "JSON Lines" if kind == "jsonl" else "JSON", as_long < 2 + bool(_row_numbers(document, place))
+    table = Source(unique_names(labels), columns, np.arange(len(rows)) + 1, description, [notice] * bool(others))
+    own = {"document": document, "table": place, "keys": keys, "encoding": encoding, "style": style}
+    return JsonSource.of(table, format=kind, grows=grows, **own)

@@ -1,9 +1,10 @@
 """NetCDF files. xarray decodes what is read, and fills go into the stored arrays, so that all else stays as it is."""
 
+import importlib.util
+import re
 import tempfile
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,37 +15,27 @@ from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.formats.frames import edited_columns
 from procti_jax.filler.tables.formats.gridded import Gridded
-from procti_jax.filler.tables.inputs import Input
+from procti_jax.filler.tables.inputs import Input, unreadable_if_failing
+from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name
 
+xarray: Any = importlib.util.find_spec("xarray") and importlib.import_module("xarray")
 _CLASSIC_FORMATS = {b"CDF\x01": "NETCDF3_CLASSIC", b"CDF\x02": "NETCDF3_64BIT"}
 # What a cell that was never written holds, where a variable names no value of its own.
 _DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
-_PACKING = (
-    "scale_factor",
-    "add_offset",
-    "_Unsigned",
-    "_FillValue",
-    "missing_value",
-    "valid_range",
-    "valid_min",
-    "valid_max",
-)
+_PACKING = re.compile("scale_factor|add_offset|_Unsigned|_FillValue|missing_value|valid_(range|min|max)")
 _AS_STORED: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
 
 
 def _no_reading(stored: Any) -> Any:
     """The value that marks a gap in a stored variable."""
     given = np.ravel(stored.attrs.get("_FillValue", stored.attrs.get("missing_value", [])))
-    return (
-        given[0] if len(given) else np.nan if stored.dtype.kind == "f" else _DEFAULT_FILLS.get(stored.dtype.str[1:], 0)
-    )
+    default = np.nan if stored.dtype.kind == "f" else _DEFAULT_FILLS.get(stored.dtype.str[1:], 0)
+    return given[0] if len(given) else default
 
 
 def _decoded(stored: Any) -> Any:
     """xarray leaves the valid range and the default fill value to its users."""
-    import xarray
-
     try:
         dataset = xarray.decode_cf(stored, decode_times=xarray.coders.CFDatetimeCoder(use_cftime=False)).load()
     except (ValueError, OverflowError):
@@ -52,12 +43,9 @@ def _decoded(stored: Any) -> Any:
         dataset = xarray.decode_cf(stored, decode_times=False).load()
     for name, array in stored.data_vars.items():
         if array.dtype.kind in "fi" and dataset[name].dtype.kind in "fi":
-            low, high = array.attrs.get(
-                "valid_range", [array.attrs.get(f"valid_{end}", np.nan) for end in ("min", "max")]
-            )
-            unwritten = np.array(_DEFAULT_FILLS.get(array.dtype.str[1:], np.nan), float).astype(
-                np.result_type(array.dtype, "f")
-            )
+            ends = [array.attrs.get(f"valid_{end}", np.nan) for end in ("min", "max")]
+            low, high = array.attrs.get("valid_range", ends)
+            unwritten = np.array(_DEFAULT_FILLS.get(array.dtype.str[1:], np.nan), np.result_type(array.dtype, "f"))
             invalid = (array < low) | (array > high) | ((array == unwritten) & ("_FillValue" not in array.attrs))
             if invalid.any():
                 dataset[name] = dataset[name].where(~invalid.values)
@@ -74,15 +62,11 @@ class NetcdfSource(Source):
     classic_format: str | None
 
     def write(self, path: Path, edits: Edits) -> None:
-        import xarray
-
         labels = edited_columns(dict(enumerate(self.columns[: self.levels])), edits)
         time = self.grid.dimensions.index(self.grid.time)
         indexes = [self.grid.dataset.get_index(name) for name in self.grid.dimensions]
         result, indexes[time] = self._with_times(indexes[time], pd.Index(labels[time][edits.inserted]).unique())
-        places = {
-            name: index.get_indexer(one) for name, index, one in zip(self.grid.dimensions, indexes, labels, strict=True)
-        }
+        places = {name: indexes[axis].get_indexer(labels[axis]) for axis, name in enumerate(self.grid.dimensions)}
         for position, name in enumerate(self.grid.names, self.levels):
             cells = tuple(places[dimension] for dimension in result[name].dims)
             if change := edits.changes.get(position):
@@ -113,9 +97,7 @@ class NetcdfSource(Source):
         counts = np.interp(elapsed[0], elapsed[1], stored[name].values[order])
         counts = counts.round().astype(stored[name].dtype) if np.allclose(counts, counts.round(), 0) else counts
         grown = np.append(stored[name].values, counts)[times.append(added).get_indexer(every)]
-        empty = {
-            key: _no_reading(array) if array.dtype.kind in "fiu" else "" for key, array in stored.variables.items()
-        }
+        empty = {key: _no_reading(one) if one.dtype.kind in "fiu" else "" for key, one in stored.variables.items()}
         result = stored.reindex({name: grown}, fill_value=empty)
         result[name].attrs = stored[name].attrs
         if (bounds := stored[name].attrs.get("bounds")) in stored.variables:
@@ -126,7 +108,6 @@ class NetcdfSource(Source):
 
 def _with_fills(stored: Any, cells: tuple[np.ndarray, ...], values: np.ndarray) -> Any:
     """The variable with these values. If its packed numbers cannot hold one, it is unpacked into doubles."""
-    import xarray
 
     def decoded(variable: Any) -> Any:
         return _decoded(xarray.Dataset({"cells": variable}))["cells"].variable
@@ -136,40 +117,26 @@ def _with_fills(stored: Any, cells: tuple[np.ndarray, ...], values: np.ndarray) 
     scale, packed = stored.attrs.get("scale_factor", 1), stored.copy(deep=True)
     numbers = (middle.to_numpy() - stored.attrs.get("add_offset", 0)) / scale
     with warnings.catch_warnings(action="ignore"):
-        np.put(
-            packed.values, middle.index, (numbers if stored.dtype.kind == "f" else numbers.round()).astype(stored.dtype)
-        )
+        packed.values.put(middle.index, (numbers if stored.dtype.kind == "f" else numbers.round()).astype(stored.dtype))
         if np.allclose(decoded(packed).values.take(middle.index), middle, 1e-6, abs(scale) * 0.51):
             return packed
         wide = decoded(stored).values.astype(float)
     np.put(wide, middle.index, middle)
-    return xarray.Variable(stored.dims, wide, {key: one for key, one in stored.attrs.items() if key not in _PACKING})
+    return xarray.Variable(stored.dims, wide, {k: one for k, one in stored.attrs.items() if not _PACKING.fullmatch(k)})
 
 
-def read_netcdf(given: Input, wanted_time: Sequence[str]) -> NetcdfSource:
-    """Read a NetCDF file, if xarray is installed."""
-    classic_format = _CLASSIC_FORMATS.get(given.data[:4])
-    missing = ProctiError(f"{given.name} is a NetCDF file. To read it, run `pip install xarray netCDF4`.")
-    try:
-        import xarray
-    except ImportError as error:
-        raise missing from error
-    if not classic_format and not {"netcdf4", "h5netcdf"} & xarray.backends.list_engines().keys():
-        raise missing
+def read(given: Input, options: ReadOptions) -> NetcdfSource:
+    classic_format, engines = _CLASSIC_FORMATS.get(given.data[:4]), xarray.backends.list_engines() if xarray else {}
+    if not xarray or not (classic_format or {"netcdf4", "h5netcdf"} & engines.keys()):
+        raise ProctiError(f"{given.name} is a NetCDF file. To read it, run `pip install xarray netCDF4`.")
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         (copy := Path(folder, "input.nc")).write_bytes(given.data)
-        try:
+        with unreadable_if_failing(given.name, "not a readable NetCDF file"):
             if not classic_format and len(xarray.open_groups(copy, **_AS_STORED)) > 1:
                 raise ProctiError(f"{given.name} has groups. Save the group to fill as a NetCDF file of its own.")
             with xarray.open_dataset(copy, **_AS_STORED) as stored:
                 # Checked before any values are loaded, since compression can hide a huge array.
                 limits.check_bytes(stored.nbytes)
-                grid = Gridded.of(_decoded(stored.load()), wanted_time)
-        except ProctiError:
-            raise
-        except Exception as error:  # Each of xarray's engines has errors of its own.
-            raise ProctiError(f"{given.name} is not a readable NetCDF file ({error}). Export it again.") from error
-    table = grid.source()
-    known = {field.name: getattr(table, field.name) for field in fields(Source)}
-    known |= {"description": "NetCDF", "format": "netcdf", "grows": grid.time in stored.coords}
-    return NetcdfSource(**known, stored=stored, grid=grid, classic_format=classic_format)
+                grid = Gridded.of(_decoded(stored.load()), options.time)
+    own = {"description": "NetCDF", "format": "netcdf", "grows": grid.time in stored.coords}
+    return NetcdfSource.of(grid.source(), **own, stored=stored, grid=grid, classic_format=classic_format)

@@ -8,42 +8,32 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import python_calamine
 from lxml import etree
 
 from procti_jax.data import limits
-from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.formats import sheets
-from procti_jax.filler.tables.inputs import ZIP, Input
+from procti_jax.filler.tables.inputs import ZIP, Input, unreadable_if_failing
 from procti_jax.filler.tables.options import ReadOptions
-from procti_jax.filler.tables.source import NO_DATE, Source
+from procti_jax.filler.tables.source import COMPOUND, NO_DATE, Source
 
 # A spreadsheet keeps 15 digits of a number.
 _LARGEST_EXACT = 10**15
 _REPEATS = re.compile(rb"<table:table-(row|cell)\b([^>]*?)(/?)>|</table:table-row>")
 
 
-def read_values_only(given: Input, options: ReadOptions) -> Source:
+def read(given: Input, options: ReadOptions) -> Source:
     """The source has no format of its own, since no library can write these files back whole."""
-    try:
+    remedy, found = "If it has a password, remove that; otherwise save it again as xlsx or CSV.", {}
+    with unreadable_if_failing(given.name, "not a readable workbook", remedy):
         if given.data.startswith(ZIP):
             _check_repeats(given.data)
         workbook = python_calamine.load_workbook(io.BytesIO(given.data))
-        found = {}
-        for title in workbook.sheet_names:
-            if options.sheet in (None, title):
-                sheet = workbook.get_sheet_by_name(title)
-                limits.check_lines(sheet.total_height, sheet.total_width)
-                found[title] = [tuple(map(_plain, row)) for row in sheet.to_python(skip_empty_area=False)]
-    except (ProctiError, KeyboardInterrupt):
-        raise
-    except BaseException as error:  # A panic in the library's Rust code is no `Exception`.
-        raise ProctiError(
-            f"{given.name} is not a readable workbook ({error}). If it has a password, remove that; otherwise save it "
-            "again as xlsx or CSV."
-        ) from error
+        for title in (title for title in workbook.sheet_names if options.sheet in (None, title)):
+            sheet = workbook.get_sheet_by_name(title)
+            limits.check_lines(sheet.total_height, sheet.total_width)
+            found[title] = [tuple(map(_plain, row)) for row in sheet.to_python(skip_empty_area=False)]
     source, title, _ = sheets.longest_table(found, workbook.sheet_names, options)
     source.description = f"workbook, sheet {title!r}"
     source.notices.append(
@@ -79,7 +69,7 @@ def _check_repeats(data: bytes) -> None:
 
 def _cell(value: Any) -> Any:
     """The value as a spreadsheet can hold it."""
-    if isinstance(value, bytes | list | dict | tuple | np.ndarray):
+    if isinstance(value, COMPOUND):
         return repr(value)
     if pd.isna(value):
         return None

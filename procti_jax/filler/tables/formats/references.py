@@ -56,11 +56,9 @@ class Moved(NamedTuple):
         return re.sub(r"\d+", lambda old: str(self.row(int(old[0]))), text)
 
     def adds_rows_to(self, area: Area) -> bool:
-        """Whether a new row falls within the area."""
         return self.row(area.bottom) - self.row(area.top) > area.bottom - area.top
 
     def adds_columns_to(self, area: Area) -> bool:
-        """Whether a new column falls within the area."""
         return any(area.left <= column < area.right for column in self.after)
 
 

@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from procti_jax.data import limits
@@ -59,8 +58,7 @@ def longest_table(
     while len(rows) > 1 and not any(rows[-1]):
         rows.pop()
     given = GivenLines.of(options.header, options.rows, len(rows))
-    names, body, notices, _, named = header.find_body(rows, range(1, len(rows) + 1), given)
+    table, _ = header.find_table(rows, range(1, len(rows) + 1), given)
     if len(sheets) > 1:
-        notices.append(f"Reading {title!r}, the longest of {len(sheets)} sheets; --sheet chooses another.")
-    columns = [pd.Series([rows[row][column] for row in body], dtype="string[pyarrow]") for column in range(len(names))]
-    return Source(names, columns, np.array(body) + 1, "", notices, has_lines=True, header_lines=named), title, cells
+        table.notices.append(f"Reading {title!r}, the longest of {len(sheets)} sheets; --sheet chooses another.")
+    return table, title, cells

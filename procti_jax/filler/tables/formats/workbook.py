@@ -10,21 +10,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from lxml import etree
-from openpyxl.formula.tokenizer import TokenizerError
-from openpyxl.formula.translate import TranslatorError
 from openpyxl.utils import get_column_letter
 
-from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.formats import header, sheets, workbook_file, workbook_moves
 from procti_jax.filler.tables.formats.references import Area, Moved
 from procti_jax.filler.tables.formats.workbook_cells import SheetCells
 from procti_jax.filler.tables.formats.workbook_file import CONTENT_TYPES, Package
 from procti_jax.filler.tables.inputs import Input
 from procti_jax.filler.tables.options import ReadOptions
-from procti_jax.filler.tables.source import Edits, Lost, Source, mark_name
+from procti_jax.filler.tables.source import Edits, Lost, Source
 
-_DAMAGE = (KeyError, ValueError, StopIteration, etree.LxmlError, zipfile.BadZipFile, TokenizerError, TranslatorError)
 # For each column of a sheet, its changed rows in rising order.
 Changed = dict[int, list[int]]
 
@@ -47,12 +42,9 @@ class WorkbookSource(Source):
         lines[edits.inserted] = following + np.arange(len(following))
         lines[~edits.inserted] = list(map(moved.row, self.lines.tolist()))
         changed = {moved.column(p + 1): sorted(lines[change.rows].tolist()) for p, change in edits.changes.items()}
-        try:
-            self._edited(edits, lines, moved, changed).save(path)
-        except ProctiError:
-            raise
-        except _DAMAGE as error:
-            raise workbook_file.unreadable(self.file.name, error) from error
+        with workbook_file.taking_apart(self.file.name):
+            package = self._edited(edits, lines, moved, changed)
+        package.save(path)
         self._check(path, moved, changed)
 
     def _edited(self, edits: Edits, lines: np.ndarray, moved: Moved, changed: Changed) -> Package:
@@ -63,19 +55,15 @@ class WorkbookSource(Source):
             workbook_moves.follow(package, self.sheet, moved)
             workbook_moves.widen_tables(package, self.sheet, moved)
             cells.move(moved)
-        self._check_array_formulas(cells, moved, changed)
+        for ref in filter(None, (formula.get("ref") for formula in cells.root.iter("{*}f"))):
+            if (area := Area.of(ref))[:2] != area[2:] and _holds_any(area, changed):
+                raise workbook_moves.cannot_keep(f"gaps within the array formula over {ref}", moved)
         self._put_edits(cells, edits, lines, moved)
         self._put_marks(cells, edits, lines, moved)
         _undo_merges(cells.root, changed | {moved.column(column) + 1: lines.tolist() for column in moved.after})
         cells.store()
         package.recalculate_on_opening()
         return package
-
-    def _check_array_formulas(self, cells: SheetCells, moved: Moved, changed: Changed) -> None:
-        for formula in cells.root.iter("{*}f"):
-            area = Area.of(formula.get("ref", "A1"))
-            if area[:2] != area[2:] and _holds_any(area, changed):
-                raise workbook_moves.cannot_keep(f"gaps within the array formula over {formula.get('ref')}", moved)
 
     def _put_edits(self, cells: SheetCells, edits: Edits, lines: np.ndarray, moved: Moved) -> None:
         old_lines = lines[~edits.inserted].tolist()
@@ -84,23 +72,19 @@ class WorkbookSource(Source):
             cells.add_row(int(lines[row]), old_lines[edits.origin[row]], carried)
         for position, change in edits.changes.items():
             column = moved.column(position + 1)
-            known = {
-                line: value for line in self.lines.tolist() if (value := self.computed[line - 1][position]) is not None
-            }
-            kinds = set(map(type, known.values()))
-            like = (moved.row(next(iter(known))), column) if known else None
+            known = [line for line in self.lines.tolist() if self.computed[line - 1][position] is not None]
+            kinds = {type(self.computed[line - 1][position]) for line in known}
+            like = (moved.row(known[0]), column) if known else None
             for row, value, text in zip(change.rows, change.values, change.texts, strict=True):
                 cells.put(int(lines[row]), column, _typed(value, text, kinds), like)
 
     def _put_marks(self, cells: SheetCells, edits: Edits, lines: np.ndarray, moved: Moved) -> None:
-        above = {line: list(map(sheets.spell, self.computed[line - 1])) for line in range(1, self.lines[0])}
+        for line, row in enumerate(self.computed[: self.lines[0] - 1], start=1):
+            for position, name in header.names_of_marks(self, [*map(sheets.spell, row)], line, edits.marked).items():
+                cells.put(line, (column := moved.column(position + 1)) + 1, name, (line, column))
         for position in edits.marked:
-            column = moved.column(position + 1)
-            for line, texts in above.items():
-                if header.names_columns(texts, self.names, edits.marked) or (line,) == (self.header_lines or ())[1:]:
-                    cells.put(line, column + 1, mark_name(texts[position].strip()), (line, column))
             for line, mark in zip(lines.tolist(), edits.marks(position).tolist(), strict=True):
-                cells.put(line, column + 1, mark)
+                cells.put(line, moved.column(position + 1) + 1, mark)
 
     def _check(self, path: Path, moved: Moved, changed: Changed) -> None:
         written = workbook_file.read_values(Input(str(path), path.read_bytes()), self.sheet)[0][self.sheet]
@@ -110,9 +94,7 @@ class WorkbookSource(Source):
             for column, value in enumerate(row, start=1):
                 new_column = moved.column(column)
                 kept = found[new_column - 1] if new_column <= len(found) else None
-                if value not in (None, "", kept) and not _holds_any(
-                    Area(new_column, new_line, new_column, new_line), changed
-                ):
+                if value not in (None, "", kept) and not _holds_any(Area(*(new_column, new_line) * 2), changed):
                     raise Lost(f"cell {get_column_letter(column)}{line}")
 
 
@@ -143,12 +125,10 @@ def _typed(value: Any, text: str, kinds: set[type]) -> Any:
     return text if kinds == {str} else value.item()
 
 
-def read_workbook(given: Input, options: ReadOptions) -> WorkbookSource:
+def read(given: Input, options: ReadOptions) -> WorkbookSource:
     """The table on the wanted sheet, or on the longest."""
     table, title, computed = sheets.longest_table(*workbook_file.read_values(given, options.sheet), options)
     with zipfile.ZipFile(io.BytesIO(given.data)) as archive:
         kind = "xlsm" if b"macroEnabled" in archive.read(CONTENT_TYPES) else "xlsx"
-    parts = table.names, table.columns, table.lines, f"{kind}, sheet {title!r}", table.notices
-    return WorkbookSource(
-        *parts, format=kind, file=given, sheet=title, computed=computed, has_lines=True, header_lines=table.header_lines
-    )
+    description = f"{kind}, sheet {title!r}"
+    return WorkbookSource.of(table, description=description, format=kind, file=given, sheet=title, computed=computed)

@@ -4,6 +4,7 @@ import io
 import posixpath
 import warnings
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +12,23 @@ import openpyxl
 from lxml import etree
 
 from procti_jax.data import limits
-from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.formats.sheets import SheetRows
-from procti_jax.filler.tables.inputs import Input
+from procti_jax.filler.tables.inputs import Input, unreadable_if_failing
 from procti_jax.filler.tables.source import NO_DATE
 
 Element = Any
 CONTENT_TYPES = "[Content_Types].xml"
 # An empty row takes about as much time and memory as this many cells.
 _CELLS_OF_A_ROW = 20
+taking_apart = partial(unreadable_if_failing, fault="not a readable xlsx workbook", remedy="Save it as xlsx or CSV.")
 
 
 def read_values(given: Input, wanted: str | None = None) -> tuple[dict[str, SheetRows], list[str]]:
     """The cells of the wanted sheet, or of all, as Excel last computed them; and every sheet's name."""
-    try:
-        # openpyxl warns of the features that it would drop if it saved the file, which it never does.
-        with warnings.catch_warnings(action="ignore"):
-            workbook = openpyxl.load_workbook(io.BytesIO(given.data), read_only=True, data_only=True)
-            sheets = {sheet.title: _values(sheet) for sheet in workbook.worksheets if wanted in (None, sheet.title)}
-    except ProctiError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise.
-        raise unreadable(given.name, error) from error
+    # openpyxl warns of the features that it would drop if it saved the file, which it never does.
+    with taking_apart(given.name), warnings.catch_warnings(action="ignore"):
+        workbook = openpyxl.load_workbook(io.BytesIO(given.data), read_only=True, data_only=True)
+        sheets = {sheet.title: _values(sheet) for sheet in workbook.worksheets if wanted in (None, sheet.title)}
     return sheets, workbook.sheetnames
 
 
@@ -45,11 +41,6 @@ def _values(sheet: Any) -> SheetRows:
         cells += max(len(row), _CELLS_OF_A_ROW)
         limits.check_lines(len(rows), cells // len(rows))
     return rows
-
-
-def unreadable(name: str, error: Exception) -> ProctiError:
-    """The message for a workbook that cannot be taken apart."""
-    return ProctiError(f"{name} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.")
 
 
 def tag_of(element: Element) -> str:
@@ -108,11 +99,8 @@ class Package:
         for link, (kind, name) in self.related(self.workbook).items():
             if kind == "calcChain":
                 self.contents.pop(name, None)
-                for part, key, value in (
-                    (_listing_of(self.workbook), "Id", link),
-                    (CONTENT_TYPES, "PartName", f"/{name}"),
-                ):
-                    self[part][:] = [entry for entry in self[part] if entry.get(key) != value]
+                for part in (self[_listing_of(self.workbook)], self[CONTENT_TYPES]):
+                    part[:] = [one for one in part if one.get("Id") != link and one.get("PartName") != f"/{name}"]
 
     def save(self, path: Path) -> None:
         """Write all the parts, in their order."""

@@ -80,9 +80,7 @@ def _follow_formulas(element: Element, title: str, moved: Moved, *, on_that_shee
 def _check_formula(element: Element, title: str, moved: Moved, on_that_sheet: bool) -> None:
     formula = element.text
     areas = areas_read(formula, title, on_that_sheet=on_that_sheet)
-    counts = (moved.after and _BY_COUNT_OF_COLUMNS.search(formula)) or (
-        moved.above and _BY_COUNT_OF_ROWS.search(formula)
-    )
+    counts = moved.after and _BY_COUNT_OF_COLUMNS.search(formula) or moved.above and _BY_COUNT_OF_ROWS.search(formula)
     is_near = on_that_sheet or title.casefold() in formula.casefold()
     if (is_near and counts) or (moved.after and any(map(moved.adds_columns_to, areas))):
         raise cannot_keep(f"the formula {formula[:60]!r}", moved)

@@ -49,9 +49,8 @@ def in_blocks(
 
 def visits(source: Source, numbers: dict[int, Numbers], spare: list[int], ids: list[int]) -> tuple[str, ...]:
     """The names of an id and of a column that counts its visits: a few numbers, which most ids have once each."""
-    for key in ids[:1] * (len(ids) == 1) or [
-        p for p in spare if (ID_NAME.search(source.names[p]) or p < max(source.levels, 1)) and not ids
-    ]:
+    keys = ids or [p for p in spare if ID_NAME.search(source.names[p]) or p < max(source.levels, 1)]
+    for key in keys if len(ids) < 2 else ():
         labels = pd.factorize(as_text(source.columns[key]))[0]
         for position in [p for p in spare if p in numbers and p != key][:_MOST_COLUMNS]:
             counts, series = pd.Index(numbers[position].values), labels.max() + 1

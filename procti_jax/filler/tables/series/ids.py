@@ -27,9 +27,8 @@ def series_of(source: Source, ids: list[int], times: Times | None = None) -> Lab
     if times is None:
         return exact
     # "JFK" and "jfk" are one station, unless that would give it two rows at one time.
-    names = keys.iloc[np.unique(exact, return_index=True)[1]].apply(
-        lambda key: key.str.normalize("NFKC").str.casefold()
-    )
+    names = keys.iloc[np.unique(exact, return_index=True)[1]]
+    names = names.apply(lambda key: key.str.normalize("NFKC").str.casefold())
     loose = names.groupby(ids).ngroup().to_numpy()[exact]
     return exact if loose.max() == exact.max() or _repeats(exact, times) != _repeats(loose, times) else loose
 

@@ -1,14 +1,16 @@
 """Settling a table's series, and the order of their rows."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from procti_jax.errors import ProctiError
 from procti_jax.filler.tables.columns.measurements import VariableColumn
 from procti_jax.filler.tables.columns.numbers import Numbers
+from procti_jax.filler.tables.columns.roles import read_numbers
 from procti_jax.filler.tables.names import COUNT_NAME, label_of, names_a_time
 from procti_jax.filler.tables.options import FittedSchema, ReadOptions
 from procti_jax.filler.tables.series.continuity import in_blocks, ordering_index
@@ -26,6 +28,29 @@ SEARCHED_FOR_CLOCKS = 40
 _IN_BLOCKS = "The rows come in blocks"
 
 
+class Parts(NamedTuple):
+    """A source with its numbers, and the positions of the columns to which the user's flags give a part."""
+
+    source: Source
+    numbers: dict[int, Numbers]
+    ids: list[int]
+    variable: int | None
+    wanted: list[int]
+    excluded: list[int]
+    # Those that no flag names.
+    spare: list[int]
+
+    @classmethod
+    def of(cls, source: Source, options: ReadOptions) -> Self:
+        # Other names in these lists may be variables of a long table.
+        lists = options.columns, options.exclude, options.helpers
+        wanted, excluded, helping = ([source.position(one, "") for one in names if source.has(one)] for names in lists)
+        ids = [source.position(name, "--id") for name in options.id]
+        variable = source.position(options.variable, "--variable") if options.variable else None
+        spare = sorted(set(range(len(source.names))) - {*ids, *wanted, *excluded, *helping, variable})
+        return cls(source, read_numbers(source, options), ids, variable, wanted, excluded, spare)
+
+
 class RowOrder(NamedTuple):
     """How the rows hang together."""
 
@@ -37,9 +62,10 @@ class RowOrder(NamedTuple):
     notices: list[str]
 
 
-def order_without_time(
-    source: Source, numbers: dict[int, Numbers], spare: list[int], ids: list[int], schema: FittedSchema
-) -> RowOrder:
+def order_without_time(parts: Parts, schema: FittedSchema) -> RowOrder:
+    source, numbers, ids, variable, *_, spare = parts
+    if variable is not None:
+        raise ProctiError("--variable needs a time, by which the variables are matched. Name its column with --time.")
     rows, notices = np.arange(len(source.lines)), []
     if (index := ordering_index(source, numbers, spare)) is not None:
         rows = np.argsort(numbers[index].values, kind="stable")
@@ -49,16 +75,8 @@ def order_without_time(
     return RowOrder(ids, None, [], in_order(series_of(source, ids), rows), np.ones(len(rows), bool), notices)
 
 
-def order_in_time(
-    source: Source,
-    found: list[Interpretations],
-    numbers: dict[int, Numbers],
-    spare: list[int],
-    ids: list[int],
-    variable: int | None,
-    options: ReadOptions,
-    schema: FittedSchema,
-) -> RowOrder:
+def order_in_time(parts: Parts, found: list[Interpretations], options: ReadOptions, schema: FittedSchema) -> RowOrder:
+    source, numbers, ids, variable, *_, spare = parts
     choice.require_times(source, found[0][0])
     found = [list(map(choice.with_blanks_placed, readings)) for readings in found]
     first, notices = found[0][0], choice.require_times(source, found[0][0]) * (source.original is source)
@@ -83,10 +101,8 @@ def order_in_time(
     series = series_of(source, ids, first.wall)
     apart = series if variable is None else series_of(source, [*ids, variable])
     timeline, spacing, remarks = choice.likeliest(source, found[0], series, apart, options, schema)
-    timelines = [
-        timeline,
-        *_restatements(source, timeline, found[1:], numbers, [p for p in spare if p not in {*ids, variable}]),
-    ]
+    spare = [position for position in spare if position not in {*ids, variable}]
+    timelines = [timeline, *_restatements(source, timeline, found[1:], numbers, spare)]
     if timeline.format == YEARLESS:
         notices.append("The times have no year, so they are shown in an arbitrary one.")
     grid = spacing.grid(source.place, len(source.names), schema.fine_step, past_only=options.past_only)

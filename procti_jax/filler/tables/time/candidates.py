@@ -9,11 +9,12 @@ from procti_jax.filler.tables.source import Source, as_text, is_text
 from procti_jax.filler.tables.time.numeric import NumericTimes
 
 
-class TimeCandidates:
+class TimeCandidates(NumericTimes):
     """A table's columns, with the tests that say whether each could hold a time."""
 
     def __init__(self, source: Source, numbers: dict[int, Numbers], options: ReadOptions) -> None:
-        self.source, self.format, self.times = source, options.time_format, NumericTimes(source, numbers)
+        super().__init__(source, numbers)
+        self.format = options.time_format
         self.values = {p: n.values for p, n in numbers.items() if not np.isnan(n.values).all()}
         self.empty = numbers.keys() - self.values.keys()
         self.chosen = [source.position(name, "--time") for name in options.time]

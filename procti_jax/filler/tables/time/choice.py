@@ -23,9 +23,8 @@ def with_blanks_placed(timeline: Timeline) -> Timeline:
     wall = timeline.wall.copy()
     for before, after in itertools.compress(itertools.pairwise(known), np.diff(known) > 1):
         if abs((wall[after] - wall[before]).astype(np.int64)) == step * (after - before):
-            wall[before:after] = wall[before] + (wall[after] - wall[before]) / (after - before) * np.arange(
-                after - before
-            )
+            rows = after - before
+            wall[before:after] = wall[before] + (wall[after] - wall[before]) / rows * np.arange(rows)
     return timeline._replace(wall=wall)
 
 
@@ -43,14 +42,6 @@ def require_times(source: Source, timeline: Timeline) -> list[str]:
             "rows). Correct it, or describe the times with --time and --time-format."
         )
     return [f"{len(rows):,} rows have no time (the first is {source.place(rows[0])}), and pass through as they are."]
-
-
-def _raggedness(spacing: Spacing) -> float:
-    return spacing.absent_rows if spacing.step else np.inf
-
-
-def _is_yearly(spacing: Spacing) -> bool:
-    return spacing.step is not None and spacing.step.seconds > _YEAR_SECONDS
 
 
 def likeliest(
@@ -73,11 +64,11 @@ def likeliest(
         )
     step = Step(*fitted.step) if fitted.step else None
     pairs = [(reading, Spacing(reading, series, apart, options.freq, options.tz, step)) for reading in readings]
-    tightest = min(_raggedness(spacing) for _, spacing in pairs)
-    contenders = [pair for pair in pairs if _raggedness(pair[1]) <= max(len(series), 4 * tightest)]
+    absent = [spacing.absent_rows if spacing.step else np.inf for _, spacing in pairs]
+    contenders = list(itertools.compress(pairs, np.less_equal(absent, max(len(series), 4 * min(absent)))))
     # Few write a two-digit year first, but still fewer a run of years on the same day.
     usual = [pair for pair in contenders if not pair[0].format.startswith("%y")]
-    if usual and not all(_is_yearly(spacing) for _, spacing in usual):
+    if usual and not all(spacing.step and spacing.step.seconds > _YEAR_SECONDS for _, spacing in usual):
         contenders = usual
     (best, spacing), position = contenders[0], contenders[0][0].positions[0]
     if len(contenders) > 1:

@@ -18,13 +18,8 @@ def _again(wall: Times, series: np.ndarray) -> np.ndarray:
 
 def _to_utc(wall: Times, again: np.ndarray, zone: str) -> tuple[Times, np.ndarray, np.ndarray]:
     """Also which times the zone's clock shows twice, and which it skips."""
-    index, newest_first = (
-        pd.DatetimeIndex(wall),
-        (np.diff(wall) < np.timedelta64(0)).mean() > 0.5 if len(wall) > 1 else False,
-    )
-    summer, winter = (
-        index.tz_localize(zone, ambiguous=np.full(len(wall), dst), nonexistent="NaT") for dst in (True, False)
-    )
+    index, newest_first = pd.DatetimeIndex(wall), 2 * (np.diff(wall) < np.timedelta64(0)).sum() > len(wall) - 1
+    summer, winter = (index.tz_localize(zone, np.full(len(wall), is_summer), "NaT") for is_summer in (True, False))
     utc = np.where(again ^ newest_first, winter.tz_convert(None), summer.tz_convert(None)).astype(TIME)
     return utc, np.asarray(summer != winter), np.asarray(summer.isna())
 

@@ -38,10 +38,8 @@ class Evenness(NamedTuple):
             return cls(count, 0, 0, 0)
         usual = np.sort(steps)[(len(steps) - 1) // 2]
         ordered = max(((np.abs(taken / usual - sign) < _TOLERANCE) | (taken == 0)).mean() for sign in (1, -1))
-        even, dense = (
-            (np.abs(steps / usual - 1) < _TOLERANCE).mean(),
-            len(steps) * float(usual) / steps.sum(dtype=float),
-        )
+        even = (np.abs(steps / usual - 1) < _TOLERANCE).mean()
+        dense = len(steps) * float(usual) / steps.sum(dtype=float)
         return cls(len(steps) + count, float(even), float(ordered), min(dense, 1), int(usual))
 
     @property

@@ -55,6 +55,10 @@ class TimeGrid:
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
     @property
+    def first_slots(self) -> Int[np.ndarray, " series"]:
+        return np.cumsum(self.lengths) - self.lengths
+
+    @property
     def between_rows(self) -> Bool[np.ndarray, " slot"]:
         """The places that only space uneven rows apart, and stand for no time of the table."""
         return self.inserted & bool(self.fine_step)
@@ -69,7 +73,7 @@ class TimeGrid:
     @property
     def series_slots(self) -> list[slice]:
         """The places of each series."""
-        return [slice(end - length, end) for end, length in zip(np.cumsum(self.lengths), self.lengths, strict=True)]
+        return list(map(slice, self.first_slots, np.cumsum(self.lengths)))
 
 
 def in_order(series: Int[np.ndarray, " row"], rows: Int[np.ndarray, " row"]) -> TimeGrid:
@@ -112,12 +116,8 @@ def _may_have(step: Step, times: Times) -> bool:
 def _restarting_yearly(stamps: Times, step: Step, times: Times, ahead: np.ndarray) -> Times | None:
     """Each of the `times`, so many steps `ahead`, if the steps begin anew each year, as a satellite's composites do."""
     years, size = stamps.astype("datetime64[Y]"), np.timedelta64(step.size, "us")
-    if (
-        step.unit != "us"
-        or step.size <= DAY
-        or years.min() == years.max()
-        or ((stamps - years) % size).astype(int).any()
-    ):
+    spans_years = step.unit == "us" and step.size > DAY and years.min() < years.max()
+    if not spans_years or ((stamps - years) % size).astype(int).any():
         return None
     year = times.astype("datetime64[Y]")
     years_on, place = np.divmod((times - year) // size + ahead, -(-_DAYS_IN_A_YEAR * DAY // step.size))
@@ -150,7 +150,8 @@ class Spacing:
         same_series, later = np.diff(self._series) == 0, np.diff(self._times) > np.timedelta64(0)
         self.step = own = assumed or inferred_step(self._times, same_series & later, timeline.calendar)
         if freq:
-            self.step = None if freq.lower() == "none" else given_step(freq, timeline.calendar)
+            refusal = f"--freq {freq!r} is not a time step. Write 10min, 1h, 1D, B (business days), MS or none."
+            self.step = None if freq.lower() == "none" else given_step(freq, refusal, calendar=timeline.calendar)
         self._is_irregular = not freq and own is None and (same_series & later).any()
         ratio = self.step.seconds / own.seconds if self.step and own else 1
         self._upsampled = ratio < 1 / _OTHER_STEP
@@ -171,13 +172,9 @@ class Spacing:
         if self._is_irregular or fitted_step:
             micros, same_series = self._times.astype(np.int64), np.diff(self._series) == 0
             distances = np.diff(micros)[same_series]
-            fine = (
-                uneven.fine_step(distances[distances > 0])
-                if fitted_step is None
-                else Step(fitted_step)
-                if fitted_step
-                else None
-            )
+            fine = Step(fitted_step) if fitted_step else None
+            if fitted_step is None:
+                fine = uneven.fine_step(distances[distances > 0])
             advance = uneven.advances(micros, same_series, fine, columns, past_only) if fine else advance
             spacing = "no row is inserted" if fine else "rows count as evenly spaced"
             notices += [f"The times are irregular, so {spacing}; --freq sets a step."] * bool(self._is_irregular)
@@ -196,9 +193,8 @@ class Spacing:
             month_ends = bool(((days + 1).astype("datetime64[M]") != days.astype("datetime64[M]")).all())
             ahead = places - slots[before]
             later = _restarting_yearly(self._times, slot_step, times, ahead)
-            times = np.where(
-                ahead > 0, slot_step.after(times, ahead, month_ends=month_ends) if later is None else later, times
-            )
+            later = slot_step.after(times, ahead, month_ends=month_ends) if later is None else later
+            times = np.where(ahead > 0, later, times)
         origin = self._order[before]
         lengths = np.bincount(self._series[before])
         wall = self._to_wall(times, origin)
@@ -206,9 +202,8 @@ class Spacing:
 
     def _check_limits(self, place: Callable[[int], str]) -> None:
         rows, jump = len(self._times), int(self._advance.max(initial=0))
-        if jump > max(_DOUBTFUL_JUMP, rows) or self.absent_rows > min(
-            limits.MAX_INSERTED_ROWS, 20 * rows + _DOUBTFUL_JUMP
-        ):
+        most_absent = min(limits.MAX_INSERTED_ROWS, 20 * rows + _DOUBTFUL_JUMP)
+        if jump > max(_DOUBTFUL_JUMP, rows) or self.absent_rows > most_absent:
             at = int(self._advance.argmax())
             ends = [f"{pd.Timestamp(self._times[i])} ({place(self._order[i])})" for i in (at, at + 1)]
             raise ProctiError(

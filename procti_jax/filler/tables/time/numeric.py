@@ -46,10 +46,7 @@ def _packed(scale: float) -> Unit:
         hour, minute, second = digits // 10_000, digits // 100 % 100, digits % 100
         return np.where((minute < 60) & (second < 60), hour * HOUR + minute * MINUTE + second * SECOND, np.nan)
 
-    return (
-        read,
-        lambda micros: (micros // HOUR * 10_000 + micros % HOUR // MINUTE * 100 + micros % MINUTE // SECOND) / scale,
-    )
+    return read, lambda time: (time // HOUR * 10_000 + time % HOUR // MINUTE * 100 + time % MINUTE // SECOND) / scale
 
 
 def units_of_day(values: np.ndarray) -> Iterator[Unit]:
@@ -73,10 +70,10 @@ class NumericTimes:
     """Makes timelines from a source's numeric columns."""
 
     def __init__(self, source: Source, numbers: dict[int, Numbers]) -> None:
-        self._source, self._numbers = source, numbers
+        self.source, self._numbers = source, numbers
 
     def _cells(self, position: int, values: np.ndarray) -> WrittenTimes:
-        numbers, texts = self._numbers[position], as_text(self._source.columns[position])
+        numbers, texts = self._numbers[position], as_text(self.source.columns[position])
         decimals = decimals_of(numbers.values)
         values, widths = np.round(values, decimals), texts[~np.isnan(numbers.values)].str.len()
         width = int(widths.min()) if texts.str.match(r"0\d").any() else min(int(widths.min()), 2) * (values >= 0).all()
@@ -109,17 +106,14 @@ class NumericTimes:
         # Hour 24 is the next day's first.
         late = (texts.str[8:10] == "24").to_numpy() & (digits >= 10)
         lag = np.timedelta64(int(late.any()), "s")
-        times = stamps.parse(texts.where(~late, texts.str[:8] + "00" + texts.str[10:]), layout) + late * np.timedelta64(
-            1, "D"
-        )
+        texts = texts.where(~late, texts.str[:8] + "00" + texts.str[10:])
+        times = stamps.parse(texts, layout) + late * np.timedelta64(1, "D")
         if np.isnat(times[codes][~np.isnan(values)]).mean() >= 0.05:
             return None
 
         def number_of(new: Times) -> np.ndarray:
-            day, shifted = (
-                new.astype("datetime64[D]"),
-                (new - lag).astype("datetime64[D]") != new.astype("datetime64[D]"),
-            )
+            day = new.astype("datetime64[D]")
+            shifted = (new - lag).astype("datetime64[D]") != day
             stated = pd.DatetimeIndex(np.where(shifted, day - 1, new)).strftime(layout).to_numpy(float)
             return stated + shifted * 24 * 10.0 ** (digits - 10)
 
@@ -130,7 +124,7 @@ class NumericTimes:
         values = {part: self._numbers[position].values.clip(-1, 9999) for part, position in parts.items()}
         if "year" not in values:
             leap = ((values.get("month") == 2) & (values.get("day") == 29)) | (values.get("day_of_year", 0) >= 366)
-            values["year"] = np.full(len(self._source.lines), 2000.0 if np.any(leap) else 2001.0)
+            values["year"] = np.full(len(self.source.lines), 2000.0 if np.any(leap) else 2001.0)
         short = np.nanmax(values["year"]) <= 99
         years = stamps.full_years(values["year"]) if short else values["year"]
         calendar = pd.DataFrame({"year": years, "month": values.get("month", 1), "day": values.get("day", 1)})
@@ -178,9 +172,8 @@ class NumericTimes:
     def restating(self, position: int, wall: Times, *, named: bool) -> Timeline | None:
         """A column that only says the time again: one of its parts, or (if `named`) a count that keeps step with it."""
         values, known = self._numbers[position].values, ~np.isnat(wall)
-        if np.isnan(values[known]).any() or len(np.unique(values[known][:: 1 + known.sum() // 2000])) < 3 + 3 * (
-            not named
-        ):
+        distinct = len(np.unique(values[known][:: 1 + known.sum() // 2000]))
+        if np.isnan(values[known]).any() or distinct < (3 if named else 6):
             return None
         sample = np.flatnonzero(known)[:: 1 + known.sum() // 50]
         if values[sample].min() >= 0 and not (values[sample] % 1).any():

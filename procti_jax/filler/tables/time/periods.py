@@ -17,12 +17,9 @@ def period_bounds(wall: Times | None, lengths: Int[np.ndarray, " series"], per: 
     if per.isdecimal() and 0 < (size := int(per[:20])) < 2**31:
         starts = (np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)) // size * size
         return starts, starts + size
-    try:
-        step = None if per.isdecimal() else given_step(_WORDS.get(per.lower(), per), calendar=True)
-    except ProctiError:
-        step = None
-    if step is None or step.unit == "business day":
-        raise ProctiError(f"--per {per!r} is not a period. Write day, week, month, quarter, year, or one like 6h.")
+    refusal = f"--per {per!r} is not a period. Write day, week, month, quarter, year, or one like 6h."
+    if per.isdecimal() or (step := given_step(_WORDS.get(per.lower(), per), refusal)).unit == "business day":
+        raise ProctiError(refusal)
     if wall is None:
         raise ProctiError("The table has no dates. Name them with --time, or give --per as a number of rows.")
     if step.unit == "month":

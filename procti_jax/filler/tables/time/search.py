@@ -9,11 +9,10 @@ from procti_jax.filler.tables.columns.numbers import Numbers
 from procti_jax.filler.tables.names import COUNT_NAME, ID_NAME, RECORD_TIME_NAME, ROW_NAME
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Source
-from procti_jax.filler.tables.time import elapsed, numeric, stamps
+from procti_jax.filler.tables.time import elapsed, numeric, ranges, stamps
 from procti_jax.filler.tables.time.candidates import TimeCandidates
 from procti_jax.filler.tables.time.evenness import Evenness
 from procti_jax.filler.tables.time.month_names import month_columns
-from procti_jax.filler.tables.time.ranges import Ranges
 from procti_jax.filler.tables.time.stamps import EPOCH, Stamps
 from procti_jax.filler.tables.time.time_of_day import with_time_of_day
 from procti_jax.filler.tables.time.timelines import Timeline, from_columns, from_text, from_typed
@@ -40,17 +39,15 @@ class _Finder(TimeCandidates):
             return self._numeric(position, named) if self.is_complete(position) else []
         if not (layout and named) and not self.looks_like(position, r"\d\d"):
             return []
-        ranges = Ranges.of(column)
-        column = column if ranges is None else ranges.starts
+        column, whole = ranges.split(column)
         readings = stamps.read_with_format(column, layout) if layout else Stamps(column).readings()
-        readings = [reading for reading in readings if not np.isnat(reading.wall).all()]
-        return [from_text(position, reading if ranges is None else ranges.whole(reading)) for reading in readings]
+        return [from_text(position, whole(reading)) for reading in readings if not np.isnat(reading.wall).all()]
 
     def _numeric(self, position: int, named: bool) -> Interpretations:
         known, first = self.values[position][~np.isnan(self.values[position])], position == 0
         if not (named or first or known[0] >= 180_001):
             return []
-        if self.format is None and (compact := self.times.compact(position)):
+        if self.format is None and (compact := self.compact(position)):
             return [compact._replace(guessed=not (named or first))]
         typical, steps = np.median(known), np.diff(np.unique(known))
         regular = len(steps) > 3 and (np.abs(steps / np.median(steps) - 1) < 0.01).mean() > 0.7
@@ -59,13 +56,12 @@ class _Finder(TimeCandidates):
         if not (regular or abs(rising - 0.5) > 0.45 or position in self.chosen):
             return []
         for per_second in (1, 1e3, 1e6, 1e9):
-            recent = (
-                first or 9e8 < typical / per_second < 2.2e9 and regular and np.median(steps) % (60 * per_second) == 0
-            )
-            if self.format != "count" and 1e8 < typical / per_second < 5e9 and (named or (regular and recent)):
-                return [self.times.linear(position, EPOCH, numeric.SECOND / per_second)]
+            seconds = typical / per_second
+            is_evident = regular and (first or 9e8 < seconds < 2.2e9 and np.median(steps) % (60 * per_second) == 0)
+            if self.format != "count" and 1e8 < seconds < 5e9 and (named or is_evident):
+                return [self.linear(position, EPOCH, numeric.SECOND / per_second)]
         if self.format == "excel" or (self.format is None and named and known.min() > 15_000 and known.max() < 80_000):
-            return [self.times.linear(position, numeric.EXCEL_EPOCH, numeric.DAY, resolution=numeric.SECOND)]
+            return [self.linear(position, numeric.EXCEL_EPOCH, numeric.DAY, resolution=numeric.SECOND)]
         return []
 
     def _could_be(self, part: str, position: int) -> bool:
@@ -84,9 +80,9 @@ class _Finder(TimeCandidates):
         if "day" in named:
             named.pop("day_of_year", None)
         if "year" in named and np.nanmax(self.values[named["year"]]) < 3000:
-            yield self.times.date(named)
+            yield self.date(named)
         elif "year" not in named and ("day" in named or "day_of_year" in named):
-            yearless = self.times.date(named)
+            yearless = self.date(named)
             # With no year, only a table that never comes round again can be placed in one.
             if Evenness.of(with_time_of_day(self, yearless, among).wall).distinct == len(yearless.wall):
                 yield yearless._replace(guessed=not self.chosen, format=YEARLESS)
@@ -98,7 +94,7 @@ class _Finder(TimeCandidates):
                 steady = (np.diff(years) != 0).mean() < 0.3 if len(order) > 1 and len(years) > 1 else first == 0
                 telling = self.chosen or (steady and (np.nanmin(years) > 99 or len(order) >= 3))
                 if parts != named and telling and all(self._could_be(*pair) for pair in parts.items()):
-                    yield self.times.date(parts)._replace(guessed=not self.chosen)
+                    yield self.date(parts)._replace(guessed=not self.chosen)
 
     def from_parts(self, among: list[int], *, alone: bool) -> Interpretations:
         """`alone` says that no other time was found, so that even a bare year will do."""
@@ -125,16 +121,11 @@ class _Finder(TimeCandidates):
             # An index of fractions is no mere label.
             is_index = self.source.levels == 1 and column.dtype.kind == "f" and ordered
             counts = position == 0 and (is_index if self.source.levels else _counts_time(self.source.names[0], steps))
-            return self.times.count(position) if chosen or (named and ordered) or counts else None
+            return self.count(position) if chosen or (named and ordered) or counts else None
         if (timeline := elapsed.read(position, column)) is not None:
             rising = np.diff(timeline.wall[~np.isnat(timeline.wall)]) >= np.timedelta64(0)
-            accepted = (
-                chosen
-                or (position < self.source.levels)
-                or (named and rising.sum() >= 0.9 * len(rising))
-                or Evenness.of(timeline.wall).convincing
-            )
-            return timeline if accepted else None
+            is_hinted = chosen or position < self.source.levels or (named and rising.sum() >= 0.9 * len(rising))
+            return timeline if is_hinted or Evenness.of(timeline.wall).convincing else None
         if named and self.looks_like(position, r"\d{4}|\d[-/.]\d+[-/.]\d"):
             raise _unreadable(self.source, [position])
         return None

@@ -43,19 +43,8 @@ _DATE_FORMATS = [
     ),
     *("%Y-%m", "%Y/%m", "%m/%Y", "%YM%m", "%Y年%m月%d日", "%d. %m. %Y", "%Y%m%d"),
     *("%Y%m%dT%H%M%S", "%Y%m%dT%H%M%SZ", "%Y%m%dT%H%M", "%Y%m%d %H%M", "%Y%m%d_%H%M%S", "%Y-%m-%dT%H", "%Y-%m-%d %H"),
-    *(
-        "%Y%m%d:%H%M",
-        "%Y%m%d%H:%M",
-        "%Y-%m-%d %H%M",
-        "%Y-%j",
-        "%Y %m %d",
-        "%Y_%m_%d",
-        "%m.%Y",
-        "%m-%Y",
-        "%Y %b",
-        "%Y-%b",
-    ),
-    *("%YQ%q", "%Y-Q%q", "%Y Q%q", "Q%q %Y", "%G-W%V", "%GW%V"),
+    *("%Y%m%d:%H%M", "%Y%m%d%H:%M", "%Y-%m-%d %H%M", "%Y-%j", "%Y %m %d", "%Y_%m_%d", "%m.%Y", "%m-%Y", "%Y %b"),
+    *("%Y-%b", "%YQ%q", "%Y-Q%q", "%Y Q%q", "Q%q %Y", "%G-W%V", "%GW%V"),
 ]
 
 
@@ -89,9 +78,8 @@ def parse(texts: pd.Series, layout: str) -> Times:
     try:
         times = pd.to_datetime(texts.astype(object), format=layout.replace("%q", "%m"), errors="coerce", utc=True)
     except (ValueError, re.error, OverflowError) as error:
-        raise ProctiError(
-            f"--time-format {layout!r} cannot be used ({error}). Write one like '%d/%m/%Y %H:%M'."
-        ) from error
+        remedy = "Write one like '%d/%m/%Y %H:%M'."
+        raise ProctiError(f"--time-format {layout!r} cannot be used ({error}). {remedy}") from error
     times = times.dt.tz_localize(None)
     wall = times.where((times.dt.year >= 1000) & (times.dt.year < 3000)).to_numpy(TIME)
     if "%y" in layout and not np.isnat(wall).all():
@@ -122,11 +110,9 @@ def writer(layout: str, texts: pd.Series, times: Times) -> Callable[[Times], lis
 def _with_one_mark(dates: pd.Series) -> pd.Series:
     """A spreadsheet respells only the dates that it understands, so one column may have both - and /."""
     marks = dates.str.extract(r"^\d+([-/.])\d+[-/.]\d+$")[0]
-    return (
-        dates.where(marks.isna(), dates.str.replace(r"[-/.]", marks.mode()[0], regex=True))
-        if marks.nunique() > 1
-        else dates
-    )
+    if marks.nunique() < 2:
+        return dates
+    return dates.where(marks.isna(), dates.str.replace(r"[-/.]", marks.mode()[0], regex=True))
 
 
 class Stamps:

@@ -54,8 +54,8 @@ class Step(NamedTuple):
         return (last if month_ends else np.minimum(same_day, last)) + (times - days)
 
 
-def given_step(freq: str, calendar: bool) -> Step:
-    """The step that a value of `--freq` means."""
+def given_step(freq: str, refusal: str, *, calendar: bool = True) -> Step:
+    """The step that a text such as 10min means."""
     match = re.fullmatch(r"(\d*\.?\d*)\s*([A-Za-z]*)", freq.strip())
     try:
         size, unit = (float(match[1] or 1), match[2]) if match else (0.0, "")
@@ -69,9 +69,7 @@ def given_step(freq: str, calendar: bool) -> Step:
     except (ValueError, OverflowError):
         step = Step(0)
     if not 0 < step.seconds < _LONGEST_SECONDS:
-        raise ProctiError(
-            f"--freq {freq!r} is not a time step. Write one like 10min, 1h, 1D, B (business days), MS or none."
-        )
+        raise ProctiError(refusal)
     return step
 
 

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from procti_jax.filler.tables.names import ID_NAME, PART_NAMES
-from procti_jax.filler.tables.time import numeric
+from procti_jax.filler.tables.time import numeric, ranges
 from procti_jax.filler.tables.time.candidates import TimeCandidates
 from procti_jax.filler.tables.time.evenness import Evenness
-from procti_jax.filler.tables.time.ranges import Ranges
 from procti_jax.filler.tables.time.stamps import Stamps
 from procti_jax.filler.tables.time.timelines import Timeline, with_clock
 
@@ -19,10 +18,10 @@ _LEADING_COLUMNS = 12
 
 def _by_text(candidates: TimeCandidates, date: Timeline, position: int) -> Iterator[Timeline]:
     if position not in candidates.values and candidates.looks_like(position, _CLOCK_TEXT):
-        ranges = Ranges.of(column := candidates.source.columns[position])
-        clock = Stamps(column if ranges is None else ranges.starts, clock_only=True).on_days(date.wall)
+        column, whole = ranges.split(candidates.source.columns[position])
+        clock = Stamps(column, clock_only=True).on_days(date.wall)
         if np.isnat(clock.wall).mean() < 0.5:
-            yield with_clock(date, position, clock if ranges is None else ranges.whole(clock))
+            yield with_clock(date, position, whole(clock))
 
 
 def _from_hours(
@@ -39,15 +38,15 @@ def _from_hours(
         if not 0 <= np.nanmin(candidates.values[column]) <= np.nanmax(candidates.values[column]) < 60:
             break
         if named is None and column not in candidates.chosen:
-            finest = candidates.times.with_time_of_day(date, position, unit, finer | {column: size})
+            finest = candidates.with_time_of_day(date, position, unit, finer | {column: size})
             # A measurement below 60 would pass too, as a little jitter, but it tells no more rows apart.
-            fit, coarser = Evenness.of(finest.wall), candidates.times.with_time_of_day(date, position, unit, finer)
+            fit, coarser = Evenness.of(finest.wall), candidates.with_time_of_day(date, position, unit, finer)
             is_needed = fit.distinct > Evenness.of(coarser.wall).distinct or not np.nanstd(candidates.values[column])
             if not (candidates.is_complete(column) and fit.convincing and is_needed):
                 break
-            yield candidates.times.with_time_of_day(date, position, unit, dict(finer))
+            yield candidates.with_time_of_day(date, position, unit, dict(finer))
         finer[column] = size
-    yield candidates.times.with_time_of_day(date, position, unit, finer)
+    yield candidates.with_time_of_day(date, position, unit, finer)
 
 
 def _by_numbers(candidates: TimeCandidates, date: Timeline, position: int, among: list[int]) -> Iterator[Timeline]:
@@ -56,7 +55,7 @@ def _by_numbers(candidates: TimeCandidates, date: Timeline, position: int, among
             if index == 0 and np.nanmax(candidates.values[position]) <= 24:
                 yield from _from_hours(candidates, date, position, unit, among)
             else:
-                yield candidates.times.with_time_of_day(date, position, unit, {})
+                yield candidates.with_time_of_day(date, position, unit, {})
 
 
 def with_time_of_day(candidates: TimeCandidates, date: Timeline, among: list[int]) -> Timeline:

@@ -47,12 +47,8 @@ def from_typed(position: int, column: pd.Series) -> Timeline:
 
 
 def from_text(position: int, reading: stamps.Reading) -> Timeline:
-    """The timeline of a column of text that has been read as dates."""
-
-    def write(times: Times, like: np.ndarray) -> WrittenTimes:
-        return {position: (times, reading.write(times, like))}
-
-    return Timeline((position,), reading.wall, write, reading.offsets, format=reading.format)
+    wall, offsets, write, layout, _ = reading
+    return Timeline((position,), wall, lambda new, like: {position: (new, write(new, like))}, offsets, format=layout)
 
 
 def from_columns(positions: list[int], columns: list[pd.Series], layout: str) -> list[Timeline]:

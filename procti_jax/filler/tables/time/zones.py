@@ -57,9 +57,7 @@ def of_letters(zones: pd.Series, wall: np.ndarray) -> Offsets:
             if one in found:
                 found.setdefault(other, found[one] + sign * jumps[row])
     if len(found) < len(distinct):
-        return Offsets(
-            unknown=tuple(zone.strip() for zone, offset in zip(distinct, stated, strict=True) if offset is None)
-        )
+        return Offsets(unknown=tuple(zone.strip() for zone in distinct if _stated(zone) is None))
     return Offsets(np.array([found[code] for code in range(len(distinct))], int)[codes], absolute=False)
 
 

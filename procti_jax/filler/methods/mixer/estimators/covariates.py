@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from procti_jax.filler.core.matrix import Grid, Matrix
+from procti_jax.filler.core.matrix import Matrix
+from procti_jax.filler.core.power_scaling import Grid
 
 Square = Float[np.ndarray, "column column"]
 _ROWS_COMPARED = 6000

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import lapack
 
-from procti_jax.filler.core.matrix import Grid
+from procti_jax.filler.core.power_scaling import Grid
 
 # Keeps the preconditioner positive definite.
 _STRONGEST_LINK = 0.99999

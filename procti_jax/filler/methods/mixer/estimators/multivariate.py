@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from procti_jax.filler.core.matrix import Grid, Matrix
+from procti_jax.filler.core.matrix import Matrix
+from procti_jax.filler.core.power_scaling import Grid
 from procti_jax.filler.methods.mixer.estimators import gaussian
 from procti_jax.filler.methods.mixer.estimators.covariates import Square
 

@@ -9,7 +9,8 @@ from scipy import fft, linalg
 
 from procti_jax.filler.core.cycles import Cycles
 from procti_jax.filler.core.fitted_state import FittedState
-from procti_jax.filler.core.matrix import Grid, Matrix
+from procti_jax.filler.core.matrix import Matrix
+from procti_jax.filler.core.power_scaling import Grid
 
 # A matrix must span each cycle this many times for it to be used.
 _REPEATS_NEEDED = Cycles(short=2.5, long=2.5, year=1.5)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import fft
 
-from procti_jax.filler.core.matrix import Grid
+from procti_jax.filler.core.power_scaling import Grid
 from procti_jax.filler.methods.mixer.estimators import gaussian
 
 LogSpectra = Float[np.ndarray, "signal frequency"]
