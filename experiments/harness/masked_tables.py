@@ -18,7 +18,7 @@ from procti_jax.filler.methods.interface import Purpose
 from procti_jax.filler.methods.options import FitOptions
 from procti_jax.filler.pipeline.fit import fit_panel
 from procti_jax.filler.prepare.panels import Clock, panel_of
-from procti_jax.filler.tables.time.periods import period_bounds
+from procti_jax.filler.tables.time.steps import period_bounds
 from procti_jax.filler.validate.accuracy import Accuracy
 
 

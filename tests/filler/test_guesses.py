@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from procti_jax import Imputer
 from procti_jax.filler.tables.columns.domains import Domain
-from procti_jax.filler.tables.columns.states import writes_only_changes
+from procti_jax.filler.tables.columns.held import writes_only_changes
 
 pytestmark = pytest.mark.usefixtures("one_fold")
 ROWS = 24 * 31

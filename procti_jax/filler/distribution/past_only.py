@@ -7,10 +7,9 @@ import numpy as np
 
 from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.panel import CellMask, Cells, Panel
-from procti_jax.filler.distribution.predictive import PredictiveDistribution
+from procti_jax.filler.distribution.calibrated import PredictiveDistribution
 from procti_jax.filler.methods.causal import model as causal
-from procti_jax.filler.methods.causal.model import CausalModel
-from procti_jax.filler.methods.causal.prediction import CausalPrediction
+from procti_jax.filler.methods.causal.model import CausalModel, CausalPrediction
 from procti_jax.filler.prepare import calendar, levels, special_days
 from procti_jax.filler.prepare.kinds.encoding import Encoding
 from procti_jax.filler.tables.columns.domains import Domain

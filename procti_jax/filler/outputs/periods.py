@@ -7,8 +7,7 @@ from jaxtyping import Float, Int
 
 from procti_jax.filler.core.panel import CellMask, Cells
 from procti_jax.filler.tables.table import Table
-from procti_jax.filler.tables.time.periods import period_bounds
-from procti_jax.filler.tables.time.steps import DAY
+from procti_jax.filler.tables.time.steps import DAY, period_bounds
 
 Figures = Float[np.ndarray, "period column"]
 # With uneven times, a period is covered if its ends are no further from a row than this share of the rows are.

@@ -10,10 +10,9 @@ from jaxtyping import Bool, Int
 from procti_jax.data.gaps import last_and_linear
 from procti_jax.errors import ProctiError
 from procti_jax.filler.core.panel import Cells, Panel
-from procti_jax.filler.distribution.followed import FollowedDistribution
 from procti_jax.filler.distribution.interface import Distribution
 from procti_jax.filler.distribution.relations import Relations
-from procti_jax.filler.distribution.spliced import Splice, SplicedDistribution
+from procti_jax.filler.distribution.spliced import FollowedDistribution, Splice, SplicedDistribution
 from procti_jax.filler.methods.options import FitOptions
 from procti_jax.filler.pipeline import past_only
 from procti_jax.filler.pipeline.fit import TablePrediction, digest_of

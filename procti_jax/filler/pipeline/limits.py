@@ -16,8 +16,7 @@ from procti_jax.filler.core.panel import CellMask
 from procti_jax.filler.tables.names import chosen_from
 from procti_jax.filler.tables.options import check_choice
 from procti_jax.filler.tables.table import Table
-from procti_jax.filler.tables.time.periods import period_bounds
-from procti_jax.filler.tables.time.steps import given_step
+from procti_jax.filler.tables.time.steps import given_step, period_bounds
 
 ESTIMATES = ("auto", "median", "mean")
 TOO_LONG = "the gap is longer than --max-gap"

@@ -13,7 +13,7 @@ from procti_jax.filler.core.fitted_state import TAIL, FittedState
 from procti_jax.filler.core.layouts import LayoutChoice
 from procti_jax.filler.core.panel import CellMask, Cells, Panel
 from procti_jax.filler.distribution import past_only
-from procti_jax.filler.distribution.predictive import PredictiveDistribution
+from procti_jax.filler.distribution.calibrated import PredictiveDistribution
 from procti_jax.filler.methods.causal.model import CausalModel
 from procti_jax.filler.methods.interface import Method, Purpose, method_class
 from procti_jax.filler.methods.options import FitOptions

@@ -21,8 +21,7 @@ from procti_jax.filler.pipeline.table_model import TableModel
 from procti_jax.filler.prepare import levels, outliers
 from procti_jax.filler.prepare.companions import LevelStep, shift_of
 from procti_jax.filler.prepare.kinds.encoding import Encoding
-from procti_jax.filler.prepare.screening import arrivals
-from procti_jax.filler.prepare.screening.panels import Reasons, Screen
+from procti_jax.filler.prepare.screening.panels import Reasons, Screen, on_arrival
 from procti_jax.filler.tables.columns.domains import Domain
 from procti_jax.filler.tables.columns.kinds import domains_of
 from procti_jax.filler.tables.schedule import ReadingSchedule
@@ -38,7 +37,7 @@ _ENOUGH_READINGS, _SPARE_DECIMALS, _UNROUNDED = 20, 2, 12
 def screened(raw: Panel, domains: Sequence[Domain], screen: Screen, options: FitOptions) -> Reasons:
     """The readings that look like faults as they arrive."""
     is_trusted = options.outliers == "trust"
-    return np.zeros(raw.values.shape, np.int8) if is_trusted else arrivals.screened(raw, domains, screen)
+    return np.zeros(raw.values.shape, np.int8) if is_trusted else on_arrival(raw, domains, screen)
 
 
 def by_model(

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from procti_jax.data.series import Series
 from procti_jax.errors import ProctiError
-from procti_jax.filler.tables.columns import events, states
+from procti_jax.filler.tables.columns import held
 from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn
 from procti_jax.filler.tables.fitted_schedule import FittedSchedule
 from procti_jax.filler.tables.options import FittedSchema
@@ -68,7 +68,7 @@ class Table:
             first = self.grid.first_slots, self.places[name]
             values[first] = np.where(np.isnan(values[first]), earlier, values[first])
         for place in self.of_kind("state"):
-            values[:, place] = states.held(values[:, place], self.grid.lengths)
+            values[:, place] = held.carried(values[:, place], self.grid.lengths)
         for place in self.of_kind("events"):
             values[:, place] = np.nan_to_num(values[:, place])
         return values
@@ -128,7 +128,7 @@ class Table:
         """The columns in which, to judge by these slots, an empty cell may mean none."""
         slots = slots & ~self.grid.between_rows
         absent = np.column_stack([self.lacks_row(place)[slots] for place in self.places.values()])
-        found = events.find(self.readings[slots], absent, np.bincount(self.grid.series[slots]))
+        found = held.occasional(self.readings[slots], absent, np.bincount(self.grid.series[slots]))
         return [list(self.columns)[place] for place in found]
 
     def ids_at(self, position: int, slots: Int[np.ndarray, " cell"]) -> pd.Series:

@@ -8,7 +8,8 @@ import pandas as pd
 from procti_jax.data import limits
 from procti_jax.errors import ProctiError
 from procti_jax.filler.tables import across, helpers
-from procti_jax.filler.tables.columns import kinds, states
+from procti_jax.filler.tables.columns import kinds
+from procti_jax.filler.tables.columns.held import writes_only_changes
 from procti_jax.filler.tables.columns.kinds import HELD_KINDS
 from procti_jax.filler.tables.columns.measurements import Measurement, VariableColumn, measurements
 from procti_jax.filler.tables.columns.roles import passes_through
@@ -130,9 +131,7 @@ def _with_guesses(table: Table, fitted: FittedSchema, options: ReadOptions) -> T
     if not fitted.measured and not table.grid.upsampled and not options.past_only:
         occasional = table.occasional_among(np.ones(len(table.grid.origin), bool))
         readings = table.readings[~table.grid.between_rows]
-        held = [
-            name for name, n in table.places.items() if states.writes_only_changes(readings[:, n], len(table.places))
-        ]
+        held = [name for name, n in table.places.items() if writes_only_changes(readings[:, n], len(table.places))]
         occasional = [name for name in occasional if name not in held]
         for found, meaning in zip((held, occasional), _MEANINGS, strict=True):
             if own := [name for name in found if name not in table.kinds]:

@@ -1,4 +1,4 @@
-"""The regressions of a whole panel, and the quantiles that they give for its gaps."""
+"""The regressions of a whole panel, and the prediction that they give for its gaps."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,21 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from procti_jax.errors import ProctiError
 from procti_jax.filler.core import threads
 from procti_jax.filler.core.fitted_state import FittedState
 from procti_jax.filler.core.layouts import Layout, plausible_layouts
+from procti_jax.filler.core.matrix import GapShapes
 from procti_jax.filler.core.panel import CellMask, Panel
+from procti_jax.filler.core.predictions import Contributions, PerGap, WindowWeights
 from procti_jax.filler.methods.causal import regression
 from procti_jax.filler.methods.causal.regression import AgeRegressions
 from procti_jax.filler.methods.causal.signals import Signals
+from procti_jax.filler.methods.mixer import copula
 
 # The 5% quantile, the median and the 95% quantile, in the panel's own units.
 Quantiles = Float[np.ndarray, "3 row feature"]
 _POOLED_ROWS = 30_000
 # A last value that is carried forward is taken to err by a mean step, times the root of its age up to this limit.
 _MOST_GROWTH = 4
+# Errors along a gap are taken to last for these numbers of rows, in these shares.
+_TIME_SCALES, _SHARES = (1.0, 12.0, 300.0), (0.3, 0.4, 0.3)
+_DRAWING_STREAM = 105
 
 
 class CausalModel(NamedTuple):
@@ -91,3 +98,40 @@ def carried_forward(panel: Panel) -> Quantiles:
     step = np.where(np.isnan(usual), last.abs() / _MOST_GROWTH, usual)
     spread = regression.USUAL_TAIL * step * np.minimum(np.sqrt(panel.ages()), _MOST_GROWTH)
     return np.array([last - spread, last, last + spread])
+
+
+class CausalPrediction:
+    """A gap's length is its age so far."""
+
+    alternatives: tuple[PerGap, ...] = ()
+
+    def __init__(self, panel: Panel, quantiles: Quantiles, bounds: Float[np.ndarray, "2 row feature"]) -> None:
+        self._missing = np.isnan(panel.values)
+        lower, self.centre, upper = quantiles[:, self._missing]
+        self.below, self.above, self.level_spread = self.centre - lower, upper - self.centre, np.zeros(len(lower))
+        self._ages, self._bounds = panel.ages(), bounds[:, self._missing]
+        ages = self._ages[self._missing]
+        self.gaps = GapShapes(0 * ages, ages, np.nonzero(self._missing)[0] - ages + 1)
+
+    def scale(self, values: PerGap) -> PerGap:
+        return values
+
+    def clip(self, values: PerGap) -> PerGap:
+        return np.clip(values, *self._bounds)
+
+    unscale = clip
+
+    def draw(self, count: int, seed: int, level_share: PerGap) -> Iterator[PerGap]:
+        generator, hidden = np.random.default_rng([seed, _DRAWING_STREAM]), self._missing.T
+        begins, scores = self._ages.T[hidden] == 1, np.zeros(hidden.shape)
+        shares = np.tile(_SHARES, (len(begins), 1))
+        for _ in range(count):
+            if len(begins):
+                scores[hidden] = copula.normal_scores(generator, hidden, begins, shares, _TIME_SCALES, [], 1)[0]
+            yield scores.T[self._missing]
+
+    def prototype_weights(self) -> WindowWeights:
+        raise ProctiError("A fill from the past only uses no prototypes. To see their weights, set past_only=False.")
+
+    def sources(self, owners: Int[np.ndarray, " feature"]) -> Contributions:
+        return {}

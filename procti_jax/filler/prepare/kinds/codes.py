@@ -6,7 +6,7 @@ from procti_jax.data.gaps import gap_ends, last_and_linear
 from procti_jax.filler.core.matrix import Column
 from procti_jax.filler.core.panel import Panel
 from procti_jax.filler.prepare.kinds.interface import Band, ColumnEncoder
-from procti_jax.filler.tables.columns.states import held
+from procti_jax.filler.tables.columns.held import carried
 
 # A column that skips a code in so many of its switches does not have to pass through those between.
 _SKIPPING = 0.15
@@ -46,7 +46,7 @@ class HeldCode(Code):
 
     def __init__(self, panel: Panel, values: Column) -> None:
         super().__init__(panel, values)
-        self._last = held(values, panel.lengths)
+        self._last = carried(values, panel.lengths)
 
     def _switched(self, fill: Column) -> Column:
         return np.where(np.isnan(self._last), fill, self._last)

@@ -13,9 +13,9 @@ import pandas as pd
 from openpyxl.utils import get_column_letter
 
 from procti_jax.filler.tables.formats import header, sheets, workbook_file, workbook_moves
-from procti_jax.filler.tables.formats.references import Area, Moved
 from procti_jax.filler.tables.formats.workbook_cells import SheetCells
 from procti_jax.filler.tables.formats.workbook_file import CONTENT_TYPES, Package
+from procti_jax.filler.tables.formats.workbook_moves import Area, Moved
 from procti_jax.filler.tables.inputs import Input
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Edits, Lost, Source

@@ -7,9 +7,9 @@ from typing import Any
 from openpyxl.utils import coordinate_to_tuple, get_column_letter
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, to_excel
 
-from procti_jax.filler.tables.formats.references import Moved
 from procti_jax.filler.tables.formats.sheets import legal_text
 from procti_jax.filler.tables.formats.workbook_file import Element, Package, child
+from procti_jax.filler.tables.formats.workbook_moves import Moved
 
 _KEEP_BLANKS = {"{http://www.w3.org/XML/1998/namespace}space": "preserve"}
 

@@ -5,8 +5,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from procti_jax.errors import ProctiError
+from procti_jax.filler.tables.columns.codes import likely_sentinels
 from procti_jax.filler.tables.columns.numbers import Numbers
-from procti_jax.filler.tables.columns.sentinels import likely_sentinels
 from procti_jax.filler.tables.names import ID_NAME, QUALITY_NAME, VALUE_NAME, VARIABLE_NAME, label_of
 from procti_jax.filler.tables.source import Source, as_text
 from procti_jax.filler.tables.time.evenness import Evenness

@@ -9,13 +9,13 @@ from procti_jax.filler.tables.columns.numbers import Numbers
 from procti_jax.filler.tables.names import COUNT_NAME, ID_NAME, RECORD_TIME_NAME, ROW_NAME
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.source import Source
-from procti_jax.filler.tables.time import elapsed, numeric, ranges, stamps
+from procti_jax.filler.tables.time import numeric, ranges, stamps
 from procti_jax.filler.tables.time.candidates import TimeCandidates
 from procti_jax.filler.tables.time.evenness import Evenness
 from procti_jax.filler.tables.time.month_names import month_columns
 from procti_jax.filler.tables.time.stamps import EPOCH, Stamps
 from procti_jax.filler.tables.time.time_of_day import with_time_of_day
-from procti_jax.filler.tables.time.timelines import Timeline, from_columns, from_text, from_typed
+from procti_jax.filler.tables.time.timelines import Timeline, from_columns, from_elapsed, from_text, from_typed
 
 # Competing readings of the same columns, such as day first and month first.
 Interpretations = list[Timeline]
@@ -122,7 +122,7 @@ class _Finder(TimeCandidates):
             is_index = self.source.levels == 1 and column.dtype.kind == "f" and ordered
             counts = position == 0 and (is_index if self.source.levels else _counts_time(self.source.names[0], steps))
             return self.count(position) if chosen or (named and ordered) or counts else None
-        if (timeline := elapsed.read(position, column)) is not None:
+        if (timeline := from_elapsed(position, column)) is not None:
             rising = np.diff(timeline.wall[~np.isnat(timeline.wall)]) >= np.timedelta64(0)
             is_hinted = chosen or position < self.source.levels or (named and rising.sum() >= 0.9 * len(rising))
             return timeline if is_hinted or Evenness.of(timeline.wall).convincing else None

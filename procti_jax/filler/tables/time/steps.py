@@ -1,4 +1,4 @@
-"""The step between a table's rows: as the user gives it, or as its times suggest."""
+"""Steps and periods of time: as the user gives them, or as a table's times suggest."""
 
 import datetime
 import re
@@ -17,6 +17,9 @@ _MONTH = 2_629_746 * 10**6
 _LONGEST_SECONDS = 1e10
 _MONTHS = {"m": 1, "me": 1, "ms": 1, "month": 1, "monthly": 1, "q": 3, "qe": 3, "qs": 3, "quarterly": 3}
 _MONTHS |= dict.fromkeys(("y", "ye", "ys", "a", "year", "yearly"), 12)
+_WORDS = {"hour": "1h", "hourly": "1h", "day": "1D", "daily": "1D", "week": "1W", "weekly": "1W", "quarter": "QS"}
+# Weeks, and all shorter periods, are counted from a Monday at midnight.
+_MONDAY = np.datetime64("1970-01-05", "us")
 
 
 class Step(NamedTuple):
@@ -95,3 +98,20 @@ def inferred_step(times: Times, follows: np.ndarray, calendar: bool) -> Step | N
         step = Step(1, "business day") if (gaps == 3 * DAY).any() else step
     multiples = np.diff(step.ticks(times))[follows] / step.size
     return step if (np.abs(multiples - np.maximum(np.round(multiples), 1)) < 0.2).mean() >= 0.85 else None
+
+
+def period_bounds(wall: Times | None, lengths: Int[np.ndarray, " series"], per: str) -> tuple[np.ndarray, np.ndarray]:
+    """Its start and end, as times on the table's own clock; or, for periods of so many rows, as a series' rows."""
+    if per.isdecimal() and 0 < (size := int(per[:20])) < 2**31:
+        starts = (np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)) // size * size
+        return starts, starts + size
+    refusal = f"--per {per!r} is not a period. Write day, week, month, quarter, year, or one like 6h."
+    if per.isdecimal() or (step := given_step(_WORDS.get(per.lower(), per), refusal)).unit == "business day":
+        raise ProctiError(refusal)
+    if wall is None:
+        raise ProctiError("The table has no dates. Name them with --time, or give --per as a number of rows.")
+    if step.unit == "month":
+        months = (step.ticks(wall) // step.size * step.size).astype("datetime64[M]")
+        return months.astype(TIME), (months + step.size).astype(TIME)
+    starts = wall - (wall - _MONDAY) % np.timedelta64(step.size, "us")
+    return starts, starts + np.timedelta64(step.size, "us")
