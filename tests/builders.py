@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from procti_jax import load_model, make_config
+from procti_jax import make_config
 from procti_jax.config import flatten
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import join
@@ -21,6 +21,7 @@ from procti_jax.filler.tables.columns.domains import decimals_of
 from procti_jax.filler.tables.files import read_source, write_table
 from procti_jax.filler.tables.options import ReadOptions
 from procti_jax.filler.tables.understanding import understand
+from procti_jax.inference.trained import newest_checkpoint
 
 ROOT = Path(__file__).parents[1]
 
@@ -112,7 +113,8 @@ def finish(process, code=0):
 
 def assert_same_weights(workdir, other, tolerance=0.0):
     """Bit for bit, unless a tolerance is given."""
-    ours, theirs = (jax.tree.leaves_with_path(load_model(folder).variables) for folder in (workdir, other))
+    saved = (newest_checkpoint(Path(folder), seed=1).arrays["variables"] for folder in (workdir, other))
+    ours, theirs = map(jax.tree.leaves_with_path, saved)
     for (path, left), (_, right) in zip(ours, theirs, strict=True):
         name = jax.tree_util.keystr(path, simple=True, separator="/")
         # Softmax and BatchNorm cancel these biases, so Adam moves them by rounding noise alone.

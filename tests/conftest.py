@@ -2,6 +2,7 @@ import functools
 import gc
 import logging
 import os
+import pkgutil
 import tempfile
 from pathlib import Path
 
@@ -62,7 +63,8 @@ def pytest_report_header():
 def pytest_collection_modifyitems(items):
     """One worker takes the tests that train `paper`, and another those that train `fast`, so each is traced only once.
 
-    Other tests stay with their files. The two long groups go first, or one worker would be left to finish alone.
+    Other tests stay with their files. The long groups go first, and then the files that test the product as a whole,
+    or one worker would be left to finish alone.
     """
 
     def group(item):
@@ -73,7 +75,16 @@ def pytest_collection_modifyitems(items):
 
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))
-    items.sort(key=lambda item: RECIPES.index(group(item)) if group(item) in RECIPES else len(RECIPES))
+    items.sort(
+        key=lambda item: (
+            (RECIPES.index(group(item)), 0) if group(item) in RECIPES else (len(RECIPES), len(item.path.parts))
+        )
+    )
+
+
+def pytest_sessionfinish():
+    # Collecting all that JAX has traced would take seconds, in a process that is about to end.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -88,18 +99,28 @@ def _no_earlier_training(tmp_path_factory, monkeypatch):
     monkeypatch.setattr("procti_jax.filler.methods.recipes.training_cache.cache_folder", lambda: folder)
 
 
-@pytest.fixture(autouse=True)
-def _no_pictures(request, monkeypatch):
-    """Drawing a tiny run's examples takes longer than scoring it, so only the tests that look at them do it."""
-    if not request.node.get_closest_marker("draws_examples"):
-        monkeypatch.setattr("procti_jax.run._picture", lambda *_: None)
+@pytest.fixture(scope="session", autouse=True)
+def _slow_extras():
+    """Off for every run in this process, those of a module's fixtures too.
+
+    A tiny run's examples take longer to draw than to score, and the notes on behaviour take a program for each config.
+    """
+    targets = {
+        "draws_examples": "procti_jax.run._picture",
+        "watches_code": "procti_jax.training.seed_run.SeedRun.observed",
+    }
+    originals = {mark: (target, pkgutil.resolve_name(target)) for mark, target in targets.items()}
+    with pytest.MonkeyPatch.context() as patch:
+        for target in targets.values():
+            patch.setattr(target, lambda *_: {})
+        yield originals
 
 
 @pytest.fixture(autouse=True)
-def _no_notes_on_behaviour(request, monkeypatch):
-    """They take a program of their own for each config. Runs in other processes keep them, and so do marked tests."""
-    if not request.node.get_closest_marker("watches_code"):
-        monkeypatch.setattr("procti_jax.training.seed_run.SeedRun.observed", lambda *_: {})
+def _extras_that_are_marked(request, monkeypatch, _slow_extras):
+    for mark, (target, original) in _slow_extras.items():
+        if request.node.get_closest_marker(mark):
+            monkeypatch.setattr(target, original)
 
 
 @pytest.fixture

@@ -122,11 +122,12 @@ def test_with_a_coordinator_sigterm_ends_a_run_that_is_not_training(tmp_path):
 
 
 @pytest.mark.trains("paper")
-def test_a_run_killed_at_random_moments_equals_the_unbroken_one(finished, tmp_path, caplog):
+def test_a_run_from_anothers_config_file_that_is_killed_at_random_moments_equals_it(finished, tmp_path, caplog):
     unbroken, moments, workdir = finished("paper"), random.Random(0), tmp_path / "run"
     saved, remains = workdir / "seed_1" / "checkpoints", []
     # Saving at every step makes it likely that a moment falls in the middle of a save.
-    process = launcher(f"--workdir={workdir}", "--config.train.checkpoint_every=1")
+    stored = shutil.copy(unbroken / "config.json", tmp_path)
+    process = launcher(f"--config={stored}", f"--workdir={workdir}", "--config.train.checkpoint_every=1", recipe=None)
     for step in (1, 4, 7):
         process.send_signal(signal.SIGCONT)
         wait_for(

@@ -1,7 +1,6 @@
 """A researcher's own split, masks, network, budget and sweeps."""
 
 import json
-import shutil
 
 import jax
 import numpy as np
@@ -135,12 +134,6 @@ def test_a_run_records_its_network_and_never_imports_it_unasked(tmp_path):
     config.model.network = "json:JSONDecoder"
     with pytest.raises(ProctiError, match="subclass"):
         train_and_score(config, tmp_path / "other")
-
-
-def test_a_runs_config_file_starts_another_run(finished, tmp_path):
-    stored = shutil.copy(finished("paper") / "config.json", tmp_path)
-    finish(launcher(f"--config={stored}", f"--workdir={tmp_path / 'again'}", "--mode=train", recipe=None))
-    assert_same_weights(tmp_path / "again", finished("paper"))
 
 
 def test_tuned_is_the_papers_recipe_with_other_settings():

@@ -65,6 +65,7 @@ def bucket(monkeypatch):
 @pytest.mark.draws_examples
 def test_a_workdir_may_be_in_a_bucket(bucket, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("procti_jax.datasets.regimes._WINDOWS", (50, 20, 20))
     scores = train_and_score(tiny_config("mixer"), "gs://bucket/run")
     assert {"config.json", "metrics.csv", "examples.png"} < {
         name.split("/")[-1] for name in bucket.ls("bucket/run", False)

@@ -20,12 +20,10 @@ class FittedState(NamedTuple):
 
     @classmethod
     def empty(cls) -> "FittedState":
-        """A state in which nothing has been fitted yet."""
         return cls({})
 
     @classmethod
     def of_tree(cls, tree: dict[str, dict[str, Any]]) -> "FittedState":
-        """The inverse of `as_tree`."""
         return cls({name: tuple(parts[str(n)] for n in range(len(parts))) for name, parts in tree.items()})
 
     def as_tree(self) -> dict[str, dict[str, Any]]:
@@ -46,11 +44,9 @@ class FittedState(NamedTuple):
         return FittedState({name: self.arrays[name] for name in kept}, self.scope)
 
     def has(self, name: str) -> bool:
-        """Whether anything has been fitted under this name."""
         return self.scope + name in self.arrays
 
     def get(self, name: str) -> Arrays:
-        """The arrays that were fitted under this name."""
         return self.arrays[self.scope + name]
 
     def get_or_fit(self, name: str, fit: Callable[[], Arrays]) -> Arrays:

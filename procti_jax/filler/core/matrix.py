@@ -46,7 +46,6 @@ class Matrix:
 
     @cached_property
     def visible(self) -> Bool[np.ndarray, "column row"]:
-        """True where there is a value."""
         return ~np.isnan(self.values)
 
     @cached_property

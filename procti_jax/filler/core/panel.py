@@ -50,12 +50,10 @@ class Panel:
 
     @property
     def series_of_row(self) -> Int[np.ndarray, " row"]:
-        """The number of the series that each row belongs to."""
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
     @property
     def first_rows(self) -> Int[np.ndarray, " series"]:
-        """The row at which each series begins."""
         return np.cumsum(self.lengths) - self.lengths
 
     @property
@@ -108,7 +106,6 @@ class Panel:
         return replace(self, values=np.where(cells, np.nan, self.values))
 
     def select(self, chosen: Bool[np.ndarray, " series"]) -> "Panel":
-        """Only the chosen series."""
         names = tuple(name for name, kept in zip(self.names, chosen, strict=True) if kept)
         kept = self._with_rows(chosen[self.series_of_row])
         return replace(kept, lengths=self.lengths[chosen], starts=self.starts[chosen], names=names)

@@ -48,7 +48,6 @@ class PowerScaler(NamedTuple):
         return cls(power=one, offset=zero, mean=zero, deviation=one, plain_mean=zero, plain_deviation=one)
 
     def take(self, columns: np.ndarray | slice) -> "PowerScaler":
-        """The scaler of some of the columns."""
         return PowerScaler(*(part[columns] for part in self))
 
     def scale(self, values: Grid) -> Grid:
@@ -59,7 +58,6 @@ class PowerScaler(NamedTuple):
         return np.clip((transformed - self.mean) / self.deviation, -_LARGEST, _LARGEST).astype(np.float32)
 
     def unscale(self, standard: Grid) -> Grid:
-        """From standard units to the columns' own."""
         values = standard * self.deviation + self.mean
         rooted = self.power[:, 0] < 1
         values[rooted] = np.maximum(values[rooted], 0) ** (1 / self.power[rooted]) - self.offset[rooted]
@@ -70,7 +68,6 @@ class PowerScaler(NamedTuple):
         return ((self.unscale(standard) - self.plain_mean) / self.plain_deviation).astype(np.float32)
 
     def from_z_scores(self, z_scores: Grid) -> Grid:
-        """From plain z-scores to standard units."""
         return self.scale(z_scores * self.plain_deviation + self.plain_mean)
 
 

@@ -23,7 +23,6 @@ _KEPT_BY_MEDIANS = 0.97
 
 
 def check_level(level: float) -> None:
-    """Refuse a level that is no probability."""
     if not 0 < level < 1:
         raise ProctiError(f"The level of an interval is a share between 0 and 1, such as 0.9; {level} is not.")
 
@@ -142,7 +141,6 @@ class BoundedDistribution:
         return np.minimum(lower, self.centre), np.maximum(upper, self.centre)
 
     def draws(self, count: int) -> Iterator[Cells]:
-        """Plausible complete tables."""
         if count < 1:
             raise ProctiError(f"The number of draws must be 1 or more, not {count}.")
         return (self._related(self._finish(draw, Domain.nearest)) for draw in self.unbounded.draws(count))

@@ -62,7 +62,6 @@ class Relations(NamedTuple):
 
     @classmethod
     def from_notes(cls, stored: list[Any]) -> "Relations":
-        """From what JSON has made of them."""
         return cls([Sum(*one) for one in stored[0]], stored[1], [Accumulation(*one) for one in stored[2]])
 
     def described(self, names: Sequence[str]) -> list[str]:

@@ -74,7 +74,6 @@ class MixerRun:
 
     @classmethod
     def from_checkpoint(cls, checkpoint: Checkpoint) -> "MixerRun":
-        """Open what `fit_or_load` saved."""
         arrays, notes = checkpoint
         config = configuration.unflatten(notes["config"])
         clock = Clock.from_notes(notes["clock"])

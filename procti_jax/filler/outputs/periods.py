@@ -16,8 +16,6 @@ _DAYS_IN_A_WEEK = 7
 
 
 class Periods(NamedTuple):
-    """The periods that a table's rows fall in."""
-
     # Each grid row's period, numbered through all series; and each period's first row, start and end.
     of_row: Int[np.ndarray, " row"]
     firsts: Int[np.ndarray, " period"]
@@ -26,7 +24,6 @@ class Periods(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, per: str | int) -> "Periods":
-        """The periods of length `per` in each series of a table."""
         lengths = table.grid.lengths
         return cls.numbered(*period_bounds(table.dates, lengths, str(per)), lengths)
 

@@ -20,6 +20,8 @@ from procti_jax.runtime import process
 from procti_jax.runtime.notices import counted, listed
 
 _log = logging.getLogger(__name__)
+# For a smaller table, handing memory back would take longer than it is worth in a large process.
+_CELLS_WORTH_RELEASING = 100_000
 
 
 def fill(
@@ -61,7 +63,7 @@ def fill_table(
     """The rest of `fill`, once the table and its history are read."""
     options = options.for_table(table)
     marked = marked_columns(table, fitted.features if fitted else table.learnable) if options.mark else ()
-    process.release_freed_memory()
+    _release_memory(table)
 
     if fitted:
         prediction = later_tables.predict_table(fitted, table, fitting, earlier, options.past_only)
@@ -70,7 +72,7 @@ def fill_table(
         fitted, prediction = fit(table, fitting, Purpose(keeps_model, options.past_only is not True), options)
         if options.past_only is True:
             table, prediction = from_its_own_past(fitted, table, fitting, guesses=keeps_model)
-    process.release_freed_memory()
+    _release_memory(table)
 
     rows = output_rows(table, insert=options.adds_rows)
     if inserted := int(rows.inserted.sum()):
@@ -81,3 +83,8 @@ def fill_table(
         if shared := np.datetime_as_string(times[series > 1], "auto").tolist():
             _log.warning("No series has a row at %s. If nothing happened then, add --fill recorded", listed(shared))
     return Filling(fitted, prediction, table, options, rows, marked, fitting.outliers == "replace")
+
+
+def _release_memory(table: Table) -> None:
+    if table.readings.size > _CELLS_WORTH_RELEASING:
+        process.release_freed_memory()

@@ -126,7 +126,6 @@ class PanelModel:
         return model, accuracy, distribution
 
     def save(self) -> Checkpoint:
-        """The arrays and notes of the saved format."""
         arrays, notes = self.method.save()
         arrays |= {"memory": self.state.as_tree()}
         arrays |= {"corrections": self.calibration._asdict(), "means": self.means._asdict()}
@@ -136,7 +135,6 @@ class PanelModel:
 
     @classmethod
     def load(cls, checkpoint: Checkpoint) -> "PanelModel":
-        """The inverse of `save`."""
         arrays, notes = checkpoint
         stations, wide = notes["arrangement"]
         method = method_class(notes["method"], thorough="variables" in arrays)

@@ -189,7 +189,6 @@ class Filling:
         return status
 
     def count(self, *statuses: int) -> int:
-        """The number of the output's cells that have one of these statuses."""
         return int(np.isin(self.status, statuses).sum())
 
     def _in_gaps(self, on_grid: Cells) -> Cells:
@@ -204,16 +203,13 @@ class Filling:
 
     @cached_property
     def values(self) -> Cells:
-        """The fills."""
         return self._in_gaps(self.distribution.centre)
 
     def interval(self, level: float) -> tuple[Cells, Cells]:
-        """The lower and the upper ends of each fill's interval."""
         lower, upper = self.distribution.interval(level)
         return self._in_gaps(lower), self._in_gaps(upper)
 
     def draws(self, count: int) -> Iterator[Cells]:
-        """Plausible sets of fills."""
         return map(self._in_gaps, self.distribution.draws(count))
 
     def edits(self, values: Cells) -> Edits:

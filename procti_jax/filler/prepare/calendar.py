@@ -70,5 +70,4 @@ def recurrences(days: Days, code: str) -> Int[np.ndarray, "way day"]:
 
 
 def is_holiday(days: Days, code: str) -> Bool[np.ndarray, " day"]:
-    """Whether each day is a holiday in the calendar `code`."""
     return recurrences(days, code)[HOLIDAY] != NO_HOLIDAY

@@ -26,7 +26,6 @@ class Clock(NamedTuple):
 
     @classmethod
     def from_notes(cls, stored: list[Any]) -> "Clock":
-        """From what JSON has made of a clock."""
         step, origin, calendar = stored
         return cls(step and Step(*step), origin, calendar)
 

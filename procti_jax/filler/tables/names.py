@@ -49,7 +49,6 @@ def label_of(name: str) -> str:
 
 
 def names_a_time(name: str) -> bool:
-    """Whether a column's name suggests that it holds a time or a year."""
     return bool(TIME_NAME.search(label_of(name))) or label_of(name) in PART_NAMES["year"]
 
 

@@ -79,6 +79,5 @@ class FittedSchema(NamedTuple):
 
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
-    """Refuse an argument that is none of its choices."""
     if value not in choices:
         raise ProctiError(f"{name} is {value!r}; it must be {', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}.")

@@ -69,7 +69,6 @@ class ReadingSchedule(NamedTuple):
 
     @classmethod
     def always(cls, shape: tuple[int, ...]) -> "ReadingSchedule":
-        """Every cell is expected."""
         return cls(np.zeros(shape, np.uint8), [])
 
     @classmethod
@@ -105,7 +104,6 @@ class ReadingSchedule(NamedTuple):
         return np.asarray(self.reason_of_cell == 0)
 
     def because(self, reason: str) -> CellMask:
-        """True for the cells that were left for this reason."""
         return np.asarray(self.reason_of_cell == (self.reasons.index(reason) + 1 if reason in self.reasons else -1))
 
     def leave(self, off: np.ndarray, reason: str, part: Any = slice(None)) -> None:

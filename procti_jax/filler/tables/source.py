@@ -33,7 +33,6 @@ class Change:
         return self.spelled() if callable(self.spelled) else self.spelled
 
     def joined(self, other: "Change") -> "Change":
-        """These cells, and then the other's."""
         rows, values = np.append(self.rows, other.rows), np.append(self.values, other.values)
         return Change(rows, values, lambda: self.texts + other.texts)
 

@@ -56,7 +56,6 @@ def _following(options: ReadOptions, schema: FittedSchema, source: Source) -> Re
 
 
 def understand(source: Source, options: ReadOptions, schema: FittedSchema = FittedSchema()) -> Table:  # noqa: B008
-    """Find a source's time, its series and the columns to fill."""
     if not len(source.lines):
         raise ProctiError("The table has no rows. Give one with a row for each time step.")
     check_choice("fill", options.fill, ("expected", "recorded", "all"))

@@ -66,7 +66,6 @@ class HeldOutCells(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, cells: np.ndarray) -> "HeldOutCells":
-        """Some of the cells."""
         return HeldOutCells(*(part[cells] for part in self))
 
 

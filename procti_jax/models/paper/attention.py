@@ -36,7 +36,7 @@ def attend(query: Queries, key: Keys, value: Values, seed: Seed) -> Mixed:
 
 def _pieces(items: Float[Array, "item *rest"], entries_each: int) -> Float[Array, "piece item *rest"]:
     """The largest equal pieces whose maps fit the cache, if one item's map has `entries_each` entries."""
-    most = max(1, _CACHED_ENTRIES // entries_each)
+    most = max(1, min(_CACHED_ENTRIES // entries_each, len(items)))
     size = next(size for size in range(most, 0, -1) if len(items) % size == 0)
     return items.reshape(-1, size, *items.shape[1:])
 

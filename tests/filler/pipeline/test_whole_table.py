@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from builders import sensors
+from builders import sensors, tiny_settings
 from scipy import special
 
 from experiments.pretrain.network import MixerNetwork
@@ -188,9 +188,10 @@ def test_numpy_computes_what_the_flax_module_does():
         np.testing.assert_allclose(ours, flax, atol=1e-4)
 
 
+@pytest.mark.trains("fast")
 def test_thorough_trains_and_is_saved_whole(tmp_path):
     truth, gappy = stations(400)
-    imputer = Imputer(steps=3)
+    imputer = Imputer(steps=3, config=tiny_settings("fast"))
     filled = imputer.fit_transform(long(gappy))
     assert error(filled["x"][200:320], truth["a"][200:320]) < 0.2
     imputer.save(tmp_path / "model")

@@ -118,8 +118,6 @@ class Backtest(NamedTuple):
 
 
 class Candidates:
-    """The candidate fills of one column."""
-
     def __init__(self, matrix: Matrix, column: int, estimates: Float[np.ndarray, "estimate row"]) -> None:
         self._matrix = matrix
         self._column = column

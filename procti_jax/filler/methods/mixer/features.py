@@ -84,7 +84,6 @@ class FeatureBuilder:
         self.statistics = ColumnStatistics(inputs, column, estimates, self.candidates, self.backtest.spacing, state)
 
     def build(self, rows: Rows) -> Features:
-        """The features of these hidden rows."""
         back, ahead = (distance[self.column, rows] for distance in self.inputs.fixed.matrix.distances)
         edges = self.candidates.edges(rows)
         fills = self.candidates.at(rows, edges)

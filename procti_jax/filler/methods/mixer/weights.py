@@ -11,12 +11,10 @@ PRETRAINED = Path(__file__).with_name("weights.npz")
 
 
 def read(path: Path) -> Weights:
-    """Read weights from an .npz file, in single precision."""
     with np.load(path, allow_pickle=False) as arrays:
         return {name: arrays[name].astype(np.float32) for name in arrays}
 
 
 @cache
 def pretrained() -> Weights:
-    """The weights that come with the package."""
     return read(PRETRAINED)

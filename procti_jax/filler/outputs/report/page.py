@@ -107,7 +107,6 @@ def _rows(filling: Filling, checked: pd.DataFrame, drew_on: list[dict[str, list[
 
 
 def write_report(filling: Filling, level: float, title: str, notices: Sequence[str], path: Path) -> None:
-    """Write the page, with intervals of this `level`."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["figure"] = lambda value, form: "–" if np.isnan(value) else format(value, form)
     script = f"/*\n{_asset('uplot/LICENSE')}*/\n{_asset('uplot/uPlot.iife.min.js')}\n{_asset('page.js')}"

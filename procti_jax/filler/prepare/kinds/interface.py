@@ -15,7 +15,6 @@ class Band(NamedTuple):
 
     @property
     def spread(self) -> Column:
-        """The mean of the two distances."""
         return (self.below + self.above) / 2
 
 

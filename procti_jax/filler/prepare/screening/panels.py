@@ -35,7 +35,6 @@ class Screen(NamedTuple):
 
     @classmethod
     def empty(cls, features: int) -> "Screen":
-        """One that knows no series yet."""
         return cls((), np.zeros((0, features, len(Norms._fields))))
 
     def norms_for(self, panel: Panel) -> dict[str, Float[np.ndarray, "feature norm"]]:

@@ -97,7 +97,6 @@ class Norms(NamedTuple):
 
     @property
     def range(self) -> float:
-        """The width of the usual range."""
         return self.high - self.low
 
     @property

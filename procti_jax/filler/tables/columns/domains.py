@@ -27,8 +27,6 @@ def decimals_of(values: ColumnValues) -> int:
 
 
 class Domain(NamedTuple):
-    """The values that one column may take."""
-
     low: float
     high: float
     decimals: int
@@ -102,7 +100,6 @@ class Domain(NamedTuple):
         return 1e-3 * float(np.diff(self.codes).min(initial=1))
 
     def clipped(self, values: ColumnValues) -> ColumnValues:
-        """The values, held within the bounds."""
         return np.clip(values, self.up(np.asarray(self.low)), self.down(np.asarray(self.high))) + 0.0
 
     def estimate(self, values: ColumnValues) -> ColumnValues:
@@ -111,7 +108,6 @@ class Domain(NamedTuple):
         return self.nearest(np.where(is_too_small, max(self.smallest, 2 * self.least), values))
 
     def nearest(self, values: ColumnValues) -> ColumnValues:
-        """The nearest allowed value to each value."""
         if self.codes:
             place = np.searchsorted(np.add(self.codes[:-1], self.codes[1:]) / 2, values)
             return np.where(np.isnan(values), np.nan, np.take(self.codes, place))

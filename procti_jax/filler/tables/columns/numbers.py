@@ -95,8 +95,6 @@ class Spelling:
 
 
 class Numbers(NamedTuple):
-    """A column, read as numbers."""
-
     # NaN where a cell is missing, or is something other than a number.
     values: Float[np.ndarray, " row"]
     missing: Bool[np.ndarray, " row"]
@@ -183,7 +181,6 @@ class TextColumn:
         return None
 
     def numbers(self, decimal: str) -> Numbers:
-        """The column as numbers, given its decimal mark."""
         fits, marks = self._fits[decimal], ("," if decimal == "." else ".") + _GROUPING
         texts, grouping = list(itertools.compress(self._texts, fits)), ""
         if not (self._plain and decimal == "."):
@@ -211,7 +208,6 @@ def _significant_digits(values: Float[np.ndarray, " cell"]) -> int:
 
 
 def typed_numbers(column: pd.Series) -> Numbers:
-    """A column that already has a numeric type."""
     values = column.to_numpy(float, na_value=np.nan, copy=True)
     missing = np.isnan(values)
     values[np.abs(values) > _LARGEST] = np.nan

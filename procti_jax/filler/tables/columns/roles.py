@@ -15,7 +15,6 @@ _MOST_MARKS = 4
 
 
 def read_numbers(source: Source, options: ReadOptions) -> dict[int, Numbers]:
-    """The numbers of every column that holds numbers."""
     texts = {
         position: TextColumn(column, codes.declared(options.na_values, source.names[position]))
         for position, column in enumerate(source.columns)

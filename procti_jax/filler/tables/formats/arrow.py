@@ -128,7 +128,6 @@ def _printed(column: pa.ChunkedArray) -> pd.Series:
 
 
 def from_arrow(table: pa.Table, description: str) -> ArrowSource:
-    """An Arrow table as a source. `description` names it in messages."""
     limits.check_cells(table.num_rows, table.num_columns)
     index = [one for one in (table.schema.pandas_metadata or {}).get("index_columns", []) if one in table.column_names]
     places = sorted(range(table.num_columns), key=lambda place: table.column_names[place] not in index)

@@ -182,7 +182,6 @@ class TextSource(Source):
 
 @collector_paused()
 def read_delimited(text: str, encoding: TextEncoding, options: ReadOptions) -> TextSource:
-    """Split a text into records, and find the table among them."""
     # DOS tools end a file with Ctrl-Z.
     lines = io.StringIO(text.removesuffix("\x1a"), newline="").readlines()
     given = GivenLines.of(options.header, options.rows, len(lines))

@@ -13,8 +13,6 @@ _MARKS = {name: "\ufeff".encode(name) for name in ("utf-32-le", "utf-32-be", "ut
 
 
 class TextEncoding(NamedTuple):
-    """A text file's encoding and byte order mark."""
-
     name: str = "utf-8"
     mark: bytes = b""
 

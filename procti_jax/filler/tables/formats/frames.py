@@ -87,7 +87,6 @@ def _plain(column: pd.Series) -> pd.Series:
 
 
 def from_frame(frame: pd.DataFrame, description: str = "DataFrame") -> FrameSource:
-    """A pandas frame as a source. `description` names it in messages."""
     limits.check_cells(*frame.shape)
     if frame.empty:
         raise ProctiError("The table is empty. Give one with a row for each time step.")

@@ -237,7 +237,6 @@ def _text(value: Any) -> str:
 
 
 def read_json(name: str, text: str, encoding: TextEncoding) -> JsonSource:
-    """Read a JSON document, or one on each line."""
     # Every value but the last is followed by a comma, so this is known before parsing takes the memory.
     limits.check_cells(text.count(","), 1)
     documents = _parse(name, text)

@@ -54,8 +54,6 @@ def _decoded(stored: Any) -> Any:
 
 @dataclass(kw_only=True)
 class NetcdfSource(Source):
-    """A NetCDF file, as it is stored and as a table."""
-
     stored: Any
     grid: Gridded
     # None for NetCDF-4.

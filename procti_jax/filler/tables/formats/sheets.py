@@ -20,7 +20,6 @@ _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def spell(value: Any) -> str:
-    """A cell's value as text."""
     if isinstance(value, datetime.datetime):
         # Excel keeps times as fractions of a day, a little off the second.
         return str(pd.Timestamp(value).round("10ms"))

@@ -54,8 +54,6 @@ def child(parent: Element, tag: str, **attributes: str) -> Element:
 
 
 class Package:
-    """The parts by name."""
-
     def __init__(self, data: bytes) -> None:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             self.contents = {name: archive.read(name) for name in archive.namelist()}
@@ -103,7 +101,6 @@ class Package:
                     part[:] = [one for one in part if one.get("Id") != link and one.get("PartName") != f"/{name}"]
 
     def save(self, path: Path) -> None:
-        """Write all the parts, in their order."""
         with zipfile.ZipFile(path, "w") as archive:
             for name, data in self.contents.items():
                 if name in self._parsed:

@@ -11,8 +11,6 @@ _TOLERANCE = 0.12
 
 
 class Evenness(NamedTuple):
-    """How regular some times are."""
-
     distinct: int
     # The share of the steps between a series' distinct times that have the usual size.
     even: float

@@ -72,7 +72,6 @@ class TimeGrid:
 
     @property
     def series_slots(self) -> list[slice]:
-        """The places of each series."""
         return list(map(slice, self.first_slots, np.cumsum(self.lengths)))
 
 

@@ -67,8 +67,6 @@ def units_of_day(values: np.ndarray) -> Iterator[Unit]:
 
 
 class NumericTimes:
-    """Makes timelines from a source's numeric columns."""
-
     def __init__(self, source: Source, numbers: dict[int, Numbers]) -> None:
         self.source, self._numbers = source, numbers
 

@@ -62,7 +62,6 @@ def of_letters(zones: pd.Series, wall: np.ndarray) -> Offsets:
 
 
 def check_name(zone: str) -> None:
-    """Refuse a name that is no time zone."""
     try:
         zoneinfo.ZoneInfo(zone)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError) as error:

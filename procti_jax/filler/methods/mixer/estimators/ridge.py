@@ -46,14 +46,11 @@ class RidgeEstimate(NamedTuple):
 
 
 class Ridge(NamedTuple):
-    """A fitted regression."""
-
     weights: Float[np.ndarray, " input"]
     intercept: np.float32
     in_sample_bias: np.float32
 
     def predict(self, inputs: Inputs) -> RidgeEstimate:
-        """The regression's estimate for each case."""
         return RidgeEstimate(self.weights @ inputs + self.intercept, float(self.in_sample_bias))
 
 
