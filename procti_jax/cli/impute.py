@@ -159,13 +159,9 @@ def _write(arguments: argparse.Namespace, filling: "Filling", edits: Edits, draw
     if arguments.report:
         from procti_jax.filler.outputs.report.page import write_report
 
-        write_report(
-            filling,
-            arguments.level,
-            arguments.inputs[0].name,
-            [*table.notices, *left_alone(table, filling)],
-            arguments.report,
-        )
+        left, advice = left_alone(table, filling), "--kind COL=events"
+        notices = [notice for notice in table.notices if not (advice in notice and advice in "".join(left))]
+        write_report(filling, arguments.level, arguments.inputs[0].name, notices + left, arguments.report)
 
 
 def run(arguments: argparse.Namespace) -> None:

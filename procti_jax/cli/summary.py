@@ -46,14 +46,12 @@ def left_alone(table: Table, filling: "Filling | None" = None) -> list[str]:
     absent, _ = edits.absent_rows(table, np.ones(reason_of_cell.shape, bool))
     unwanted = np.setdiff1d(absent, edits.absent_rows(table, table.schedule.expected)[0])
     of_rows, lines, is_off_schedule = table.schedule.reason_of_cell[unwanted].max(axis=1), [], False
-    is_told = any("COL=events" in notice for notice in table.notices)
-    remedies = _REMEDIES | {NO_EVENT: ""} if is_told else _REMEDIES
     for number, reason in enumerate(reasons, start=1):
         columns = [name for name, found in zip(table.columns, (of_cells == number).any(axis=0), strict=True) if found]
         cells, times = int((of_cells == number).sum()), int((of_rows == number).sum())
         parts = [f"{counted(cells, 'empty cell')} of {listed(columns)}"] * bool(cells)
         if parts := parts + [f"{counted(times, 'time')} with no row"] * bool(times):
-            lines.append(f"Left alone: {' and '.join(parts)}, because {reason}.{remedies.get(reason, '')}")
+            lines.append(f"Left alone: {' and '.join(parts)}, because {reason}.{_REMEDIES.get(reason, '')}")
             is_off_schedule |= reason not in _REMEDIES
     return lines + ["To fill every empty cell, add --fill all"] * is_off_schedule
 

@@ -54,7 +54,8 @@ def test_events_are_told_from_samples_by_their_values(name, seed, tmp_path):
 def test_an_empty_cell_is_0_only_if_the_user_says_so(procti, tmp_path):
     (frame := ward(0, "doses")).to_csv("in.csv")
     command = "impute", "in.csv", "-o", "out.csv", "--totals=t.csv", "--per=20D"
-    assert "add --kind COL=events" in procti(*command).out
+    assert "add --kind COL=events" in procti(*command, "--report=r.html").out
+    assert (tmp_path / "r.html").read_text().count("add --kind COL=events") == 1
     np.testing.assert_array_equal(pd.read_csv("out.csv")["x"], frame["x"])
     doses = pd.read_csv("t.csv").query("column == 'x'")
     assert doses["measured"].sum() == frame["x"].sum() and doses["sum"].isna().all()

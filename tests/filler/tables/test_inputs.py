@@ -113,6 +113,18 @@ def test_json_keeps_its_shape(shaped, tmp_path):
     assert json.loads(filled_with(tmp_path, json.dumps(shaped(GAPPY))).read_text()) == shaped(WHOLE)
 
 
+@pytest.mark.parametrize("orient", ["split", "index", "columns"])
+def test_a_row_that_is_added_to_json_from_pandas_gets_a_number(orient, tmp_path):
+    written = filled_with(tmp_path, WHOLE.drop(index=WHOLE.index[WHOLE.iloc[:, 1] == 7][:1]).to_json(orient=orient))
+    assert json.loads(written.read_text()) == json.loads(WHOLE.to_json(orient=orient))
+
+
+@pytest.mark.parametrize("around", ["// Exported on 3 May\n{}", "```json\n{}\n```\n"])
+def test_json_with_a_comment_or_a_fence_is_refused_with_that_cause(around, tmp_path):
+    with pytest.raises(ProctiError, match="not valid JSON.*comment or fence"):
+        filled_with(tmp_path, around.format(GAPPY.to_json(orient="records", indent=1)))
+
+
 def test_json_lines(tmp_path):
     written = filled_with(tmp_path, GAPPY.to_json(orient="records", lines=True))
     assert list(map(json.loads, written.read_text().splitlines())) == WHOLE.to_dict("records")

@@ -43,6 +43,22 @@ def parts_of(path):
         return {name: archive.read(name) for name in archive.namelist()}
 
 
+def test_the_order_of_calculation_is_dropped_with_all_that_names_it(tmp_path):
+    book_bytes(tmp_path)
+    parts, links = parts_of(tmp_path / "in.xlsx"), "xl/_rels/workbook.xml.rels"
+    entries = {
+        links: (b"</Relationships>", b'<Relationship Id="c" Type="x/calcChain" Target="calcChain.xml"/>'),
+        "[Content_Types].xml": (b"</Types>", b'<Override PartName="/xl/calcChain.xml" ContentType="x"/>'),
+    }
+    with zipfile.ZipFile(tmp_path / "chained.xlsx", "w") as archive:
+        for name, data in (parts | {"xl/calcChain.xml": b"<calcChain/>"}).items():
+            end, entry = entries.get(name, (b"", b""))
+            archive.writestr(name, data.replace(end, entry + end))
+    written = parts_of(filled_with(tmp_path, (tmp_path / "chained.xlsx").read_bytes(), name="out.xlsx"))
+    assert list(written) == list(parts)
+    assert all(written[name].count(b"<") == parts[name].count(b"<") for name in entries)
+
+
 def test_macros_charts_rules_and_notes_stay_and_follow_their_cells(tmp_path):
     def more(book, sheet, sums):
         (tmp_path / "macro").write_bytes(b"stands for a macro")

@@ -218,6 +218,14 @@ def test_no_output_destroys_an_input(flags, procti):
     assert before == {path: path.read_bytes() for path in Path().rglob("*.*")}
 
 
+def test_an_earlier_output_in_a_models_folder_is_replaced_wherever_that_lies(procti):
+    Imputer().fit(GAPPY).save("checkpoints/m")
+    GAPPY.to_csv("in.csv")
+    (output := Path("checkpoints/m/out.csv")).write_text("earlier")
+    procti("impute", "in.csv", "--model=checkpoints/m", "-o", output, "--overwrite")
+    assert pd.read_csv(output).notna().all(axis=None)
+
+
 @pytest.mark.parametrize("stuck", ["out.csv", "cells.csv"])
 def test_a_run_replaces_all_of_its_outputs_or_none(stuck, procti, monkeypatch):
     for name in ("out.csv", "cells.csv"):
