@@ -4,8 +4,11 @@ import chex
 import jax
 import numpy as np
 import pytest
+from builders import tiny_config
+from flax import linen
 
 from procti_jax import make_config, nn
+from procti_jax.models.layers import initial_variables
 from procti_jax.models.registry import make_recipe
 
 
@@ -59,3 +62,24 @@ def test_the_denoiser_takes_the_side_information_whole_or_in_parts():
     shapes = jax.eval_shape(denoiser.init, jax.random.key(0), *inputs[0])
     weights = jax.tree.map(lambda leaf: 0.3 * generator.standard_normal(leaf.shape, "f"), shapes)
     np.testing.assert_allclose(*(jax.jit(denoiser.apply)(weights, *each) for each in inputs), atol=1e-5)
+
+
+def test_saving_memory_changes_no_initial_weight():
+    sizes = {name: value for name, value in tiny_config().model.items() if name not in ("network", "remat")}
+    windows = nn.Windows.of(np.ones((2, 16, 4)))
+    plain, saving = (nn.init(nn.ProCTI(4, remat=one, **sizes), jax.random.key(0), windows) for one in (False, True))
+    chex.assert_trees_all_equal(plain, saving)
+
+
+def test_initial_variables_are_flaxs_own_and_nothing_else_is_computed(caplog):
+    class Layers(linen.Module):
+        @linen.compact
+        def __call__(self, inputs):
+            scale = jax.numpy.sinh(self.param("scale", linen.initializers.normal(), (7,)))
+            return linen.remat(linen.Dense)(3)(linen.Dense(7)(inputs) * scale)
+
+    key, inputs = jax.random.key(0), np.ones((2, 5))
+    with jax.log_compiles():
+        found = initial_variables(Layers(), key, inputs)
+    assert "jit(traced)" in caplog.text and "sinh" not in caplog.text
+    chex.assert_trees_all_close(found, Layers().init(key, inputs), atol=1e-6)

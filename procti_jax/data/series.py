@@ -37,15 +37,6 @@ class Series:
         """Only the given series."""
         return self.pieces(self.starts[which], self.lengths[which])
 
-    def carried(self) -> "Series":
-        """A copy in which each series' gaps take the value before them, or at its start the value after them."""
-        values = self.values.copy()
-        for rows in np.split(values, self.starts[1:]):
-            known = ~np.isnan(rows)
-            latest = np.maximum.accumulate(np.where(known, np.arange(len(rows))[:, None], known.argmax(axis=0)))
-            rows[:] = np.take_along_axis(rows, latest, axis=0)
-        return replace(self, values=values)
-
     def without(self, cells: Bool[np.ndarray, "row #feature"]) -> "Series":
         """A copy in which these cells are gaps."""
         return replace(self, values=np.where(cells, np.nan, self.values))

@@ -1,10 +1,12 @@
 """Beijing Multi-Site Air Quality: twelve stations, hourly, split by station."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from procti_jax.data.gaps import last_and_linear
 from procti_jax.data.series import Records, Series, Splits, join
 from procti_jax.datasets import files
 from procti_jax.datasets.downloads import Download
@@ -39,7 +41,8 @@ def read(paths: Sequence[Path]) -> Records:
 def split(records: Records, protocol: str, seed: int) -> Splits:
     """Split by station. For its feature drops, the paper fills the gaps and joins the stations end to end instead."""
     if protocol == "published_drops":
-        return split_whole_windows(records.series.carried(), FEATURES)
+        carried, _ = last_and_linear(records.series.values, records.series.lengths)
+        return split_whole_windows(replace(records.series, values=carried), FEATURES)
     if absent := sorted({*_TEST, *_VALIDATION} - set(records.owners)):
         raise ProctiError(f"The Beijing data lacks the stations {', '.join(absent)}. Get all twelve from {_URL}.")
     series = _complete_rows(records.series) if protocol == "published" else records.series

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from procti_jax.data.gaps import last_and_linear
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Records, Series, Splits
 from procti_jax.data.windows import tiles
@@ -69,10 +70,12 @@ def split(records: Records, protocol: str, seed: int) -> Splits:
     splits = replace(splits, scaled_by=measured, scoring_units=(mean, deviation))
     if protocol == "published_drops":
         return splits
-    train, validation, test = (
-        replace(part, values=np.where(np.isnan(part.values), mean.astype(part.values.dtype), part.values))
-        for part in map(Series.carried, (splits.train, splits.validation, splits.test))
-    )
+
+    def filled(part: Series) -> Series:
+        carried, _ = last_and_linear(part.values, part.lengths)
+        return replace(part, values=np.where(np.isnan(carried), mean.astype(carried.dtype), carried))
+
+    train, validation, test = map(filled, (splits.train, splits.validation, splits.test))
     return replace(splits, train=train, validation=validation, test=test, published_masks=_mask_numbers)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from procti_jax.datasets import files
 from procti_jax.datasets.downloads import Download
 from procti_jax.errors import ProctiError
-from procti_jax.runtime.folders import data_folder, local
+from procti_jax.runtime.folders import cache_folder, local
 
 # Files wait here until the set is whole, or a part would pass for all of it.
 _STAGING = ".downloading"
@@ -81,3 +81,8 @@ def _matches(source: Publication, folder: Path) -> list[Path]:
         if kept := sorted(found):
             return kept
     return []
+
+
+def data_folder(name: str) -> Path:
+    """The folder of one benchmark set."""
+    return local(os.environ.get("PROCTI_DATA_DIR") or cache_folder() / "data") / name

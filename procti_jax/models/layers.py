@@ -1,12 +1,15 @@
 """Layers of the published backbone, with its initial values."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
+from flax import traverse_util
 from jax.nn.initializers import Initializer
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
@@ -50,6 +53,27 @@ def uniform(limit: float) -> Initializer:
         return jax.device_put(generator.uniform(-limit, limit, shape).astype(dtype))
 
     return initialise
+
+
+def _with_eager_initialisers(call: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
+    if (scope := context.module.scope) is not None:
+        for name in ("param", "variable"):
+            setattr(scope, name, jax.ensure_compile_time_eval()(partial(getattr(type(scope), name), scope)))
+    return call(*args, **kwargs)
+
+
+def initial_variables(module: nn.Module, key: PRNGKeyArray, *inputs: Any, method: Any = None) -> dict[str, Any]:
+    """For inputs of these shapes. `lazy_init` would also compile hundreds of operations on weights, one by one."""
+    drawn = {}
+
+    def traced() -> dict[tuple[str, ...], Any]:
+        with nn.intercept_methods(_with_eager_initialisers):
+            leaves = traverse_util.flatten_dict(module.init(key, *jax.tree.map(jnp.zeros_like, inputs), method=method))
+        drawn.update({path: leaf for path, leaf in leaves.items() if not isinstance(leaf, jax.core.Tracer)})
+        # Those that are made within a transformation, such as `nn.scan`, are left to the compiler.
+        return {path: leaf for path, leaf in leaves.items() if path not in drawn}
+
+    return traverse_util.unflatten_dict(jax.jit(traced)() | drawn)
 
 
 def matmul(inputs: Float[Array, "*cells inner"], kernel: Float[Array, "inner outer"], dtype: str) -> Array:

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple, Protocol
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Key, PRNGKeyArray
+from jaxtyping import Array, Float, Key, PRNGKeyArray
 
 from procti_jax.data.scaling import Scaled
 from procti_jax.data.windows import Spans, Windows
@@ -122,11 +121,6 @@ def check_windows(windows: Windows, steps: int, features: int) -> None:
     chex.assert_shape(windows.scorable, (count, steps))
 
 
-def masked_mean(errors: Float[Array, "*cells"], cells: Bool[Array | np.ndarray, "*cells"]) -> Float[Array, ""]:
-    """The mean of `errors` over the true `cells`; 0 if there are none."""
-    return jnp.where(cells, errors, 0).sum() / jnp.maximum(cells.sum(), 1)
-
-
 def window_shapes(steps: int, features: int, clock: int = 0) -> Windows:
     """Stand-ins for a batch of one window."""
     values = np.zeros((1, steps, features), np.float32)
@@ -134,5 +128,5 @@ def window_shapes(steps: int, features: int, clock: int = 0) -> Windows:
 
 
 def shapes_of(tree: Any) -> Any:
-    """Stand-ins for `lazy_init`, which then makes the weights without compiling the network."""
+    """Stand-ins with the same shapes and types, for tracing."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)

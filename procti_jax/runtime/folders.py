@@ -75,11 +75,6 @@ def cache_folder() -> Path:
     return local(os.environ.get("PROCTI_CACHE_DIR") or platformdirs.user_cache_dir("procti-jax"))
 
 
-def data_folder(name: str) -> Path:
-    """The folder of one benchmark set."""
-    return local(os.environ.get("PROCTI_DATA_DIR") or cache_folder() / "data") / name
-
-
 def config_file(path: str) -> str:
     """The path as it is, unless it names one of the project's `configs` and there is no such file here."""
     if Path(path).parent != Path("configs") or Path(path).exists():

@@ -8,6 +8,7 @@ import pytest
 from builders import ROOT
 
 from procti_jax import ProctiError
+from procti_jax.data.gaps import last_and_linear
 from procti_jax.data.scaling import Scaler
 from procti_jax.data.series import Records, join
 from procti_jax.data.windows import cut, tiles
@@ -201,7 +202,7 @@ def test_published_physionet_is_scaled_by_the_measurements_in_its_training_windo
 
 def test_gaps_are_carried_within_each_series():
     series = join([np.array([[np.nan, np.nan], [1, np.nan], [np.nan, np.nan]]), np.array([[np.nan, 3], [2, np.nan]])])
-    np.testing.assert_array_equal(series.carried().values, [[1, np.nan]] * 3 + [[2, 3]] * 2)
+    np.testing.assert_array_equal(last_and_linear(series.values, series.lengths)[0], [[1, np.nan]] * 3 + [[2, 3]] * 2)
 
 
 def test_published_beijing_is_scored_on_both_kinds_of_mask(tmp_path):

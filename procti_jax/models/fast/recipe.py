@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Key, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Key, PRNGKeyArray
 from ml_collections import ConfigDict
 
 from procti_jax.data import masks
@@ -21,6 +21,7 @@ from procti_jax.models.fast import flow, gaussian, stand_ins
 from procti_jax.models.fast.conditioner import Conditioner, Estimate
 from procti_jax.models.fast.flow_denoiser import FlowDenoiser
 from procti_jax.models.interpolation import Mask
+from procti_jax.models.layers import initial_variables
 from procti_jax.models.muon import muon
 from procti_jax.models.noise import row_noise
 from procti_jax.models.recipe import (
@@ -29,8 +30,6 @@ from procti_jax.models.recipe import (
     Prediction,
     Variables,
     check_windows,
-    masked_mean,
-    shapes_of,
     window_shapes,
 )
 
@@ -132,9 +131,9 @@ class FastRecipe:
         one = window_shapes(self.window, self.denoiser.features, clock=len(fitted["prior"]["drift"]) - 1)
         tokens = jax.ShapeDtypeStruct((1, self.window, self.conditioner.width), jnp.float32)
         time = jax.ShapeDtypeStruct((1,), jnp.float32)
-        conditioner = self.conditioner.lazy_init(conditioner_key, one, *shapes_of(_fitted(fitted)))
-        denoiser = self.denoiser.lazy_init(
-            denoiser_key, tokens, one.visible, one.values, time, method=FlowDenoiser.velocity
+        conditioner = initial_variables(self.conditioner, conditioner_key, one, *_fitted(fitted))
+        denoiser = initial_variables(
+            self.denoiser, denoiser_key, tokens, one.visible, one.values, time, method=FlowDenoiser.velocity
         )
         return {"conditioner": conditioner["params"], "denoiser": denoiser["params"]}
 
@@ -164,14 +163,14 @@ class FastRecipe:
         targets = windows.targets(keep)
         truth = jnp.where(targets, windows.values, 0)
         estimate: Estimate = self._estimate(variables, windows.hide(keep))
-        error = masked_mean(jnp.abs(estimate.centre - truth), targets)
-        intermediate = sum(masked_mean(jnp.abs(fill - truth), targets) for fill in estimate.intermediate)
+        error = _masked_mean(jnp.abs(estimate.centre - truth), targets)
+        intermediate = sum(_masked_mean(jnp.abs(fill - truth), targets) for fill in estimate.intermediate)
 
         # Quantile regression on the log of the error: blind to scale, and calm about spikes.
         residual = jax.lax.stop_gradient(truth - estimate.centre)
         spread = jnp.where(residual > 0, estimate.above, estimate.below)
         excess = jnp.log(jnp.abs(residual) + 1e-4) - jnp.log(spread)
-        spread_loss = masked_mean(jnp.maximum(_SPREAD_QUANTILE * excess, (_SPREAD_QUANTILE - 1) * excess), targets)
+        spread_loss = _masked_mean(jnp.maximum(_SPREAD_QUANTILE * excess, (_SPREAD_QUANTILE - 1) * excess), targets)
 
         standardised = jnp.where(targets, jnp.arcsinh(2 * residual / jax.lax.stop_gradient(spread)), 0)
         point, time, velocity = flow.corrupt(noise_key, standardised[_FOR_DENOISER])
@@ -183,11 +182,11 @@ class FastRecipe:
             time,
             method="velocity",
         )
-        flow_loss = masked_mean((predicted - velocity) ** 2, targets[_FOR_DENOISER])
+        flow_loss = _masked_mean((predicted - velocity) ** 2, targets[_FOR_DENOISER])
 
         # Errors count relative to their size, so that one balance of the terms suits every data set.
         size = jax.lax.stop_gradient(error) + 1e-4
-        aids = masked_mean(estimate.misfit + 0.3 * estimate.unexplained, jnp.any(windows.scorable, axis=1))
+        aids = _masked_mean(estimate.misfit + 0.3 * estimate.unexplained, jnp.any(windows.scorable, axis=1))
         return Loss((error + 0.2 * intermediate) / size + 0.07 * spread_loss + flow_loss + aids, error, {})
 
     def condition(self, variables: Variables, windows: Windows) -> tuple[Estimate, Any, Mask]:
@@ -228,3 +227,8 @@ def _is_hidden_matrix(path: str) -> bool:
             r"conditioner/(stage\d/|cells/)?((input|block\d/(in|out)|attention/\w+)/kernel|block\d/taps)", path
         )
     )
+
+
+def _masked_mean(errors: Float[Array, "*cells"], cells: Bool[Array | np.ndarray, "*cells"]) -> Float[Array, ""]:
+    """The mean of `errors` over the true `cells`; 0 if there are none."""
+    return jnp.where(cells, errors, 0).sum() / jnp.maximum(cells.sum(), 1)

@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from procti_jax.data import masks
 from procti_jax.data.windows import Signal, Windows
 from procti_jax.errors import ProctiError
+from procti_jax.models.layers import initial_variables
 from procti_jax.models.paper import batching
 from procti_jax.models.paper.baseline import Statistics, range_of
 from procti_jax.models.paper.losses import losses
 from procti_jax.models.paper.network import Context, ProCTI
 from procti_jax.models.paper.reuse import maps_are_exact
-from procti_jax.models.recipe import Variables, shapes_of
+from procti_jax.models.recipe import Variables
 from procti_jax.runtime import sharding
 
 DRAWS = 20
@@ -27,10 +28,10 @@ def init(model: ProCTI, key: PRNGKeyArray, windows: Windows) -> Variables:
 
     With a `baseline` or the guide `cells`, the line's errors are measured on the windows, so give it a few hundred.
     """
-    one = shapes_of(windows.take(slice(1)))
-    # The weights are made by hundreds of small operations, each of which an accelerator would be slow to compile.
+    one = windows.take(slice(1))
+    # The weights are drawn by small operations, each of which an accelerator would be slow to compile.
     with sharding.on_host():
-        variables = dict(model.lazy_init(key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32)))
+        variables = initial_variables(model, key, one, one.values, jax.ShapeDtypeStruct((1,), jnp.int32))
         if "baseline" in variables.get("constants", {}):
             variables["constants"] |= {"baseline": jax.jit(Statistics.fit)(windows)._asdict()}
         if "range" in variables.get("constants", {}):

@@ -72,7 +72,8 @@ class Denoiser(nn.Module):
 
         skips = jnp.zeros_like(stream)
         for block, own in zip(self.block, maps or [AttentionMaps()] * self.blocks, strict=True):
-            stream, skip = (nn.remat(run) if self.remat else run)(block, stream, own)
+            # Within `remat`, the same key would draw other weights.
+            stream, skip = (nn.remat(run) if self.remat and not self.is_initializing() else run)(block, stream, own)
             skips += skip
         return self.head(skips / math.sqrt(self.blocks)).swapaxes(1, 2)
 
