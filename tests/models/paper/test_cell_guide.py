@@ -150,10 +150,7 @@ def test_on_an_accelerator_its_step_has_no_loop_over_a_windows_steps():
     config = tiny_config("tuned")
     config.data.window = 23
     recipe, (series, windows) = make_recipe(config, 4), random_windows(6, 23, 4)
-    state = jax.tree.map(
-        lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(lambda: initial_state(recipe, 1, series))
-    )
-    inputs = stack([(state, Position(*np.int32([1, 0, 9]), np.True_), windows)])
+    inputs = stack([(initial_state(recipe, 1, series), Position(*np.int32([1, 0, 9]), np.True_), windows)])
 
     def turns(jaxpr):
         for equation in jaxpr.eqns:
