@@ -19,7 +19,9 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# pip would compile on one core. A file that does not compile is no reason to stop, as with pip.
 $(VENV)/installed: setup.cfg requirements.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -r requirements.txt -e ".[dev]"
+	$(BIN)/pip install --quiet --no-compile -r requirements.txt -e ".[dev]"
+	-$(BIN)/python -m compileall -qq -j 0 $(VENV) procti_jax experiments
 	touch $@
