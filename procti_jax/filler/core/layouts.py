@@ -140,7 +140,7 @@ class Layout:
 
     @classmethod
     def stacked(cls, panel: Panel, stations: tuple[str, ...], state: FittedState) -> "Layout":
-        """The same, unless the series differ greatly. One among `stations` is then drawn to its fitted level."""
+        """Like `alike`, but series that differ greatly get their own units, near any fitted for their station."""
         layout = cls.alike(panel, state)
         if (units := _units_of_series(layout.matrix.values, panel, stations, state)) is None:
             return layout

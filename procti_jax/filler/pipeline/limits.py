@@ -68,7 +68,7 @@ class GapPlaces(NamedTuple):
 
 
 class FillOptions(NamedTuple):
-    """The flags of these names."""
+    """Which gaps to fill and how, as the flags of the same names say."""
 
     # In rows, or a duration such as 4h.
     max_gap: Any = None

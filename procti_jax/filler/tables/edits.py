@@ -125,10 +125,12 @@ def make_edits(table: Table, rows: OutputRows, filled: Float[np.ndarray, "row co
 def _is_quality_mark(table: Table, position: int, cells: pd.Series) -> bool:
     """An inserted row was never measured, so it is neither approved nor good."""
     name, before = table.source.names[position], table.source.names[position - 1] if position else ""
-    follows = any(column.position == position - 1 for column in table.columns.values())
+    if QUALITY_NAME.search(name):
+        return True
+    if not any(column.position == position - 1 for column in table.columns.values()):
+        return False
     named_after = re.match(rf"{re.escape(before)}[ _.-]", name) and "unit" not in name.lower()
-    reads_like_one = not ID_NAME.search(name) and cells.str.casefold().isin(_MARKS).all()
-    return bool(QUALITY_NAME.search(name) or (follows and (named_after or reads_like_one)))
+    return bool(named_after or (not ID_NAME.search(name) and cells.str.casefold().isin(_MARKS).all()))
 
 
 def _labels(table: Table) -> frozenset[int]:

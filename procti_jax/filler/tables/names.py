@@ -60,5 +60,6 @@ def loosely(name: str) -> str:
 def chosen_from(names: Collection[str], given: str, flag: str) -> str:
     """The one of these columns of numbers that a `flag` names."""
     if (name := given if given in names else {loosely(one): one for one in names}.get(loosely(given))) is None:
-        raise ProctiError(f"{flag} names {given!r}, which is not filled. Choose from: {listed(list(names), 40)}.")
+        problem = f"{flag} names {given!r}, which is not there, or is only copied and not filled."
+        raise ProctiError(f"{problem} Choose from: {listed(list(names), 40)}.")
     return name

@@ -129,7 +129,7 @@ def _with_guesses(table: Table, fitted: FittedSchema, options: ReadOptions) -> T
     held, occasional, notices = list(fitted.states), list(fitted.occasional), []
     if not fitted.measured and not table.grid.upsampled and not options.past_only:
         occasional = table.occasional_among(np.ones(len(table.grid.origin), bool))
-        readings = table.readings[~table.grid.between_rows]
+        readings = table.readings[~table.grid.between_rows] if table.grid.fine_step else table.readings
         held = [name for name, n in table.places.items() if writes_only_changes(readings[:, n], len(table.places))]
         occasional = [name for name in occasional if name not in held]
         for found, meaning in zip((held, occasional), _MEANINGS, strict=True):
@@ -141,7 +141,7 @@ def _with_guesses(table: Table, fitted: FittedSchema, options: ReadOptions) -> T
         table,
         kinds={name: kind for name, kind in kinds.items() if name in table.columns},
         notices=(*table.notices, *notices),
-        occasional=tuple(name for name in occasional if name not in kinds and name.casefold() not in named),
+        occasional=tuple(name for name in occasional if name not in kinds and loosely(name) not in named),
         guessed_states=tuple(name for name in held if name not in table.kinds),
         unnamed_events=tuple(name for name in fitted.events or () if name not in table.kinds),
     )

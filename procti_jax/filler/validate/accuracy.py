@@ -17,6 +17,7 @@ from procti_jax.filler.validate.validation import LINEAR, HeldOutCells
 
 # Times the mean weight. A handful of cells must not decide a figure.
 _HEAVIEST = 30
+_LEVEL = 0.9
 _BOOTSTRAP_DRAWS = 400
 _BOOTSTRAP_GROUPS = 1000
 # Hidden gaps are never quite like the real ones, and a bootstrap of a few large gaps is too sure of itself. So the
@@ -96,7 +97,7 @@ class Accuracy(NamedTuple):
             calibration = TableCalibration.fit(held_out.take(~scored), len(names), allow_linear=allow_linear)
             own = held_out.take(scored)
             fill[scored], scores = calibration.blend(list(own.fills.T), own.feature, own.kind), calibration.scores(own)
-            lower, upper = (calibration.quantile(special.ndtri((1 + side * 0.9) / 2), own.kind) for side in (-1, 1))
+            lower, upper = (calibration.quantile(special.ndtri((1 + side * _LEVEL) / 2), own.kind) for side in (-1, 1))
             covered[scored] = (lower <= scores) & (scores <= upper)
 
         mean = scaler.mean[held_out.feature]

@@ -95,7 +95,7 @@ class _Design:
 
 
 class Estimators:
-    """Those that `state` lacks are fitted first."""
+    """Makes one column's base estimates. The estimators that `state` lacks are fitted first."""
 
     def __init__(self, inputs: PassInputs, column: int, state: FittedState) -> None:
         self._inputs, self._column, self._state, self._matrix = inputs, column, state, inputs.fixed.matrix

@@ -29,7 +29,7 @@ _TINY = 1e-6
 
 
 class ColumnStatistics:
-    """Of one column in one pass. `spacing` is the usual distance between its visible cells."""
+    """Statistics of one column in one pass. `spacing` is the usual distance between its visible cells."""
 
     def __init__(
         self,

@@ -83,7 +83,7 @@ class MixerMethod:
         return MixerPrediction(panel, self.layout.stations, filled, alternatives)
 
     def trained_fills(self, panel: Panel, state: FittedState) -> list[Cells]:
-        """Those of any model that was trained on the table."""
+        """Further fills to blend with the mixer's, from models that were trained on the table."""
         return []
 
     def _with_shapes(self, panel: Panel, state: FittedState, alternatives: Sequence[Cells]) -> Sequence[Cells]:

@@ -125,7 +125,7 @@ def _never_read(panel: Panel, values: Column) -> Bool[np.ndarray, " row"]:
 
 
 class _RunningTotal(ColumnEncoder):
-    """Its daily reset, last readings and usual rate are fitted on this panel, unless `state` has them."""
+    """What both counters share: the daily reset, last readings and usual rate, fitted if `state` lacks them."""
 
     def __init__(self, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState) -> None:
         self._values, self._is_first = values, panel.ticks == panel.starts[panel.series_of_row]
@@ -257,6 +257,7 @@ class RunningCounter(_RunningTotal):
 
     def __init__(self, panel: Panel, values: Column, stations: tuple[str, ...], state: FittedState) -> None:
         super().__init__(panel, values, stations, state)
+        # Called only to keep the rate in `state`, as `Counter` does.
         self._usual_rate(state)
         first = self._stretches.starts[self._stretches.of_row]
         opens_series = (self._is_first & ~self.resets)[first]

@@ -300,7 +300,7 @@ def _as_columns(rows: list[Fields], count: int) -> list[pd.Series]:
 
 
 def names_of_marks(source: Source, row: Fields, line: int, positions: Sequence[int]) -> dict[int, str]:
-    """Empty unless this row is the header, or repeats it. A name may have gained a number, to make it unique."""
+    """Names for the `--mark` columns, if this row is a header. A name may have gained a number, to be unique."""
     cells = {position: "".join(row[position : position + 1]).strip() for position in positions}
     agreeing = sum(bool(cell) and source.names[at].startswith(cell.lstrip("#")) for at, cell in cells.items())
     repeats = len(row) > max(positions, default=0) and 2 * agreeing >= len(positions)
